@@ -1,0 +1,3 @@
+from pkf_torch.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,59 @@
+"""The `pkf` command. Each subcommand's file imports torch only once it runs."""
+
+import argparse
+import signal
+import threading
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from pkf_torch import __version__
+from pkf_torch.cli import demo, fit
+from pkf_torch.cli.options import say
+
+_COMMANDS = (demo, fit)
+_INTERRUPTED = 130
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="pkf", description="Restore video with perceptual Kalman filters.")
+    parser.add_argument("--version", action="version", version=f"pkf-torch {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for command in _COMMANDS:
+        name = command.__name__.rpartition(".")[2]
+        subparser = commands.add_parser(name, help=command.__doc__, description=command.__doc__, allow_abbrev=False)
+        command.add_arguments(subparser)
+        subparser.set_defaults(run=command.run)
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = _parser().parse_args(arguments)
+    if threading.current_thread() is threading.main_thread():
+        # Being told to stop cleans up as Ctrl-C does.
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
+    shown: set[str] = set()
+
+    def show_once(message: Warning | str, *_: Any) -> None:
+        if str(message) not in shown:
+            shown.add(str(message))
+            say(f"warning: {message}")
+
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = show_once  # type: ignore[assignment]
+            options.run(options)
+    except KeyboardInterrupt:
+        say("interrupted: no unfinished file was kept.")
+        return _INTERRUPTED
+    except Exception as error:
+        if not isinstance(error, ValueError | OSError | MemoryError) and type(error).__module__ != "av.error":
+            raise
+        say("error: " + (" ".join(str(error).splitlines()) or "out of memory."))
+        return 1
+    return 0

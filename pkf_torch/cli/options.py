@@ -1,0 +1,62 @@
+"""Options and messages that several commands share."""
+
+import argparse
+import sys
+from collections.abc import Callable
+from typing import TYPE_CHECKING, TypeVar
+
+from tqdm import tqdm
+
+if TYPE_CHECKING:
+    import torch
+
+Number = TypeVar("Number", int, float)
+
+
+def say(message: str) -> None:
+    tqdm.write(f"pkf: {message}", file=sys.stderr)
+
+
+def within(kind: type[Number], low: float, high: float) -> Callable[[str], Number]:
+    """An argument type for a number in a range."""
+
+    def parse(text: str) -> Number:
+        try:
+            if low <= (value := kind(text)) <= high:
+                return value
+        except ValueError:
+            pass
+        raise argparse.ArgumentTypeError(f"{text!r} is not a {'whole ' * (kind is int)}number from {low} to {high}")
+
+    return parse
+
+
+def add_device(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--device", help="cpu, cuda or cuda:N (default: CUDA when present)")
+
+
+def add_seed(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--seed", type=within(int, 0, 2**32 - 1), default=0, help="seed of all randomness (default: 0)")
+
+
+def add_overwrite(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--overwrite", action="store_true", help="replace output that already exists")
+
+
+def add_texture(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--size", type=within(int, 16, 2048), default=512, help="side of the frames (default: 512)")
+    parser.add_argument("--latents", type=within(int, 1, 512), default=128, help="size of the state (default: 128)")
+    parser.add_argument(
+        "--fit-frames", type=within(int, 8, 10_000), default=400, metavar="N", help="frames to learn from (default: 400)"
+    )
+
+
+def choose_device(name: str | None) -> "torch.device":
+    import torch
+
+    if name is None:
+        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    present = ["cpu", *(f"cuda:{index}" for index in range(torch.cuda.device_count()))]
+    if ("cuda:0" if name == "cuda" else name) not in present:
+        raise ValueError(f"there is no device {name!r} here: choose among {', '.join(present)}.")
+    return torch.device(name)

@@ -1,0 +1,23 @@
+"""The filters, and the models that they run on."""
+
+from pkf_torch.filters.contract import detach
+from pkf_torch.filters.diagonal import DiagonalKalmanFilter, DiagonalPerceptualFilter, DiagonalTicFilter
+from pkf_torch.filters.kalman import KalmanFilter
+from pkf_torch.filters.perceptual import PerceptualKalmanFilter, TicFilter
+from pkf_torch.filters.smoother import FixedLagSmoother, KalmanSmoother
+from pkf_torch.statespace.diagonal import DiagonalGaussianModel
+from pkf_torch.statespace.model import LinearGaussianModel
+
+__all__ = [
+    "DiagonalGaussianModel",
+    "DiagonalKalmanFilter",
+    "DiagonalPerceptualFilter",
+    "DiagonalTicFilter",
+    "FixedLagSmoother",
+    "KalmanFilter",
+    "KalmanSmoother",
+    "LinearGaussianModel",
+    "PerceptualKalmanFilter",
+    "TicFilter",
+    "detach",
+]

@@ -1,0 +1,138 @@
+"""The contract that everything running over time obeys."""
+
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, Generic, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from pkf_torch.randomness import draw_normal
+from pkf_torch.statespace.checks import ArrayLike, as_tensor
+
+State = TypeVar("State")
+
+
+class Filter(nn.Module, Generic[State]):
+    """A causal filter. `forward`, `step` and `run` give the same result for the same seed.
+
+    The state belongs to the caller and is never changed in place, so one module serves many streams. `noise`, standard
+    normal and of shape (*batch, time, noise_size), can stand in for `generator`.
+    """
+
+    # The axes of one step's observation.
+    _axes: tuple[str, ...] = ("sensors",)
+
+    def initial_state(self, batch_shape: Sequence[int] = ()) -> State:
+        """The state before the first observation."""
+        raise NotImplementedError
+
+    def run(
+        self,
+        y: ArrayLike,
+        state: State,
+        *,
+        generator: torch.Generator | None = None,
+        noise: Tensor | None = None,
+        controls: ArrayLike | None = None,
+    ) -> tuple[Tensor, State]:
+        """Filter the next steps of a stream: (*batch, time, m) -> (*batch, time, n), and the state after them."""
+        y = self._observations(y, timed=True)
+        with full_precision(y.device):
+            return self._run(y, state, generator, noise, controls)
+
+    def step(
+        self,
+        y: ArrayLike,
+        state: State,
+        *,
+        generator: torch.Generator | None = None,
+        noise: Tensor | None = None,
+        controls: ArrayLike | None = None,
+    ) -> tuple[Tensor, State]:
+        """Filter one step: (*batch, m) -> (*batch, n), and the state after it."""
+        time = -1 - len(self._axes)
+        estimate, state = self.run(
+            self._observations(y, timed=False).unsqueeze(time),
+            state,
+            generator=generator,
+            noise=None if noise is None else noise.unsqueeze(time),
+            controls=None if controls is None else as_tensor("controls", controls).unsqueeze(-2),
+        )
+        return estimate.squeeze(time), state
+
+    def forward(
+        self,
+        y: ArrayLike,
+        *,
+        generator: torch.Generator | None = None,
+        noise: Tensor | None = None,
+        controls: ArrayLike | None = None,
+    ) -> Tensor:
+        """Filter whole sequences: (*batch, time, m) -> (*batch, time, n)."""
+        y = self._observations(y, timed=True)
+        return self.run(y, self._state_for(y), generator=generator, noise=noise, controls=controls)[0]
+
+    def _state_for(self, y: Tensor) -> State:
+        return self.initial_state(y.shape[: -1 - len(self._axes)])
+
+    def _run(
+        self,
+        y: Tensor,
+        state: State,
+        generator: torch.Generator | None,
+        noise: Tensor | None,
+        controls: ArrayLike | None,
+    ) -> tuple[Tensor, State]:
+        raise NotImplementedError
+
+    def _default_tensor(self) -> Tensor:
+        """Has the dtype that lists and integers take, and the device that lists and arrays take."""
+        raise NotImplementedError
+
+    def _observations(self, y: ArrayLike, *, timed: bool) -> Tensor:
+        tensor = as_tensor("y", y)
+        if not isinstance(y, Tensor):
+            tensor = tensor.to(self._default_tensor().device)
+        if not tensor.is_complex() and (isinstance(y, Sequence) or not tensor.is_floating_point()):
+            tensor = tensor.to(self._default_tensor().dtype)
+        axes = ("time",) * timed + self._axes
+        if tensor.ndim < len(axes):
+            raise ValueError(f"y has shape {tuple(tensor.shape)}: pass (*batch, {', '.join(axes)}).")
+        return tensor
+
+
+def full_precision(device: torch.device) -> AbstractContextManager[Any]:
+    """Autocast would lower the products, and a recursion adds up their errors."""
+    lowered = device.type != "meta" and torch.is_autocast_enabled(device.type)
+    return torch.autocast(device.type, enabled=False) if lowered else nullcontext()
+
+
+def working_dtype(y: Tensor) -> torch.dtype:
+    return torch.promote_types(y.dtype, torch.float32)
+
+
+def check_noise(noise: Tensor | None, generator: torch.Generator | None, shape: Sequence[int]) -> None:
+    if noise is not None and generator is not None:
+        raise ValueError("both noise and generator were passed: pass one of them.")
+    if noise is not None and noise.shape != tuple(shape):
+        raise ValueError(f"noise has shape {tuple(noise.shape)}: pass {tuple(shape)}, without the time for one step.")
+
+
+def draw_steps(shape: Sequence[int], like: Tensor, generator: torch.Generator | None) -> Tensor:
+    """Noise of shape (*batch, time, size), drawn step by step so that chunking a stream changes nothing."""
+    *batch, steps, size = shape
+    return draw_normal((*batch, size), like, generator, times=steps).movedim(0, -2)
+
+
+def detach(state: State) -> State:
+    """A filter's state without its history of gradients, for truncated backpropagation through time."""
+    cut: Any = state
+    if isinstance(state, Tensor):
+        cut = state.detach()
+    elif isinstance(state, tuple):
+        parts = [detach(part) for part in state]
+        cut = type(state)(*parts) if hasattr(state, "_fields") else tuple(parts)
+    elif isinstance(state, dict):
+        cut = {name: detach(part) for name, part in state.items()}
+    return cut

@@ -1,0 +1,74 @@
+"""What a perceptual filter minimises: a weighted sum of errors over a horizon."""
+
+import math
+from collections.abc import Sequence
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from pkf_torch.linalg import holds, identity_like, sandwich, solve_lyapunov, trace
+from pkf_torch.statespace.checks import ArrayLike, as_tensor
+from pkf_torch.statespace.schedule import at
+
+Cost = Literal["total", "terminal"] | ArrayLike
+
+MOST_STEPS = 10**6
+MOST_NUMBERS = 2**28
+# An endless stream of a model that is not stable is discounted, as if its spectral radius were this.
+_DISCOUNTED_RADIUS = 0.99
+_LOG_ZERO = -1e300
+
+
+def cost_weights(cost: Cost, horizon: int | None, size: int) -> list[float] | None:
+    """One weight per step, or None for an endless stream. `size` is the numbers in one step's matrices."""
+    if isinstance(cost, str) and cost not in ("total", "terminal"):
+        raise ValueError(f'cost is {cost!r}: pass "total", "terminal" or a weight per step.')
+    if horizon is None:
+        if not isinstance(cost, str) or cost != "total":
+            raise ValueError("a terminal or weighted cost needs a horizon: pass horizon=, the number of steps.")
+        return None
+    if horizon > (most := min(MOST_STEPS, MOST_NUMBERS // size)):
+        raise ValueError(f"horizon is {horizon}, and the most for this model is {most}: pass None for an endless stream.")
+    if isinstance(cost, str):
+        return [float(cost == "total")] * (horizon - 1) + [1.0]
+    weights = as_tensor("cost", cost).detach().to("cpu", torch.float64)
+    if weights.shape != (horizon,):
+        raise ValueError(f"cost has shape {tuple(weights.shape)}, but the horizon is {horizon}: pass a weight per step.")
+    if not holds(weights.isfinite() & (weights >= 0)) or not weights.any():
+        raise ValueError("cost has weights that are negative, not finite or all zero.")
+    return weights.tolist()
+
+
+def cost_to_go(transition: Tensor, weights: Sequence[float]) -> tuple[Tensor, Tensor]:
+    """How much an error made at each step costs over the rest of the horizon.
+
+    B_k = w_k I + A_{k+1}' B_{k+1} A_{k+1}. B can overflow, so it comes as a schedule of matrices of size about 1
+    and a schedule of the logarithms of their scales. Where nothing is at stake any more, the matrix is I.
+    """
+    identity = identity_like(transition)
+    cost = torch.zeros_like(at(transition, 0))
+    log_scale = torch.full_like(cost[..., :1, :1], _LOG_ZERO)
+    costs, log_scales = [], []
+    for step in reversed(range(len(weights))):
+        log_weight = math.log(weights[step]) if weights[step] else _LOG_ZERO
+        carried = sandwich(at(transition, step + 1).mT, cost)
+        size = trace(carried.detach())[..., None, None].clamp_min(1e-200)
+        log_carried = torch.where(size > 1e-200, log_scale + size.log(), _LOG_ZERO)
+        log_scale = log_carried.clamp_min(log_weight)
+        cost = (log_weight - log_scale).exp() * identity + (log_carried - log_scale).exp() / size * carried
+        costs.append(cost)
+        log_scales.append(log_scale)
+    return torch.stack(costs[::-1], -3), torch.stack(log_scales[::-1], -3)
+
+
+def discounted(transition: Tensor) -> Tensor:
+    """A if it is stable; otherwise A scaled to a spectral radius of about 0.99."""
+    radius = torch.linalg.eigvals(transition.detach()).abs().amax(-1)[..., None, None]
+    # Rounding keeps the discount constant under small changes of A, so gradients need not pass through it.
+    return transition * torch.where(radius < 1 - 1e-6, 1, _DISCOUNTED_RADIUS / radius.round(decimals=2))
+
+
+def endless_cost(transition: Tensor) -> Tensor:
+    """B = I + A' B A, as a constant schedule."""
+    return solve_lyapunov(discounted(transition[..., -1:, :, :]).mT, identity_like(transition))

@@ -1,0 +1,115 @@
+"""The Kalman filter's gains, which depend on the model and on what is seen, but not on the data."""
+
+import torch
+from torch import Tensor
+
+from pkf_torch.linalg import diagonal, factor, holds, identity_like, sandwich, symmetrise
+from pkf_torch.statespace.schedule import Matrices, align, iterate
+
+# The most sensors for which a sensors × sensors matrix is built.
+MOST_DENSE_SENSORS = 8192
+_INNOVATION_TOLERANCE = 1e-13
+# What an exact sensor leaves of a variance is rounding, squared.
+_PINNED = 1e-26
+_FULL_RANK = 1e-8
+
+
+def plan_kalman(parts: Matrices, error_cov: Tensor, steps: int, seen: Tensor | None) -> tuple[Matrices, bool]:
+    """The gains of `steps` steps, and whether they converged. `seen` is a schedule of (m, 1) masks."""
+    active = parts.get("observed")
+    if seen is not None:
+        anything = seen.any(-2, keepdim=True)
+        active = anything if active is None else torch.logical_and(*align(active, anything))
+        # A step with nothing seen is switched off whole, and needs no sensors of its own.
+        seen = seen | ~anything
+        seen = None if holds(seen) else seen
+    sensors = _sensors(parts["observation"], parts["observation_cov"], seen)
+    inputs = {name: parts[name] for name in ("transition", "process_cov")}
+    inputs |= {name: sensors[name] for name in ("sensor", "sensor_cov")}
+    if active is not None:
+        inputs["active"] = sensors["active"] = active
+    gains, converged = iterate(_update, {"error_cov": error_cov}, inputs, steps)
+    return sensors | gains, converged
+
+
+def _update(
+    error_cov: Tensor,
+    transition: Tensor,
+    process_cov: Tensor,
+    sensor: Tensor,
+    sensor_cov: Tensor,
+    active: Tensor | None = None,
+) -> Matrices:
+    """One step of the Riccati recursion, in Joseph's form.
+
+    W whitens the innovation, and the update is F W (innovation), so its covariance is F F'.
+    """
+    prior = sandwich(transition, error_cov) + process_cov
+    cross = prior @ sensor.mT
+    spread = diagonal(prior).detach().clamp_min(0).sqrt()[..., None]
+    uncancelled = (sensor.detach().abs() @ spread)[..., 0].square() + diagonal(sensor_cov).detach()
+    whitener = factor(sensor @ cross + sensor_cov, uncancelled, _INNOVATION_TOLERANCE).whitener
+    if active is not None:
+        whitener = whitener * active
+    update_root = cross @ whitener.mT
+    gain = update_root @ whitener
+    kept = identity_like(prior) - gain @ sensor
+    posterior = symmetrise(sandwich(kept, prior) + sandwich(gain, sensor_cov))
+    uncertain = (diagonal(posterior) >= _PINNED * diagonal(prior))[..., None]
+    return {
+        "error_cov": posterior * (uncertain & uncertain.mT),
+        "prior_cov": prior,
+        "whitener": whitener,
+        "update_root": update_root,
+        "gain": gain,
+        "closed_loop": kept @ transition,
+    }
+
+
+def _sensors(observation: Tensor, noise_cov: Tensor, seen: Tensor | None) -> Matrices:
+    """The `sensor` matrix and its `sensor_cov`. An unseen sensor reads nothing, with unit noise.
+
+    More sensors than states are replaced by n that say as much: `reduction` maps y to their readings.
+    """
+    count, size = observation.shape[-2:]
+    is_diagonal = noise_cov.shape[-1] == 1
+    if seen is not None:
+        observation, noise_cov, seen = align(observation, noise_cov, seen)
+        observation = observation * seen
+        noise_cov = torch.where(seen, noise_cov, 1) if is_diagonal else torch.where(
+            seen & seen.mT, noise_cov, identity_like(noise_cov)
+        )
+    sensors = {} if seen is None else {"seen": seen}
+    if count > size and (reduced := _reduce(*align(observation, noise_cov))):
+        return sensors | reduced
+    if count > MOST_DENSE_SENSORS:
+        raise ValueError(
+            f"{count} sensors are more than the {MOST_DENSE_SENSORS} that can be handled when observation_cov is "
+            "singular, or when gradients are needed and the sensors miss part of the state."
+        )
+    return sensors | {"sensor": observation, "sensor_cov": torch.diag_embed(noise_cov[..., 0]) if is_diagonal else noise_cov}
+
+
+def _reduce(observation: Tensor, noise_cov: Tensor) -> Matrices | None:
+    """With R^-½ C = U T, the readings U' R^-½ y have matrix T and unit noise. None if R is singular."""
+    is_diagonal = noise_cov.shape[-1] == 1
+    if is_diagonal:
+        if holds((noise_cov == 0).any()):
+            return None
+        whitener = noise_cov.rsqrt()
+        white = whitener * observation
+    else:
+        root, whitener = factor(noise_cov)
+        if holds(((whitener * root.mT).sum((-2, -1)) < root.shape[-1] - 0.5).any()):
+            return None
+        white = whitener @ observation
+    basis, sensor = torch.linalg.qr(white)
+    # The basis has no derivative where the sensors miss a direction of the state.
+    if white.requires_grad and holds((diagonal(sensor).abs() <= _FULL_RANK * white.norm(dim=-2)).any()):
+        return None
+    return {
+        "sensor": sensor,
+        "sensor_cov": identity_like(sensor)[None],
+        "reduction": (whitener * basis).mT if is_diagonal else basis.mT @ whitener,
+        "noise_whitener": whitener,
+    }

@@ -1,0 +1,196 @@
+"""Running a planned filter on data."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pkf_torch.filters.blocks import block_steps, make_block
+from pkf_torch.filters.contract import check_noise, draw_steps, working_dtype
+from pkf_torch.filters.plan import Plan
+from pkf_torch.filters.planner import PlannedFilter, traces
+from pkf_torch.linalg import sandwich
+from pkf_torch.statespace.checks import ArrayLike
+from pkf_torch.statespace.model import broadcast_batches, check_controls, known_drive
+from pkf_torch.statespace.schedule import Matrices, apply, iterate, recur, unroll
+
+# On the CPU, steps are run in pieces of about this many numbers, which stay in the cache.
+_PIECE_NUMBERS = 2**18
+
+KALMAN_GAINS = (
+    "closed_loop",
+    "gain",
+    "sensor",
+    "reduction",
+    "transition",
+    "control",
+    "transition_offset",
+    "observation_offset",
+)
+
+
+class FilterState(NamedTuple):
+    """Where a stream stands. `step` counts the steps taken; the other fields are private."""
+
+    step: int
+    means: tuple[Tensor, ...]
+    plan: Plan
+
+
+class KalmanPath(NamedTuple):
+    """The Kalman estimates over a span, the one before it first, and the readings less what is known to drive them."""
+
+    means: Tensor
+    readings: Tensor
+    drive: Tensor | None
+
+
+def kalman_path(gains: Matrices, start: Tensor, y: Tensor, controls: Tensor | None) -> KalmanPath:
+    """x = (I − K C) A x + K (y − d − C b) + b, where b is the known drive."""
+    steps = y.shape[-2]
+    if "observation_offset" in gains:
+        y = y - unroll(gains["observation_offset"], steps)[..., 0]
+    readings = apply(gains["reduction"], y) if "reduction" in gains else y
+    drive = known_drive(gains, controls, steps)
+    if drive is None:
+        return KalmanPath(recur(gains["closed_loop"], apply(gains["gain"], readings), start), readings, None)
+    readings = readings - apply(gains["sensor"], drive)
+    return KalmanPath(recur(gains["closed_loop"], apply(gains["gain"], readings) + drive, start), readings, drive)
+
+
+class LinearFilter(PlannedFilter[FilterState]):
+    """A planned filter whose output is the Kalman estimate plus `realism` times an offset."""
+
+    # The schedules that running needs, the vectors carried beside the Kalman estimate, and the noise per state.
+    _running_gains: tuple[str, ...] = KALMAN_GAINS
+    _extra_means = 0
+    _noises = 0
+    _least_precision = torch.float32
+    _realism = 0.0
+
+    @property
+    def noise_size(self) -> int:
+        """How many standard normal values a step takes."""
+        return self._noises * self.model.state_size
+
+    def initial_state(self, batch_shape: Sequence[int] = ()) -> FilterState:
+        return self._start(self._first_plan(None), batch_shape)
+
+    def expected_mse(self, steps: int) -> Tensor:
+        """The exact mean squared error at each step, summed over the state's entries: (*model batch, steps)."""
+        batch, like = self.model.batch_shape, self.model.transition
+        errors = [like.new_zeros(*batch, 0, dtype=torch.float64)]
+        offset_cov = errors[0].new_zeros(like.shape[-2:])
+        for gains, count in self._expected(steps):
+            excess, offset_cov = self._excess_error(gains, offset_cov, count)
+            errors.append((traces(gains["error_cov"], count) + self._realism**2 * excess).expand(*batch, count))
+        return torch.cat(errors, -1).to(self.model.dtype)
+
+    def _excess_error(self, gains: Matrices, offset_cov: Tensor, steps: int) -> tuple[Tensor, Tensor]:
+        """The trace of the offset's covariance at each step, and that covariance after the last."""
+        return offset_cov.new_zeros(()), offset_cov
+
+    def _offset(
+        self, gains: Matrices, path: KalmanPath, extra: Sequence[Tensor], noise: Tensor
+    ) -> tuple[Tensor | None, tuple[Tensor, ...]]:
+        """The output less the Kalman estimate over a span, and the extra vectors after it."""
+        return None, ()
+
+    def _state_for(self, y: Tensor) -> FilterState:
+        return self._start(self._first_plan(y.shape[-2]), y.shape[:-2])
+
+    def _start(self, plan: Plan, batch_shape: Sequence[int]) -> FilterState:
+        batch = broadcast_batches(batch_shape=batch_shape, model=plan.batch_shape)
+        mean = plan.parts["initial_mean"][..., 0, :, 0].expand(*batch, -1)
+        return FilterState(0, (mean, *(torch.zeros_like(mean) for _ in range(self._extra_means))), plan)
+
+    def _run(
+        self,
+        y: Tensor,
+        state: FilterState,
+        generator: torch.Generator | None,
+        noise: Tensor | None,
+        controls: ArrayLike | None,
+    ) -> tuple[Tensor, FilterState]:
+        first, means, plan = state
+        dtype, steps = y.dtype, y.shape[-2]
+        y, seen = self._without_gaps(y.to(working_dtype(y)), plan, first)
+        like = y.new_empty(0, dtype=torch.promote_types(y.dtype, self._least_precision))
+        pushes = check_controls(plan.parts, controls, steps, like)
+        pushes = like.new_empty(steps, 0) if pushes is None else pushes
+        batch = broadcast_batches(y=y.shape[:-2], state=means[0].shape[:-1], controls=pushes.shape[:-2])
+        noise_size = self._noises * means[0].shape[-1]
+        if noise_size:
+            check_noise(noise, generator, (*batch, steps, noise_size))
+        means = tuple(mean.to(like).expand(*batch, -1) for mean in means)
+        outputs = []
+        for plan, start, stop, whole in self._pieces(state, first + steps, seen, batch, y):  # noqa: B020
+            here = slice(start - first, stop - first)
+            if noise_size and noise is None:
+                fresh = draw_steps((*batch, stop - start, noise_size), like, generator)
+            else:
+                fresh = noise[..., here, :] if noise_size and noise is not None else like.new_empty(stop - start, 0)
+            inputs = [part.to(like).expand(*batch, -1, -1) for part in (y[..., here, :], pushes[..., here, :], fresh)]
+            if whole:
+                output, means = self._advance_block(plan, start, stop, means, inputs)
+            else:
+                output, means = self._advance(plan.span(start, stop, self._running_gains, like), means, inputs)
+            outputs.append(output.to(dtype))
+        estimate = torch.cat(outputs, -2) if outputs else y.new_empty(*batch, 0, means[0].shape[-1], dtype=dtype)
+        return estimate, FilterState(first + steps, means, plan)
+
+    def _pieces(
+        self, state: FilterState, stop: int, seen: Tensor | None, batch: torch.Size, y: Tensor
+    ) -> Iterator[tuple[Plan, int, int, bool]]:
+        """Cut the steps into pieces to run at once. The flag marks a piece to run as one block."""
+        if stop == state.step + 1:
+            yield from ((*span, False) for span in self._spans(state.plan, state.step, stop, seen))
+            return
+        size = state.means[0].shape[-1]
+        longest = max(_PIECE_NUMBERS // max(batch.numel() * size, 1), 1) if y.is_cpu else stop
+        for plan, step, end in self._spans(state.plan, state.step, stop, seen):
+            # A block pays only if its matrix is used again, which a plan made for one call never is.
+            reused = (plan is state.plan or plan.stop is None) and not plan.gains["gain"].requires_grad
+            block = block_steps(max(size, y.shape[-1])) if reused and not plan.batch_shape else None
+            while step < end:
+                turn = min([end, *(turn for turn in plan.turns if turn > step)])
+                to_edge = block and block - (step % block if step < plan.turns[-1] else 0)
+                whole = block is not None and to_edge == block and step + block <= end
+                until = min(end, step + to_edge) if to_edge else min(turn, step + longest)
+                yield plan, step, until, whole
+                step = until
+
+    def _advance(
+        self, gains: Matrices, means: Sequence[Tensor], inputs: Sequence[Tensor]
+    ) -> tuple[Tensor, tuple[Tensor, ...]]:
+        y, controls, noise = inputs
+        path = kalman_path(gains, means[0], y, controls if "control" in gains else None)
+        estimate = path.means[..., 1:, :]
+        offset, extra = self._offset(gains, path, means[1:], noise)
+        output = estimate if offset is None else estimate.add(offset, alpha=self._realism)
+        return output, (path.means[..., -1, :], *extra)
+
+    def _advance_block(
+        self, plan: Plan, start: int, stop: int, means: Sequence[Tensor], inputs: Sequence[Tensor]
+    ) -> tuple[Tensor, tuple[Tensor, ...]]:
+        exact = plan.gains["gain"]
+
+        def advance(means: Sequence[Tensor], inputs: Sequence[Tensor]) -> tuple[Tensor, tuple[Tensor, ...]]:
+            return self._advance(plan.span(start, stop, self._running_gains, exact), means, inputs)
+
+        key = min(start, plan.turns[-1]), inputs[0].dtype, inputs[0].device
+        realism, block = plan.remember(key, lambda: (self._realism, make_block(advance, means, inputs, exact)))
+        if realism != self._realism:
+            block = make_block(advance, means, inputs, exact)
+        return block.advance(means, inputs)
+
+
+def accumulate(transition: Tensor, mismatch: Tensor, offset_cov: Tensor, steps: int) -> tuple[Tensor, Tensor]:
+    """D = A D A' + mismatch. Returns the trace of D at each step, and the last D."""
+
+    def advance(cov: Tensor, transition: Tensor, mismatch: Tensor) -> Matrices:
+        return {"cov": sandwich(transition, cov) + mismatch}
+
+    result, _ = iterate(advance, {"cov": offset_cov}, {"transition": transition, "mismatch": mismatch}, steps)
+    return traces(result["cov"], steps), result["cov"][..., -1, :, :]

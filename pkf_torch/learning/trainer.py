@@ -1,0 +1,99 @@
+"""One small training loop, with validation, early stopping, checkpoints, resume and progress."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+from tqdm import tqdm
+
+from pkf_torch.storage import PathLike, open_model, save_model
+
+_WARMUP_SHARE = 0.02
+_COOLDOWN_SHARE = 0.5
+
+
+@dataclass
+class _Progress:
+    step: int = 0
+    scores: list[float] = field(default_factory=list)
+    best: dict[str, Tensor] = field(default_factory=dict)
+
+
+def train(
+    module: nn.Module,
+    loss: Callable[[int], Tensor],
+    *,
+    steps: int,
+    learning_rate: float,
+    validate: Callable[[], float] | None = None,
+    every: int = 200,
+    patience: int | None = None,
+    checkpoint: PathLike | None = None,
+    progress: bool = True,
+) -> list[float]:
+    """Minimise `loss(step)` with Adam over the module's parameters, and return the validation scores.
+
+    Every `every` steps the module is validated (lower is better) and saved to `checkpoint`; a checkpoint that
+    exists is resumed. Training stops after `patience` validations without a new best, and the module ends
+    with its best weights.
+    """
+    parameters = [parameter for parameter in module.parameters() if parameter.requires_grad]
+    optimiser = torch.optim.Adam(parameters, learning_rate, betas=(0.9, 0.98), foreach=True)
+    done = _Progress()
+    if checkpoint is not None and Path(checkpoint).exists():
+        done = _resume(checkpoint, module, optimiser)
+    with tqdm(total=steps, initial=done.step, desc="training", disable=not progress, mininterval=1) as bar:
+        while done.step < steps and not _stalled(done.scores, patience):
+            optimiser.param_groups[0]["lr"] = learning_rate * _schedule(done.step, steps)
+            optimiser.zero_grad()
+            loss(done.step).backward()
+            if not nn.utils.clip_grad_norm_(parameters, 1.0).isfinite():
+                raise FloatingPointError(f"the gradient is not finite at step {done.step}: lower the learning rate.")
+            optimiser.step()
+            done.step += 1
+            bar.update()
+            if done.step % every and done.step < steps:
+                continue
+            if validate is not None:
+                with torch.no_grad():
+                    score = validate()
+                if score < min(done.scores, default=math.inf):
+                    done.best = {name: value.clone() for name, value in module.state_dict().items()}
+                done.scores.append(score)
+                bar.set_postfix(validation=f"{score:.4f}")
+            if checkpoint is not None:
+                _save(checkpoint, module, optimiser, done)
+    if done.best:
+        module.load_state_dict(done.best)
+    return done.scores
+
+
+def _schedule(step: int, steps: int) -> float:
+    return min(1.0, (step + 1) / (_WARMUP_SHARE * steps), (steps - step) / (_COOLDOWN_SHARE * steps))
+
+
+def _stalled(scores: list[float], patience: int | None) -> bool:
+    return patience is not None and len(scores) > patience and min(scores[-patience:]) >= min(scores[:-patience])
+
+
+def _save(path: PathLike, module: nn.Module, optimiser: torch.optim.Optimizer, done: _Progress) -> None:
+    groups = {"module": module.state_dict(), "best": done.best}
+    groups |= {f"adam{index}": moments for index, moments in optimiser.state_dict()["state"].items()}
+    tensors = {f"{group}/{name}": value for group, values in groups.items() for name, value in values.items()}
+    save_model(path, "checkpoint", tensors, {"step": done.step, "scores": done.scores})
+
+
+def _resume(path: PathLike, module: nn.Module, optimiser: torch.optim.Optimizer) -> _Progress:
+    with open_model(path, "checkpoint") as (tensors, settings):
+        groups: dict[str, dict[str, Tensor]] = {"best": {}}
+        for key, value in tensors.items():
+            group, name = key.split("/", 1)
+            groups.setdefault(group, {})[name] = value
+        module.load_state_dict(groups.pop("module"))
+        best = groups.pop("best")
+        moments = {int(group.removeprefix("adam")): values for group, values in groups.items()}
+        optimiser.load_state_dict(optimiser.state_dict() | {"state": moments})
+        return _Progress(settings["step"], settings["scores"], best)

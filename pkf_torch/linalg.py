@@ -1,0 +1,188 @@
+"""Covariance factors, the optimal coupling and the Lyapunov solver, for singular matrices and with gradients."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+# A variance below this share of its reference counts as zero.
+RANK_TOLERANCE = 1e-12
+# A Cholesky factor with a smaller squared pivot may be hiding a singular matrix.
+_SAFE_PIVOT = 1e-6
+_POLAR_TOLERANCE = 1e-14
+
+# Maps eigenvalues to f(λ) and to the divided differences (f(λ_i) − f(λ_j)) / (λ_i − λ_j).
+SpectralRule = Callable[[Tensor], tuple[Tensor, Tensor]]
+
+
+def holds(condition: Tensor) -> bool:
+    """Whether all of `condition` is true. Without values, as on the meta device, nothing is known to hold."""
+    return condition.device.type != "meta" and bool(condition.all())
+
+
+def identity_like(matrix: Tensor) -> Tensor:
+    return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+
+
+def diagonal(matrix: Tensor) -> Tensor:
+    return matrix.diagonal(dim1=-2, dim2=-1)
+
+
+def trace(matrix: Tensor) -> Tensor:
+    return diagonal(matrix).sum(-1)
+
+
+def symmetrise(matrix: Tensor) -> Tensor:
+    return (matrix + matrix.mT) / 2
+
+
+def gram(root: Tensor) -> Tensor:
+    return root @ root.mT
+
+
+def sandwich(outer: Tensor, inner: Tensor) -> Tensor:
+    return outer @ inner @ outer.mT
+
+
+def _finite(matrix: Tensor) -> Tensor:
+    """An unstable model overflows far ahead in a plan. That must not stop the steps before from being planned."""
+    return matrix.nan_to_num(0.0, 0.0, 0.0)
+
+
+class _SpectralFunction(torch.autograd.Function):
+    """Autograd through `eigh` divides by gaps between eigenvalues; divided differences need no gap."""
+
+    @staticmethod
+    def forward(ctx: Any, matrix: Tensor, *rules: SpectralRule) -> tuple[Tensor, ...]:
+        values, vectors = torch.linalg.eigh(_finite(matrix))
+        mapped, slopes = zip(*(rule(values) for rule in rules), strict=True)
+        ctx.save_for_backward(vectors, *slopes)
+        return tuple((vectors * spectrum[..., None, :]) @ vectors.mT for spectrum in mapped)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
+        vectors, *slopes = ctx.saved_tensors
+        rotated = [slope * sandwich(vectors.mT, gradient) for slope, gradient in zip(slopes, gradients, strict=True)]
+        return symmetrise(sandwich(vectors, sum(rotated[1:], rotated[0]))), *(None for _ in slopes)
+
+
+def spectral(matrix: Tensor, *rules: SpectralRule) -> tuple[Tensor, ...]:
+    """Functions of a symmetric matrix, from one eigendecomposition."""
+    return _SpectralFunction.apply(matrix, *rules)
+
+
+def _reciprocal(values: Tensor) -> Tensor:
+    return torch.where(values > 0, values, torch.inf).reciprocal()
+
+
+def root_rule(tolerance: float = 0.0) -> SpectralRule:
+    def rule(values: Tensor) -> tuple[Tensor, Tensor]:
+        roots = torch.where(values > tolerance, values, 0).sqrt()
+        return roots, _reciprocal(roots[..., None] + roots[..., None, :])
+
+    return rule
+
+
+def inverse_root_rule(tolerance: float = 0.0) -> SpectralRule:
+    def rule(values: Tensor) -> tuple[Tensor, Tensor]:
+        roots, slopes = root_rule(tolerance)(values)
+        inverse = _reciprocal(roots)
+        both, either = inverse[..., None] * inverse[..., None, :], inverse[..., None] + inverse[..., None, :]
+        return inverse, torch.where(both > 0, -both * slopes, either**3)
+
+    return rule
+
+
+class Factor(NamedTuple):
+    """cov = root root'. `whitener` maps a draw to white noise, with zeros where the covariance has no variance."""
+
+    root: Tensor
+    whitener: Tensor
+
+
+def factor(cov: Tensor, reference: Tensor | None = None, tolerance: float = RANK_TOLERANCE) -> Factor:
+    """Factor a covariance that may be singular.
+
+    Rank is judged entry by entry against the variances in `reference` (by default, the covariance's own), so units
+    do not matter.
+    """
+    variances = diagonal(cov) if reference is None else reference
+    present = variances > 0
+    scale = torch.where(present, variances, 1).sqrt()
+    scale, inverse_scale = scale * present, present / scale
+    unit = cov * (inverse_scale[..., None] * inverse_scale[..., None, :])
+    identity = identity_like(cov)
+    root, failed = torch.linalg.cholesky_ex(unit)
+    regular = ((failed == 0) & (diagonal(root).square() > _SAFE_PIVOT).all(-1))[..., None, None]
+    if holds(regular):
+        whitener = torch.linalg.solve_triangular(root, identity, upper=False)
+    else:
+        # Each item takes the same route as it would alone, so that a batch changes no result.
+        root = torch.linalg.cholesky_ex(torch.where(regular, unit, identity)).L
+        symmetric_root, symmetric_whitener = spectral(unit, root_rule(tolerance), inverse_root_rule(tolerance))
+        whitener = torch.where(regular, torch.linalg.solve_triangular(root, identity, upper=False), symmetric_whitener)
+        root = torch.where(regular, root, symmetric_root)
+    return Factor(scale[..., None] * root, whitener * inverse_scale[..., None, :])
+
+
+class _Polar(torch.autograd.Function):
+    """U V' over the singular values above a floor. Its derivative is a Sylvester solve, safe at repeated values."""
+
+    @staticmethod
+    def forward(ctx: Any, matrix: Tensor, floor: Tensor) -> Tensor:
+        left, values, right = torch.linalg.svd(_finite(matrix), full_matrices=False)
+        kept = values > floor[..., None]
+        left, right = left * kept[..., None, :], right.mT * kept[..., None, :]
+        ctx.save_for_backward(left, values * kept, right)
+        return left @ right.mT
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        left, values, right = ctx.saved_tensors
+        core = left.mT @ gradient @ right
+        turn = (core - core.mT) * _reciprocal(values[..., None] + values[..., None, :])
+        inverse = _reciprocal(values)[..., None, :]
+        off_left = (gradient @ right - left @ core) * inverse
+        off_right = (gradient.mT @ left - right @ core.mT) * inverse
+        return (left @ turn + off_left) @ right.mT + left @ off_right.mT, None
+
+
+def polar(matrix: Tensor, size: Tensor | None = None) -> Tensor:
+    """The partial isometry nearest to `matrix`. Rank is judged against `size`, by default the matrix's norm."""
+    size = torch.linalg.matrix_norm(matrix) if size is None else size
+    return _Polar.apply(matrix, _POLAR_TOLERANCE * size.detach())
+
+
+class Coupling(NamedTuple):
+    """J = from_source e + from_noise ξ, where e is the white noise behind the source and ξ is fresh."""
+
+    from_source: Tensor
+    from_noise: Tensor
+
+
+def couple(target_root: Tensor, source_root: Tensor, cost: Tensor | None = None) -> Coupling:
+    """The J ~ N(0, L L') that maximises E[J' B z] for z = F e.
+
+    With Y the polar factor of L' B F, J = L (Y e + (I − Y Y') ξ).
+    """
+    weighted = target_root.mT if cost is None else target_root.mT @ cost
+    size = torch.linalg.matrix_norm(weighted.detach()) * torch.linalg.matrix_norm(source_root.detach())
+    alignment = polar(weighted @ source_root, size)
+    from_source = target_root @ alignment
+    if holds(alignment.detach().square().sum((-2, -1)) > alignment.shape[-2] - 0.5):
+        return Coupling(from_source, torch.zeros_like(target_root[..., :0]))
+    return Coupling(from_source, target_root - from_source @ alignment.mT)
+
+
+def solve_lyapunov(transition: Tensor, source: Tensor) -> Tensor:
+    """X = A X A' + S for a stable A, by doubling the number of terms of the series."""
+    total, power = source, transition
+    for _ in range(64):
+        total, power = total + sandwich(power, total), power @ power
+        if holds(power.abs() < 1e-18):
+            break
+    return symmetrise(total)

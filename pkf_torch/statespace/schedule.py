@@ -1,0 +1,127 @@
+"""Schedules: matrices over time, with shape (*batch, time, rows, columns), whose last entry holds for ever.
+
+A constant is a schedule of length 1, and a recursion that has converged needs no more entries.
+"""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+
+import torch
+from torch import Tensor
+
+from pkf_torch.linalg import diagonal, holds
+
+Matrices = dict[str, Tensor]
+
+_CONVERGED = 1e-12
+
+
+def length(schedule: Tensor) -> int:
+    return schedule.shape[-3]
+
+
+def longest(schedules: Iterable[Tensor]) -> int:
+    return max(map(length, schedules))
+
+
+def at(schedule: Tensor, step: int) -> Tensor:
+    return schedule.select(-3, min(step, length(schedule) - 1))
+
+
+def window(schedule: Tensor, start: int, stop: int) -> Tensor:
+    """The schedule of steps `start` to `stop`, counted from `start`."""
+    if length(schedule) == 1:
+        return schedule
+    first = min(start, length(schedule) - 1)
+    # The first form has one shape at every step, so a compiled step is not compiled again.
+    return schedule.narrow(-3, first, 1) if stop - start == 1 else schedule[..., first:stop, :, :]
+
+
+def unroll(schedule: Tensor, steps: int) -> Tensor:
+    """The same schedule with exactly `steps` entries."""
+    missing = steps - length(schedule)
+    if missing <= 0:
+        return schedule[..., :steps, :, :]
+    if length(schedule) == 1:
+        return schedule.expand(*schedule.shape[:-3], steps, -1, -1)
+    return torch.cat([schedule, unroll(schedule[..., -1:, :, :], missing)], -3)
+
+
+def align(*schedules: Tensor) -> list[Tensor]:
+    """The schedules at lengths that broadcast together."""
+    steps = longest(schedules)
+    return [schedule if length(schedule) == 1 else unroll(schedule, steps) for schedule in schedules]
+
+
+def join(pieces: Sequence[Tensor]) -> Tensor:
+    """Pieces that follow each other in time, as one schedule with their batch shapes broadcast."""
+    batch = torch.broadcast_shapes(*(piece.shape[:-3] for piece in pieces))
+    return torch.cat([piece.expand(*batch, -1, -1, -1) for piece in pieces], -3)
+
+
+def trim(schedule: Tensor) -> Tensor:
+    """Drop the entries at the end that only repeat."""
+    if schedule.device.type == "meta":
+        return schedule
+    differs = (schedule != schedule[..., -1:, :, :]).movedim(-3, 0).flatten(1).any(1).nonzero()
+    return schedule[..., : int(differs[-1]) + 2 if len(differs) else 1, :, :]
+
+
+def _unchanged(before: Tensor, after: Tensor) -> bool:
+    # A gradient can still be moving when the value has stopped.
+    if after.requires_grad:
+        return False
+    scale = diagonal(after).abs().sqrt()
+    return holds((after - before).abs() <= _CONVERGED * scale[..., None] * scale[..., None, :])
+
+
+def iterate(
+    advance: Callable[..., Matrices], carried: Matrices, inputs: Mapping[str, Tensor], steps: int
+) -> tuple[Matrices, bool]:
+    """Run a recursion on square matrices, and return its results as schedules and whether it converged.
+
+    `advance` takes, by name, the carried matrices and this step's entry of each input. Among its results are
+    the carried matrices of the next step.
+    """
+    steady_from, results, converged = longest(inputs.values()) - 1, [], False
+    for step in range(steps):
+        result = advance(**carried, **{name: at(schedule, step) for name, schedule in inputs.items()})
+        results.append(result)
+        converged = step >= steady_from and all(_unchanged(carried[name], result[name]) for name in carried)
+        if converged:
+            break
+        carried = {name: result[name] for name in carried}
+    stacked = {name: torch.stack(torch.broadcast_tensors(*(row[name] for row in results)), -3) for name in results[0]}
+    return stacked, converged
+
+
+def apply(schedule: Tensor, vectors: Tensor) -> Tensor:
+    """Multiply each step's vector, (*batch, time, columns), by that step's matrix."""
+    steps = vectors.shape[-2]
+    if length(schedule) > 1:
+        schedule = unroll(schedule, steps)
+    if schedule.ndim > 3:
+        return torch.einsum("...tij,...tj->...ti", schedule, vectors)
+    if length(schedule) == 1 and vectors.is_contiguous():
+        return vectors @ schedule[0].mT
+    by_time = vectors.reshape(vectors.shape[:-2].numel(), *vectors.shape[-2:]).transpose(0, 1)
+    if length(schedule) == 1 and by_time.is_contiguous():
+        product = by_time @ schedule[0].mT
+    else:
+        product = torch.bmm(by_time, schedule.mT.expand(steps, -1, -1))
+    return product.transpose(0, 1).view(*vectors.shape[:-1], schedule.shape[-2])
+
+
+def recur(transition: Tensor, drive: Tensor, start: Tensor) -> Tensor:
+    """x_k = A_k x_{k-1} + drive_k. Returns `start` and all that follows: (*batch, 1 + time, n)."""
+    *batch, steps, size = drive.shape
+    start = start.expand(*batch, size)
+    matrices = unroll(transition, steps).mT.unbind(-3)
+    if transition.ndim > 3:
+        path = [start]
+        for matrix, push in zip(matrices, drive.unbind(-2), strict=True):
+            path.append(torch.einsum("...ji,...j->...i", matrix, path[-1]) + push)
+        return torch.stack(path, -2)
+    path = [start.reshape(-1, size)]
+    for matrix, push in zip(matrices, drive.reshape(len(path[0]), steps, size).unbind(1), strict=True):
+        path.append(torch.addmm(push, path[-1], matrix))
+    return torch.stack(path).transpose(0, 1).view(*batch, steps + 1, size)

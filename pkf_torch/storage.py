@@ -1,0 +1,80 @@
+"""Model files: safetensors with JSON metadata, which appear under their name only when whole."""
+
+import json
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+PathLike = str | os.PathLike[str]
+
+FORMAT_VERSION = 1
+_METADATA_KEY = "pkf_torch"
+
+
+def check_destination(path: Path, *, overwrite: bool, inputs: Sequence[PathLike] = ()) -> None:
+    """Refuse, before any work, a path that could not be written, that is taken, or that is one of the inputs."""
+    if path.exists() and any(Path(source).exists() and path.samefile(source) for source in inputs):
+        raise ValueError(f"the output {path} is the input, or holds it: choose another name.")
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"the folder {path.parent} does not exist: create it first.")
+    if not overwrite and path.exists() and not (path.is_dir() and not any(path.iterdir())):
+        raise FileExistsError(f"{path} already exists: choose another name, or pass --overwrite.")
+
+
+@contextmanager
+def staged(path: Path) -> Iterator[Path]:
+    """Yield a temporary path, file or folder, that takes the place of `path` if no error is raised."""
+    check_destination(path, overwrite=True)
+    staging = Path(tempfile.mkdtemp(prefix=".pkf-partial-", dir=path.parent))
+    try:
+        draft = staging / f"draft{path.suffix}"
+        yield draft
+        if draft.is_dir() and path.is_dir():
+            path.rename(staging / "replaced")
+        draft.replace(path)
+    finally:
+        shutil.rmtree(staging, ignore_errors=True)
+
+
+def save_model(path: PathLike, kind: str, tensors: Mapping[str, Tensor], settings: Mapping[str, Any]) -> None:
+    from safetensors.torch import save
+
+    header = {"format_version": FORMAT_VERSION, "kind": kind, "settings": dict(settings)}
+    plain = {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}
+    with staged(Path(path)) as draft:
+        draft.write_bytes(save(plain, {_METADATA_KEY: json.dumps(header)}))
+
+
+@contextmanager
+def open_model(path: PathLike, kind: str) -> Iterator[tuple[dict[str, Tensor], dict[str, Any]]]:
+    """Yield a file's tensors and settings. If they fail to build a model, the file is called damaged."""
+    from safetensors import SafetensorError, safe_open
+
+    if not Path(path).is_file():
+        raise FileNotFoundError(f"the model file {path} does not exist.")
+    try:
+        with safe_open(os.fspath(path), "pt") as file:
+            header = json.loads((file.metadata() or {})[_METADATA_KEY])
+            newer, found = header["format_version"] > FORMAT_VERSION, header["kind"]
+            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+    except (SafetensorError, KeyError, TypeError, ValueError) as error:
+        raise ValueError(f"{path} is damaged, or is not a pkf-torch model file: make or fetch it again.") from error
+    if newer:
+        raise ValueError(
+            f"{path} has format version {header['format_version']}, and this release reads up to "
+            f"{FORMAT_VERSION}: upgrade pkf-torch."
+        )
+    if found != kind:
+        raise ValueError(f"{path} holds a {found} model, but a {kind} model is needed here.")
+    try:
+        if not all(tensor.isfinite().all() for tensor in tensors.values()):
+            raise ValueError("values that are not finite")
+        yield tensors, header["settings"]
+    except (KeyError, TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(f"{path} is damaged: its contents do not make a {kind} model.") from error

@@ -1,0 +1,113 @@
+"""Ways to spoil video, as modules on (..., time, channels, height, width) that chain with `Compose`."""
+
+import math
+from fractions import Fraction
+
+import av
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from pkf_torch.randomness import draw_normal
+from pkf_torch.video.files.pixels import Colour, Converter
+
+_LUMA_WEIGHTS = (0.299, 0.587, 0.114)
+
+
+class Degradation(nn.Module):
+    """Maps clean frames to spoiled ones. A `linear` one can be folded into a model's observation matrix."""
+
+    linear = False
+
+    def forward(self, frames: Tensor, *, generator: torch.Generator | None = None) -> Tensor:
+        raise NotImplementedError
+
+
+class Compose(Degradation):
+    """Applies degradations in turn."""
+
+    def __init__(self, *stages: Degradation) -> None:
+        super().__init__()
+        self.stages = nn.ModuleList(stages)
+        self.linear = all(stage.linear for stage in stages)
+
+    def forward(self, frames: Tensor, *, generator: torch.Generator | None = None) -> Tensor:
+        for stage in self.stages:
+            frames = stage(frames, generator=generator)
+        return frames
+
+
+class Luma(Degradation):
+    """Keeps the BT.601 luma, as one channel."""
+
+    linear = True
+
+    def forward(self, frames: Tensor, *, generator: torch.Generator | None = None) -> Tensor:
+        red, green, blue = frames.split(1, dim=-3)
+        return _LUMA_WEIGHTS[0] * red + _LUMA_WEIGHTS[1] * green + _LUMA_WEIGHTS[2] * blue
+
+
+class Downsample(Degradation):
+    """Averages blocks of `factor` × `factor` pixels. Blocks at the far edges may be smaller."""
+
+    linear = True
+
+    def __init__(self, factor: int) -> None:
+        super().__init__()
+        if factor < 1:
+            raise ValueError(f"the downsampling factor is {factor}: pass 1 or more.")
+        self.factor = factor
+
+    def forward(self, frames: Tensor, *, generator: torch.Generator | None = None) -> Tensor:
+        small = functional.avg_pool2d(frames.flatten(0, -3), self.factor, ceil_mode=True)
+        return small.unflatten(0, frames.shape[:-2])
+
+
+class Noise(Degradation):
+    """Adds Gaussian noise and clips to [0, 1]. `sigma` is its level at mid grey, in the frames' units.
+
+    `shot` is the share of that variance that grows in proportion to brightness, as a sensor's does.
+    """
+
+    def __init__(self, sigma: float, *, shot: float = 0.0) -> None:
+        super().__init__()
+        if not 0 <= sigma < math.inf:
+            raise ValueError(f"the noise level is {sigma}: pass a finite number, 0 or more.")
+        if not 0 <= shot <= 1:
+            raise ValueError(f"shot is {shot}: pass a share from 0 to 1.")
+        self.sigma, self.shot = sigma, shot
+
+    def level(self, brightness: Tensor) -> Tensor:
+        """The standard deviation at each brightness, before clipping."""
+        return self.sigma * (1 - self.shot + 2 * self.shot * brightness.clamp_min(0)).sqrt()
+
+    def forward(self, frames: Tensor, *, generator: torch.Generator | None = None) -> Tensor:
+        return (frames + self.level(frames) * draw_normal(frames.shape, frames, generator)).clamp(0, 1)
+
+
+class Compression(Degradation):
+    """A round trip of one RGB clip of even size through H.264 4:2:0 at the given constant rate factor."""
+
+    def __init__(self, crf: float, *, preset: str = "medium") -> None:
+        super().__init__()
+        if not 0 <= crf <= 51:
+            raise ValueError(f"crf is {crf}: pass 0 (best) to 51 (worst).")
+        self.crf, self.preset = crf, preset
+
+    def forward(self, frames: Tensor, *, generator: torch.Generator | None = None) -> Tensor:
+        if frames.ndim != 4 or frames.shape[1] != 3 or frames.shape[2] % 2 or frames.shape[3] % 2:
+            raise ValueError(f"frames has shape {tuple(frames.shape)}: pass (time, 3, even height, even width).")
+        colour, writer, reader = Colour(), Converter(), Converter()
+        encoder = av.CodecContext.create("libx264", "w")
+        encoder.height, encoder.width = frames.shape[2:]
+        encoder.pix_fmt, encoder.time_base, encoder.framerate = "yuv420p", Fraction(1, 30), Fraction(30)
+        encoder.colorspace, encoder.color_range = colour.matrix, colour.range
+        encoder.options = {"crf": str(self.crf), "preset": self.preset, "threads": "1"}
+        packets = []
+        for index, picture in enumerate(frames):
+            frame = writer.to_frame(picture, "yuv420p", colour)
+            frame.pts = index
+            packets += encoder.encode(frame)
+        decoder = av.CodecContext.create("h264", "r")
+        decoded = [frame for packet in (*packets, *encoder.encode(None), None) for frame in decoder.decode(packet)]
+        return torch.stack([reader.to_tensor(frame) for frame in decoded]).to(frames)

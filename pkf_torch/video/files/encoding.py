@@ -1,0 +1,161 @@
+"""Choosing a codec and a pixel format that keep what the source has."""
+
+import warnings
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import av
+from av.video.reformatter import ColorRange
+
+from pkf_torch.video.files.info import VideoInfo
+from pkf_torch.video.files.pixels import MATRICES, UNSPECIFIED, Colour, bit_depth, has_alpha, is_grey, is_rgb
+
+CONTAINERS = {
+    ".mp4": "mp4",
+    ".m4v": "mp4",
+    ".mov": "mov",
+    ".mkv": "matroska",
+    ".webm": "webm",
+    ".avi": "avi",
+    ".ts": "mpegts",
+    ".gif": "gif",
+}
+CODECS = {
+    "h264": "libx264",
+    "hevc": "libx265",
+    "vp9": "libvpx-vp9",
+    "av1": "libsvtav1",
+    "prores": "prores_ks",
+    "ffv1": "ffv1",
+    "png": "png",
+}
+# The default and the worst constant rate factor.
+_RATE_FACTORS = {"h264": (17, 51), "hevc": (19, 51), "vp9": (22, 63), "av1": (24, 63)}
+_OPTIONS = {
+    "hevc": {"x265-params": "log-level=none"},
+    "vp9": {"b": "0", "cpu-used": "4", "row-mt": "1"},
+    "gif": {"gifflags": "0"},
+}
+_LOSSLESS_OPTIONS = {
+    "h264": {"qp": "0"},
+    "hevc": {"x265-params": "log-level=none:lossless=1"},
+    "vp9": {"lossless": "1"},
+    "ffv1": {},
+    "png": {},
+}
+# The formats to choose among: planar ones, and the packed RGB that some encoders insist on.
+_FAMILIES = ("yuv4", "yuva4", "gray", "gbrp", "gbrap", "bgr0", "bgra", "rgb24", "rgba", "rgb48", "pal8")
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """What the user asked of the encoder. `speed` is an x264 preset."""
+
+    codec: str | None = None
+    crf: float | None = None
+    lossless: bool = False
+    speed: str = "faster"
+
+
+class Encoder(NamedTuple):
+    name: str
+    pixels: str
+    colour: Colour
+    options: dict[str, str]
+
+
+def choose_encoder(suffix: str, info: VideoInfo, wanted: Encoding) -> Encoder:
+    codec = _choose_codec(suffix, info, wanted)
+    options = _options(codec, wanted)
+    source = av.VideoFormat(info.pixels)
+    exact_rgb = is_rgb(source) and (wanted.lossless or codec in ("ffv1", "png"))
+    name = "libx264rgb" if codec == "h264" and exact_rgb and bit_depth(source) == 8 else CODECS.get(codec, codec)
+    if name not in av.codecs_available:
+        raise ValueError(f"this build of PyAV has no {codec} encoder: choose another with --codec.")
+    pixels = _choose_pixels(name, info, exact_rgb=exact_rgb, exact_grey=wanted.lossless or codec in ("ffv1", "png"))
+    if bit_depth(pixels) < bit_depth(source):
+        warnings.warn(
+            f"{codec} in {suffix} holds {bit_depth(pixels)} bits, and the source has {bit_depth(source)}: "
+            "write .mkv with --lossless to keep them all.",
+            stacklevel=2,
+        )
+    return Encoder(name, pixels.name, _tags(source, pixels, info.colour), options)
+
+
+def _choose_codec(suffix: str, info: VideoInfo, wanted: Encoding) -> str:
+    if suffix in (".gif", ".png"):
+        if wanted.codec not in (None, suffix[1:]):
+            raise ValueError(f"{suffix} cannot hold {wanted.codec}: leave out --codec, or write a video file.")
+        return suffix[1:]
+    if wanted.codec is not None:
+        if wanted.codec not in CODECS:
+            raise ValueError(f"the codec {wanted.codec!r} is unknown: choose among {', '.join(CODECS)}.")
+        return wanted.codec
+    depth = bit_depth(av.VideoFormat(info.pixels))
+    if suffix == ".webm":
+        return "vp9"
+    needs_exact = wanted.lossless or (wanted.crf is None and (info.alpha or depth > 12))
+    # FFV1 has no field of its own for the shape of a pixel.
+    if suffix in (".mkv", ".avi") and needs_exact and (info.pixel_aspect == 1 or info.alpha or depth > 10):
+        return "ffv1"
+    if suffix == ".mov" and info.codec == "prores" and not wanted.lossless and wanted.crf is None:
+        return "prores"
+    if suffix == ".mov" and needs_exact and (info.alpha or depth > 12):
+        return "png"
+    return "hevc" if depth > 8 and suffix != ".avi" and min(info.width, info.height) >= 16 else "h264"
+
+
+def _options(codec: str, wanted: Encoding) -> dict[str, str]:
+    options = _OPTIONS.get(codec, {}) | ({"preset": wanted.speed} if codec in ("h264", "hevc") else {})
+    if wanted.crf is not None and (wanted.lossless or codec not in _RATE_FACTORS):
+        raise ValueError(f"--crf does not apply to {'lossless' if wanted.lossless else codec} output: leave it out.")
+    if wanted.lossless:
+        if codec not in _LOSSLESS_OPTIONS:
+            raise ValueError(f"{codec} cannot be lossless: write .mkv or a folder of frames, without --codec.")
+        return options | _LOSSLESS_OPTIONS[codec]
+    if codec in _RATE_FACTORS:
+        default, worst = _RATE_FACTORS[codec]
+        crf = default if wanted.crf is None else wanted.crf
+        if not 0 <= crf <= worst:
+            raise ValueError(f"--crf is {crf:g}: for {codec}, pass 0 (best) to {worst}.")
+        options["crf"] = str(round(crf))
+    return options
+
+
+def _subsampling(pixels: av.VideoFormat) -> tuple[int, int]:
+    return 4 // pixels.chroma_width(4), 4 // pixels.chroma_height(4)
+
+
+def _choose_pixels(encoder: str, info: VideoInfo, *, exact_rgb: bool, exact_grey: bool) -> av.VideoFormat:
+    if encoder == "gif":
+        return av.VideoFormat("pal8")
+    source = av.VideoFormat(info.pixels)
+    grey = is_grey(source) and exact_grey
+    # Sources without a subsampling of their own get the one that every player knows.
+    sampling = (1, 1) if exact_rgb or grey else (2, 2) if is_rgb(source) or is_grey(source) else _subsampling(source)
+
+    def shortfall(pixels: av.VideoFormat) -> tuple[int, ...]:
+        across, down = _subsampling(pixels)
+        misfit = encoder in ("libx264", "libx265") and bool(info.width % across or info.height % down)
+        return (
+            misfit or (is_grey(pixels) and not grey),
+            has_alpha(pixels) != info.alpha,
+            max(bit_depth(source) - bit_depth(pixels), 0),
+            (is_rgb(pixels) != exact_rgb) + (is_grey(pixels) != grey) + pixels.has_palette,
+            across > sampling[0] or down > sampling[1],
+            bit_depth(pixels),
+            -across * down,
+        )
+
+    offered = av.Codec(encoder, "w").video_formats or ()
+    return min((pixels for pixels in offered if pixels.name.startswith(_FAMILIES)), key=shortfall)
+
+
+def _tags(source: av.VideoFormat, target: av.VideoFormat, colour: Colour) -> Colour:
+    if is_rgb(target):
+        return replace(colour, matrix=0, range=int(ColorRange.JPEG))
+    if is_grey(target):
+        return replace(colour, range=int(ColorRange.JPEG))
+    if is_rgb(source) or is_grey(source) or colour.matrix not in (*MATRICES, UNSPECIFIED):
+        return replace(colour, matrix=Colour.matrix, range=Colour.range)
+    return replace(colour, range=int(ColorRange.JPEG)) if source.name.startswith("yuvj") else colour

@@ -1,0 +1,51 @@
+"""What a video is, apart from its pictures."""
+
+import math
+from dataclasses import dataclass, field
+from fractions import Fraction
+from typing import NamedTuple
+
+from torch import Tensor
+
+from pkf_torch.video.files.pixels import Colour
+
+# A little more than 8K.
+MOST_PIXELS = 36_000_000
+PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".webp")
+
+
+class Frame(NamedTuple):
+    """A picture, (3 or 4, height, width), and its time and duration in units of the video's time base."""
+
+    picture: Tensor
+    pts: int
+    duration: int
+
+
+@dataclass(frozen=True)
+class VideoInfo:
+    width: int
+    height: int
+    rate: Fraction = Fraction(30)
+    time_base: Fraction = Fraction(1, 30)
+    pixels: str = "rgb24"
+    colour: Colour = field(default_factory=Colour)
+    codec: str = ""
+    alpha: bool = False
+    pixel_aspect: Fraction = Fraction(1)
+    display_matrix: tuple[int, ...] | None = None
+
+    def upright(self, picture: Tensor) -> Tensor:
+        """A stored picture, turned and mirrored as a player shows it."""
+        if self.display_matrix is None:
+            return picture
+        a, b, _, c, d = self.display_matrix[:5]
+        if abs(b) > abs(a):
+            picture, a, d = picture.mT, c, b
+        return picture.flip([axis for axis, sign in ((-1, a), (-2, d)) if sign < 0])
+
+
+def check_size(name: str, width: int, height: int) -> None:
+    if width * height > MOST_PIXELS:
+        limit = math.floor(MOST_PIXELS / 1e6)
+        raise ValueError(f"{name} is {width}×{height}, more than the limit of {limit} megapixels: scale it down.")

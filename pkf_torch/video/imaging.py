@@ -1,0 +1,64 @@
+"""Small operations on pictures of shape (batch, channels, height, width)."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+# Orthonormal, so white noise stays white. The first row is grey.
+_OPPONENT = [[3**-0.5] * 3, [2**-0.5, 0.0, -(2**-0.5)], [6**-0.5, -2 * 6**-0.5, 6**-0.5]]
+GREY = _OPPONENT[0][0]
+
+
+def opponent_matrix() -> Tensor:
+    """Maps RGB to one luma and two chroma channels. Its transpose maps back."""
+    return torch.tensor(_OPPONENT)
+
+
+def mix_channels(matrix: Tensor, pictures: Tensor) -> Tensor:
+    return (matrix.expand(len(pictures), -1, -1) @ pictures.flatten(2)).unflatten(2, pictures.shape[2:])
+
+
+def blur(pictures: Tensor, times: int = 1) -> Tensor:
+    """The [1, 2, 1] / 4 filter along both axes, with the edges repeated."""
+    total = functional.pad(pictures, (times,) * 4, mode="replicate")
+    for _ in range(2 * times):
+        total = total[..., 1:, :] + total[..., :-1, :]
+        total = total[..., 1:] + total[..., :-1]
+    return total / 16**times
+
+
+def shrink(pictures: Tensor, factor: int) -> Tensor:
+    """The mean of each `factor` × `factor` block. Rows and columns that fill no block are dropped."""
+    if factor > 2:
+        return functional.avg_pool2d(pictures, factor)
+    # Twice as fast as pooling, at this size.
+    rows = pictures[..., :-1:2, :] + pictures[..., 1::2, :]
+    return (rows[..., :-1:2] + rows[..., 1::2]).mul_(0.25)
+
+
+def stretch(pictures: Tensor, size: tuple[int, ...]) -> Tensor:
+    return functional.interpolate(pictures, size, mode="bilinear")
+
+
+def resize(pictures: Tensor, size: tuple[int, ...]) -> Tensor:
+    """Resize for viewing: bicubic, without aliasing."""
+    return functional.interpolate(pictures, size, mode="bicubic", antialias=True).clamp(0, 1)
+
+
+def mirror_pad(pictures: Tensor, left: int, right: int, top: int, bottom: int) -> Tensor:
+    """Pad by reflection, or by repeating the edge where the picture is too small to reflect."""
+    fits = max(left, right) < pictures.shape[-1] and max(top, bottom) < pictures.shape[-2]
+    return functional.pad(pictures, (left, right, top, bottom), mode="reflect" if fits else "replicate")
+
+
+def as_floats(frames: Tensor) -> Tensor:
+    """Floats as they are, and uint8 scaled to [0, 1]."""
+    if frames.dtype == torch.uint8:
+        return frames / 255
+    if not frames.is_floating_point():
+        raise TypeError(f"frames are {frames.dtype}: pass floats in [0, 1], or uint8.")
+    return frames
+
+
+def as_bytes(frames: Tensor) -> Tensor:
+    return (frames.clamp(0, 1) * 255).round_().byte()

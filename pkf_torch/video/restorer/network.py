@@ -1,0 +1,76 @@
+"""One frame through the restorer: estimate the noise, follow the motion, filter at two scales."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from pkf_torch.video.imaging import GREY, blur, mix_channels, opponent_matrix, shrink, stretch
+from pkf_torch.video.restorer.motion import estimate_motion, warp
+from pkf_torch.video.restorer.noise import NoiseEstimator, brightness_weights, unclip
+from pkf_torch.video.restorer.stage import KalmanStage, PerceptualStage, StageState
+
+# Heights and widths are multiples of this: the coarse stage's stride, in pixels of the frame.
+ALIGNMENT = 16
+
+
+class Belief(NamedTuple):
+    """What is known after a frame."""
+
+    estimate: Tensor  # the Kalman estimate in opponent colours, then the perceptual offset if there is one
+    coarse: StageState
+    fine: StageState
+
+
+class Network(nn.Module):
+    opponent: Tensor
+
+    def __init__(self, *, width: int, bands: int) -> None:
+        super().__init__()
+        self.register_buffer("opponent", opponent_matrix(), persistent=False)
+        self.noise = NoiseEstimator()
+        self.coarse = KalmanStage(tile=8, chroma_reach=4, scale=4, bands=bands // 2, width=width // 2)
+        self.fine = KalmanStage(tile=16, chroma_reach=3, scale=1, bands=bands, width=width)
+        self.perceptual = PerceptualStage(self.fine.luma.tiles, width)
+
+    def to_opponent(self, frame: Tensor) -> Tensor:
+        return mix_channels(self.opponent, frame)
+
+    def forward(self, seen: Tensor, profile: Tensor, belief: Belief | None, *, perceptual: bool) -> Belief:
+        """Update the belief with a frame in opponent colours, whose noise `profile` describes."""
+        small = shrink(seen, 4)
+        # Each stage filters the difference from a smoother picture, so that its states have mean zero.
+        backdrop = stretch(blur(shrink(small, 4)), small.shape[2:])
+        brightness = backdrop[:, :1] * GREY
+        moved = None if belief is None else self._follow(belief.estimate, seen, brightness, profile)
+
+        predicted = backdrop if moved is None else shrink(moved[:, :3], 4)
+        detail, coarse, _ = self.coarse(
+            small - backdrop, predicted - backdrop, brightness, profile, belief and belief.coarse
+        )
+        small = backdrop + torch.cat(detail, 1)
+        # Sharpening first makes up for the blur of shrinking and stretching.
+        backdrop = stretch(torch.lerp(small, blur(small), -0.5), seen.shape[2:])
+        predicted = backdrop if moved is None else moved[:, :3]
+        detail, fine, update = self.fine(
+            seen - backdrop, predicted - backdrop, shrink(small[:, :1], 2) * GREY, profile, belief and belief.fine
+        )
+        if perceptual:
+            offset = moved[:, 3:] if moved is not None and moved.shape[1] > 3 else torch.zeros_like(seen[:, :1])
+            detail.append(self.perceptual(offset, update))
+        estimate = torch.cat(detail, 1)
+        estimate[:, :3] += backdrop
+        return Belief(estimate, coarse, fine)
+
+    def render(self, belief: Belief, profile: Tensor, realism: float) -> Tensor:
+        """The RGB frame at this realism."""
+        matrix = self.opponent.T
+        if belief.estimate.shape[1] > 3:
+            matrix = torch.cat([matrix, realism * matrix[:, :1]], 1)
+        return unclip(mix_channels(matrix, belief.estimate), profile)
+
+    def _follow(self, estimate: Tensor, seen: Tensor, brightness: Tensor, profile: Tensor) -> Tensor:
+        noise_var = (brightness_weights(brightness).mean((1, 2, 3)) * profile[..., 0].exp()).sum(1)
+        motion = estimate_motion(estimate[:, :1], seen[:, :1], noise_var[:, None, None, None])
+        # Gradients through the motion are rough, and training does better without them.
+        return warp(estimate, motion.detach() if self.training else motion)

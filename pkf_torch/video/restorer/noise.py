@@ -1,0 +1,123 @@
+"""Blind noise estimation: a variance for each frequency band and brightness, followed over time.
+
+A small network reads the spectrum of 8 × 8 blocks and of their change since the last frame. It guesses the noise in
+each block and says how far to trust the guess; the guesses are pooled over the frame and the recent past.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from pkf_torch.video.imaging import GREY
+
+_BLOCK = 8
+_MOST_BLOCKS = 1200
+BRIGHTNESSES = 5
+# Low, middle and high frequencies, of luma and then of chroma.
+BANDS = 6
+_RINGS = 8
+_MEMORY = 0.7
+# The share of the whole frame's evidence that each brightness borrows.
+_BORROWED = 0.02
+_UNCLIP_RATE = 3.33
+FLOOR = (0.25 / 255) ** 2
+
+
+class NoiseState(NamedTuple):
+    blocks: Tensor  # the last frame's block spectra
+    weighted_sum: Tensor
+    weight: Tensor
+
+
+def hats(values: Tensor, first: float, last: float, count: int) -> Tensor:
+    """The weights, on a new last axis, that interpolate linearly between evenly spaced knots."""
+    position = ((values - first) * ((count - 1) / (last - first))).clamp(0, count - 1)
+    return (1 - (position[..., None] - torch.arange(count, device=values.device)).abs()).relu()
+
+
+def brightness_weights(brightness: Tensor) -> Tensor:
+    return hats(brightness, 0, 1, BRIGHTNESSES)
+
+
+def band_weights(radius: Tensor, *, chroma: bool) -> Tensor:
+    """How coefficients at these distances from zero frequency mix the bands: (coefficients, BANDS)."""
+    weights = hats(radius, 0.1, 0.54, BANDS // 2)
+    absent = torch.zeros_like(weights)
+    return torch.cat([absent, weights] if chroma else [weights, absent], -1)
+
+
+class NoiseEstimator(nn.Module):
+    """Gives a profile of log variances, (batch, BRIGHTNESSES, BANDS + 1).
+
+    The bands describe the noise as it arrives. The last column is the variance before clipping.
+    """
+
+    cosines: Tensor
+    rings: Tensor
+    bands: Tensor
+
+    def __init__(self, width: int = 48) -> None:
+        super().__init__()
+        index = torch.arange(_BLOCK)
+        line = torch.cos(math.pi * index[:, None] * (index + 0.5) / _BLOCK)
+        line = line / line.norm(dim=1, keepdim=True)
+        radius = (index[:, None].square() + index.square()).sqrt().flatten() / (2 * _BLOCK)
+        varying = (radius > 0)[:, None]
+        rings = hats(radius, 0.06, 0.585, _RINGS) * varying
+        rings = torch.block_diag(rings, rings.repeat(2, 1))
+        bands = torch.cat([band_weights(radius, chroma=chroma) * varying for chroma in (False, True, True)])
+        self.register_buffer("cosines", torch.kron(line, line).T.contiguous(), persistent=False)
+        self.register_buffer("rings", rings / rings.sum(0), persistent=False)
+        self.register_buffer("bands", bands / bands.sum(0), persistent=False)
+        self.network = nn.Sequential(
+            nn.Linear(4 * _RINGS + 5, width), nn.SiLU(), nn.Linear(width, width), nn.SiLU(), nn.Linear(width, BANDS + 2)
+        )
+
+    def spectra(self, frame: Tensor) -> Tensor:
+        """An even sample of a frame's blocks, in opponent colours: (batch, blocks, 3 × 64)."""
+        count = frame.shape[2] * frame.shape[3] / _BLOCK**2
+        step = _BLOCK * math.ceil(math.sqrt(count / _MOST_BLOCKS))
+        blocks = frame.unfold(2, _BLOCK, step).unfold(3, _BLOCK, step).permute(0, 2, 3, 1, 4, 5)
+        return (blocks.flatten(4) @ self.cosines).flatten(3).flatten(1, 2)
+
+    @staticmethod
+    def brightness(blocks: Tensor) -> Tensor:
+        return blocks[..., 0] * GREY / _BLOCK
+
+    def forward(self, frame: Tensor, state: NoiseState | None) -> tuple[Tensor, NoiseState]:
+        blocks = self.spectra(frame)
+        change = blocks if state is None else (blocks - state.blocks) / math.sqrt(2)
+        levels = (torch.stack([blocks, change], 2).square() @ self.rings + FLOOR).log().flatten(2)
+        # Working relative to the finest luma rings makes the guess follow any noise level.
+        anchor = levels[..., _RINGS - 3 : _RINGS].mean(-1, keepdim=True)
+        colour = blocks[..., :: _BLOCK**2] / _BLOCK
+        first = torch.full_like(anchor, state is None)
+        guess = self.network(torch.cat([(levels - anchor) / 2, anchor / 4 + 2, 2 * colour - 1, first], -1))
+        trust = (8 * torch.tanh(guess[..., :1] / 4)).exp()
+        shares = (trust * (brightness_weights(self.brightness(blocks)) + _BORROWED)).mT
+        weighted_sum, weight = shares @ (anchor + guess[..., 1:]), shares.sum(-1, keepdim=True)
+        if state is not None:
+            # A jump in the level forgets the past at once.
+            jump = (weighted_sum.sum(1) / weight.sum(1) - state.weighted_sum.sum(1) / state.weight.sum(1))[:, -1]
+            memory = _MEMORY * torch.exp(-(jump / 0.5).square())[:, None, None]
+            weighted_sum, weight = weighted_sum + memory * state.weighted_sum, weight + memory * state.weight
+        return weighted_sum / weight, NoiseState(blocks, weighted_sum, weight)
+
+
+def unclip(picture: Tensor, profile: Tensor) -> Tensor:
+    """Undo, in an RGB estimate, the shift of the mean that comes from clipping noise at black and at white.
+
+    Black under clipped noise averages 0.4 σ. The curve is a fit to the inverse of the clipped Gaussian's mean.
+    """
+    level = (profile[:, :, -1] / 2).exp()[..., None, None, None]
+    dark, bright = level[:, 0], level[:, -1]
+    lift = (picture * (-_UNCLIP_RATE / dark)).clamp_(-30, 0).exp2_()
+    drop = (picture - 1).mul_(_UNCLIP_RATE / bright).clamp_(-30, 0).exp2_()
+    return torch.addcmul(picture, dark, lift, value=-1).addcmul_(bright, drop).clamp_(0, 1)
+
+
+def white_profile(log_var: Tensor) -> Tensor:
+    """The profile of white noise whose variance, (batch,), is known."""
+    return log_var[:, None, None].expand(-1, BRIGHTNESSES, BANDS + 1)

@@ -1,0 +1,123 @@
+"""Training the restorer on generated clips: first the Kalman filter and the noise estimate, then realism."""
+
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pkf_torch.filters.contract import detach
+from pkf_torch.learning.trainer import train
+from pkf_torch.video.degradations import Compression, Noise
+from pkf_torch.video.imaging import blur, shrink
+from pkf_torch.video.restorer.network import Belief, Network
+from pkf_torch.video.restorer.noise import BANDS, BRIGHTNESSES, FLOOR, NoiseState, brightness_weights, white_profile
+from pkf_torch.video.scenes import Dice, SceneMaker
+
+_SIZE = 64
+_BATCH = 8
+_CHUNK = 4
+_LENGTHS = (4, 8, 16, 24, 40)
+# Consecutive steps come from different batches of clips, each of which goes on where it stopped.
+_LANES = 8
+_ERROR_FLOOR = (1 / 255) ** 2
+
+
+class Clips(NamedTuple):
+    """Time comes first, then the batch."""
+
+    clean: Tensor
+    noisy: Tensor
+    log_var: Tensor  # of the noise before clipping, at each brightness
+    told: Tensor  # whether the filter is told the level, as by `sigma=`
+
+
+class Lane(NamedTuple):
+    clips: Clips
+    noise: NoiseState | None = None
+    belief: Belief | None = None
+
+
+def spoil(dice: Dice, clean: Tensor) -> Clips:
+    """Add noise as cameras do: it may grow with brightness, be correlated, change level, and pass through a codec."""
+    sigma = dice.scale(0.1, 6) if dice.chance(0.2) else dice.scale(6, 65)
+    plain = dice.chance(0.55)
+    noise = Noise(sigma / 255, shot=dice.uniform(0.3, 0.95) if not plain and dice.chance(0.5) else 0)
+    grain = dice.normal(*clean.shape)
+    if not plain and dice.chance(0.25):
+        grain = torch.lerp(grain, grain[:, :1], dice.uniform(0.2, 1))
+    if not plain and dice.chance(0.3):
+        grain = torch.lerp(grain, blur(grain), dice.uniform(0.3, 1))
+    strength = torch.ones(len(clean), 1)
+    if dice.chance(0.1):
+        strength[dice.index(0, len(clean)) :] = dice.scale(0.3, 1.5)
+    noisy = (clean + strength[..., None, None] * noise.level(clean) * grain / grain.std()).clamp(0, 1)
+    if not plain and dice.chance(0.6):
+        noisy = Compression(dice.uniform(12, 24), preset="faster")(noisy)
+    log_var = ((strength * noise.level(torch.linspace(0, 1, BRIGHTNESSES))).square() + FLOOR).log()
+    told = torch.full((len(clean),), plain and dice.chance(0.4))
+    return Clips(clean, (noisy * 255).round() / 255, log_var, told)
+
+
+def draw_clips(scenes: SceneMaker, dice: Dice, length: int, device: torch.device) -> Clips:
+    clips = [spoil(dice, scenes.clip(dice, length, _SIZE)) for _ in range(_BATCH)]
+    return Clips(*(torch.stack(parts, 1).to(device) for parts in zip(*clips, strict=True)))
+
+
+def _noise_loss(network: Network, profile: Tensor, clips: Clips, time: int) -> Tensor:
+    """The negative log-likelihood of the true noise under the profile, and the error of its level before clipping."""
+    clean = network.noise.spectra(network.to_opponent(clips.clean[time]))
+    noisy = network.noise.spectra(network.to_opponent(clips.noisy[time]))
+    shares = brightness_weights(network.noise.brightness(noisy))
+    excess = ((noisy - clean).square() @ network.noise.bands + FLOOR).log() - shares @ profile[..., :BANDS]
+    likelihood = torch.where(excess < 1, excess.clamp_max(1).exp(), math.e * excess) - excess
+    level = (shares @ (profile[..., -1] - clips.log_var[time]).abs()[..., None]).mean()
+    return likelihood.mean() + level / 2
+
+
+def _advance(network: Network, lane: Lane, frames: int, *, perceptual: bool) -> tuple[Tensor, Lane]:
+    """The loss on a lane's next frames, and what is left of the lane."""
+    clips, noise, belief = lane
+    outputs, noise_loss = [], clips.clean.new_zeros(())
+    for time in range(frames):
+        seen = network.to_opponent(clips.noisy[time])
+        profile, noise = network.noise(seen, noise)
+        if not perceptual:
+            noise_loss = noise_loss + _noise_loss(network, profile, clips, time) / frames
+        told = clips.told[time, :, None, None]
+        profile = torch.where(told, white_profile(clips.log_var[time, :, 0]), profile.detach())
+        belief = network(seen, profile, belief, perceptual=perceptual)
+        outputs.append(network.render(belief, profile, float(perceptual)))
+    output, clean = torch.stack(outputs), clips.clean[:frames]
+    loss = ((output - clean).square().mean((0, 2, 3, 4)) + _ERROR_FLOOR).log().mean() + noise_loss
+    return loss, Lane(Clips(*(part[frames:] for part in clips)), detach(noise), detach(belief))
+
+
+def _stream_loss(network: Network, scenes: SceneMaker, seed: int, *, perceptual: bool) -> Callable[[int], Tensor]:
+    lanes: dict[int, Lane] = {}
+
+    def loss(step: int) -> Tensor:
+        lane = lanes.get(step % _LANES)
+        if lane is None or not len(lane.clips.clean):
+            dice = Dice(seed, 1 + perceptual, step)
+            lane = Lane(draw_clips(scenes, dice, _LENGTHS[dice.index(0, len(_LENGTHS))], network.opponent.device))
+        value, lanes[step % _LANES] = _advance(network, lane, _CHUNK, perceptual=perceptual)
+        return value
+
+    return loss
+
+
+def train_phase(
+    network: Network, scenes: SceneMaker, checkpoint: Path, *, steps: int, seed: int, perceptual: bool
+) -> list[float]:
+    """Train the perceptual stage alone, or everything else. Returns the losses on clips drawn for validation."""
+    network.train().requires_grad_(not perceptual).perceptual.requires_grad_(perceptual)
+    held_out = [Lane(draw_clips(scenes, Dice(seed, 0, index), 12, network.opponent.device)) for index in range(6)]
+
+    def validate() -> float:
+        return sum(float(_advance(network, lane, 12, perceptual=perceptual)[0]) for lane in held_out) / len(held_out)
+
+    loss = _stream_loss(network, scenes, seed, perceptual=perceptual)
+    return train(network, loss, steps=steps, learning_rate=3e-3, validate=validate, every=250, checkpoint=checkpoint)

@@ -1,0 +1,175 @@
+"""The contract that every filter obeys, on each device that there is."""
+
+import copy
+import io
+
+import pytest
+import torch
+from catalogue import EVERY, build, noise_for
+from helpers import assert_near, seeded
+from torch._subclasses import FakeTensorMode
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import pkf_torch as pkf
+
+STEPS = 40
+every_filter = pytest.mark.parametrize("name", EVERY)
+
+
+@pytest.fixture(params=[(name, device) for name in EVERY for device in ("cpu", "cuda")], ids="-".join)
+def case(request):
+    name, device = request.param
+    if device == "cuda" and not torch.cuda.is_available():
+        pytest.skip("no GPU")
+    filter, y = build(name, STEPS)
+    return filter.to(device), y.to(device)
+
+
+def in_chunks(filter, y, size, **options):
+    state, outputs = filter.initial_state(y.shape[:1]), []
+    for chunk in y.split(size, 1):
+        output, state = filter.run(chunk, state, **options)
+        outputs.append(output)
+    return torch.cat(outputs, 1)
+
+
+@pytest.mark.parametrize("gaps", [False, True])
+def test_whole_chunked_and_stepped_runs_agree(case, gaps):
+    filter, y = case
+    if gaps:
+        y[0, 3, 0] = y[1, 9] = y[:, 20:23] = torch.nan
+    whole = filter(y, generator=seeded())
+    assert type(whole) is torch.Tensor
+    assert (whole.dtype, whole.device) == (y.dtype, y.device)
+    assert whole.isfinite().all()
+    for size in (7, 33):
+        assert_near(in_chunks(filter, y, size, generator=seeded()), whole, 1e-4)
+    state, generator = filter.initial_state((2,)), seeded()
+    for step in range(STEPS):
+        output, state = filter.step(y[:, step], state, generator=generator)
+        assert_near(output, whole[:, step], 1e-4)
+
+
+def test_no_filter_looks_ahead(case):
+    filter, y = case
+    changed = torch.cat([y[:, :11], y[:, 11:].flip(1) / 2], 1)
+    before, after = filter(y, generator=seeded()), filter(changed, generator=seeded())
+    assert torch.equal(before[:, :11], after[:, :11])
+    assert not torch.allclose(before[:, 11], after[:, 11])
+
+
+def test_a_state_can_be_used_again(case):
+    filter, y = case
+    kept = y.clone()
+    _, state = filter.run(y[:, :5], filter.initial_state((2,)), generator=seeded())
+    first, _ = filter.run(y[:, 5:9], state, generator=seeded())
+    filter.run(y[:, 9:15], state, generator=seeded(1))
+    assert torch.equal(filter.run(y[:, 5:9], pkf.detach(state), generator=seeded())[0], first)
+    assert torch.equal(y, kept)
+
+
+def test_batch_items_do_not_meet(case):
+    filter, y = case
+    y[0, 4] = torch.nan
+    noise = noise_for(filter, y, filter(y))
+    together = filter(y, noise=noise)
+    for item in range(2):
+        assert_near(filter(y[item], noise=noise[item]), together[item], 1e-4)
+    assert_near(filter(y[None], noise=noise[None])[0], together, 1e-4)
+
+
+def test_no_steps_and_no_items(case):
+    filter, y = case
+    shape = filter(y[:, :1]).shape
+    assert filter(y[:, :0]).shape == (2, 0, *shape[2:])
+    assert filter(y[:0]).shape == (0, STEPS, *shape[2:])
+
+
+def test_lower_precision(case):
+    filter, y = case
+    y = y.bfloat16().float()
+    exact = filter(y, generator=seeded())
+    with torch.autocast(y.device.type, torch.bfloat16):
+        assert_near(filter(y, generator=seeded()), exact, 1e-5)
+    for dtype in (torch.float16, torch.bfloat16, torch.float64):
+        output = filter(y.to(dtype), generator=seeded())
+        assert output.dtype == dtype
+        assert_near(output.float(), exact, max(2 * torch.finfo(dtype).eps, 1e-3))
+    torch.nn.Sequential(filter).half()
+    with pytest.raises(TypeError, match=r"float16.*\.float\(\)"):
+        filter(y)
+
+
+def test_copies_and_saved_states_give_the_same_output(case):
+    filter, y = case
+    expected, twin = filter(y, generator=seeded()), copy.deepcopy(filter)
+    assert torch.equal(twin(y, generator=seeded()), expected)
+    saved = io.BytesIO()
+    torch.save(filter.state_dict(), saved)
+    for value in twin.state_dict().values():
+        value.data.mul_(0.9)
+    assert not torch.allclose(twin(y, generator=seeded()), expected)
+    saved.seek(0)
+    twin.load_state_dict(torch.load(saved))
+    assert torch.equal(twin(y, generator=seeded()), expected)
+
+
+def test_gradients_reach_the_observations_even_after_inference(case):
+    filter, y = case
+    with torch.inference_mode():
+        filter(y)
+    y = y[:, :20].double()
+    noise, direction = noise_for(filter, y, filter(y)), torch.randn_like(y) * 1e-7
+
+    def loss(y):
+        return filter(y, noise=noise).square().sum()
+
+    (gradient,) = torch.autograd.grad(loss(y.requires_grad_()), y)
+    with torch.no_grad():
+        assert_near((gradient * direction).sum(), (loss(y + direction) - loss(y - direction)) / 2, 1e-3)
+
+
+@every_filter
+@pytest.mark.parametrize("fake", [False, True])
+def test_everything_stays_on_the_modules_device(name, fake):
+    filter, y = build(name, 3, missing="planned")
+    filter.to("meta")
+    y = y.to("meta").requires_grad_()
+    with FakeTensorMode(allow_non_fake_inputs=True) if fake else torch.enable_grad():
+        output = filter(y)
+        (gradient,) = torch.autograd.grad(output.sum(), y)
+    assert output.device.type == gradient.device.type == "meta"
+
+
+class Operations(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.names = set()
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        self.names.add(func.__name__.split(".")[0])
+        return func(*args, **kwargs or {})
+
+
+@every_filter
+def test_a_planned_step_needs_no_sync_and_no_decomposition(name):
+    filter, y = build(name, STEPS, missing="planned")
+    state = filter.initial_state((2,))
+    with Operations() as operations:
+        for step in range(STEPS):
+            _, state = filter.step(y[:, step], state, generator=seeded())
+    assert operations.names
+    banned = ("_local_scalar_dense", "linalg", "nonzero", "equal")
+    assert not [name for name in operations.names if any(word in name for word in banned)]
+
+
+@every_filter
+def test_a_planned_step_compiles_into_one_graph(name):
+    torch.compiler.reset()
+    filter, y = build(name, STEPS, missing="planned")
+    noise = noise_for(filter, y, filter(y))
+    expected, state = filter(y, noise=noise), filter.initial_state((2,))
+    step = torch.compile(filter.step, fullgraph=True, backend="eager")
+    for index in range(STEPS):
+        output, state = step(y[:, index], state, noise=noise[:, index])
+        assert_near(output, expected[:, index], 1e-4)
