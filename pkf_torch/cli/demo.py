@@ -8,14 +8,20 @@ from pkf_torch.cli.options import add_device, add_overwrite, add_seed, add_textu
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("clip", nargs="?", help="footage from a fixed camera (default: a rendered water scene)")
-    parser.add_argument("-o", "--out", type=Path, default=Path("demo"), metavar="DIR", help="where to write (default: demo)")
+    parser.add_argument(
+        "-o", "--out", type=Path, default=Path("demo"), metavar="DIR", help="where to write (default: demo)"
+    )
     parser.add_argument("--model", help="a texture from `pkf fit`, in place of a clip")
     add_texture(parser)
     parser.add_argument(
-        "--frames", type=within(int, 4, 4096), default=1024,
+        "--frames",
+        type=within(int, 4, 4096),
+        default=1024,
         help="length of the generation video; the prediction video has at most 256 (default: 1024)",
     )
-    parser.add_argument("--sigma", type=within(float, 0.01, 255), default=2.0, help="observation noise, 0-255 (default: 2)")
+    parser.add_argument(
+        "--sigma", type=within(float, 0.01, 255), default=2.0, help="observation noise, 0-255 (default: 2)"
+    )
     add_overwrite(parser)
     add_device(parser)
     add_seed(parser)
@@ -42,7 +48,12 @@ def run(options: argparse.Namespace) -> None:
         if options.clip is None:
             say("no clip was given, so the demo learns from a water scene that it renders itself.")
         texture, fit = learn_texture(
-            options.clip, size=options.size, latents=options.latents, frames=options.fit_frames, seed=options.seed, device=device
+            options.clip,
+            size=options.size,
+            latents=options.latents,
+            frames=options.fit_frames,
+            seed=options.seed,
+            device=device,
         )
         say(f"{texture.latents} latents explain {fit['held_out_variance_explained']:.0%} of the held-out variance.")
     folder.mkdir(parents=True, exist_ok=True)

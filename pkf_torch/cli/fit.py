@@ -24,7 +24,11 @@ def run(options: argparse.Namespace) -> None:
         raise ValueError(f"{options.out} is a folder: name the model's file.")
     check_destination(options.out, overwrite=options.overwrite, inputs=[options.clip])
     texture, fit = learn_texture(
-        options.clip, size=options.size, latents=options.latents, frames=options.fit_frames, seed=options.seed,
+        options.clip,
+        size=options.size,
+        latents=options.latents,
+        frames=options.fit_frames,
+        seed=options.seed,
         device=choose_device(options.device),
     )
     texture.save(options.out)

@@ -47,7 +47,11 @@ def add_texture(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--size", type=within(int, 16, 2048), default=512, help="side of the frames (default: 512)")
     parser.add_argument("--latents", type=within(int, 1, 512), default=128, help="size of the state (default: 128)")
     parser.add_argument(
-        "--fit-frames", type=within(int, 8, 10_000), default=400, metavar="N", help="frames to learn from (default: 400)"
+        "--fit-frames",
+        type=within(int, 8, 10_000),
+        default=400,
+        metavar="N",
+        help="frames to learn from (default: 400)",
     )
 
 

@@ -29,12 +29,16 @@ def cost_weights(cost: Cost, horizon: int | None, size: int) -> list[float] | No
             raise ValueError("a terminal or weighted cost needs a horizon: pass horizon=, the number of steps.")
         return None
     if horizon > (most := min(MOST_STEPS, MOST_NUMBERS // size)):
-        raise ValueError(f"horizon is {horizon}, and the most for this model is {most}: pass None for an endless stream.")
+        raise ValueError(
+            f"horizon is {horizon}, and the most for this model is {most}: pass None for an endless stream."
+        )
     if isinstance(cost, str):
         return [float(cost == "total")] * (horizon - 1) + [1.0]
     weights = as_tensor("cost", cost).detach().to("cpu", torch.float64)
     if weights.shape != (horizon,):
-        raise ValueError(f"cost has shape {tuple(weights.shape)}, but the horizon is {horizon}: pass a weight per step.")
+        raise ValueError(
+            f"cost has shape {tuple(weights.shape)}, but the horizon is {horizon}: pass a weight per step."
+        )
     if not holds(weights.isfinite() & (weights >= 0)) or not weights.any():
         raise ValueError("cost has weights that are negative, not finite or all zero.")
     return weights.tolist()

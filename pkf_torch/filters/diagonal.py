@@ -91,7 +91,9 @@ class DiagonalKalmanFilter(Filter[DiagonalState]):
         self, values: tuple[Tensor, ...], variances: Variances, step: int, seen: Tensor | None
     ) -> tuple[_Gains, Variances]:
         if self._observed is not None and step >= len(self._observed):
-            raise ValueError(f"step {step} is past the end of observed ({len(self._observed)} steps): make that longer.")
+            raise ValueError(
+                f"step {step} is past the end of observed ({len(self._observed)} steps): make that longer."
+            )
         a, c, process, noise, initial = values
         process, decay = process if step else initial, a.abs()
         if self._observed is not None and not self._observed[step]:
@@ -124,7 +126,9 @@ class DiagonalKalmanFilter(Filter[DiagonalState]):
         if controls is not None:
             raise ValueError("controls were passed, but the model has no control matrix.")
         if mean.shape[-1] not in (1, y.shape[-1]):
-            raise ValueError(f"y has shape {tuple(y.shape)}, but there are {mean.shape[-1]} sensors: that is its last axis.")
+            raise ValueError(
+                f"y has shape {tuple(y.shape)}, but there are {mean.shape[-1]} sensors: that is its last axis."
+            )
         dtype = y.dtype
         if any(value.is_complex() for value in values):
             dtype = torch.promote_types(dtype, torch.complex64)
@@ -201,4 +205,9 @@ class DiagonalPerceptualFilter(DiagonalKalmanFilter):
     def _couple(self, a: Tensor, process: Tensor, update: Tensor, variances: Variances) -> tuple[Tensor, ...]:
         factor, fresh = _stretch(process, update)
         added = (factor - 1).square() * update + fresh.square()
-        return self._leak * a, factor, fresh, elementwise.predict_variance(variances.offset, self._leak * a.abs(), added)
+        return (
+            self._leak * a,
+            factor,
+            fresh,
+            elementwise.predict_variance(variances.offset, self._leak * a.abs(), added),
+        )

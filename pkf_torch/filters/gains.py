@@ -76,8 +76,10 @@ def _sensors(observation: Tensor, noise_cov: Tensor, seen: Tensor | None) -> Mat
     if seen is not None:
         observation, noise_cov, seen = align(observation, noise_cov, seen)
         observation = observation * seen
-        noise_cov = torch.where(seen, noise_cov, 1) if is_diagonal else torch.where(
-            seen & seen.mT, noise_cov, identity_like(noise_cov)
+        noise_cov = (
+            torch.where(seen, noise_cov, 1)
+            if is_diagonal
+            else torch.where(seen & seen.mT, noise_cov, identity_like(noise_cov))
         )
     sensors = {} if seen is None else {"seen": seen}
     if count > size and (reduced := _reduce(*align(observation, noise_cov))):
@@ -87,7 +89,10 @@ def _sensors(observation: Tensor, noise_cov: Tensor, seen: Tensor | None) -> Mat
             f"{count} sensors are more than the {MOST_DENSE_SENSORS} that can be handled when observation_cov is "
             "singular, or when gradients are needed and the sensors miss part of the state."
         )
-    return sensors | {"sensor": observation, "sensor_cov": torch.diag_embed(noise_cov[..., 0]) if is_diagonal else noise_cov}
+    return sensors | {
+        "sensor": observation,
+        "sensor_cov": torch.diag_embed(noise_cov[..., 0]) if is_diagonal else noise_cov,
+    }
 
 
 def _reduce(observation: Tensor, noise_cov: Tensor) -> Matrices | None:

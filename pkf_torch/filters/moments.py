@@ -41,7 +41,9 @@ def moments(
     if steps == 0:
         # One unobserved step gives every field its shape.
         blank = y.new_full((*y.shape[:-2], 1, y.shape[-1]), math.nan if kalman.missing == "detect" else 0.0)
-        pushes = plan.parts["control"].new_zeros(1, plan.parts["control"].shape[-1]) if "control" in plan.parts else None
+        pushes = (
+            plan.parts["control"].new_zeros(1, plan.parts["control"].shape[-1]) if "control" in plan.parts else None
+        )
         start = FilterState(0, state.means, kalman._first_plan(1))
         fields, _ = moments(kalman, blank, start, pushes, likelihood=likelihood)
         return {name: field.narrow(_time_axis(name), 0, 0) for name, field in fields.items()}, state
@@ -49,7 +51,9 @@ def moments(
     mean = mean.to(plan.parts["transition"])
     y = y.to(mean)
     pushes = check_controls(plan.parts, controls, steps, mean)
-    batch = broadcast_batches(y=y.shape[:-2], state=mean.shape[:-1], controls=() if pushes is None else pushes.shape[:-2])
+    batch = broadcast_batches(
+        y=y.shape[:-2], state=mean.shape[:-1], controls=() if pushes is None else pushes.shape[:-2]
+    )
     y, rows = y.expand(*batch, -1, -1), []
     with full_precision(mean.device):
         for plan, start, stop in kalman._spans(state.plan, first, first + steps, seen):
@@ -57,14 +61,19 @@ def moments(
             path = kalman_path(gains, mean, y[..., here, :], None if pushes is None else pushes[..., here, :])
             predicted = apply(gains["transition"], path.means[..., :-1, :])
             predicted = predicted if path.drive is None else predicted + path.drive
-            row = {"mean": path.means[..., 1:, :], "previous_mean": path.means[..., :-1, :], "predicted_mean": predicted}
+            row = {
+                "mean": path.means[..., 1:, :],
+                "previous_mean": path.means[..., :-1, :],
+                "predicted_mean": predicted,
+            }
             row |= {name: unroll(gains[source], count) for name, source in _SCHEDULES.items() if source in gains}
             if likelihood:
                 row |= _evidence(gains, y[..., here, :] - observe(gains, predicted))
             mean = path.means[..., -1, :]
             rows.append(row)
     fields = {
-        name: join([row[name] for row in rows]) if _time_axis(name) == -3
+        name: join([row[name] for row in rows])
+        if _time_axis(name) == -3
         else torch.cat([row[name] for row in rows], _time_axis(name))
         for name in rows[0]
     }
@@ -85,7 +94,9 @@ def _evidence(gains: Matrices, innovation: Tensor) -> Matrices:
     readings = apply(gains["reduction"], known) if "reduction" in gains else known
     distance = apply(gains["whitener"], readings).square().sum(-1)
 
-    sensor, prior, sensor_cov, whitener = align(*(gains[name] for name in ("sensor", "prior_cov", "sensor_cov", "whitener")))
+    sensor, prior, sensor_cov, whitener = align(
+        *(gains[name] for name in ("sensor", "prior_cov", "sensor_cov", "whitener"))
+    )
     root = (sandwich(sensor, prior) + sensor_cov) @ whitener.mT
     rank = (whitener * root.mT).detach().sum((-2, -1), keepdim=True).round()
     kept = torch.arange(root.shape[-1], device=root.device) < rank

@@ -64,10 +64,15 @@ class KalmanSmoother(nn.Module):
         if steps > 1:
             inputs = {"gain": fields["back_gain"].flip(-3), "spread": gram(fields["back_root"]).flip(-3)}
             earlier, _ = iterate(
-                lambda cov, gain, spread: {"cov": sandwich(gain, cov) + spread}, {"cov": cov[..., 0, :, :]}, inputs, steps - 1
+                lambda cov, gain, spread: {"cov": sandwich(gain, cov) + spread},
+                {"cov": cov[..., 0, :, :]},
+                inputs,
+                steps - 1,
             )
             cov = join([unroll(earlier["cov"], steps - 1).flip(-3), cov])
-        return Gaussian(_trace_back(fields["back_gain"], _back_offset(fields), fields["mean"][..., -1:, :]).to(y), cov.to(y))
+        return Gaussian(
+            _trace_back(fields["back_gain"], _back_offset(fields), fields["mean"][..., -1:, :]).to(y), cov.to(y)
+        )
 
     def sample(
         self,

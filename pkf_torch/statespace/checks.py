@@ -75,6 +75,7 @@ def refuse(name: str, faulty: Tensor, fault: str, *, timed: bool = False) -> Non
 
 def checked_covariance(name: str, cov: Tensor, precision: torch.dtype, *, timed: bool) -> Tensor:
     """A float64 schedule of covariances, symmetric, and without the variance that only rounding put there."""
+
     def refuse_if(faulty: Tensor, fault: str) -> None:
         refuse(name, faulty if timed else faulty[..., 0], fault, timed=timed)
 

@@ -40,7 +40,11 @@ def grid(pictures: Sequence[Tensor], labels: Sequence[str], columns: int, *, ale
     """Pictures of one size, each under its label. The result has even sides, as H.264 in a browser needs."""
     _, height, width = pictures[0].shape
     bar, gap = caption_height(width), 2
-    rows, cell_height, cell_width = math.ceil(len(pictures) / columns), bar + height + height % 2, width + width % 2 + gap
+    rows, cell_height, cell_width = (
+        math.ceil(len(pictures) / columns),
+        bar + height + height % 2,
+        width + width % 2 + gap,
+    )
     canvas = torch.full((3, rows * cell_height, columns * cell_width - gap), _BACKGROUND[0] / 255)
     for index, (picture, label) in enumerate(zip(pictures, labels, strict=True)):
         top, left = index // columns * cell_height, index % columns * cell_width

@@ -51,7 +51,9 @@ class DynamicTexture(nn.Module):
         """
         frames = torch.as_tensor(frames).detach()
         if frames.ndim != 4 or frames.shape[1] not in (1, 3) or len(frames) < 3:
-            raise ValueError(f"frames has shape {tuple(frames.shape)}: pass (time, 3, height, width), 3 or more frames.")
+            raise ValueError(
+                f"frames has shape {tuple(frames.shape)}: pass (time, 3, height, width), 3 or more frames."
+            )
         values = frames.flatten(1)
         count = min(as_count("latents", latents, 1), len(frames) - 1, values.shape[1])
         check_loadings(count, values.shape[1])
@@ -97,12 +99,16 @@ class DynamicTexture(nn.Module):
         if latents.shape[-1:] != (self.latents,):
             raise ValueError(f"latents has shape {tuple(latents.shape)}, but the texture has {self.latents}.")
         flat = latents.reshape(-1, self.latents).to(self.mean.dtype)
-        return torch.addmm(self.mean.flatten(), flat, self.loadings.flatten(1)).view(*latents.shape[:-1], *self.mean.shape)
+        return torch.addmm(self.mean.flatten(), flat, self.loadings.flatten(1)).view(
+            *latents.shape[:-1], *self.mean.shape
+        )
 
     def forward(self, latents: Tensor) -> Tensor:
         return self.decode(latents)
 
-    def sample(self, steps: int, batch_shape: Sequence[int] = (), *, generator: torch.Generator | None = None) -> Tensor:
+    def sample(
+        self, steps: int, batch_shape: Sequence[int] = (), *, generator: torch.Generator | None = None
+    ) -> Tensor:
         """New footage of the texture: (*batch, steps, 3, height, width), clipped to [0, 1]."""
         blind = self.state_space(lambda frames: frames[..., :1, :1, :1], sigma=1.0)
         return self.decode(blind.sample(steps, batch_shape, generator=generator)[0]).clamp_(0, 1)
@@ -147,7 +153,9 @@ class DynamicTexture(nn.Module):
 
 def check_loadings(latents: int, values: int) -> None:
     if latents * values > MOST_LOADINGS:
-        raise ValueError(f"{latents} latents of {values} values each would take over 8 GB: use fewer, or smaller frames.")
+        raise ValueError(
+            f"{latents} latents of {values} values each would take over 8 GB: use fewer, or smaller frames."
+        )
 
 
 def _blocks(values: Tensor, description: str | None = None) -> Iterator[tuple[slice, Tensor]]:

@@ -31,7 +31,9 @@ def test_expected_error_matches_the_reference_and_simulation(name, kind):
     assert ((errors.mean(0) - expected).abs() < 4.5 * errors.std(0) / count**0.5).all()
 
 
-@pytest.mark.parametrize(("name", "make"), [("oscillator", examples.oscillator), ("pendulums", examples.coupled_pendulums)])
+@pytest.mark.parametrize(
+    ("name", "make"), [("oscillator", examples.oscillator), ("pendulums", examples.coupled_pendulums)]
+)
 def test_the_example_systems_are_the_reference_ones(name, make):
     assert_near(pkf.TicFilter(make()).expected_mse(50), pkf.TicFilter(reference(name)[0]).expected_mse(50))
 

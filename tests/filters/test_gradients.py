@@ -39,7 +39,11 @@ def check(output, parts, gaps):
     sensors = len(parts["observation"])
     extras = {"control": (3, 1), "transition_offset": (3,), "observation_offset": (sensors,), "y": (2, STEPS, sensors)}
     inputs = parts | {name: torch.randn(shape).double() for name, shape in extras.items()}
-    noise, controls, mask = torch.randn(2, STEPS, 3).double(), torch.randn(STEPS, 1).double(), torch.zeros(2, STEPS, sensors)
+    noise, controls, mask = (
+        torch.randn(2, STEPS, 3).double(),
+        torch.randn(STEPS, 1).double(),
+        torch.zeros(2, STEPS, sensors),
+    )
     if gaps:
         mask[0, 3, 0] = mask[0, 5] = mask[1, 0] = mask[1, 2, 1:] = torch.nan
 
@@ -68,7 +72,9 @@ def test_many_sensors_that_miss_a_direction(output):
 
 
 def test_a_trainable_model_learns_and_stays_valid():
-    truth = pkf.LinearGaussianModel([[0.8, 0.2], [0, 0.6]], torch.eye(2), [[1e-4, 8e-5], [8e-5, 1e-4]], [2e-5, 2e-5], 1e-4)
+    truth = pkf.LinearGaussianModel(
+        [[0.8, 0.2], [0, 0.6]], torch.eye(2), [[1e-4, 8e-5], [8e-5, 1e-4]], [2e-5, 2e-5], 1e-4
+    )
     _, y = truth.sample(20, (200,), generator=seeded())
     start = pkf.LinearGaussianModel(**truth.state_dict() | {"process_cov": 1e-3 * torch.eye(2)})
     model = start.trainable(fixed=["transition", "observation", "initial_cov"])

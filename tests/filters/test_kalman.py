@@ -81,7 +81,9 @@ def test_smoothing(case):
         mean, cov = condition(model, y[item], STEPS, controls)
         assert_near(smoothed.mean[item], mean, 1e-6)
         for step in range(STEPS):
-            assert_near(smoothed.cov.expand(2, -1, -1, -1)[item, step] + 1, block(cov, step, model.state_size) + 1, 1e-6)
+            assert_near(
+                smoothed.cov.expand(2, -1, -1, -1)[item, step] + 1, block(cov, step, model.state_size) + 1, 1e-6
+            )
             assert_near(lagged[item, step], condition(model, y[item], step + 1, controls)[0][max(step - 2, 0)], 1e-6)
 
 

@@ -41,7 +41,10 @@ def test_samples_have_the_models_distribution(noise):
         ({"initial_mean": [1, 2, 3]}, r"initial_mean has shape \(3,\).*pass \(2,\)"),
         ({"initial_mean": torch.zeros(3, 2), "transition": torch.zeros(4, 2, 2)}, "do not broadcast"),
         ({"time_varying": ["initial_cov"]}, "time_varying names 'initial_cov'"),
-        ({"process_cov": [1, 1], "observation_cov": [1], "time_varying": ["process_cov", "observation_cov"]}, "lengths"),
+        (
+            {"process_cov": [1, 1], "observation_cov": [1], "time_varying": ["process_cov", "observation_cov"]},
+            "lengths",
+        ),
     ],
 )
 def test_a_bad_part_is_named(changes, message):

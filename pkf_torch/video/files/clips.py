@@ -52,7 +52,9 @@ def write_video(
     write_frames(path, frames, Fraction(rate), Encoding(lossless=lossless), overwrite=overwrite)
 
 
-def write_frames(path: PathLike, frames: Iterable[Tensor], rate: Fraction, encoding: Encoding, *, overwrite: bool) -> None:
+def write_frames(
+    path: PathLike, frames: Iterable[Tensor], rate: Fraction, encoding: Encoding, *, overwrite: bool
+) -> None:
     pictures = iter(frames)
     first = next(pictures, None)
     if first is None or first.ndim != 3 or len(first) != 3 or not first.is_floating_point():

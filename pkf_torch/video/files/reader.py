@@ -49,7 +49,11 @@ class VideoReader:
             self.container = _open_container(self.path)
             self.stream = stream = _video_stream(self.container, self.path)
             rate = stream.guessed_rate or stream.average_rate or folder_rate
-            time_base, codec, aspect = stream.time_base or 1 / rate, stream.codec_context.name, stream.sample_aspect_ratio
+            time_base, codec, aspect = (
+                stream.time_base or 1 / rate,
+                stream.codec_context.name,
+                stream.sample_aspect_ratio,
+            )
             self.count = stream.frames or round((self.container.duration or 0) / av.time_base * rate) or None
             decoded = self._file_frames(self.container)
         first = next(decoded, None)
@@ -124,7 +128,9 @@ class VideoReader:
                 yield frame
         promised = (container.duration or 0) / av.time_base
         if frames and (damaged or 0 < end < promised - _MISSING_SECONDS):
-            warnings.warn(f"{self.path} is damaged or cut short: the {frames} frames that decode are used.", stacklevel=2)
+            warnings.warn(
+                f"{self.path} is damaged or cut short: the {frames} frames that decode are used.", stacklevel=2
+            )
 
 
 def _open_container(path: Path) -> InputContainer:

@@ -91,4 +91,11 @@ def _fits(stream: Stream, container: str) -> bool:
     except (av.FFmpegError, ValueError):
         return False
     # MPEG-TS accepts anything, as private data that no player reads.
-    return container != "mpegts" or stream.codec_context.codec.canonical_name in ("aac", "ac3", "eac3", "mp2", "mp3", "opus")
+    return container != "mpegts" or stream.codec_context.codec.canonical_name in (
+        "aac",
+        "ac3",
+        "eac3",
+        "mp2",
+        "mp3",
+        "opus",
+    )

@@ -98,7 +98,9 @@ def _name_losses(suffix: str, info: VideoInfo, encoder: Encoder) -> None:
             stacklevel=3,
         )
     if info.colour.transfer in _HDR_TRANSFERS:
-        kept = "GIF has no HDR tags" if suffix == ".gif" else "its tags are kept, but not mastering or Dolby Vision data"
+        kept = (
+            "GIF has no HDR tags" if suffix == ".gif" else "its tags are kept, but not mastering or Dolby Vision data"
+        )
         warnings.warn(f"the source is HDR ({_HDR_TRANSFERS[info.colour.transfer]}): {kept}.", stacklevel=3)
 
 

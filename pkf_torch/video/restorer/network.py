@@ -36,6 +36,9 @@ class Network(nn.Module):
     def to_opponent(self, frame: Tensor) -> Tensor:
         return mix_channels(self.opponent, frame)
 
+    def from_opponent(self, frame: Tensor) -> Tensor:
+        return mix_channels(self.opponent.T, frame)
+
     def forward(self, seen: Tensor, profile: Tensor, belief: Belief | None, *, perceptual: bool) -> Belief:
         """Update the belief with a frame in opponent colours, whose noise `profile` describes."""
         small = shrink(seen, 4)

@@ -86,7 +86,10 @@ class NoiseEstimator(nn.Module):
     def brightness(blocks: Tensor) -> Tensor:
         return blocks[..., 0] * GREY / _BLOCK
 
-    def forward(self, frame: Tensor, state: NoiseState | None) -> tuple[Tensor, NoiseState]:
+    def forward(
+        self, frame: Tensor, state: NoiseState | None, absent: Tensor | None = None
+    ) -> tuple[Tensor, NoiseState]:
+        """`absent` marks pixels that were filled in, and so say nothing about the noise."""
         blocks = self.spectra(frame)
         change = blocks if state is None else (blocks - state.blocks) / math.sqrt(2)
         levels = (torch.stack([blocks, change], 2).square() @ self.rings + FLOOR).log().flatten(2)
@@ -96,12 +99,16 @@ class NoiseEstimator(nn.Module):
         first = torch.full_like(anchor, state is None)
         guess = self.network(torch.cat([(levels - anchor) / 2, anchor / 4 + 2, 2 * colour - 1, first], -1))
         trust = (8 * torch.tanh(guess[..., :1] / 4)).exp()
-        shares = (trust * (brightness_weights(self.brightness(blocks)) + _BORROWED)).mT
+        present = torch.ones_like(trust)
+        if absent is not None:
+            present = (self.spectra(absent.to(frame)) == 0).all(-1, keepdim=True).to(frame).clamp_min(1e-20)
+        shares = (present * trust * (brightness_weights(self.brightness(blocks)) + _BORROWED)).mT
         weighted_sum, weight = shares @ (anchor + guess[..., 1:]), shares.sum(-1, keepdim=True)
         if state is not None:
             # A jump in the level forgets the past at once.
             jump = (weighted_sum.sum(1) / weight.sum(1) - state.weighted_sum.sum(1) / state.weight.sum(1))[:, -1]
             memory = _MEMORY * torch.exp(-(jump / 0.5).square())[:, None, None]
+            memory = torch.where(present.amax(1, keepdim=True) == 1, memory, 1)
             weighted_sum, weight = weighted_sum + memory * state.weighted_sum, weight + memory * state.weight
         return weighted_sum / weight, NoiseState(blocks, weighted_sum, weight)
 
@@ -116,6 +123,11 @@ def unclip(picture: Tensor, profile: Tensor) -> Tensor:
     lift = (picture * (-_UNCLIP_RATE / dark)).clamp_(-30, 0).exp2_()
     drop = (picture - 1).mul_(_UNCLIP_RATE / bright).clamp_(-30, 0).exp2_()
     return torch.addcmul(picture, dark, lift, value=-1).addcmul_(bright, drop).clamp_(0, 1)
+
+
+def noise_level(profile: Tensor) -> Tensor:
+    """The standard deviation at mid grey, before clipping: (batch,)."""
+    return (profile[:, BRIGHTNESSES // 2, -1] / 2).exp()
 
 
 def white_profile(log_var: Tensor) -> Tensor:

@@ -61,7 +61,9 @@ class TileTransform(nn.Module):
         size, stride = self.size, self.stride
         strips = mirror_pad(pictures, stride, stride, stride, stride).transpose(0, 1).unfold(3, size, stride)
         channels, batch, height, columns, _ = strips.shape
-        rows = (self.across @ strips.reshape(-1, size).T).view(-1, 2, channels * batch, height // stride, stride, columns)
+        rows = (self.across @ strips.reshape(-1, size).T).view(
+            -1, 2, channels * batch, height // stride, stride, columns
+        )
         rows = rows.permute(0, 1, 4, 2, 3, 5)
         tiles = torch.cat([rows[..., :-1, :], rows[..., 1:, :]], 2).view(len(rows), 2 * size, -1)
         return (self.down.expand(len(rows), -1, -1) @ tiles).view(self.count, 2, channels, batch, -1, columns)

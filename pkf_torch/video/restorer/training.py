@@ -7,9 +7,11 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from pkf_torch.filters.contract import detach
 from pkf_torch.learning.trainer import train
+from pkf_torch.metrics.perception import high_pass
 from pkf_torch.video.degradations import Compression, Noise
 from pkf_torch.video.imaging import blur, shrink
 from pkf_torch.video.restorer.network import Belief, Network
@@ -23,6 +25,9 @@ _LENGTHS = (4, 8, 16, 24, 40)
 # Consecutive steps come from different batches of clips, each of which goes on where it stopped.
 _LANES = 8
 _ERROR_FLOOR = (1 / 255) ** 2
+_FAINTEST_DETAIL = (0.5 / 255) ** 2
+# Of detail and of flicker, at full size and at half size, beside the log of the squared error.
+_REALISM_WEIGHTS = (1.0, 1.0, 0.3, 0.3)
 
 
 class Clips(NamedTuple):
@@ -77,6 +82,21 @@ def _noise_loss(network: Network, profile: Tensor, clips: Clips, time: int) -> T
     return likelihood.mean() + level / 2
 
 
+def _realism_loss(output: Tensor, clean: Tensor) -> Tensor:
+    """How far the energies of detail and of its change are from the clean clip's, at two scales, in each quarter."""
+
+    def log_energies(clip: Tensor) -> Tensor:
+        rows = []
+        for pictures in (clip, shrink(clip, 2)):
+            detail = high_pass(pictures)
+            for values in (detail, detail.diff(dim=0)):
+                rows.append(functional.adaptive_avg_pool2d(values.square().mean((0, 2)), 2))
+        return (torch.stack(rows) + _FAINTEST_DETAIL).log()
+
+    misfit = functional.smooth_l1_loss(log_energies(output), log_energies(clean), reduction="none", beta=0.3)
+    return misfit.mean((1, 2, 3)) @ misfit.new_tensor(_REALISM_WEIGHTS)
+
+
 def _advance(network: Network, lane: Lane, frames: int, *, perceptual: bool) -> tuple[Tensor, Lane]:
     """The loss on a lane's next frames, and what is left of the lane."""
     clips, noise, belief = lane
@@ -91,7 +111,8 @@ def _advance(network: Network, lane: Lane, frames: int, *, perceptual: bool) -> 
         belief = network(seen, profile, belief, perceptual=perceptual)
         outputs.append(network.render(belief, profile, float(perceptual)))
     output, clean = torch.stack(outputs), clips.clean[:frames]
-    loss = ((output - clean).square().mean((0, 2, 3, 4)) + _ERROR_FLOOR).log().mean() + noise_loss
+    loss = ((output - clean).square().mean((0, 2, 3, 4)) + _ERROR_FLOOR).log().mean()
+    loss = loss + (_realism_loss(output, clean) if perceptual else noise_loss)
     return loss, Lane(Clips(*(part[frames:] for part in clips)), detach(noise), detach(belief))
 
 

@@ -1,0 +1,23 @@
+"""Measures of distortion and of perception.
+
+Video is (time, channels, height, width), in [0, 1]. The first argument is always what is judged, the second the truth.
+"""
+
+from pkf_torch.metrics.comparison import Comparison
+from pkf_torch.metrics.distortion import psnr, ssim
+from pkf_torch.metrics.features import ResNetFeatures, frechet_distances
+from pkf_torch.metrics.gaussian import wasserstein, windowed_wasserstein
+from pkf_torch.metrics.perception import detail, flicker, spectrum_distance
+
+__all__ = [
+    "Comparison",
+    "ResNetFeatures",
+    "detail",
+    "flicker",
+    "frechet_distances",
+    "psnr",
+    "spectrum_distance",
+    "ssim",
+    "wasserstein",
+    "windowed_wasserstein",
+]

@@ -1,0 +1,30 @@
+"""Every measure at once, for videos too long to hold in memory."""
+
+from torch import Tensor
+
+from pkf_torch.metrics.distortion import PsnrMeter, SsimMeter
+from pkf_torch.metrics.features import Features, FrechetMeter
+from pkf_torch.metrics.meter import Meter, as_frame
+from pkf_torch.metrics.perception import DetailMeter, SpectrumMeter
+
+
+class Comparison(Meter):
+    """Call `update(frame, truth)` for each frame, then `result()`. `features` adds the Fréchet distances."""
+
+    def __init__(self, *, features: Features | None = None) -> None:
+        self._meters = [PsnrMeter(), SsimMeter(), DetailMeter(), SpectrumMeter()]
+        self._meters += [] if features is None else [FrechetMeter(features)]
+        self._shape: tuple[int, ...] | None = None
+
+    def update(self, frame: Tensor, truth: Tensor) -> None:
+        if frame.ndim != 3 or frame.shape != truth.shape or self._shape not in (None, frame.shape):
+            shapes = f"{tuple(frame.shape)} and {tuple(truth.shape)}"
+            raise ValueError(f"the frames have shapes {shapes}: keep to one shape, (channels, height, width).")
+        self._shape = frame.shape
+        for meter in self._meters:
+            meter.update(as_frame(frame), as_frame(truth))
+
+    def result(self) -> dict[str, float]:
+        if self._shape is None:
+            raise ValueError("no frames have been compared yet.")
+        return {name: value for meter in self._meters for name, value in meter.result().items()}
