@@ -33,6 +33,6 @@ def run(options: argparse.Namespace) -> None:
     )
     texture.save(options.out)
     say(
-        f"wrote {options.out}: {texture.latents} latents explain {fit['fitted_variance_explained']:.0%} of the variance "
-        f"of the fitted frames, and {fit['held_out_variance_explained']:.0%} of the held-out ones."
+        f"wrote {options.out}: {texture.latents} latents explain {fit['fitted_variance_explained']:.0%} of the "
+        f"variance of the fitted frames, and {fit['held_out_variance_explained']:.0%} of the held-out ones."
     )

@@ -2,7 +2,8 @@
 
 import argparse
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from fractions import Fraction
 from typing import TYPE_CHECKING, TypeVar
 
 from tqdm import tqdm
@@ -15,6 +16,14 @@ Number = TypeVar("Number", int, float)
 
 def say(message: str) -> None:
     tqdm.write(f"pkf: {message}", file=sys.stderr)
+
+
+def print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
+    """The first column is text, and the others are numbers."""
+    lines = [[cell.encode(errors="replace").decode() for cell in row] for row in (header, *rows)]
+    first, *widths = (max(map(len, column)) for column in zip(*lines, strict=True))
+    for name, *cells in lines:
+        print("  ".join([name.ljust(first), *map(str.rjust, cells, widths)]))
 
 
 def within(kind: type[Number], low: float, high: float) -> Callable[[str], Number]:
@@ -41,6 +50,27 @@ def add_seed(parser: argparse.ArgumentParser) -> None:
 
 def add_overwrite(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--overwrite", action="store_true", help="replace output that already exists")
+
+
+def add_video_files(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("input", metavar="IN", help="a video file, a GIF, a picture or a folder of frames")
+    parser.add_argument("-o", "--out", required=True, help="a video file, a GIF, a PNG or a folder for frames")
+    parser.add_argument("--codec", help="h264, hevc, vp9, av1, prores, ffv1 or png (default: by file type and source)")
+    parser.add_argument("--crf", type=float, help="quality; lower is better (default: 17 for h264)")
+    parser.add_argument("--lossless", action="store_true", help="encode without loss")
+    parser.add_argument(
+        "--rate", type=_rate, default=Fraction(30), metavar="FPS", help="frame rate of a folder of frames (default: 30)"
+    )
+    add_overwrite(parser)
+
+
+def _rate(text: str) -> Fraction:
+    try:
+        if 0.01 <= (rate := Fraction(text)) <= 1000:
+            return rate.limit_denominator(1001)
+    except (ValueError, ZeroDivisionError):
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a frame rate from 0.01 to 1000, such as 25 or 30000/1001")
 
 
 def add_texture(parser: argparse.ArgumentParser) -> None:

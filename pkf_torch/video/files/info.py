@@ -1,13 +1,16 @@
 """What a video is, apart from its pictures."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from typing import NamedTuple
 
+import av
+import torch
 from torch import Tensor
 
-from pkf_torch.video.files.pixels import Colour
+from pkf_torch.video.files.pixels import Colour, bit_depth
+from pkf_torch.video.imaging import resize
 
 # A little more than 8K.
 MOST_PIXELS = 36_000_000
@@ -43,6 +46,26 @@ class VideoInfo:
         if abs(b) > abs(a):
             picture, a, d = picture.mT, c, b
         return picture.flip([axis for axis, sign in ((-1, a), (-2, d)) if sign < 0])
+
+    @property
+    def shown_size(self) -> tuple[int, ...]:
+        """The height and width at which a player shows the video."""
+        return self.upright(
+            torch.empty(self.height, max(round(self.width * self.pixel_aspect), 1), device="meta")
+        ).shape
+
+    def shown(self, picture: Tensor, size: tuple[int, ...] | None = None) -> Tensor:
+        """A stored picture's colours, upright, and at `size` or with square pixels."""
+        picture, size = self.upright(picture[:3]), size or self.shown_size
+        return picture if picture.shape[1:] == size else resize(picture[None], size)[0]
+
+    def resized(self, height: int, width: int) -> "VideoInfo":
+        return replace(self, height=height, width=width)
+
+    def in_rgb(self) -> "VideoInfo":
+        """The same video, as if it had been stored in RGB of its own depth."""
+        deep = bit_depth(av.VideoFormat(self.pixels)) > 8
+        return replace(self, pixels=("rgb24", "rgba", "rgb48le", "rgba64le")[2 * deep + self.alpha])
 
 
 def check_size(name: str, width: int, height: int) -> None:

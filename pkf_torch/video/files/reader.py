@@ -4,7 +4,7 @@ import itertools
 import re
 import struct
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from fractions import Fraction
 from pathlib import Path
 from typing import Any, Self
@@ -13,6 +13,7 @@ import av
 import av.filter
 from av.container import InputContainer
 from av.stream import Disposition
+from tqdm import tqdm
 
 from pkf_torch.storage import PathLike
 from pkf_torch.video.files.info import PICTURE_SUFFIXES, Frame, VideoInfo, check_size
@@ -103,6 +104,11 @@ class VideoReader:
             pts = frame.pts if frame.pts is not None else 0 if last is None else last + period
             last = pts if last is None or pts > last else last + period
             yield Frame(converter.to_tensor(frame, alpha=info.alpha), last, frame.duration or period)
+
+    def with_progress(self, description: str, most: int | None = None) -> Iterable[Frame]:
+        """The frames, or the first `most`, under a progress bar."""
+        total = min((count for count in (most, self.count) if count), default=None)
+        return tqdm(itertools.islice(self, most), description, total, unit="frame")
 
     def _file_frames(self, container: InputContainer) -> Iterator[av.VideoFrame]:
         decoder: Any = self.stream.codec_context

@@ -1,0 +1,51 @@
+"""Make a test input from a clean video."""
+
+import argparse
+
+from pkf_torch.cli.options import add_seed, add_video_files, say, within
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_video_files(parser)
+    parser.add_argument(
+        "--sigma",
+        "--noise",
+        type=within(float, 0, 255),
+        default=25.0,
+        metavar="S",
+        help="noise at mid grey, 0-255 (default: 25)",
+    )
+    parser.add_argument(
+        "--shot",
+        type=within(float, 0, 1),
+        default=0.0,
+        metavar="SHARE",
+        help="the share of the noise's variance that grows with brightness (default: 0)",
+    )
+    parser.add_argument("--scale", type=within(int, 1, 64), default=1, metavar="N", help="make it N times smaller")
+    parser.add_argument("--luma", action="store_true", help="keep only the luma")
+    parser.add_argument("--frames", type=within(int, 1, 10**9), metavar="N", help="stop after N frames")
+    add_seed(parser)
+
+
+def run(options: argparse.Namespace) -> None:
+    import torch
+
+    from pkf_torch.video import Compose, Downsample, Luma, Noise
+    from pkf_torch.video.files.encoding import Encoding
+    from pkf_torch.video.files.reader import VideoReader
+    from pkf_torch.video.files.writer import open_writer
+
+    generator, shrink = torch.Generator().manual_seed(options.seed), Downsample(options.scale)
+    spoil = Compose(*[Luma()] * options.luma, Noise(options.sigma / 255, shot=options.shot))
+    encoding = Encoding(options.codec, options.crf, options.lossless)
+    with VideoReader(options.input, folder_rate=options.rate) as reader:
+        info = reader.info.resized(*shrink(torch.empty(1, reader.info.height, reader.info.width)).shape[1:])
+        # Subsampled chroma would average the noise away, and that is a loss.
+        info = info.in_rgb() if options.lossless else info
+        with open_writer(options.out, info, encoding, source=reader, overwrite=options.overwrite) as write:
+            for frame in reader.with_progress("degrading", options.frames):
+                picture = shrink(frame.picture)
+                colours = spoil(picture[:3], generator=generator).expand(3, -1, -1)
+                write(frame._replace(picture=torch.cat([colours, picture[3:]])))
+    say(f"wrote {options.out}.")
