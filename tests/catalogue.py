@@ -1,9 +1,11 @@
 """Every filter in the library, for the suites that all of them run."""
 
 import torch
+from footage import moving_picture
 from helpers import random_model, seeded
 
 import pkf_torch as pkf
+from pkf_torch.video import Noise, Restorer
 
 # Each takes a LinearGaussianModel, the most steps that will be run, and options.
 DENSE = {
@@ -18,11 +20,14 @@ DIAGONAL = {
     "diagonal tic": pkf.DiagonalTicFilter,
     "diagonal pkf": pkf.DiagonalPerceptualFilter,
 }
-EVERY = [*DENSE, *DIAGONAL]
+EVERY = [*DENSE, *DIAGONAL, "restorer"]
 
 
 def build(name, steps, batch=(2,), **options):
     """A filter, and float32 observations for it with the given batch shape and length."""
+    if name == "restorer":
+        clean = moving_picture(steps, 20, 28)
+        return Restorer.pretrained(**options), Noise(0.1)(clean.expand(*batch, *clean.shape), generator=seeded())
     if name in DIAGONAL:
         model = pkf.DiagonalGaussianModel([0.9, -0.5, 0.7], [1.0, 2.0, 0.5], [1.0, 0.3, 2.0], 0.5, 2.0)
         filter = DIAGONAL[name](model, **options)

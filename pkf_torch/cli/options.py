@@ -56,7 +56,7 @@ def add_video_files(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("input", metavar="IN", help="a video file, a GIF, a picture or a folder of frames")
     parser.add_argument("-o", "--out", required=True, help="a video file, a GIF, a PNG or a folder for frames")
     parser.add_argument("--codec", help="h264, hevc, vp9, av1, prores, ffv1 or png (default: by file type and source)")
-    parser.add_argument("--crf", type=float, help="quality; lower is better (default: 17 for h264)")
+    parser.add_argument("--crf", type=float, help="quality; lower is better (default: 14 for h264)")
     parser.add_argument("--lossless", action="store_true", help="encode without loss")
     parser.add_argument(
         "--rate", type=_rate, default=Fraction(30), metavar="FPS", help="frame rate of a folder of frames (default: 30)"

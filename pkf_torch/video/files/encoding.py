@@ -30,7 +30,7 @@ CODECS = {
     "png": "png",
 }
 # The default and the worst constant rate factor.
-_RATE_FACTORS = {"h264": (17, 51), "hevc": (19, 51), "vp9": (22, 63), "av1": (24, 63)}
+_RATE_FACTORS = {"h264": (14, 51), "hevc": (15, 51), "vp9": (17, 63), "av1": (19, 63)}
 _OPTIONS = {
     "hevc": {"x265-params": "log-level=none"},
     "vp9": {"b": "0", "cpu-used": "4", "row-mt": "1"},
@@ -66,7 +66,8 @@ class Encoder(NamedTuple):
 
 def choose_encoder(suffix: str, info: VideoInfo, wanted: Encoding) -> Encoder:
     codec = _choose_codec(suffix, info, wanted)
-    options = _options(codec, wanted)
+    # AVI has no timestamps by which to put reordered frames back.
+    options = _options(codec, wanted) | ({"bf": "0"} if suffix == ".avi" else {})
     source = av.VideoFormat(info.pixels)
     exact_rgb = is_rgb(source) and (wanted.lossless or codec in ("ffv1", "png"))
     name = "libx264rgb" if codec == "h264" and exact_rgb and bit_depth(source) == 8 else CODECS.get(codec, codec)

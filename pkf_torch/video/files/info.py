@@ -9,7 +9,7 @@ import av
 import torch
 from torch import Tensor
 
-from pkf_torch.video.files.pixels import Colour, bit_depth
+from pkf_torch.video.files.pixels import RGB_FORMATS, Colour, bit_depth
 from pkf_torch.video.imaging import resize
 
 # A little more than 8K.
@@ -65,7 +65,7 @@ class VideoInfo:
     def in_rgb(self) -> "VideoInfo":
         """The same video, as if it had been stored in RGB of its own depth."""
         deep = bit_depth(av.VideoFormat(self.pixels)) > 8
-        return replace(self, pixels=("rgb24", "rgba", "rgb48le", "rgba64le")[2 * deep + self.alpha])
+        return replace(self, pixels=RGB_FORMATS[deep][self.alpha])
 
 
 def check_size(name: str, width: int, height: int) -> None:

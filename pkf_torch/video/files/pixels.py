@@ -3,20 +3,25 @@
 from dataclasses import dataclass
 
 import av
+import numpy as np
 import torch
-from av.video.reformatter import ColorRange, Colorspace, Interpolation, VideoReformatter
+from av.video.reformatter import ColorRange, Interpolation, VideoReformatter
 from torch import Tensor
+from torch.nn import functional
 
 UNSPECIFIED = 2
-# FFmpeg's tag numbers for colour matrices, and swscale's names for them.
+# FFmpeg's tag numbers for colour matrices, and the shares of red and of blue in their luma.
 MATRICES = {
-    1: Colorspace.ITU709,
-    4: Colorspace.FCC,
-    5: Colorspace.ITU601,
-    6: Colorspace.ITU601,
-    7: Colorspace.SMPTE240M,
-    9: Colorspace.BT2020,
+    1: (0.2126, 0.0722),
+    4: (0.30, 0.11),
+    5: (0.299, 0.114),
+    6: (0.299, 0.114),
+    7: (0.212, 0.087),
+    9: (0.2627, 0.0593),
 }
+_UNTAGGED_MATRIX = 5
+# Packed RGB of 8 and of 16 bits, without and with alpha.
+RGB_FORMATS = (("rgb24", "rgba"), ("rgb48le", "rgba64le"))
 
 
 @dataclass(frozen=True)
@@ -81,23 +86,38 @@ class Converter:
     def to_frame(self, picture: Tensor, pixels: str, colour: Colour) -> av.VideoFrame:
         target, alpha = av.VideoFormat(pixels), len(picture) == 4
         picture = picture.detach().float().clamp(0, 1).cpu()
-        if is_rgb(target) and bit_depth(target) == 8:
-            packed = picture.mul_(255).round_().byte().permute(1, 2, 0).contiguous().numpy()
-            frame = av.VideoFrame.from_ndarray(packed, format="rgba" if alpha else "rgb24")
+        if is_rgb(target):
+            deep = bit_depth(target) > 8
+            bits = min(bit_depth(target), 16)
+            values = picture.mul_(2**bits - 1).round_().mul_(2 ** (16 - bits) if deep else 1)
+            packed = values.permute(1, 2, 0).numpy().astype(np.uint16 if deep else np.uint8, "C")
+            frame = av.VideoFrame.from_ndarray(packed, format=RGB_FORMATS[deep][alpha])
             return self._scaler.reformat(frame, format=pixels)
-        picture[:3] *= _white(target, colour.range)
-        _, height, width = picture.shape
-        frame = av.VideoFrame(width, height, "gbrapf32le" if alpha else "gbrpf32le")
-        for plane, index in zip(frame.planes, (1, 2, 0, 3), strict=False):
-            torch.frombuffer(plane, dtype=torch.float32).view(height, -1)[:, :width] = picture[index]
-        frame = self._scaler.reformat(
-            frame,
-            format=pixels,
-            interpolation=Interpolation.LANCZOS,
-            dst_colorspace=MATRICES.get(colour.matrix, Colorspace.DEFAULT),
-            dst_color_range=colour.range,
-            threads=1,
-        )
+        frame = _to_yuv(picture, target, colour)
         frame.colorspace, frame.color_range = colour.matrix, colour.range
         frame.color_primaries, frame.color_trc = colour.primaries, colour.transfer
         return frame
+
+
+def _to_yuv(picture: Tensor, pixels: av.VideoFormat, colour: Colour) -> av.VideoFrame:
+    """A planar YUV or grey frame. swscale would shift full-range colours by a level."""
+    red, blue = MATRICES.get(colour.matrix, MATRICES[_UNTAGGED_MATRIX])
+    luma = torch.tensor([red, 1 - red - blue, blue])
+    matrix = torch.stack([luma, (torch.eye(3)[2] - luma) / (2 - 2 * blue), (torch.eye(3)[0] - luma) / (2 - 2 * red)])
+    unit, most = 2 ** (bit_depth(pixels) - 8), 2 ** bit_depth(pixels) - 1
+    full = colour.range == ColorRange.JPEG
+    gains, zeros = ((most,) * 3, (0, 128, 128)) if full else ((219 * unit, 224 * unit, 224 * unit), (16, 128, 128))
+    values = torch.addmm(
+        torch.tensor(zeros)[:, None] * unit + 0.5, torch.tensor(gains)[:, None] * matrix, picture[:3].flatten(1)
+    )
+    planes = list(values.view_as(picture[:3])[: 1 if is_grey(pixels) else 3])
+    planes += [picture[3] * most + 0.5 if len(picture) == 4 else torch.full_like(planes[0], most)] * has_alpha(pixels)
+    frame = av.VideoFrame(picture.shape[2], picture.shape[1], pixels.name)
+    for plane, values in zip(frame.planes, planes, strict=True):
+        if values.shape != (plane.height, plane.width):
+            values = functional.interpolate(
+                values[None, None], (plane.height, plane.width), mode="bicubic", antialias=True
+            )[0, 0]
+        stored = np.frombuffer(plane, np.uint8 if unit == 1 else np.uint16).reshape(plane.height, -1)
+        stored[:, : plane.width] = values.clamp_(0, most).numpy()
+    return frame

@@ -114,7 +114,8 @@ class VideoReader:
         decoder: Any = self.stream.codec_context
         tags = {key.lower(): value for key, value in self.stream.metadata.items()}
         if tags.get("alpha_mode") == "1" and decoder.name in _ALPHA_DECODERS:
-            decoder = av.CodecContext.create(_ALPHA_DECODERS[decoder.name], "r")
+            tagged, decoder = decoder, av.CodecContext.create(_ALPHA_DECODERS[decoder.name], "r")
+            decoder.color_primaries, decoder.color_trc = tagged.color_primaries, tagged.color_trc
         damaged, end, frames = False, 0.0, 0
         for packet in _packets(container):
             damaged = damaged or packet is None or packet.is_corrupt

@@ -1,0 +1,72 @@
+"""The commands, from start to end."""
+
+import json
+import re
+
+import pytest
+from footage import decoded, make_video, moving_picture, run
+
+from pkf_torch.video import DynamicTexture, read_video, write_video
+
+QUICK = ("--size", 32, "--latents", 6, "--fit-frames", 40)
+
+
+def test_degrade_restore_and_compare(capsys, tmp_path):
+    clean, noisy, restored, both = (tmp_path / name for name in ("clean.mkv", "noisy.mkv", "restored.mp4", "both.mp4"))
+    write_video(clean, moving_picture(10, 96, 128), lossless=True)
+    assert run(capsys, "degrade", clean, "-o", noisy, "--sigma", 20, "--lossless")[0] == 0
+    code, _, messages = run(capsys, "restore", noisy, "-o", restored, "--lossless")
+    assert code == 0
+    assert float(re.search(r"noise level ([\d.]+) \(estimated\)", messages[-1])[1]) == pytest.approx(20, rel=0.1)
+
+    report = json.loads(run(capsys, "compare", clean, noisy, restored, clean, "--json", "-o", both)[1])
+    before, after, same = report["videos"]
+    assert report["frames"] == len(decoded(both)) == 10
+    assert before["psnr"] == pytest.approx(22.4, abs=0.4)
+    assert after["psnr"] > before["psnr"] + 6
+    assert after["spectrum_distance"] < before["spectrum_distance"] / 2
+    assert (same["psnr"], same["detail"], same["spectrum_distance"]) == (None, 1, 0)
+    assert f"{after['psnr']:.2f}" in run(capsys, "compare", clean, restored)[1]
+
+
+def test_compare_names_videos_that_differ_in_size_or_length(capsys, tmp_path):
+    clean, small, short = (
+        make_video(tmp_path / "clean.mp4", moving_picture(4, 32, 32)),
+        tmp_path / "small.mp4",
+        tmp_path / "short.mp4",
+    )
+    run(capsys, "degrade", clean, "-o", small, "--scale", 2, "--luma")
+    run(capsys, "degrade", clean, "-o", short, "--frames", 3)
+    assert "small.mp4 is 16×16" in run(capsys, "compare", clean, small)[2][0]
+    code, _, messages = run(capsys, "compare", clean, short)
+    assert code == 0
+    assert "short.mp4 ends after 3 frames" in messages[0]
+
+
+def test_the_demo_without_a_clip(capsys, tmp_path):
+    code, _, messages = run(capsys, "demo", "--out", tmp_path, *QUICK, "--frames", 24)
+    assert code == 0
+    assert "renders itself" in messages[0]
+    report = json.loads((tmp_path / "report.json").read_text())
+    assert "drawn from the fitted model" in report["truth"]
+    assert 0 < report["model"]["held_out_variance_explained"] < report["model"]["fitted_variance_explained"] <= 1
+    assert (report["prediction"]["last_observed"], report["generation"]["first_observed"]) == (11, 13)
+    for name in ("prediction", "generation"):
+        frames = decoded(tmp_path / f"{name}.mp4")
+        assert (len(frames), frames[0].format.name) == (24, "yuv420p")
+        assert all(read_video(tmp_path / f"{name}_{picture}.png").std() > 0 for picture in ("stills", "error"))
+        for errors in report[name]["errors"].values():
+            assert errors["unobserved"]["measured"] == pytest.approx(errors["unobserved"]["expected"], rel=0.3)
+        # The observation's label turns red while observations are off.
+        red, green, _ = read_video(tmp_path / f"{name}.mp4")[:, :, :12, 36:64].mean((2, 3)).T
+        assert (red - green > 0.2)[[0, -1]].tolist() == [name == "generation", name == "prediction"]
+    assert "--overwrite" in run(capsys, "demo", "--out", tmp_path, *QUICK)[2][0]
+
+
+def test_a_short_clip_gets_fewer_latents_and_its_model_runs_the_demo(capsys, tmp_path):
+    clip, model = make_video(tmp_path / "short.mp4", moving_picture(10, 32, 48)), tmp_path / "texture.safetensors"
+    code, _, messages = run(capsys, "fit", clip, "--kind", "texture", "-o", model, "--size", 24)
+    assert code == 0
+    assert "only 7 latents" in messages[0]
+    assert DynamicTexture.load(model).loadings.shape == (7, 3, 24, 24)
+    assert run(capsys, "demo", "--model", model, "--out", tmp_path / "a/b", "--frames", 4)[0] == 0

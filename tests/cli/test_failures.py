@@ -1,0 +1,131 @@
+"""A mistake gets one line, and nothing is lost."""
+
+import errno
+import json
+import os
+import subprocess
+import sys
+
+import av
+import pytest
+import torch
+from footage import decoded, make_video, moving_picture, run, sound
+from safetensors.torch import save_file
+
+from pkf_torch.video import DynamicTexture, Restorer
+from pkf_torch.video.files.pixels import Converter
+
+
+@pytest.fixture
+def source(tmp_path):
+    return make_video(tmp_path / "in.mp4", moving_picture(6, 32, 32))
+
+
+def refused(capsys, *arguments):
+    code, output, messages = run(capsys, *arguments)
+    assert code != 0
+    assert (output, len(messages)) == ("", 1)
+    return messages[0]
+
+
+def audio_only(path):
+    with av.open(str(path), "w") as container:
+        container.mux(sound(container)())
+
+
+BAD_FILES = {
+    "missing.mp4": (lambda path: None, "does not exist"),
+    "empty.mp4": (lambda path: path.touch(), "is empty"),
+    "words.mp4": (lambda path: path.write_text("not a video\n" * 500), "not a video"),
+    "words.txt": (lambda path: path.write_text("not a video\n" * 500), "not a video"),
+    "sound.mp4": (audio_only, "only audio"),
+    "folder": (lambda path: path.mkdir(), "no pictures"),
+}
+
+
+@pytest.mark.parametrize("name", BAD_FILES)
+@pytest.mark.parametrize("command", [["restore"], ["degrade"], ["demo"], ["fit", "--kind", "texture"]])
+def test_an_input_that_is_no_video(capsys, tmp_path, name, command):
+    make, cause = BAD_FILES[name]
+    make(tmp_path / name)
+    message = refused(capsys, *command, tmp_path / name, "-o", tmp_path / "out.mp4")
+    assert name in message
+    assert cause in message
+    assert not (tmp_path / "out.mp4").exists()
+
+
+@pytest.mark.parametrize(
+    ("output", "options", "cause"),
+    [
+        ("nowhere/out.mp4", [], "does not exist"),
+        ("out.xyz", [], "unknown type"),
+        ("in.mp4", ["--overwrite"], "is the input"),
+        (".", ["--overwrite"], "is the input"),
+        ("earlier.mp4", [], "--overwrite"),
+        ("earlier.mp4", ["--overwrite", "--codec", "nonsense"], "unknown"),
+        ("out.webm", ["--codec", "h264"], "cannot write"),
+        ("out.png", [], "one frame"),
+        ("out.mp4", ["--crf", "99"], "--crf"),
+        ("out.mp4", ["--realism", "nan"], "--realism"),
+        ("out.mp4", ["--sigma", "-1"], "--sigma"),
+        ("out.mp4", ["--device", "abacus"], "no device"),
+    ],
+)
+def test_a_bad_output_or_option_changes_nothing(capsys, tmp_path, source, output, options, cause):
+    (tmp_path / "earlier.mp4").write_text("earlier work")
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    assert cause in refused(capsys, "restore", source, "-o", tmp_path / output, *options)
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+@pytest.mark.parametrize("accident", [KeyboardInterrupt(), OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))])
+def test_an_interruption_leaves_the_earlier_output(capsys, tmp_path, source, monkeypatch, accident):
+    output, convert, calls = tmp_path / "out.mp4", Converter.to_frame, []
+    output.write_text("earlier work")
+
+    def fail_later(*arguments):
+        calls.append(1)
+        if len(calls) > 3:
+            raise accident
+        return convert(*arguments)
+
+    monkeypatch.setattr(Converter, "to_frame", fail_later)
+    refused(capsys, "restore", source, "-o", output, "--overwrite")
+    assert output.read_text() == "earlier work"
+    assert set(tmp_path.iterdir()) == {source, output}
+
+
+def test_what_decodes_of_a_cut_file_is_restored(capsys, tmp_path):
+    source = make_video(tmp_path / "in.mkv", moving_picture(30, 32, 32), codec="ffv1")
+    source.write_bytes(source.read_bytes()[: source.stat().st_size // 2])
+    code, _, messages = run(capsys, "restore", source, "-o", tmp_path / "out.mp4")
+    assert code == 0
+    assert "cut short" in messages[0]
+    assert 10 < len(decoded(tmp_path / "out.mp4")) < 20
+
+
+def header(**changes):
+    return {"pkf_torch": json.dumps({"format_version": 1, "kind": "texture", "settings": {}} | changes)}
+
+
+BAD_MODELS = {
+    "does not exist": lambda path: path.unlink(),
+    "damaged, or is not": lambda path: path.write_bytes(path.read_bytes()[:-50]),
+    "not a pkf-torch model": lambda path: save_file({"weight": torch.ones(2)}, path),
+    "upgrade": lambda path: save_file({}, path, header(format_version=99)),
+    "do not make": lambda path: save_file({"mean": torch.ones(2)}, path, header()),
+    "holds a restorer": lambda path: Restorer().save(path),
+}
+
+
+@pytest.mark.parametrize("cause", BAD_MODELS)
+def test_a_bad_model_file(capsys, tmp_path, cause):
+    path = tmp_path / "model.safetensors"
+    DynamicTexture.fit(moving_picture(8, 16, 16), 2).save(path)
+    BAD_MODELS[cause](path)
+    assert cause in refused(capsys, "demo", "--model", path, "-o", tmp_path / "demo")
+
+
+def test_help_does_not_load_torch():
+    script = "import sys, pkf_torch.cli as cli\ntry: cli.main(['restore', '--help'])\nfinally: assert 'torch' not in sys.modules"
+    assert b"--realism" in subprocess.run([sys.executable, "-c", script], capture_output=True, check=True).stdout

@@ -1,0 +1,98 @@
+"""Clips and video files for tests. Files are made and read with PyAV directly, not through the library."""
+
+from fractions import Fraction
+
+import av
+import numpy as np
+import torch
+from skimage import data
+from torch.nn import functional
+
+from pkf_torch.cli import main
+
+
+def photograph(name="motorcycle"):
+    """Pictures that the restorer was not trained on."""
+    array = data.stereo_motorcycle()[0] if name == "motorcycle" else getattr(data, name)()
+    return torch.atleast_3d(torch.tensor(array)).permute(2, 0, 1).expand(3, -1, -1) / 255
+
+
+def moving_picture(frames, height, width, *, speed=1, name="motorcycle"):
+    """A pan of `speed` half pixels a frame, there and back."""
+    picture = photograph(name)
+    room = picture.shape[2] - 2 * width
+    top = (picture.shape[1] - 2 * height) // 2
+    lefts = [abs((room // 2 + speed * index + room) % (2 * room) - room) for index in range(frames)]
+    crops = [picture[:, top : top + 2 * height, left : left + 2 * width] for left in lefts]
+    return functional.avg_pool2d(torch.stack(crops), 2)
+
+
+def to_bytes(clip):
+    return (clip.clamp(0, 1) * 255).round().byte().permute(0, 2, 3, 1).contiguous().numpy()
+
+
+def make_video(path, clip, *, codec="libx264", pixels="yuv420p", rate=30, times=None, prepare=None, extra=None):
+    """`clip` is a tensor or PyAV frames, and `times` are in milliseconds.
+
+    `prepare(stream)` adjusts the video stream. `extra(container)` adds streams before it, and returns their packets.
+    """
+    if isinstance(clip, torch.Tensor):
+        clip = [
+            av.VideoFrame.from_ndarray(array, "rgba" if array.shape[2] == 4 else "rgb24") for array in to_bytes(clip)
+        ]
+    with av.open(f"file:{path}", "w") as container:
+        packets = extra(container) if extra else list
+        stream = container.add_stream(codec, rate=rate, options={"crf": "1"} if codec == "libx264" else {})
+        stream.width, stream.height, stream.pix_fmt = clip[0].width, clip[0].height, pixels
+        stream.time_base = stream.codec_context.time_base = Fraction(1, 1000) if times else 1 / Fraction(rate)
+        if prepare:
+            prepare(stream)
+        container.start_encoding()
+        container.mux(packets())
+        for index, frame in enumerate(clip):
+            frame.pts, frame.time_base = times[index] if times else index, stream.codec_context.time_base
+            container.mux(stream.encode(frame))
+        container.mux(stream.encode(None))
+    return path
+
+
+def sound(container, codec="aac", language="eng"):
+    """Add half a second of a tone, and return a function that gives its packets."""
+    stream = container.add_stream(codec, 48000, layout="mono")
+    stream.metadata["language"] = language
+    tone = (8000 * np.sin(np.arange(24000) / (9 + ord(language[0]) % 7))).astype(np.int16)
+    frame = av.AudioFrame.from_ndarray(tone[None], "s16", "mono")
+    frame.sample_rate, frame.pts = 48000, 0
+    return lambda: [*stream.encode(frame), *stream.encode(None)]
+
+
+def decoded(path):
+    with av.open(f"file:{path}") as container:
+        return list(container.decode(video=0))
+
+
+def other_tracks(path):
+    """The codec, language and packets of each track that is not video."""
+    with av.open(f"file:{path}") as container:
+        packets = [packet for packet in container.demux() if packet.size]
+        return [
+            (
+                stream.index,
+                stream.codec_context.name,
+                stream.language,
+                [bytes(p) for p in packets if p.stream is stream],
+            )
+            for stream in container.streams
+            if stream.type != "video"
+        ]
+
+
+def run(capsys, *arguments):
+    """Run `pkf`, and return its exit code, its output and its messages, without progress bars."""
+    try:
+        code = main([str(argument) for argument in arguments])
+    except SystemExit as stop:
+        code = stop.code
+    output, errors = capsys.readouterr()
+    assert "Traceback" not in errors
+    return code, output, [line for line in errors.splitlines() if line.startswith("pkf")]

@@ -1,0 +1,128 @@
+"""What the shipped restorer does to pictures that it was not trained on."""
+
+import pytest
+import torch
+from footage import moving_picture
+from helpers import assert_near, seeded
+
+from pkf_torch import metrics
+from pkf_torch.video import Compression, Noise, Restorer
+from pkf_torch.video.imaging import opponent_matrix
+from pkf_torch.video.restorer.tiles import TileTransform
+
+CLEAN = moving_picture(16, 96, 128)
+
+
+def noisy(clean, level, **options):
+    return (Noise(level / 255, **options)(clean, generator=seeded()) * 255).round() / 255
+
+
+def levels(restorer, clip):
+    state, found = restorer.initial_state(), []
+    for frame in clip:
+        _, state = restorer.step(frame, state)
+        found.append(255 * restorer.noise_level(state))
+    return torch.stack(found)
+
+
+@pytest.mark.parametrize(("level", "gain"), [(10, 5), (25, 8), (50, 10)])
+def test_noise_is_found_and_removed_without_a_colour_shift(level, gain):
+    restorer, seen = Restorer.pretrained(realism=0), noisy(CLEAN, level)
+    restored = restorer(seen)
+    assert metrics.psnr(restored, CLEAN) > metrics.psnr(seen, CLEAN) + gain
+    assert (restored - CLEAN).mean((0, 2, 3)).abs().max() < 1 / 255
+    assert_near(levels(restorer, seen)[1:], [level] * 15, 0.12)
+    assert (
+        metrics.psnr(Restorer.pretrained(realism=0, sigma=level / 255)(seen), restored)
+        > metrics.psnr(restored, CLEAN) + 10
+    )
+
+
+@pytest.mark.parametrize("kind", ["shot", "codec", "grey"])
+def test_noise_of_other_kinds(kind):
+    clean = CLEAN.mean(1, keepdim=True) if kind == "grey" else CLEAN
+    seen = noisy(clean, 20, shot=0.9 * (kind == "shot"))
+    seen = Compression(20)(seen) if kind == "codec" else seen
+    assert metrics.psnr(Restorer.pretrained(realism=0)(seen), clean) > metrics.psnr(seen, clean) + (
+        1.5 if kind == "codec" else 6
+    )
+
+
+def test_the_estimate_follows_a_change_in_the_noise():
+    found = levels(Restorer.pretrained(), torch.cat([noisy(CLEAN[:8], 10), noisy(CLEAN[8:], 40)]))
+    assert_near(found[[7, 9]] / torch.tensor([10, 40]), [1, 1], 0.12)
+
+
+def test_a_clean_clip_is_nearly_unchanged():
+    assert metrics.psnr(Restorer.pretrained()(CLEAN), CLEAN) > 42
+
+
+def test_realism_restores_detail_and_does_not_drift():
+    clean = moving_picture(150, 64, 64, speed=0)
+    plain, real = (Restorer.pretrained(realism=realism)(noisy(clean, 25)) for realism in (0, 1))
+    assert abs(metrics.detail(real[:20], clean[:20]) - 1) < abs(metrics.detail(plain[:20], clean[:20]) - 1)
+    assert metrics.psnr(real[-20:], clean[-20:]) > metrics.psnr(real[20:40], clean[20:40]) - 0.2
+    assert metrics.psnr(real, clean) > metrics.psnr(plain, clean) - 1.5
+
+
+@pytest.mark.parametrize("length", [1, 4])
+def test_a_cut_or_a_flash_leaves_no_ghost(length):
+    first, second = CLEAN[:8], CLEAN[8:].flip(2, 3)
+    clean = torch.cat([first, second[:length], first[-1:]])
+    seen = noisy(clean, 25)
+    restored = Restorer.pretrained(realism=0)(seen)
+    for index in (8, 8 + length):
+        assert (
+            metrics.psnr(restored[index, None], clean[index, None])
+            > metrics.psnr(seen[index, None], clean[index, None]) + 5
+        )
+        earlier = clean[index - 1] - clean[index - 1].mean((1, 2), keepdim=True)
+        assert ((restored[index] - clean[index]) * earlier).sum() / earlier.square().sum() < 0.02
+
+
+def test_the_state_does_not_grow():
+    def size(state):
+        return (
+            state.nbytes
+            if isinstance(state, torch.Tensor)
+            else sum(map(size, state))
+            if isinstance(state, tuple)
+            else 0
+        )
+
+    restorer = Restorer.pretrained()
+    _, early = restorer.run(CLEAN[:2], restorer.initial_state())
+    output, late = restorer.run(CLEAN[2:], early)
+    assert size(late) == size(early) > 0
+    assert output.grad_fn is None
+
+
+def test_bytes_are_scaled_and_a_saved_restorer_is_the_same(tmp_path):
+    restorer, seen = Restorer.pretrained(), noisy(CLEAN[:3], 25)
+    restorer.save(tmp_path / "restorer.safetensors")
+    assert_near(
+        Restorer.load(tmp_path / "restorer.safetensors")((seen * 255).round().byte().numpy()), restorer(seen), 1e-5
+    )
+
+
+def test_mistakes_are_named():
+    restorer = Restorer.pretrained()
+    with pytest.raises(ValueError, match="3, height, width"):
+        restorer(CLEAN.permute(0, 2, 3, 1))
+    with pytest.raises(ValueError, match="this stream's"):
+        restorer.step(CLEAN[0, :, :50], restorer.step(CLEAN[0], restorer.initial_state())[1])
+    with pytest.raises(ValueError, match="25 / 255"):
+        Restorer.pretrained(sigma=25)
+    with pytest.raises(ValueError, match="megapixels"):
+        restorer(torch.zeros(()).expand(1, 3, 10**5, 10**5))
+
+
+def test_tile_spectra_are_windowed_fourier_transforms_and_invert():
+    tiles, picture = TileTransform(16, 8), torch.randn(2, 3, 32, 48)
+    spectra = tiles.analyse(picture)
+    window = torch.sin(torch.pi * (torch.arange(16) + 0.5) / 16) / 8**0.5
+    expected = torch.fft.fft2(picture[1, 2, 8:24, 16:32] * window[:, None] * window)
+    across, down = tiles.frequencies.long().T
+    assert_near(spectra[:, :, 2, 1, 2, 3], torch.view_as_real(expected[down, across]), 1e-5)
+    assert_near(tiles.synthesise(spectra), picture, 1e-5)
+    assert_near(opponent_matrix() @ opponent_matrix().T, torch.eye(3), 1e-6)
