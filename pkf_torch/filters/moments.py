@@ -44,8 +44,8 @@ def moments(
         pushes = (
             plan.parts["control"].new_zeros(1, plan.parts["control"].shape[-1]) if "control" in plan.parts else None
         )
-        start = FilterState(0, state.means, kalman._first_plan(1))
-        fields, _ = moments(kalman, blank, start, pushes, likelihood=likelihood)
+        fresh = FilterState(0, state.means, kalman._first_plan(1))
+        fields, _ = moments(kalman, blank, fresh, pushes, likelihood=likelihood)
         return {name: field.narrow(_time_axis(name), 0, 0) for name, field in fields.items()}, state
     y, seen = kalman._without_gaps(y.to(working_dtype(y)), plan, first)
     mean = mean.to(plan.parts["transition"])

@@ -127,5 +127,5 @@ def test_a_bad_model_file(capsys, tmp_path, cause):
 
 
 def test_help_does_not_load_torch():
-    script = "import sys, pkf_torch.cli as cli\ntry: cli.main(['restore', '--help'])\nfinally: assert 'torch' not in sys.modules"
+    script = "import sys; sys.modules['torch'] = None; from pkf_torch.cli import main; main(['restore', '--help'])"
     assert b"--realism" in subprocess.run([sys.executable, "-c", script], capture_output=True, check=True).stdout

@@ -118,7 +118,7 @@ def test_gradients_reach_the_observations_even_after_inference(case):
     filter, y = case
     with torch.inference_mode():
         filter(y)
-    y = y[:, :20].double()
+    filter, y = filter.double(), y[:, :20].double()
     noise, direction = noise_for(filter, y, filter(y)), torch.randn_like(y) * 1e-7
 
     def loss(y):

@@ -38,7 +38,7 @@ def test_latents_are_white_and_stay_so(frames, texture):
     latents = texture.encode(frames)
     assert_near(latents.T.cov(correction=0), torch.eye(24), 1e-3)
     assert_near(texture.encode(texture.decode(latents)), latents, 1e-4)
-    late = texture.state_space(Luma(), sigma=1).sample(1024, (200,), generator=seeded())[0][:, -1]
+    late = texture.state_space(Downsample(32), sigma=1).sample(1024, (200,), generator=seeded())[0][:, -1]
     assert float(late.var()) == pytest.approx(1, abs=0.1)
 
 

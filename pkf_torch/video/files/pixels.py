@@ -1,6 +1,7 @@
 """Conversion between PyAV frames and RGB tensors in [0, 1]."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import av
 import numpy as np
@@ -90,7 +91,7 @@ class Converter:
             deep = bit_depth(target) > 8
             bits = min(bit_depth(target), 16)
             values = picture.mul_(2**bits - 1).round_().mul_(2 ** (16 - bits) if deep else 1)
-            packed = values.permute(1, 2, 0).numpy().astype(np.uint16 if deep else np.uint8, "C")
+            packed: Any = values.permute(1, 2, 0).numpy().astype(np.uint16 if deep else np.uint8, "C")
             frame = av.VideoFrame.from_ndarray(packed, format=RGB_FORMATS[deep][alpha])
             return self._scaler.reformat(frame, format=pixels)
         frame = _to_yuv(picture, target, colour)
@@ -118,6 +119,6 @@ def _to_yuv(picture: Tensor, pixels: av.VideoFormat, colour: Colour) -> av.Video
             values = functional.interpolate(
                 values[None, None], (plane.height, plane.width), mode="bicubic", antialias=True
             )[0, 0]
-        stored = np.frombuffer(plane, np.uint8 if unit == 1 else np.uint16).reshape(plane.height, -1)
+        stored = np.frombuffer(memoryview(plane), np.uint8 if unit == 1 else np.uint16).reshape(plane.height, -1)
         stored[:, : plane.width] = values.clamp_(0, most).numpy()
     return frame

@@ -1,0 +1,35 @@
+"""What the scripts that measure on footage share."""
+
+import itertools
+
+from torch.nn import functional
+
+from pkf_torch.video.files.encoding import CONTAINERS
+from pkf_torch.video.files.reader import VideoReader
+
+HEIGHT = 360
+
+
+def clips_in(folder):
+    paths = sorted(path for path in folder.iterdir() if path.suffix.lower() in (*CONTAINERS, ".mpg"))
+    if not paths:
+        raise SystemExit(f"{folder} has no video files.")
+    return paths
+
+
+def clip_frames(path, most=None):
+    """A clip's frames in 8 bits, reduced to 360 lines by area if they have more."""
+    with VideoReader(path) as reader:
+        for frame in itertools.islice(reader, most):
+            picture = reader.info.upright(frame.picture[:3])
+            _, height, width = picture.shape
+            if height > HEIGHT:
+                picture = functional.interpolate(
+                    picture[None], (HEIGHT, 2 * round(width * HEIGHT / height / 2)), mode="area"
+                )[0]
+            yield (picture * 255).round() / 255
+
+
+def markdown(header, rows):
+    lines = [header, ["---", *["---:"] * (len(header) - 1)], *([name, *cells] for name, cells in rows.items())]
+    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
