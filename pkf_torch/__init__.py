@@ -17,10 +17,12 @@ __all__ = [  # noqa: F405
     "DiagonalPerceptualFilter",
     "DiagonalTicFilter",
     "FixedLagSmoother",
+    "FullHistoryFilter",
     "KalmanFilter",
     "KalmanSmoother",
     "LinearGaussianModel",
     "PerceptualKalmanFilter",
+    "RecursivePerceptualFilter",
     "TicFilter",
     "detach",
 ]

@@ -46,6 +46,11 @@ def sandwich(outer: Tensor, inner: Tensor) -> Tensor:
     return outer @ inner @ outer.mT
 
 
+def side_by_side(*matrices: Tensor) -> Tensor:
+    batch = torch.broadcast_shapes(*(matrix.shape[:-2] for matrix in matrices))
+    return torch.cat([matrix.expand(*batch, -1, -1) for matrix in matrices], -1)
+
+
 def _finite(matrix: Tensor) -> Tensor:
     """An unstable model overflows far ahead in a plan. That must not stop the steps before from being planned."""
     return matrix.nan_to_num(0.0, 0.0, 0.0)
@@ -92,6 +97,18 @@ def inverse_root_rule(tolerance: float = 0.0) -> SpectralRule:
         inverse = _reciprocal(roots)
         both, either = inverse[..., None] * inverse[..., None, :], inverse[..., None] + inverse[..., None, :]
         return inverse, torch.where(both > 0, -both * slopes, either**3)
+
+    return rule
+
+
+def rule_of(function: Callable[[Tensor], Tensor], derivative: Callable[[Tensor], Tensor]) -> SpectralRule:
+    """The rule for any function. Between eigenvalues too close to divide by, the derivative stands in."""
+
+    def rule(values: Tensor) -> tuple[Tensor, Tensor]:
+        mapped, slopes, gaps = function(values), derivative(values), values[..., None] - values[..., None, :]
+        apart = gaps.abs() > 1e-8 * values.abs().amax(-1)[..., None, None]
+        differences = (mapped[..., None] - mapped[..., None, :]) / gaps
+        return mapped, torch.where(apart, differences, (slopes[..., None] + slopes[..., None, :]) / 2)
 
     return rule
 

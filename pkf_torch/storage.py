@@ -52,7 +52,7 @@ def save_model(path: PathLike, kind: str, tensors: Mapping[str, Tensor], setting
 
 
 @contextmanager
-def open_model(path: PathLike, kind: str) -> Iterator[tuple[dict[str, Tensor], dict[str, Any]]]:
+def open_model(path: PathLike, kind: str, *, finite: bool = True) -> Iterator[tuple[dict[str, Tensor], dict[str, Any]]]:
     """Yield a file's tensors and settings. If they fail to build a model, the file is called damaged."""
     from safetensors import SafetensorError, safe_open
 
@@ -73,7 +73,7 @@ def open_model(path: PathLike, kind: str) -> Iterator[tuple[dict[str, Tensor], d
     if found != kind:
         raise ValueError(f"{path} holds a {found} model, but a {kind} model is needed here.")
     try:
-        if not all(tensor.isfinite().all() for tensor in tensors.values()):
+        if finite and not all(tensor.isfinite().all() for tensor in tensors.values()):
             raise ValueError("values that are not finite")
         yield tensors, header["settings"]
     except (KeyError, TypeError, ValueError, RuntimeError) as error:

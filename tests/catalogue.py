@@ -13,6 +13,8 @@ DENSE = {
     "tic": lambda model, steps, **options: pkf.TicFilter(model, **options),
     "endless pkf": lambda model, steps, **options: pkf.PerceptualKalmanFilter(model, **options),
     "pkf": lambda model, steps, **options: pkf.PerceptualKalmanFilter(model, horizon=steps, realism=0.7, **options),
+    "recursive": lambda model, steps, **options: pkf.RecursivePerceptualFilter(model, horizon=steps, **options),
+    "endless recursive": lambda model, steps, **options: pkf.RecursivePerceptualFilter(model, **options),
     "fixed lag": lambda model, steps, **options: pkf.FixedLagSmoother(model, lag=2, **options),
 }
 DIAGONAL = {
@@ -20,7 +22,7 @@ DIAGONAL = {
     "diagonal tic": pkf.DiagonalTicFilter,
     "diagonal pkf": pkf.DiagonalPerceptualFilter,
 }
-EVERY = [*DENSE, *DIAGONAL, "restorer"]
+EVERY = [*DENSE, *DIAGONAL, "full history", "restorer"]
 
 
 def build(name, steps, batch=(2,), **options):
@@ -31,6 +33,9 @@ def build(name, steps, batch=(2,), **options):
     if name in DIAGONAL:
         model = pkf.DiagonalGaussianModel([0.9, -0.5, 0.7], [1.0, 2.0, 0.5], [1.0, 0.3, 2.0], 0.5, 2.0)
         filter = DIAGONAL[name](model, **options)
+    elif name == "full history":
+        model = random_model(2, 2)
+        filter = pkf.FullHistoryFilter(model, horizon=steps, **options)
     else:
         model = random_model()
         filter = DENSE[name](model, steps, **options)

@@ -2,8 +2,10 @@
 
 from pkf_torch.filters.contract import detach
 from pkf_torch.filters.diagonal import DiagonalKalmanFilter, DiagonalPerceptualFilter, DiagonalTicFilter
+from pkf_torch.filters.history import FullHistoryFilter
 from pkf_torch.filters.kalman import KalmanFilter
 from pkf_torch.filters.perceptual import PerceptualKalmanFilter, TicFilter
+from pkf_torch.filters.recursive.filter import RecursivePerceptualFilter
 from pkf_torch.filters.smoother import FixedLagSmoother, KalmanSmoother
 from pkf_torch.statespace.diagonal import DiagonalGaussianModel
 from pkf_torch.statespace.model import LinearGaussianModel
@@ -14,10 +16,12 @@ __all__ = [
     "DiagonalPerceptualFilter",
     "DiagonalTicFilter",
     "FixedLagSmoother",
+    "FullHistoryFilter",
     "KalmanFilter",
     "KalmanSmoother",
     "LinearGaussianModel",
     "PerceptualKalmanFilter",
+    "RecursivePerceptualFilter",
     "TicFilter",
     "detach",
 ]

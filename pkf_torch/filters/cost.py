@@ -66,11 +66,11 @@ def cost_to_go(transition: Tensor, weights: Sequence[float]) -> tuple[Tensor, Te
     return torch.stack(costs[::-1], -3), torch.stack(log_scales[::-1], -3)
 
 
-def discounted(transition: Tensor) -> Tensor:
-    """A if it is stable; otherwise A scaled to a spectral radius of about 0.99."""
+def discounted(transition: Tensor, target: float = _DISCOUNTED_RADIUS) -> Tensor:
+    """A if it is stable; otherwise A scaled to a spectral radius of at most `target`."""
     radius = torch.linalg.eigvals(transition.detach()).abs().amax(-1)[..., None, None]
     # Rounding keeps the discount constant under small changes of A, so gradients need not pass through it.
-    return transition * torch.where(radius < 1 - 1e-6, 1, _DISCOUNTED_RADIUS / radius.round(decimals=2))
+    return transition * torch.where(radius < 1 - 1e-6, 1, target / ((radius - 1e-4) * 100).ceil().clamp_min(100) * 100)
 
 
 def endless_cost(transition: Tensor) -> Tensor:

@@ -66,16 +66,20 @@ def trim(schedule: Tensor) -> Tensor:
     return schedule[..., : int(differs[-1]) + 2 if len(differs) else 1, :, :]
 
 
-def _unchanged(before: Tensor, after: Tensor) -> bool:
+def _unchanged(before: Tensor, after: Tensor, tolerance: float) -> bool:
     # A gradient can still be moving when the value has stopped.
     if after.requires_grad:
         return False
     scale = diagonal(after).abs().sqrt()
-    return holds((after - before).abs() <= _CONVERGED * scale[..., None] * scale[..., None, :])
+    return holds((after - before).abs() <= tolerance * scale[..., None] * scale[..., None, :])
 
 
 def iterate(
-    advance: Callable[..., Matrices], carried: Matrices, inputs: Mapping[str, Tensor], steps: int
+    advance: Callable[..., Matrices],
+    carried: Matrices,
+    inputs: Mapping[str, Tensor],
+    steps: int,
+    tolerance: float = _CONVERGED,
 ) -> tuple[Matrices, bool]:
     """Run a recursion on square matrices, and return its results as schedules and whether it converged.
 
@@ -86,7 +90,7 @@ def iterate(
     for step in range(steps):
         result = advance(**carried, **{name: at(schedule, step) for name, schedule in inputs.items()})
         results.append(result)
-        converged = step >= steady_from and all(_unchanged(carried[name], result[name]) for name in carried)
+        converged = step >= steady_from and all(_unchanged(carried[name], result[name], tolerance) for name in carried)
         if converged:
             break
         carried = {name: result[name] for name in carried}

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from pkf_torch.filters import KalmanFilter, PerceptualKalmanFilter, TicFilter
+from pkf_torch.filters import KalmanFilter, PerceptualKalmanFilter, RecursivePerceptualFilter, TicFilter
 from pkf_torch.filters.linear import LinearFilter
 from pkf_torch.statespace.model import LinearGaussianModel
 from pkf_torch.video.degradations import Compose, Downsample, Luma
@@ -16,6 +16,8 @@ LENGTHS = {"prediction": 256, "generation": 1024}
 REDUCTION = 16
 # Errors are averaged over this many sequences. The videos show the first.
 DRAWS = 32
+# The recursive filter is planned coarsely, to keep the demo short.
+_ITERATIONS = 10
 
 
 class Outcome(NamedTuple):
@@ -48,6 +50,9 @@ def _filters(model: LinearGaussianModel, observed: list[bool]) -> dict[str, Line
         "Kalman": KalmanFilter(model, observed=observed),
         "tic": TicFilter(model, observed=observed),
         "PKF": PerceptualKalmanFilter(model, horizon=len(observed), observed=observed),
+        "recursive": RecursivePerceptualFilter(
+            model, observed=observed, tolerance=0.02, iterations=_ITERATIONS, progress=True
+        ),
     }
 
 

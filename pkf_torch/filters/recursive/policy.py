@@ -1,0 +1,81 @@
+"""One step of the recursive filter's plan: how much of what is known to spend now, and what that leaves over.
+
+What is known is z = A υ + u = F e: the leftover and the Kalman update, with e white. The output's shock is J = L j,
+where j = W' e + (I − W'W)^½ ξ. For any contraction W, j is white and independent of the past, so the output has the
+model's distribution. The leftover is carried as white noise v with υ = G v, so that no gain amplifies rounding.
+"""
+
+import torch
+from torch import Tensor
+
+from pkf_torch.linalg import factor, gram, identity_like, polar, rule_of, side_by_side, spectral
+from pkf_torch.statespace.schedule import Matrices
+
+# A share this near 1 is spent whole.
+_ALL = 1 - 1e-12
+# Leftovers are dropped below about 1e-7 of what is known: `polar` judges rank at 1e-14 of the size it is given.
+_DROPPED = 1e7
+
+_POSITIVE_ROOT = rule_of(
+    lambda values: values.relu().sqrt(), lambda values: torch.where(values > 0, values.rsqrt() / 2, 0)
+)
+_CLIP = rule_of(
+    lambda values: torch.where(values < _ALL, 1, values.rsqrt()),
+    lambda values: torch.where(values < _ALL, 0, -(values**-1.5) / 2),
+)
+_REST = rule_of(
+    lambda values: torch.where(values < _ALL, 1 - values, 0).sqrt(),
+    lambda values: torch.where(values < _ALL, -(1 - values).rsqrt() / 2, 0),
+)
+
+
+def spend_at_price(known: Tensor, reward: Tensor, price: Tensor) -> Tensor:
+    """The W that earns tr(R' F W) and pays for it at the price Ω: (F' Ω F)⁻¹ F' R, held back to a contraction.
+
+    With K = F' Ω F and G = F' R, W = (G G' + (K² − G G')₊)^-½ G. At no price this is the PKF's coupling.
+    """
+    root, whitener = factor(gram(known))
+    earning, paying = root.mT @ reward, root.mT @ price @ root
+    (unspent,) = spectral(gram(paying) - gram(earning), _POSITIVE_ROOT)
+    return (whitener @ known).mT @ polar(side_by_side(earning, unspent))[..., : earning.shape[-1]]
+
+
+def advance(
+    leftover_root: Tensor,
+    transition: Tensor,
+    update_root: Tensor,
+    process_root: Tensor,
+    cost: Tensor | None = None,
+    stake: Tensor | None = None,
+    price: Tensor | None = None,
+    memory: Tensor | None = None,
+    from_update: Tensor | None = None,
+    from_leftover: Tensor | None = None,
+) -> Matrices:
+    """The step's gains, by the price of information or by the paper's coefficients Π and Φ.
+
+    `shock` maps (v, white innovation, ξ) to J, and `renewal` maps them to the next v. `spent` is Cov(z, j).
+    """
+    carried = transition @ leftover_root
+    if from_update is not None and from_leftover is not None:
+        known = side_by_side(carried, update_root)
+        wanted = side_by_side(from_leftover @ carried, from_update @ update_root)
+        share = (factor(gram(process_root)).whitener @ wanted).mT
+    else:
+        assert cost is not None and stake is not None and price is not None and memory is not None  # noqa: PT018
+        known = side_by_side(memory * carried, update_root)
+        share = spend_at_price(known, stake * cost @ process_root, price)
+    clip, rest = spectral(gram(share.mT), _CLIP, _REST)
+    share = share @ clip
+    # (I − W W')^½ = I − W (I + (I − W'W)^½)⁻¹ W'.
+    turned = torch.linalg.solve_ex(identity_like(rest) + rest, share.mT).result
+    spent = known @ share
+    left = known - spent @ turned
+    basis = polar(left, _DROPPED * torch.linalg.matrix_norm(known))
+    reach = basis @ share
+    return {
+        "leftover_root": left @ basis.mT,
+        "shock": process_root @ side_by_side(share.mT, rest),
+        "renewal": side_by_side(basis - reach @ turned, -reach),
+        "spent": spent,
+    }
