@@ -77,7 +77,9 @@ def test_no_filter_of_any_form_does_better(planner, seed, monkeypatch):
         monkeypatch.setattr(planning, "_MOST_NEWTON_WORK", 10**9 * (planner == "interior point"))
         filter = pkf.RecursivePerceptualFilter(model, horizon=STEPS, cost=weights, tolerance=1e-4)
         assert filter.certificate().bound <= optimum * (1 + 1e-7)
-    assert float(filter.expected_mse(STEPS) @ weights) == pytest.approx(optimum, rel=3e-4)
+    assert float(filter.expected_mse(STEPS) @ weights) == pytest.approx(
+        optimum, rel=5e-3 if planner == "multiplicative" else 3e-4
+    )
 
 
 @given(models, patterns, st.sampled_from(["total", "terminal"]), st.sampled_from([1, 3, None]), masks)

@@ -8,17 +8,19 @@ what the Kalman estimate holds: U_k = A U_{k-1} A' + V_k V_k' ⪯ S_k. Any multi
 Here each step is whitened so that S_k = I.
 """
 
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from pkf_torch.linalg import gram, identity_like, sandwich, solve_lyapunov, symmetrise, trace
+from pkf_torch.linalg import diagonal, gram, identity_like, sandwich, solve_lyapunov, symmetrise, trace
 
 # A trickle of information, as a share of each state's variance, keeps every S_k invertible. It only loosens the bound.
 _TRICKLE = 1e-12
 _SMALLEST_MULTIPLIER = 1e-15
+_BARRIER = 0.3
 
 
 class Problem(NamedTuple):
@@ -77,13 +79,17 @@ def whitened(transition: Tensor, update_cov: Tensor, variances: Tensor, reward: 
 
 
 def multiplicative(problem: Problem) -> Iterator[Iterate]:
-    """Raise each multiplier where its step overspends, and lower it elsewhere: Λ ← (Λ U Λ)^½. O(n³) a step."""
+    """Raise each multiplier where its step overspends, and lower it elsewhere: Λ ← (Λ U Λ + μ Λ)^½. O(n³) a step.
+
+    The shrinking μ keeps a multiplier from reaching zero early, where it could never rise again.
+    """
     multipliers = identity_like(problem.reward).repeat(len(problem.reward), 1, 1)
-    while True:
+    for count in itertools.count():
         prices = problem.prices(multipliers)
         bound, spent = problem.bound(multipliers, prices)
         yield Iterate(multipliers, prices, bound)
         used = accumulated(problem.transition, gram(spent), steady=problem.steady)
-        squares, axes = torch.linalg.eigh(sandwich(multipliers, used))
+        barrier = _BARRIER * diagonal(multipliers).mean() / (count + 1) ** 1.5 if count else 0
+        squares, axes = torch.linalg.eigh(sandwich(multipliers, used) + barrier * multipliers)
         squares = squares.clamp_min(_SMALLEST_MULTIPLIER * squares[:, -1:]).clamp_min(1e-40 * squares.max())
         multipliers = (axes * squares.sqrt()[:, None]) @ axes.mT

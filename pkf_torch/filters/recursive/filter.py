@@ -66,10 +66,8 @@ class RecursivePerceptualFilter(ConsistentFilter):
         if horizon is None and observed is not None:
             horizon = min(len(checked_pattern(observed)), model.steps or MOST_NUMBERS)
         most = min(MOST_STEPS, MOST_NUMBERS // max(model.batch_shape.numel() * model.state_size**2, 1))
-        if coefficients is None and as_count("horizon", horizon or model.steps or 0) > most:
-            raise ValueError(
-                f"the horizon is {horizon or model.steps}, and the most for this model is {most}: pass None for an endless stream."
-            )
+        if coefficients is None and (steps := as_count("horizon", horizon or model.steps or 0)) > most:
+            raise ValueError(f"the horizon is {steps}, and the most here is {most}: pass None for an endless stream.")
         given = dict(
             zip(
                 Coefficients._fields, (None, None) if coefficients is None else Coefficients(*coefficients), strict=True
@@ -131,7 +129,7 @@ class RecursivePerceptualFilter(ConsistentFilter):
             if (value := getattr(self, name)) is not None:
                 if value.shape[-2:] != (size, size) or not value.numel() or holds(~value.sum().isfinite()):
                     raise ValueError(
-                        f"{name} has shape {tuple(value.shape)}: pass finite ({size}, {size}) or (time, {size}, {size})."
+                        f"{name} has shape {tuple(value.shape)}: pass finite (time, {size}, {size}), or one matrix."
                     )
                 schedules[name] = (value if value.ndim > 2 else value[None]).to(
                     self.model.transition.device, torch.float64, copy=True
