@@ -28,8 +28,3 @@ def clip_frames(path, most=None):
                     picture[None], (HEIGHT, 2 * round(width * HEIGHT / height / 2)), mode="area"
                 )[0]
             yield (picture * 255).round() / 255
-
-
-def markdown(header, rows):
-    lines = [header, ["---", *["---:"] * (len(header) - 1)], *([name, *cells] for name, cells in rows.items())]
-    return "".join(f"| {' | '.join(line)} |\n" for line in lines)

@@ -26,6 +26,4 @@ filters = (
 kalman, perceptual, ours = (float(filter.expected_mse(256)[128:].mean()) for filter in filters)
 print(f"error per step after the gap: Kalman {kalman:.2f}, PKF {perceptual:.2f}, recursive {ours:.2f}")
 # The error during the gap is the same for every plan, so the whole of the certified gap belongs to what follows it.
-print(
-    f"{1 - ours / perceptual:.1%} below the PKF, and within {float(cost - bound) / 128 / ours:.2%} of the least possible"
-)
+print(f"{1 - ours / perceptual:.1%} below the PKF, within {float(cost - bound) / 128 / ours:.2%} of the least possible")

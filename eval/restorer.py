@@ -7,8 +7,9 @@ import time
 from pathlib import Path
 
 import torch
-from clips import clip_frames, clips_in, markdown
+from clips import clip_frames, clips_in
 from ffmpeg_peers import SETTINGS, denoise, filter_frames, to_frames, tune
+from figures import markdown
 from tqdm import tqdm
 
 from pkf_torch import metrics
