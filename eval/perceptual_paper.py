@@ -52,31 +52,32 @@ def example():
 
 
 def system(title, model, steps, out):
-    named, rows = filters(model, steps), {}
+    """Distances are to an independent draw of the truth. The truth's own distance is what sampling alone gives."""
     figure, (errors, *perceptions) = panels(3, 3.6)
-    seconds = {}
-    for name, filter in named.items():
+    (x, y), other = ([part.float() for part in model.sample(steps, (8 * RUNS,), generator=GENERATOR)] for _ in range(2))
+
+    def draw_distances(name, output):
+        for axes, window in zip(perceptions, (1, 16), strict=True):
+            ends = range(window, steps + 1, steps // 64)
+            pairs = ([part[:, end - window : end] for part in (output, other[0])] for end in ends)
+            distances = [windowed_wasserstein(*pair, window=window)[0] for pair in pairs]
+            axes.plot(ends, distances, color=COLOURS.get(name, "k"), label=name, linewidth=1)
+            axes.set(title=f"Wasserstein distance, {window} step{'s' * (window > 1)}", xlabel="step")
+
+    rows = {}
+    for name, filter in filters(model, steps).items():
         started = time.perf_counter()
         filter.initial_state()
-        seconds[name] = time.perf_counter() - started
-    x, outputs, measured = simulate(model, steps, named)
-    for name, filter in named.items():
-        expected = filter.expected_mse(steps)
-        draw(errors, name, range(steps), expected, measured[name], steps // 16)
-        cells = [
-            f"{part(expected):.5g} ({part(measured[name]):.5g})" for part in (torch.sum, lambda values: values[-1])
+        seconds, output = time.perf_counter() - started, filter(y, generator=GENERATOR)
+        expected, measured = filter.expected_mse(steps), (output - x).square().sum(-1).mean(0)
+        draw(errors, name, range(steps), expected, measured, steps // 16)
+        draw_distances(name, output)
+        rows[name] = [
+            f"{expected.sum():.5g} ({measured.sum():.5g})",
+            f"{expected[-1]:.5g} ({measured[-1]:.5g})",
+            f"{seconds:.1f}",
         ]
-        rows[name] = [*cells, f"{seconds[name]:.1f}"]
-    outputs["another draw of the truth"] = model.sample(steps, (RUNS,), generator=GENERATOR)[0]
-    for axes, window in zip(perceptions, (1, 16), strict=True):
-        ends = range(window, steps + 1, steps // 64)
-        for name, output in outputs.items():
-            distances = [
-                windowed_wasserstein(output[:, end - window : end], x[:, end - window : end], window=window)[0]
-                for end in ends
-            ]
-            axes.semilogy(ends, distances, color=COLOURS.get(name, "k"), label=name, linewidth=1)
-        axes.set(title=f"Wasserstein distance, {window} step{'s' * (window > 1)}", xlabel="step")
+    draw_distances("truth", x)
     errors.set(title=f"{title.capitalize()}: squared error", xlabel="step")
     save(figure, out, title)
     print(markdown([title.capitalize(), "total", "terminal", "planning, s"], rows))

@@ -8,10 +8,10 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from pkf_torch import __version__
-from pkf_torch.cli import compare, degrade, demo, fit, restore
+from pkf_torch.cli import bench, compare, degrade, demo, fit, restore
 from pkf_torch.cli.options import say
 
-_COMMANDS = (restore, degrade, compare, demo, fit)
+_COMMANDS = (restore, degrade, compare, demo, fit, bench)
 _INTERRUPTED = 130
 
 

@@ -169,6 +169,15 @@ def test_the_steady_state_is_the_middle_of_a_long_horizon():
     assert endless.initial_state().plan.stop is None
 
 
+def test_an_endless_stream_reaches_its_certified_cost_on_a_badly_conditioned_model():
+    model = reference("pendulums")[0]
+    model.transition.copy_(torch.linalg.matrix_power(model.transition, 20))
+    filter = pkf.RecursivePerceptualFilter(model)
+    errors = filter.expected_mse(800)
+    assert_near(errors[-1], filter.certificate().cost, 1e-3)
+    assert (errors < 1.02 * pkf.PerceptualKalmanFilter(model).expected_mse(800))[5:].all()
+
+
 def test_a_saved_plan_is_used_without_planning_and_only_for_its_own_task(tmp_path, monkeypatch):
     model, path = random_model(batch=(2,)), tmp_path / "plan.safetensors"
     filter = pkf.RecursivePerceptualFilter(model, horizon=9)

@@ -11,7 +11,7 @@ from pkf_torch.filters.linear import KALMAN_GAINS, KalmanPath
 from pkf_torch.filters.perceptual import ConsistentFilter, foresight, innovations
 from pkf_torch.filters.planner import Missing, checked_pattern
 from pkf_torch.filters.recursive.planning import Budget, Certificate, plan_prices
-from pkf_torch.filters.recursive.policy import advance
+from pkf_torch.filters.recursive.policy import POLICY, SETTLED, by_coefficients, by_price
 from pkf_torch.filters.recursive.tasks import fingerprint, tasks_of
 from pkf_torch.linalg import factor, gram, holds, side_by_side
 from pkf_torch.statespace.checks import ArrayLike, as_count, as_share, register
@@ -21,8 +21,6 @@ from pkf_torch.storage import PathLike, open_model, save_model
 
 MOST_STEPS = 20_000
 MOST_NUMBERS = 2**25
-_POLICY = ("stake", "price", "memory")
-_SETTLED = 1e-9
 
 
 class Coefficients(NamedTuple):
@@ -106,8 +104,8 @@ class RecursivePerceptualFilter(ConsistentFilter):
     def load_plan(self, path: PathLike) -> None:
         """Use a saved plan in place of planning. It must be for this model, horizon, cost and gaps."""
         with open_model(path, "plan", finite=False) as (tensors, _):
-            solution = {name: tensors[name].double() for name in (*_POLICY, "cost", "bound", "fingerprint")}
-            if not all(solution[name].isfinite().all() for name in _POLICY):
+            solution = {name: tensors[name].double() for name in (*POLICY, "cost", "bound", "fingerprint")}
+            if not all(solution[name].isfinite().all() for name in POLICY):
                 raise ValueError("prices that are not finite")
         tasks = tasks_of(super()._parts(), self._weights, self.model.batch_shape)
         if not _matches(solution, fingerprint(tasks), 1e-3):
@@ -143,8 +141,8 @@ class RecursivePerceptualFilter(ConsistentFilter):
         like, batch = parts["transition"], self.model.batch_shape
         if like.device.type == "meta" or not batch.numel():
             return parts | {
-                name: torch.ones_like(like[..., :1, :, :] if name == "price" else like[..., :1, :1, :1])
-                for name in _POLICY
+                name: torch.ones_like(like[..., :1, :, :] if name in ("worth", "price") else like[..., :1, :1, :1])
+                for name in POLICY
             }
         tasks = tasks_of(parts, self._weights, batch)
         if self._solution is None or not _matches(self._solution, fingerprint(tasks), 1e-9):
@@ -152,12 +150,12 @@ class RecursivePerceptualFilter(ConsistentFilter):
             stacked = {name: torch.stack([item[name] for item in solved]) for name in solved[0]}
             self._solution = {name: part.view((*batch, *part.shape[1:])).cpu() for name, part in stacked.items()}
             self._solution["fingerprint"] = fingerprint(tasks)
-        return parts | {name: self._solution[name].to(like, copy=True) for name in _POLICY}
+        return parts | {name: self._solution[name].to(like, copy=True) for name in POLICY}
 
     def _plan_more(self, gains: Matrices, carried: Matrices, steps: int) -> tuple[Matrices, bool]:
-        policy = Coefficients._fields if "from_update" in gains else ("cost", *_POLICY)
+        advance, policy = (by_coefficients, Coefficients._fields) if "from_update" in gains else (by_price, POLICY)
         inputs = {name: gains[name] for name in ("transition", "update_root", "process_root", *policy)}
-        more, converged = iterate(advance, {"leftover_root": carried["leftover_root"]}, inputs, steps, _SETTLED)
+        more, converged = iterate(advance, {"leftover_root": carried["leftover_root"]}, inputs, steps, SETTLED)
         shock, renewal, update_root, whitener = align(
             more["shock"], more.pop("renewal"), gains["update_root"], gains["whitener"]
         )

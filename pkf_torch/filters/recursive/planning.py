@@ -13,15 +13,17 @@ from tqdm import tqdm
 from pkf_torch.filters.cost import discounted
 from pkf_torch.filters.recursive.dual import Iterate, Problem, accumulated, multiplicative, whitened
 from pkf_torch.filters.recursive.interior import interior_point
-from pkf_torch.filters.recursive.policy import advance
-from pkf_torch.linalg import diagonal, gram, identity_like, root_rule, sandwich, spectral, symmetrise, trace
-from pkf_torch.statespace.schedule import Matrices
+from pkf_torch.filters.recursive.policy import POLICY, SETTLED, by_price
+from pkf_torch.linalg import diagonal, gram, sandwich, symmetrise, trace
+from pkf_torch.statespace.schedule import Matrices, iterate, unroll, window
 
 # The interior-point method is used while steps × (n (n + 1) / 2)³ is below this.
 _MOST_NEWTON_WORK = 2**32
 _NEWTON_ITERATIONS = 200
-_STEADY_STEPS = 50
 _COMPARED_STEPS = 500
+# A steady policy is judged once it has settled, or after this many steps, or this many numbers.
+_SETTLING_STEPS = 2000
+_SETTLING_WORK = 2**22
 # The steady state of a model that is not stable is planned as if its spectral radius were this.
 _NEARLY_UNSTABLE = 0.9998
 
@@ -68,7 +70,7 @@ class Task(NamedTuple):
 
 
 def plan_prices(task: Task, budget: Budget) -> Matrices:
-    """The policy's schedules `stake`, `price` and `memory`, with the `cost` that they achieve and the `bound`."""
+    """The policy's schedules, with the `cost` that they achieve and the `bound`."""
     stable = discounted(task.transition, _NEARLY_UNSTABLE) if task.steady else task.transition
     solution = _solve(task._replace(transition=stable), budget)
     if torch.equal(stable, task.transition):
@@ -80,13 +82,12 @@ def plan_prices(task: Task, budget: Budget) -> Matrices:
 
 def _pkf_policy(task: Task) -> Matrices:
     """With no memory and no price, the policy is the PKF."""
-    ones = torch.ones_like(task.scale)
-    return {"stake": ones, "price": torch.zeros_like(task.cost), "memory": 0 * ones[:1]}
+    return {"worth": task.cost, "price": torch.zeros_like(task.cost), "memory": torch.zeros_like(task.scale[:1])}
 
 
 def _early_error(task: Task, policy: Matrices) -> float:
     """The excess over the Kalman filter's error, summed over the first steps of a steady task."""
-    spent = torch.stack(list(_spending(task, policy, [0] * _COMPARED_STEPS, torch.zeros_like(task.cost[0]))))
+    spent = unroll(_spending(task, policy, 0, _COMPARED_STEPS), _COMPARED_STEPS)
     mismatch = gram(task.process_root) + gram(task.update_root) - 2 * symmetrise(task.process_root @ spent.mT)
     return float(trace(accumulated(task.transition.expand_as(spent), mismatch, steady=False)).sum())
 
@@ -104,12 +105,13 @@ def _solve(task: Task, budget: Budget) -> Matrices:
     else:
         with suppress(torch.linalg.LinAlgError):
             problem = _problem(task, first)
-            for iterate, check in _iterates(problem, budget, cost):
-                bound = max(bound, unspent - iterate.bound)
-                for policy, gain in _policies(task, problem, iterate, first) if check else ():
+            for trial, check in _iterates(problem, budget, cost):
+                bound = max(bound, unspent - trial.bound)
+                for policy, gain in _policies(task, problem, trial, first) if check else ():
                     if unspent - gain < cost:
                         best, cost = policy, unspent - gain
-                if cost - bound <= budget.tolerance * cost:
+                # What a steady policy loses on its way to the steady state, better prices do not win back.
+                if cost - bound <= budget.tolerance * cost or (check and task.steady):
                     break
     return best | {"cost": task.cost.new_tensor(cost), "bound": task.cost.new_tensor(min(bound, cost))}
 
@@ -131,53 +133,43 @@ def _iterates(problem: Problem, budget: Budget, cost: float) -> Iterator[tuple[I
     most = most if budget.iterations is None else budget.iterations
     last, earliest = next(solver), 1.0
     with tqdm(total=most, desc="planning", disable=not budget.progress) as bar, suppress(torch.linalg.LinAlgError):
-        for count, iterate in enumerate(itertools.islice(solver, most), 1):
+        for count, trial in enumerate(itertools.islice(solver, most), 1):
             # If the bound converges at least as 1 / count, this is the most that it still has to move.
-            settled = count * abs(last.bound - iterate.bound) <= budget.tolerance * cost
+            settled = count * abs(last.bound - trial.bound) <= budget.tolerance * cost
             check = settled and earliest <= count < most
-            last, earliest = iterate, 1.25 * count if check else earliest
+            last, earliest = trial, 1.25 * count if check else earliest
             bar.update()
-            yield iterate, check
+            yield trial, check
     yield last, True
 
 
-def _policies(task: Task, problem: Problem, iterate: Iterate, first: int) -> Iterator[tuple[Matrices, float]]:
+def _policies(task: Task, problem: Problem, trial: Iterate, first: int) -> Iterator[tuple[Matrices, float]]:
     """Policies from these prices, each with the fall in cost that it gives.
 
     The full price is right at the optimum. Far from it, the price of what is left for later does better.
     """
-    for white_price in (iterate.prices, iterate.prices - iterate.multipliers):
+    for white_price in (trial.prices, trial.prices - trial.multipliers):
         price = torch.zeros_like(task.cost)
         price[first:] = sandwich(problem.whitener.mT, white_price)
         unit = torch.maximum(task.scale, price.abs().amax((1, 2), keepdim=True)).clamp_min(1e-300)
-        policy = {"stake": task.scale / unit, "price": price / unit, "memory": torch.ones_like(unit[:1])}
-        yield policy, _steady_gain(task, problem, iterate, policy) if task.steady else _gain(task, policy, first)
+        policy = {"worth": task.scale / unit * task.cost, "price": price / unit, "memory": torch.ones_like(unit[:1])}
+        if task.steady:
+            spent = _spending(task, policy, 0, min(_SETTLING_STEPS, _SETTLING_WORK // price.numel() + 1))[-1]
+        else:
+            spent = unroll(_spending(task, policy, first, len(price)), len(price) - first)
+        yield policy, 2 * float((spent * task.reward[first:]).sum())
 
 
-def _spending(task: Task, policy: Matrices, steps: list[int], leftover_root: Tensor) -> Iterator[Tensor]:
-    schedules = {name: getattr(task, name) for name in ("transition", "update_root", "process_root", "cost")}
-    schedules |= {name: policy[name] for name in ("stake", "price")}
-    for step in steps:
-        gains = advance(
-            leftover_root, memory=policy["memory"][0], **{name: part[step] for name, part in schedules.items()}
-        )
-        leftover_root = gains["leftover_root"]
-        yield gains["spent"]
+def _spending(task: Task, policy: Matrices, start: int, stop: int) -> Tensor:
+    """The schedule of what the policy really spends, from no leftover."""
+    schedules = {name: getattr(task, name) for name in ("transition", "update_root", "process_root")}
+    schedules |= {name: policy[name] for name in POLICY}
+    inputs = {name: window(schedule, start, stop) for name, schedule in schedules.items()}
 
+    def advance(**matrices: Tensor) -> Matrices:
+        gains = by_price(**matrices)
+        return {name: gains[name] for name in ("leftover_root", "spent")}
 
-def _gain(task: Task, policy: Matrices, first: int) -> float:
-    spending = _spending(task, policy, list(range(first, len(task.cost))), torch.zeros_like(task.cost[0]))
-    return 2 * float((torch.stack(list(spending)) * task.reward[first:]).sum())
-
-
-def _steady_gain(task: Task, problem: Problem, iterate: Iterate, policy: Matrices) -> float:
-    """Start the policy near its steady state, and count only as much of its spending as can go on for ever."""
-
-    def used(white_spent: Tensor) -> Tensor:
-        return accumulated(problem.transition, gram(white_spent), steady=True)[0]
-
-    asked = used(problem.bound(iterate.multipliers, iterate.prices)[1])
-    leftover_root = torch.linalg.solve(problem.whitener[0], spectral(identity_like(asked) - asked, root_rule())[0])
-    *_, spent = _spending(task, policy, [0] * _STEADY_STEPS, leftover_root)
-    overdraft = torch.linalg.eigvalsh(used(problem.whitener @ spent))[-1].clamp_min(1)
-    return 2 * float((spent * task.reward).sum() / overdraft.sqrt())
+    return iterate(advance, {"leftover_root": torch.zeros_like(task.cost[0])}, inputs, stop - start, SETTLED)[0][
+        "spent"
+    ]

@@ -29,42 +29,49 @@ _REST = rule_of(
 )
 
 
-def spend_at_price(known: Tensor, reward: Tensor, price: Tensor) -> Tensor:
-    """The W that earns tr(R' F W) and pays for it at the price Ω: (F' Ω F)⁻¹ F' R, held back to a contraction.
-
-    With K = F' Ω F and G = F' R, W = (G G' + (K² − G G')₊)^-½ G. At no price this is the PKF's coupling.
-    """
-    root, whitener = factor(gram(known))
-    earning, paying = root.mT @ reward, root.mT @ price @ root
-    (unspent,) = spectral(gram(paying) - gram(earning), _POSITIVE_ROOT)
-    return (whitener @ known).mT @ polar(side_by_side(earning, unspent))[..., : earning.shape[-1]]
+# A leftover that changes by less than this has converged.
+SETTLED = 1e-9
+# A planned policy's schedules.
+POLICY = ("worth", "price", "memory")
 
 
-def advance(
+def by_price(
     leftover_root: Tensor,
     transition: Tensor,
     update_root: Tensor,
     process_root: Tensor,
-    cost: Tensor | None = None,
-    stake: Tensor | None = None,
-    price: Tensor | None = None,
-    memory: Tensor | None = None,
-    from_update: Tensor | None = None,
-    from_leftover: Tensor | None = None,
+    worth: Tensor,
+    price: Tensor,
+    memory: Tensor,
 ) -> Matrices:
-    """The step's gains, by the price of information or by the paper's coefficients Π and Φ.
+    """Spend what is worth its price Ω: W = K⁻¹ G, with G = F' B L and K = F' Ω F, as far as ‖W‖ ≤ 1 allows.
 
-    `shock` maps (v, white innovation, ξ) to J, and `renewal` maps them to the next v. `spent` is Cov(z, j).
+    Held back so, W = (G G' + (K² − G G')₊)^-½ G. With no price and no memory this is the PKF.
     """
+    known = side_by_side(memory * transition @ leftover_root, update_root)
+    root, whitener = factor(gram(known))
+    earning, paying = root.mT @ worth @ process_root, root.mT @ price @ root
+    (unspent,) = spectral(gram(paying) - gram(earning), _POSITIVE_ROOT)
+    share = (whitener @ known).mT @ polar(side_by_side(earning, unspent))[..., : earning.shape[-1]]
+    return _gains(known, share, process_root)
+
+
+def by_coefficients(
+    leftover_root: Tensor,
+    transition: Tensor,
+    update_root: Tensor,
+    process_root: Tensor,
+    from_update: Tensor,
+    from_leftover: Tensor,
+) -> Matrices:
+    """J = Π u + Φ A υ + noise, the paper's equation 18."""
     carried = transition @ leftover_root
-    if from_update is not None and from_leftover is not None:
-        known = side_by_side(carried, update_root)
-        wanted = side_by_side(from_leftover @ carried, from_update @ update_root)
-        share = (factor(gram(process_root)).whitener @ wanted).mT
-    else:
-        assert cost is not None and stake is not None and price is not None and memory is not None  # noqa: PT018
-        known = side_by_side(memory * carried, update_root)
-        share = spend_at_price(known, stake * cost @ process_root, price)
+    wanted = side_by_side(from_leftover @ carried, from_update @ update_root)
+    return _gains(side_by_side(carried, update_root), (factor(gram(process_root)).whitener @ wanted).mT, process_root)
+
+
+def _gains(known: Tensor, share: Tensor, process_root: Tensor) -> Matrices:
+    """`shock` maps (v, white innovation, ξ) to J, and `renewal` maps them to the next v. `spent` is Cov(z, j)."""
     clip, rest = spectral(gram(share.mT), _CLIP, _REST)
     share = share @ clip
     # (I − W W')^½ = I − W (I + (I − W'W)^½)⁻¹ W'.

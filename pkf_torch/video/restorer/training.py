@@ -27,7 +27,7 @@ _LANES = 8
 _ERROR_FLOOR = (1 / 255) ** 2
 _FAINTEST_DETAIL = (0.5 / 255) ** 2
 # Of detail and of flicker, at full size and at half size, beside the log of the squared error.
-_REALISM_WEIGHTS = (1.0, 1.0, 0.3, 0.3)
+_REALISM_WEIGHTS = (3.0, 1.5, 0.6, 0.3)
 
 
 class Clips(NamedTuple):

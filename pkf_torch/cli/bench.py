@@ -1,0 +1,68 @@
+"""Time the filters on latent sequences."""
+
+import argparse
+import json
+import os
+
+from tqdm import tqdm
+
+from pkf_torch.cli.options import add_device, add_seed, choose_device, print_table, within
+
+_FILTERS = ("kalman", "tic", "pkf", "recursive", "smoother")
+_SIZES = ("2,1,1024,256", "8,4,1024,1024", "32,64,256,256", "128,1024,1,256", "128,1024,256,256")
+
+
+def _size(text: str) -> tuple[int, ...]:
+    if text.count(",") != 3:
+        raise argparse.ArgumentTypeError(f"{text!r} is not four numbers, such as {_SIZES[1]}")
+    return tuple(map(within(int, 1, 10**7), text.split(",")))
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--filters", nargs="+", choices=_FILTERS, default=_FILTERS)
+    parser.add_argument(
+        "--sizes",
+        nargs="+",
+        type=_size,
+        default=list(map(_size, _SIZES)),
+        metavar="N,M,B,T",
+        help=f"states, sensors, batch and steps (default: {' '.join(_SIZES)})",
+    )
+    parser.add_argument(
+        "--repeats", type=within(int, 1, 1000), default=5, help="the best of this many runs counts (default: 5)"
+    )
+    parser.add_argument("--json", action="store_true", help="print JSON in place of a table")
+    add_device(parser)
+    add_seed(parser)
+
+
+def run(options: argparse.Namespace) -> None:
+    # Otherwise torch's profiler, which measures the memory, logs each start and stop.
+    os.environ.setdefault("KINETO_LOG_LEVEL", "6")
+    import torch
+
+    from pkf_torch.benchmark import Size, make_problem, measure, product_rate
+
+    device, rows = choose_device(options.device), []
+    rate = product_rate(device)
+    for size in tqdm([Size(*numbers) for numbers in options.sizes], "timing", unit="size"):
+        model, y = make_problem(size, device, options.seed)
+        rows += [(name, size, measure(name, model, y, rate, options.repeats)) for name in options.filters]
+    machine = {"device": str(device), "threads": torch.get_num_threads(), "torch": torch.__version__}
+    if options.json:
+        results = [{"filter": name, **size._asdict(), **figures} for name, size, figures in rows]
+        print(json.dumps({**machine, "product_gflops": rate / 1e9, "results": results}, indent=2))
+        return
+    print(f"{device}, {machine['threads']} threads, float32; matrix products run at {rate / 1e9:.0f} GFLOP/s")
+    formats = ((1e3, ".1f"), (1e3, ".2f"), (1, ".1f"), (1, ".0%"))
+    print_table(
+        ["filter", *Size._fields, "planning ms", "running ms", "peak MB", "of product rate"],
+        [
+            [
+                name,
+                *map(str, size),
+                *(f"{unit * value:{style}}" for value, (unit, style) in zip(figures.values(), formats, strict=True)),
+            ]
+            for name, size, figures in rows
+        ],
+    )
