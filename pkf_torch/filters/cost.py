@@ -17,6 +17,7 @@ MOST_STEPS = 10**6
 MOST_NUMBERS = 2**28
 # An endless stream of a model that is not stable is discounted, as if its spectral radius were this.
 _DISCOUNTED_RADIUS = 0.99
+_STABLE = 1 - 1e-6
 _LOG_ZERO = -1e300
 
 
@@ -66,13 +67,21 @@ def cost_to_go(transition: Tensor, weights: Sequence[float]) -> tuple[Tensor, Te
     return torch.stack(costs[::-1], -3), torch.stack(log_scales[::-1], -3)
 
 
-def discounted(transition: Tensor, target: float = _DISCOUNTED_RADIUS) -> Tensor:
-    """A if it is stable; otherwise A scaled to a spectral radius of at most `target`."""
-    radius = torch.linalg.eigvals(transition.detach()).abs().amax(-1)[..., None, None]
+def _radius(transition: Tensor) -> Tensor:
+    return torch.linalg.eigvals(transition.detach()).abs().amax(-1)[..., None, None]
+
+
+def is_stable(transition: Tensor) -> bool:
+    return holds(_radius(transition) < _STABLE)
+
+
+def _discounted(transition: Tensor) -> Tensor:
+    """A if it is stable; otherwise A scaled to a spectral radius of about 0.99."""
+    radius = _radius(transition)
     # Rounding keeps the discount constant under small changes of A, so gradients need not pass through it.
-    return transition * torch.where(radius < 1 - 1e-6, 1, target / ((radius - 1e-4) * 100).ceil().clamp_min(100) * 100)
+    return transition * torch.where(radius < _STABLE, 1, _DISCOUNTED_RADIUS / radius.round(decimals=2))
 
 
 def endless_cost(transition: Tensor) -> Tensor:
     """B = I + A' B A, as a constant schedule."""
-    return solve_lyapunov(discounted(transition[..., -1:, :, :]).mT, identity_like(transition))
+    return solve_lyapunov(_discounted(transition[..., -1:, :, :]).mT, identity_like(transition))

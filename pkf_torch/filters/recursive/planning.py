@@ -10,22 +10,19 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from pkf_torch.filters.cost import discounted
+from pkf_torch.filters.cost import is_stable
 from pkf_torch.filters.recursive.dual import Iterate, Problem, accumulated, multiplicative, whitened
 from pkf_torch.filters.recursive.interior import interior_point
 from pkf_torch.filters.recursive.policy import POLICY, SETTLED, by_price
-from pkf_torch.linalg import diagonal, gram, sandwich, symmetrise, trace
+from pkf_torch.linalg import diagonal, gram, sandwich
 from pkf_torch.statespace.schedule import Matrices, iterate, unroll, window
 
 # The interior-point method is used while steps × (n (n + 1) / 2)³ is below this.
 _MOST_NEWTON_WORK = 2**32
 _NEWTON_ITERATIONS = 200
-_COMPARED_STEPS = 500
 # A steady policy is judged once it has settled, or after this many steps, or this many numbers.
 _SETTLING_STEPS = 2000
 _SETTLING_WORK = 2**22
-# The steady state of a model that is not stable is planned as if its spectral radius were this.
-_NEARLY_UNSTABLE = 0.9998
 
 
 class Certificate(NamedTuple):
@@ -71,29 +68,10 @@ class Task(NamedTuple):
 
 def plan_prices(task: Task, budget: Budget) -> Matrices:
     """The policy's schedules, with the `cost` that they achieve and the `bound`."""
-    stable = discounted(task.transition, _NEARLY_UNSTABLE) if task.steady else task.transition
-    solution = _solve(task._replace(transition=stable), budget)
-    if torch.equal(stable, task.transition):
-        return solution
-    # The error of an unstable model grows for ever, so there is nothing to certify: policies are only compared.
-    best = min((_pkf_policy(task), solution), key=lambda policy: _early_error(task, policy))
-    return best | {"cost": torch.full_like(task.kalman_cost, math.inf), "bound": task.kalman_cost.clone()}
-
-
-def _pkf_policy(task: Task) -> Matrices:
-    """With no memory and no price, the policy is the PKF."""
-    return {"worth": task.cost, "price": torch.zeros_like(task.cost), "memory": torch.zeros_like(task.scale[:1])}
-
-
-def _early_error(task: Task, policy: Matrices) -> float:
-    """The excess over the Kalman filter's error, summed over the first steps of a steady task."""
-    spent = unroll(_spending(task, policy, 0, _COMPARED_STEPS), _COMPARED_STEPS)
-    mismatch = gram(task.process_root) + gram(task.update_root) - 2 * symmetrise(task.process_root @ spent.mT)
-    return float(trace(accumulated(task.transition.expand_as(spent), mismatch, steady=False)).sum())
-
-
-def _solve(task: Task, budget: Budget) -> Matrices:
-    best, unspent = _pkf_policy(task), task.unspent_cost
+    # With no memory and no price, the policy is the PKF.
+    best = {"worth": task.cost, "price": torch.zeros_like(task.cost), "memory": torch.zeros_like(task.scale[:1])}
+    # The error of a model that is not stable grows for ever: it has no steady state to plan for.
+    unspent = math.inf if task.steady and not is_stable(task.transition) else task.unspent_cost
     informed = task.update_root.flatten(1).any(1).nonzero()
     first = int(informed[0]) if len(informed) else len(task.cost)
     pkf_gain = torch.linalg.svdvals((task.reward.mT @ task.update_root).nan_to_num(0, 0, 0)).sum()
@@ -154,7 +132,10 @@ def _policies(task: Task, problem: Problem, trial: Iterate, first: int) -> Itera
         unit = torch.maximum(task.scale, price.abs().amax((1, 2), keepdim=True)).clamp_min(1e-300)
         policy = {"worth": task.scale / unit * task.cost, "price": price / unit, "memory": torch.ones_like(unit[:1])}
         if task.steady:
-            spent = _spending(task, policy, 0, min(_SETTLING_STEPS, _SETTLING_WORK // price.numel() + 1))[-1]
+            steps = min(_SETTLING_STEPS, _SETTLING_WORK // price.numel() + 1)
+            spent = _spending(task, policy, 0, steps)
+            # A policy that has not settled may be cycling.
+            spent = spent[-1] if len(spent) < steps else spent[steps // 2 :].mean(0)
         else:
             spent = unroll(_spending(task, policy, first, len(price)), len(price) - first)
         yield policy, 2 * float((spent * task.reward[first:]).sum())
