@@ -53,6 +53,8 @@ class Task(NamedTuple):
     scale: Tensor
     kalman_cost: Tensor
     steady: bool
+    # The first three from step 0, even for a steady task: where a policy settles depends on its way there.
+    course: Matrices
 
     @property
     def reward(self) -> Tensor:
@@ -143,8 +145,7 @@ def _policies(task: Task, problem: Problem, trial: Iterate, first: int) -> Itera
 
 def _spending(task: Task, policy: Matrices, start: int, stop: int) -> Tensor:
     """The schedule of what the policy really spends, from no leftover."""
-    schedules = {name: getattr(task, name) for name in ("transition", "update_root", "process_root")}
-    schedules |= {name: policy[name] for name in POLICY}
+    schedules = task.course | {name: policy[name] for name in POLICY}
     inputs = {name: window(schedule, start, stop) for name, schedule in schedules.items()}
 
     def advance(**matrices: Tensor) -> Matrices:

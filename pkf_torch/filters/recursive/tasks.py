@@ -7,10 +7,9 @@ import torch
 from torch import Tensor
 
 from pkf_torch.filters.gains import plan_kalman
-from pkf_torch.filters.planner import traces
 from pkf_torch.filters.recursive.planning import Task
-from pkf_torch.linalg import gram
-from pkf_torch.statespace.schedule import Matrices, length, unroll
+from pkf_torch.linalg import gram, trace
+from pkf_torch.statespace.schedule import Matrices, unroll
 
 _SETTLING_STEPS = 10_000
 
@@ -20,16 +19,22 @@ def tasks_of(parts: Matrices, weights: Sequence[float] | None, batch: torch.Size
     """`weights` is None for an endless stream, whose task is its steady state."""
     steady, start = weights is None, torch.zeros_like(parts["transition"][..., 0, :, :])
     gains, _ = plan_kalman(parts, start, _SETTLING_STEPS if weights is None else len(weights), None)
-    schedules = [parts["transition"], gains["update_root"], parts["process_root"], parts["cost"], gains["error_cov"]]
-    if weights is None:
-        weights, scale = [1.0], start.new_ones(1, 1, 1)
-        schedules = [schedule[..., length(schedule) - 1 :, :, :] for schedule in schedules]
-    else:
-        scale = parts["log_cost_scale"].exp()
-    kalman_cost = (traces(schedules.pop(), len(weights)) @ start.new_tensor(weights)).expand(batch)
-    whole = [unroll(schedule.detach(), len(weights)).expand(*batch, -1, -1, -1) for schedule in (*schedules, scale)]
-    items = itertools.product(*map(range, batch))
-    return [Task._make([*(schedule[item] for schedule in whole), kalman_cost[item], steady]) for item in items]
+    course = {name: (parts | gains)[name].detach() for name in ("transition", "update_root", "process_root")}
+    schedules = [*course.values(), parts["cost"], start.new_ones(1, 1, 1) if steady else parts["log_cost_scale"].exp()]
+    weights = weights or [1.0]
+
+    def covering(schedule: Tensor) -> Tensor:
+        return unroll(schedule[..., -1:, :, :] if steady else schedule, len(weights))
+
+    def pick(schedule: Tensor, item: tuple[int, ...]) -> Tensor:
+        return schedule.expand(*batch, -1, -1, -1)[item]
+
+    tasks = []
+    for item in itertools.product(*map(range, batch)):
+        kalman_cost = trace(covering(pick(gains["error_cov"], item))) @ start.new_tensor(weights)
+        own_course = {name: pick(schedule, item) for name, schedule in course.items()}
+        tasks.append(Task._make([*(covering(pick(part, item)) for part in schedules), kalman_cost, steady, own_course]))
+    return tasks
 
 
 def fingerprint(tasks: Sequence[Task]) -> Tensor:

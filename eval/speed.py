@@ -1,0 +1,126 @@
+"""Time the filters beside dynamax, torch-kf and simdkalman on float32 data, check that they agree, and plot.
+
+Each peer shares one covariance across the batch, has its compilation left out, and runs in its best form.
+"""
+
+import jax
+import numpy as np
+import simdkalman
+import torch
+import torch_kf
+from dynamax.linear_gaussian_ssm.inference import lgssm_filter, make_lgssm_params
+from figures import figure_parser, markdown, panels, save
+
+import pkf_torch as pkf
+from pkf_torch.benchmark import KINDS, Size, make_problem, product_rate, seconds
+
+CPU = torch.device("cpu")
+SIZES = [Size(128, 1024, 256, 256), Size(128, 1024, 1, 256), Size(2, 1, 1024, 256), Size(8, 4, 1024, 1024)]
+
+
+def dynamax(model, y):
+    parts = (torch.zeros(model.state_size), torch.eye(model.state_size), model.transition, model.process_cov)
+    parameters = make_lgssm_params(
+        *(jax.numpy.asarray(part) for part in (*parts, model.observation, model.observation_cov))
+    )
+    run = jax.jit(jax.vmap(lambda parameters, y: lgssm_filter(parameters, y).filtered_means, (None, 0)))
+    data = jax.numpy.asarray(y)
+    compiled = run.lower(parameters, data).compile()
+    return lambda: np.asarray(compiled(parameters, data))
+
+
+def torchkf(model, y):
+    filter = torch_kf.KalmanFilter(model.transition, model.observation, model.process_cov, model.observation_cov.diag())
+    # With the batch as columns of one mean, each step is one matrix product.
+    columns = y.permute(1, 2, 0).contiguous()
+
+    def run():
+        state, means = torch_kf.GaussianState(torch.zeros(model.state_size, len(y)), torch.eye(model.state_size)), []
+        for step, measure in enumerate(columns):
+            state = filter.update(filter.predict(state) if step else state, measure)
+            means.append(state.mean)
+        return torch.stack(means).permute(2, 0, 1).numpy()
+
+    return run
+
+
+def simd(model, y):
+    parts = (model.transition, model.process_cov, model.observation, model.observation_cov.diag())
+    filter, size = simdkalman.KalmanFilter(*(part.numpy() for part in parts)), model.state_size
+    options = {"smoothed": False, "filtered": True, "covariances": False, "observations": False}
+    return lambda: filter.compute(y.numpy(), 0, np.zeros(size), np.eye(size), **options).filtered.states.mean
+
+
+PEERS = {"dynamax": dynamax, "torch-kf": torchkf, "simdkalman": simd}
+
+
+def time_peer(name, model, y, answer):
+    """A slow peer is timed on the first steps, and its time is scaled up: all its steps cost the same."""
+    if name == "simdkalman" and len(y) * y.shape[-1] ** 2 > 2**24:
+        return float("nan")  # It would hold a sensors × sensors matrix for each sequence.
+    steps = y.shape[1] if name == "dynamax" or y.shape[-1] < 100 else 16
+    run = PEERS[name](model, y[:, :steps])
+    np.testing.assert_allclose(run(), answer[:, :steps], atol=2e-3, err_msg=f"{name} disagrees")
+    return seconds(run, CPU, 3) * y.shape[1] / steps
+
+
+def time_all(size):
+    model, y = make_problem(size, CPU, 0)
+    times = {name: time_peer(name, model, y, pkf.KalmanFilter(model)(y).numpy()) for name in PEERS}
+    for name, label in {"kalman": "Kalman", "pkf": "PKF"}.items():
+        make = KINDS[name].make
+        times[f"{label}, planning included"] = seconds(lambda make=make: make(model, size.steps)(y), CPU, 5)
+        planned = make(model, size.steps)
+        times[f"{label}, planned"] = seconds(lambda planned=planned: planned(y), CPU, 12)
+    return times
+
+
+def scaling(size):
+    """The time of the planned PKF at ten times the length and at ten times the batch, over its time at `size`."""
+    times = []
+    for each in (size, size._replace(steps=10 * size.steps), size._replace(batch=10 * size.batch)):
+        model, y = make_problem(each, CPU, 0)
+        filters = [KINDS[name].make(model, each.steps) for name in ("kalman", "pkf")]
+        times.append([seconds(lambda filter=filter, y=y: filter(y), CPU, 7) for filter in filters])
+    return [f"{ratio:.1f}" for ratio in (np.array(times[1:]) / times[0]).T.flatten()]
+
+
+def label(size):
+    return ", ".join(map(str, size))
+
+
+if __name__ == "__main__":
+    out = figure_parser(__doc__).parse_args().out
+    torch.set_grad_enabled(False)
+    rate, results = product_rate(CPU), {size: time_all(size) for size in SIZES}
+    rows = {name: [] for name in results[SIZES[0]]}
+    figure, (axes,) = panels(1, 7)
+    for times in results.values():
+        best = np.nanmin([times[name] for name in PEERS])
+        for name, time in times.items():
+            speed_up = "" if name in PEERS else f" ({best / time:.1f}×)"
+            rows[name].append("too large" if np.isnan(time) else f"{1000 * time:.1f}{speed_up}")
+    for index, name in enumerate(rows):
+        axes.bar(
+            np.arange(len(SIZES)) + (index - 3) / 8,
+            [1000 * times[name] for times in results.values()],
+            1 / 8,
+            label=name,
+        )
+    axes.set(yscale="log", ylabel="ms", xlabel="states, sensors, batch, steps")
+    axes.set_xticks(range(len(SIZES)), map(label, SIZES))
+    save(figure, out, "speed")
+    print(markdown(["ms", *map(label, SIZES)], rows))
+    large = SIZES[0]
+    work = 2 * KINDS["pkf"].products(large.states, large.sensors) * large.batch * large.steps
+    print(f"planned PKF: {work / results[large]['PKF, planned'] / rate:.0%} of {rate / 1e9:.0f} GFLOP/s\n")
+    header = ["Time at ten times the", "length, Kalman", "batch, Kalman", "length, PKF", "batch, PKF"]
+    print(
+        markdown(
+            header,
+            {
+                label(size): scaling(size)
+                for size in (Size(128, 1024, 32, 256), Size(8, 4, 1024, 256), Size(2, 1, 1024, 256))
+            },
+        )
+    )
