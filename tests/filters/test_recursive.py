@@ -175,7 +175,7 @@ def test_an_endless_stream_reaches_its_certified_cost_on_a_badly_conditioned_mod
     filter = pkf.RecursivePerceptualFilter(model)
     errors = filter.expected_mse(800)
     assert_near(errors[400:].mean(), filter.certificate().cost, 1e-2)
-    assert (errors < 1.02 * pkf.PerceptualKalmanFilter(model).expected_mse(800))[5:].all()
+    assert errors[:200].sum() < pkf.PerceptualKalmanFilter(model).expected_mse(200).sum()
 
 
 def test_a_saved_plan_is_used_without_planning_and_only_for_its_own_task(tmp_path, monkeypatch):

@@ -1,0 +1,81 @@
+"""Filters whose gains depend on the data, so that nothing can be planned and every step has its own covariances."""
+
+import math
+from typing import NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from pkf_torch.filters.contract import Filter, working_dtype
+from pkf_torch.filters.gains import hide_sensors, riccati_step
+from pkf_torch.linalg import holds
+from pkf_torch.statespace.checks import ArrayLike
+from pkf_torch.statespace.schedule import Matrices
+
+State = TypeVar("State")
+
+
+def times(matrix: Tensor, vector: Tensor) -> Tensor:
+    return (matrix @ vector[..., None])[..., 0]
+
+
+class Correction(NamedTuple):
+    """What an observation adds to the predicted mean, its log density, and the step's gains and covariances."""
+
+    update: Tensor
+    log_likelihood: Tensor
+    gains: Matrices
+
+
+def correct(
+    error_cov: Tensor, transition: Tensor, process_cov: Tensor, sensor: Tensor, sensor_cov: Tensor, innovation: Tensor, seen: Tensor | None
+) -> Correction:
+    """One Kalman step for each batch item. `seen` marks the sensors that were read, or is None for all."""
+    count = innovation.new_tensor(innovation.shape[-1])
+    if seen is not None:
+        sensor, sensor_cov = hide_sensors(sensor, sensor_cov, seen[..., None])
+        innovation, count = innovation * seen, seen.sum(-1).to(count)
+    gains = riccati_step(error_cov, transition, process_cov, sensor, sensor_cov)
+    white = times(gains["whitener"], innovation)
+    log_scale = torch.linalg.slogdet(gains["whitener"]).logabsdet
+    log_likelihood = log_scale - (white.square().sum(-1) + count * math.log(2 * math.pi)) / 2
+    return Correction(times(gains["update_root"], white), log_likelihood, gains)
+
+
+def split_gaps(y: Tensor, sensors: int) -> tuple[Tensor, Tensor | None]:
+    """y with zeros for NaN, and a mask of what was seen, or None if all was."""
+    if y.shape[-1] != sensors or y.is_complex():
+        raise ValueError(f"y has shape {tuple(y.shape)} and type {y.dtype}: pass real values, {sensors} per step.")
+    if not holds(~y.sum().isfinite()):
+        return y, None
+    if holds(y.isinf().any()):
+        raise ValueError("y has infinite values: mark what was not observed with NaN.")
+    return y.nan_to_num(), ~y.isnan()
+
+
+class StepwiseFilter(Filter[State]):
+    """Runs `_advance` on each step in turn, in the module's precision. It takes no controls and draws no noise."""
+
+    _sensors: int
+    _outputs: int
+
+    def _advance(self, y: Tensor, seen: Tensor | None, state: State) -> tuple[Tensor, State]:
+        raise NotImplementedError
+
+    def _run(
+        self, y: Tensor, state: State, generator: torch.Generator | None, noise: Tensor | None, controls: ArrayLike | None
+    ) -> tuple[Tensor, State]:
+        values, seen = split_gaps(self._working(y, controls), self._sensors)
+        outputs = []
+        for step in range(y.shape[-2]):
+            output, state = self._advance(values[..., step, :], None if seen is None else seen[..., step, :], state)
+            outputs.append(output.expand(*y.shape[:-2], -1))
+        return (torch.stack(outputs, -2).to(y) if outputs else y.new_empty(*y.shape[:-1], self._outputs)), state
+
+    def _working(self, y: Tensor, controls: ArrayLike | None = None) -> Tensor:
+        like = self._default_tensor()
+        if controls is not None:
+            raise ValueError(f"controls were passed, but {type(self).__name__} takes none.")
+        if like.dtype != working_dtype(like):
+            raise TypeError(f"the filter is {like.dtype}, too coarse: call .float() on it. Data may stay so.")
+        return y if y.is_complex() else y.to(like)

@@ -1,0 +1,201 @@
+"""The self-supervised filters of Ruhe and Forré, "Self-Supervised Inference in State-Space Models" (2022)."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pkf_torch.filters.contract import check_noise, draw_steps, full_precision
+from pkf_torch.filters.smoother import backward_step, trace_back
+from pkf_torch.filters.stepwise import Correction, StepwiseFilter, correct, split_gaps, times
+from pkf_torch.learning.reader import Decoder, Dynamics, Reader, Reading
+from pkf_torch.linalg import couple, diagonal, gram, holds, identity_like, sandwich
+from pkf_torch.statespace.checks import ArrayLike, as_count, as_share, as_tensor, register, sensor_parts
+from pkf_torch.statespace.schedule import Matrices
+
+Expert = ArrayLike | Callable[[Tensor], Tensor]
+
+_WIDEST = 4096
+
+
+class NeuralState(NamedTuple):
+    """Where a stream stands. `step` counts the steps taken; the other fields are private."""
+
+    step: int
+    reading: Reading
+    mean: Tensor
+    cov: Tensor
+    offset: Tensor
+
+
+class NeuralFilter(StepwiseFilter[NeuralState]):
+    """A Kalman filter whose transition, offset and process covariance a GRU predicts from the observations so far.
+
+    Only y = C x + r is known. `expert` is a rough transition to start from: a matrix, or a function from states,
+    (batch, n), to matrices. With `recursive=False` the GRU predicts each state directly, as the paper's recurrent
+    filter does. `drifting` says that the observations wander without bound, so that only their changes are read.
+
+    `realism` moves the output towards the perceptual estimate under the learned dynamics. That estimate would leave a
+    chaotic system's path for good, so its distance from the Kalman estimate shrinks by `leak` each step.
+    """
+
+    observation: Tensor
+    observation_cov: Tensor
+    transition: Tensor
+
+    def __init__(
+        self,
+        observation: ArrayLike,
+        observation_cov: ArrayLike,
+        *,
+        expert: Expert | None = None,
+        recursive: bool = True,
+        drifting: bool = False,
+        hidden: int = 64,
+        realism: float = 0.0,
+        leak: float = 0.2,
+    ) -> None:
+        super().__init__()
+        sensor, noise_cov = sensor_parts(observation, observation_cov)
+        self._sensors, self._outputs = sensor.shape
+        if not holds(torch.linalg.eigvalsh(noise_cov) > 0):
+            raise ValueError("observation_cov is singular: with no noise to tell from the signal, nothing is learned.")
+        if max(as_count("hidden", hidden, 1), self._outputs**2) > _WIDEST:
+            raise ValueError(f"hidden is {hidden}, with {self._outputs} states: the most are {_WIDEST} and 64.")
+        if expert is not None and not recursive:
+            raise ValueError("a recurrent filter has no transition: leave out expert, or recursive=False.")
+        self._expert = expert if callable(expert) else None
+        transition = torch.eye(self._outputs) if expert is None or callable(expert) else as_tensor("expert", expert)
+        if transition.shape != (self._outputs,) * 2:
+            raise ValueError(f"expert has shape {tuple(transition.shape)}: pass {(self._outputs,) * 2}, or a function.")
+        parts = {"observation": sensor, "observation_cov": noise_cov, "transition": transition}
+        register(self, {name: part.detach().to(sensor.device, torch.get_default_dtype()) for name, part in parts.items()})
+        self.recursive, self.realism, self.leak = recursive, as_share("realism", realism), as_share("leak", leak)
+        self.reader = Reader(self._sensors, hidden, drifting=drifting)
+        self.decoder = Decoder(self.reader.size, hidden, self._outputs)
+        self.to(sensor.device)
+
+    @property
+    def noise_size(self) -> int:
+        return self._outputs
+
+    def initial_state(self, batch_shape: Sequence[int] = ()) -> NeuralState:
+        count, like = torch.Size(batch_shape).numel(), self.transition
+        zeros = like.new_zeros(count, len(like))
+        return NeuralState(0, self.reader.start(count), zeros, like.new_zeros(count, *like.shape), zeros)
+
+    def log_likelihood(self, y: ArrayLike) -> Tensor:
+        """The log density of each step's observation, given those before it: (*batch, time)."""
+        y = self._observations(y, timed=True)
+        return self._whole(y)["log_likelihood"].view(y.shape[:-1]).to(y)
+
+    def smooth(self, y: ArrayLike) -> Tensor:
+        """The linearised smoother: a Rauch–Tung–Striebel pass back through the predicted dynamics."""
+        y = self._observations(y, timed=True)
+        fields = self._whole(y)
+        gain, _ = backward_step(*(fields[name] for name in ("previous_cov", "transition", "process_cov", "prior_cov")))
+        offset = fields["previous_mean"] - times(gain, fields["predicted_mean"])
+        return trace_back(gain, offset, fields["mean"][:, -1:]).reshape(*y.shape[:-1], self._outputs).to(y)
+
+    def _default_tensor(self) -> Tensor:
+        return self.transition
+
+    def _flat(self, y: Tensor, controls: ArrayLike | None = None) -> tuple[Tensor, Tensor | None]:
+        return split_gaps(self._working(y, controls).reshape(y.shape[:-2].numel(), *y.shape[-2:]), self._sensors)
+
+    def _whole(self, y: Tensor) -> Matrices:
+        if not y.shape[-2]:
+            raise ValueError("y has no steps.")
+        with full_precision(y.device):
+            return self._filter(*self._flat(y), self._state_for(y))[0]
+
+    def _run(
+        self, y: Tensor, state: NeuralState, generator: torch.Generator | None, noise: Tensor | None, controls: ArrayLike | None
+    ) -> tuple[Tensor, NeuralState]:
+        (values, seen), shape = self._flat(y, controls), (*y.shape[:-1], self._outputs)
+        check_noise(noise, generator, shape)
+        if len(values) != len(state.mean):
+            raise ValueError(f"y has batch shape {tuple(y.shape[:-2])}, but the state has {len(state.mean)} items.")
+        if not y.numel():
+            return y.new_empty(shape), state
+        fields, state = self._filter(values, seen, state)
+        estimate = fields["mean"]
+        if as_share("realism", self.realism):
+            noise = draw_steps(shape, values, generator) if noise is None else noise.to(values)
+            offsets = self._offsets(fields, noise.reshape(estimate.shape), state.offset)
+            estimate, state = estimate + self.realism * offsets, state._replace(offset=offsets[:, -1])
+        return estimate.reshape(shape).to(y), state
+
+    def _offsets(self, fields: Matrices, noise: Tensor, offset: Tensor) -> Tensor:
+        """d = (1 − leak) A d + J − u, where J is the Kalman update u stretched into the process noise."""
+        from_source, from_noise = couple(fields["process_root"], fields["update_root"])
+        drive = times(from_source, fields["white"]) + times(from_noise, noise[..., : from_noise.shape[-1]])
+        drive = (drive - times(fields["update_root"], fields["white"])) * fields["running"]
+        return recur((1 - self.leak) * fields["transition"], drive, offset)[:, 1:]
+
+    def _anchor(self, last: Tensor) -> Tensor:
+        """The state that corrections are measured from: the mean one, or for drifting data the last one seen."""
+        return times(torch.linalg.pinv(self.observation), last if self.reader.drifting else self.reader.centre.expand_as(last))
+
+    def _in_units(self, dynamics: Dynamics) -> Dynamics:
+        """A recursive filter's corrections are about the size of the noise; a direct prediction is that of the data."""
+        reader, strength = self.reader, self.observation.square().sum(1).mean().sqrt()
+        small = diagonal(self.observation_cov).mean().sqrt() / strength
+        large = (reader.stride if reader.drifting else reader.spread).mean() / strength
+        return Dynamics(dynamics.correction, dynamics.offset * (small if self.recursive else large), dynamics.process_root * small)
+
+    def _update(self, dynamics: Dynamics, anchor: Tensor, mean: Tensor, cov: Tensor, y: Tensor, seen: Tensor | None) -> Matrices:
+        """Predict from the last estimate, and correct with y. Any axes before the last are batch."""
+        if self.recursive:
+            expert = self.transition if self._expert is None else self._expert(mean.flatten(0, -2)).view(*mean.shape, -1)
+            transition = expert + dynamics.correction
+            predicted = times(expert, mean) + times(dynamics.correction, mean - anchor) + dynamics.offset
+        else:
+            transition, predicted = torch.zeros_like(dynamics.correction), anchor + dynamics.offset
+        return self._corrected(predicted, cov, transition, dynamics.process_root, y, seen) | {"previous_mean": mean}
+
+    def _corrected(self, predicted: Tensor, cov: Tensor, transition: Tensor, process_root: Tensor, y: Tensor, seen: Tensor | None) -> Matrices:
+        process_cov, innovation = gram(process_root), y - times(self.observation, predicted)
+        step = correct(cov, transition, process_cov, self.observation, self.observation_cov, innovation, seen)
+        return {
+            "mean": predicted + step.update,
+            "predicted_mean": predicted,
+            "previous_cov": cov,
+            "transition": transition,
+            "process_cov": process_cov,
+            "process_root": process_root,
+            "white": step.white,
+            "log_likelihood": step.log_likelihood,
+        } | {name: step.gains[name] for name in ("error_cov", "prior_cov", "update_root")}
+
+    def _first(self, y: Tensor, seen: Tensor | None) -> Matrices:
+        """The first state is wide open: as spread as the data, in every direction."""
+        reader, zeros = self.reader, self.transition.new_zeros(len(y), *self.transition.shape)
+        root = identity_like(zeros) * (reader.stride if reader.drifting else reader.spread).mean() + zeros
+        predicted = self._anchor(y if seen is None else torch.where(seen, y, reader.centre))
+        if reader.drifting:
+            # Wherever the data start, the first reading is not a surprise.
+            root = root + sandwich(torch.linalg.pinv(self.observation), reader.spread.diag()) * (0 if seen is None else ~seen.all(-1)[:, None, None])
+        return self._corrected(predicted, zeros, zeros, root, y, seen) | {"previous_mean": predicted}
+
+    def _filter(self, y: Tensor, seen: Tensor | None, state: NeuralState) -> tuple[Matrices, NeuralState]:
+        """Every step's moments, each (batch, time, ...)."""
+        reading = self.reader(y, seen, state.reading)
+        dynamics, anchors = self._in_units(self.decoder(reading.summary[:, :-1])), self._anchor(reading.last[:, :-1])
+        mean, cov, rows = state.mean, state.cov, []
+        # Without a transition no step needs the last, so all go at once.
+        first = int(state.step == 0)
+        pieces = [slice(step, step + 1) for step in range(first, y.shape[1])] if self.recursive else [slice(first, None)]
+        if first:
+            rows.append({name: part[:, None] for name, part in self._first(y[:, 0], None if seen is None else seen[:, 0]).items()})
+        for here in pieces:
+            mean, cov = (rows[-1]["mean"], rows[-1]["error_cov"]) if rows else (state.mean[:, None], state.cov[:, None])
+            now = Dynamics(*(part[:, here] for part in dynamics))
+            mean, cov = mean.expand_as(now.offset), cov.expand_as(now.correction)
+            rows.append(self._update(now, anchors[:, here], mean, cov, y[:, here], None if seen is None else seen[:, here]))
+        fields = {name: torch.cat([row[name] for row in rows], 1) for name in rows[0]}
+        fields["running"] = (torch.arange(y.shape[1], device=y.device) >= first)[:, None]
+        after = Reading(*(part[:, -1] for part in reading))
+        state = NeuralState(state.step + y.shape[1], after, fields["mean"][:, -1], fields["error_cov"][:, -1], state.offset)
+        return fields | {"summary": reading.summary[:, :-1], "last": reading.last[:, :-1]}, state

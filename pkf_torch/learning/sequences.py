@@ -1,0 +1,69 @@
+"""Training a neural filter or smoother on noisy sequences alone."""
+
+import torch
+from torch import Tensor
+
+from pkf_torch.learning.neural import NeuralFilter
+from pkf_torch.learning.reader import Reader
+from pkf_torch.learning.smoother import NeuralSmoother
+from pkf_torch.learning.trainer import train
+from pkf_torch.statespace.checks import ArrayLike, as_count, as_share, as_tensor
+from pkf_torch.storage import PathLike
+
+_HELD_OUT = 0.1
+_VALIDATION_WINDOWS = 256
+
+
+def fit_neural(
+    module: NeuralFilter | NeuralSmoother,
+    y: ArrayLike,
+    *,
+    steps: int = 2000,
+    learning_rate: float = 3e-3,
+    window: int = 32,
+    batch_size: int = 64,
+    dropout: float = 0.0,
+    patience: int | None = 10,
+    seed: int = 0,
+    checkpoint: PathLike | None = None,
+    progress: bool = False,
+) -> list[float]:
+    """Maximise the likelihood of random windows of y, (*batch, time, m), and return the validation losses.
+
+    The last tenth of each sequence is held out, and the weights that do best there are kept. `dropout` hides that share
+    of the steps, to prepare for gaps that y does not have.
+    """
+    like = next(module.parameters())
+    y = as_tensor("y", y).detach().to(like)
+    if y.ndim < 2 or y.shape[-2] < 40 or not y.numel():
+        raise ValueError(f"y has shape {tuple(y.shape)}: pass (*batch, time, m), with 40 or more steps.")
+    y = y.reshape(-1, *y.shape[-2:])
+    module.log_likelihood(y[:1, :2])
+    split, generator = round(y.shape[1] * (1 - _HELD_OUT)), torch.Generator()
+    for reader in module.modules():
+        if isinstance(reader, Reader):
+            reader.set_scales(y[:, :split])
+
+    def windows(part: Tensor, count: int, draw: int) -> Tensor:
+        generator.manual_seed(seed * 2**32 + draw)
+        length = min(as_count("window", window, 4), part.shape[1])
+        items, starts = (torch.randint(most, (count, 1), generator=generator) for most in (len(part), part.shape[1] - length + 1))
+        hidden = torch.rand(count, length, 1, generator=generator) < as_share("dropout", dropout)
+        return part[items, starts + torch.arange(length)].masked_fill(hidden.to(y.device), torch.nan)
+
+    def loss(batch: Tensor) -> Tensor:
+        # A window's first steps measure a cold start, not the dynamics.
+        return -module.log_likelihood(batch)[:, 2:].mean()
+
+    held_out = windows(y[:, split:], _VALIDATION_WINDOWS, 2**32 - 1)
+    return train(
+        module,
+        lambda step: loss(windows(y[:, :split], as_count("batch_size", batch_size, 1), step)),
+        steps=steps,
+        learning_rate=learning_rate,
+        validate=lambda: float(loss(held_out)),
+        every=max(steps // 40, 1),
+        patience=patience,
+        checkpoint=checkpoint,
+        progress=progress,
+    )
