@@ -81,7 +81,7 @@ def scaling(size):
     for each in (size, size._replace(steps=10 * size.steps), size._replace(batch=10 * size.batch)):
         model, y = make_problem(each, CPU, 0)
         filters = [KINDS[name].make(model, each.steps) for name in ("kalman", "pkf")]
-        times.append([seconds(lambda filter=filter, y=y: filter(y), CPU, 7) for filter in filters])
+        times.append([seconds(lambda filter=filter, y=y: filter(y), CPU, 3) for filter in filters])
     return [f"{ratio:.1f}" for ratio in (np.array(times[1:]) / times[0]).T.flatten()]
 
 
@@ -118,9 +118,6 @@ if __name__ == "__main__":
     print(
         markdown(
             header,
-            {
-                label(size): scaling(size)
-                for size in (Size(128, 1024, 32, 256), Size(8, 4, 1024, 256), Size(2, 1, 1024, 256))
-            },
+            {label(size): scaling(size) for size in (Size(128, 1024, 64, 256), *SIZES[2:])},
         )
     )

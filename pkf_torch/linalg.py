@@ -12,6 +12,7 @@ RANK_TOLERANCE = 1e-12
 # A Cholesky factor with a smaller squared pivot may be hiding a singular matrix.
 _SAFE_PIVOT = 1e-6
 _POLAR_TOLERANCE = 1e-14
+_WELL_CONDITIONED = 1e-3
 
 # Maps eigenvalues to f(λ) and to the divided differences (f(λ_i) − f(λ_j)) / (λ_i − λ_j).
 SpectralRule = Callable[[Tensor], tuple[Tensor, Tensor]]
@@ -145,12 +146,23 @@ def factor(cov: Tensor, reference: Tensor | None = None, tolerance: float = RANK
     return Factor(scale[..., None] * root, whitener * inverse_scale[..., None, :])
 
 
+def _svd(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """For many large, well-conditioned matrices, an eigendecomposition of M M' takes half as long."""
+    if matrix.shape[-1] >= matrix.shape[-2] >= 32 and matrix.shape[:-2].numel() > 8:
+        sample = torch.linalg.svdvals(matrix.flatten(0, -3)[[0, -1]])
+        if holds(sample[:, -1] > 10 * _WELL_CONDITIONED * sample[:, 0]):
+            squares, left = torch.linalg.eigh(gram(matrix))
+            if holds(squares[..., 0] > _WELL_CONDITIONED**2 * squares[..., -1]):
+                return left, squares.sqrt(), (left.mT @ matrix).div_(squares.sqrt()[..., None])
+    return torch.linalg.svd(matrix, full_matrices=False)
+
+
 class _Polar(torch.autograd.Function):
     """U V' over the singular values above a floor. Its derivative is a Sylvester solve, safe at repeated values."""
 
     @staticmethod
     def forward(ctx: Any, matrix: Tensor, floor: Tensor) -> Tensor:
-        left, values, right = torch.linalg.svd(_finite(matrix), full_matrices=False)
+        left, values, right = _svd(_finite(matrix))
         kept = values > floor[..., None]
         left, right = left * kept[..., None, :], right.mT * kept[..., None, :]
         ctx.save_for_backward(left, values * kept, right)

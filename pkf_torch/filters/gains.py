@@ -28,11 +28,11 @@ def plan_kalman(parts: Matrices, error_cov: Tensor, steps: int, seen: Tensor | N
     inputs |= {name: sensors[name] for name in ("sensor", "sensor_cov")}
     if active is not None:
         inputs["active"] = sensors["active"] = active
-    gains, converged = iterate(_update, {"error_cov": error_cov}, inputs, steps)
+    gains, converged = iterate(riccati_step, {"error_cov": error_cov}, inputs, steps)
     return sensors | gains, converged
 
 
-def _update(
+def riccati_step(
     error_cov: Tensor,
     transition: Tensor,
     process_cov: Tensor,
@@ -66,21 +66,22 @@ def _update(
     }
 
 
+def hide_sensors(observation: Tensor, noise_cov: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
+    """An unseen sensor reads nothing, with unit noise. `seen` is a column, and so is a diagonal `noise_cov`."""
+    if noise_cov.shape[-1] == 1:
+        return observation * seen, torch.where(seen, noise_cov, 1)
+    return observation * seen, torch.where(seen & seen.mT, noise_cov, identity_like(noise_cov))
+
+
 def _sensors(observation: Tensor, noise_cov: Tensor, seen: Tensor | None) -> Matrices:
-    """The `sensor` matrix and its `sensor_cov`. An unseen sensor reads nothing, with unit noise.
+    """The `sensor` matrix and its `sensor_cov`.
 
     More sensors than states are replaced by n that say as much: `reduction` maps y to their readings.
     """
     count, size = observation.shape[-2:]
     is_diagonal = noise_cov.shape[-1] == 1
     if seen is not None:
-        observation, noise_cov, seen = align(observation, noise_cov, seen)
-        observation = observation * seen
-        noise_cov = (
-            torch.where(seen, noise_cov, 1)
-            if is_diagonal
-            else torch.where(seen & seen.mT, noise_cov, identity_like(noise_cov))
-        )
+        observation, noise_cov = hide_sensors(*align(observation, noise_cov, seen))
     sensors = {} if seen is None else {"seen": seen}
     if count > size and (reduced := _reduce(*align(observation, noise_cov))):
         return sensors | reduced

@@ -16,7 +16,7 @@ from pkf_torch.statespace.model import broadcast_batches, check_controls, known_
 from pkf_torch.statespace.schedule import Matrices, apply, iterate, recur, unroll
 
 # On the CPU, steps are run in pieces of about this many numbers, which stay in the cache.
-_PIECE_NUMBERS = 2**18
+_PIECE_NUMBERS = 2**19
 
 KALMAN_GAINS = (
     "closed_loop",
@@ -124,11 +124,15 @@ class LinearFilter(PlannedFilter[FilterState]):
         if noise_size:
             check_noise(noise, generator, (*batch, steps, noise_size))
         means = tuple(mean.to(like).expand(*batch, -1) for mean in means)
-        outputs = []
+        # Without gradients each piece goes straight to its place, which halves the memory that is touched.
+        direct = steps > 1 and not (
+            torch.is_grad_enabled() and any(part.requires_grad for part in (y, *plan.parts.values()))
+        )
+        estimate, outputs = y.new_empty(*batch, steps * direct, means[0].shape[-1], dtype=dtype), []
         for plan, start, stop, whole in self._pieces(state, first + steps, seen, batch, y):  # noqa: B020
             here = slice(start - first, stop - first)
             if noise_size and noise is None:
-                fresh = draw_steps((*batch, stop - start, noise_size), like, generator)
+                fresh = _draw(plan.noisy(start, stop), (*batch, stop - start, noise_size), like, generator)
             else:
                 fresh = noise[..., here, :] if noise_size and noise is not None else like.new_empty(stop - start, 0)
             inputs = [part.to(like).expand(*batch, -1, -1) for part in (y[..., here, :], pushes[..., here, :], fresh)]
@@ -136,9 +140,11 @@ class LinearFilter(PlannedFilter[FilterState]):
                 output, means = self._advance_block(plan, start, stop, means, inputs)
             else:
                 output, means = self._advance(plan.span(start, stop, self._running_gains, like), means, inputs)
-            outputs.append(output.to(dtype))
-        estimate = torch.cat(outputs, -2) if outputs else y.new_empty(*batch, 0, means[0].shape[-1], dtype=dtype)
-        return estimate, FilterState(first + steps, means, plan)
+            if direct:
+                estimate[..., here, :] = output
+            else:
+                outputs.append(output.to(dtype))
+        return torch.cat(outputs, -2) if outputs else estimate, FilterState(first + steps, means, plan)
 
     def _pieces(
         self, state: FilterState, stop: int, seen: Tensor | None, batch: torch.Size, y: Tensor
@@ -184,6 +190,17 @@ class LinearFilter(PlannedFilter[FilterState]):
         if realism != self._realism:
             block = make_block(advance, means, inputs, exact)
         return block.advance(means, inputs)
+
+
+def _draw(noisy: list[bool], shape: tuple[int, ...], like: Tensor, generator: torch.Generator | None) -> Tensor:
+    """Noise for the steps that use it, and zeros for the others."""
+    if all(noisy):
+        return draw_steps(shape, like, generator)
+    if not any(noisy):
+        return like.new_zeros(()).expand(shape)
+    noise = like.new_zeros(shape)
+    noise[..., noisy, :] = draw_steps((*shape[:-2], sum(noisy), shape[-1]), like, generator)
+    return noise
 
 
 def accumulate(transition: Tensor, mismatch: Tensor, offset_cov: Tensor, steps: int) -> tuple[Tensor, Tensor]:

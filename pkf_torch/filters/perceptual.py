@@ -14,6 +14,8 @@ from pkf_torch.statespace.checks import ArrayLike, as_share
 from pkf_torch.statespace.model import LinearGaussianModel
 from pkf_torch.statespace.schedule import Matrices, align, apply, iterate, recur
 
+_NO_NOISE = 1e-8
+
 
 class RealisticFilter(LinearFilter):
     """A filter that gives up some accuracy to look like the model's own states."""
@@ -146,7 +148,9 @@ class PerceptualKalmanFilter(ConsistentFilter):
         from_source, from_noise = couple(process_root, update_root, cost)
         excess_root = from_source - update_root
         more = {"offset_gain": excess_root @ whitener, "excess_root": excess_root, "from_noise": from_noise}
-        return more | foresight(gains), True
+        # Drawing noise can take a sixth of the time, and a step that sees the whole state needs none.
+        sizes = [torch.linalg.matrix_norm(root.detach(), keepdim=True) for root in (from_noise, process_root)]
+        return more | {"noisy": sizes[0] > _NO_NOISE * sizes[1]} | foresight(gains), True
 
     def _mismatch(self, gains: Matrices) -> Tensor:
         return gram(gains["excess_root"]) + gram(gains["from_noise"])

@@ -24,10 +24,17 @@ class Plan:
         # Where a schedule turns constant. Running up to each in turn lets a constant be applied as one matrix.
         self.turns = sorted({start + length(schedule) - 1 for schedule in gains.values()})
         self.batch_shape = torch.broadcast_shapes(*{schedule.shape[:-3] for schedule in gains.values()})
+        flags = gains.get("noisy")
+        known = flags is not None and flags.device.type != "meta"
+        self._noisy = flags.movedim(-3, 0).flatten(1).any(1).tolist() if flags is not None and known else [True]
         self._memo: dict[Hashable, Any] = {}
 
     def covers(self, step: int) -> bool:
         return self.stop is None or step < self.stop
+
+    def noisy(self, start: int, stop: int) -> list[bool]:
+        """Whether each of these steps uses fresh noise."""
+        return [self._noisy[min(step - self.start, len(self._noisy) - 1)] for step in range(start, stop)]
 
     def before(self, name: str, step: int) -> Tensor:
         """A carried matrix as it stood before `step`, which is later than the plan's start."""

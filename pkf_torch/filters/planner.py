@@ -12,7 +12,7 @@ from pkf_torch.filters.plan import Plan
 from pkf_torch.linalg import holds, trace
 from pkf_torch.statespace.checks import ArrayLike, as_count, as_tensor
 from pkf_torch.statespace.model import LinearGaussianModel
-from pkf_torch.statespace.schedule import Matrices, longest, trim, unroll, window
+from pkf_torch.statespace.schedule import Matrices, length, longest, trim, unroll, window
 
 State = TypeVar("State")
 Missing = Literal["detect", "planned"]
@@ -105,7 +105,9 @@ class PlannedFilter(Filter[State]):
             batches.append(seen.shape[:-3])
             per_step = max(size, seen.shape[-2]) * max(size, parts["observation_cov"].shape[-1])
         per_step *= max(torch.broadcast_shapes(*set(batches)).numel(), 1)
-        stop = min(stop, start + min(_MOST_STEPS, max(_MOST_NUMBERS // per_step, 1)))
+        most = min(_MOST_STEPS, max(_MOST_NUMBERS // per_step, 1))
+        # Gains for a whole horizon take no more room than the costs that are already held for it.
+        stop = min(stop, start + (max(most, length(parts["cost"])) if "cost" in parts and seen is None else most))
 
         gains = {name: window(part, start, stop) for name, part in parts.items()}
         seen = None if seen is None else window(seen, 0, stop - start)

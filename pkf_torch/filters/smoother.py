@@ -23,20 +23,23 @@ class _BackwardKalman(KalmanFilter):
     """Also plans the step back: given x_k, the state before it has mean G x_k + offset and a known covariance."""
 
     def _plan_more(self, gains: Matrices, carried: Matrices, steps: int) -> tuple[Matrices, bool]:
-        """G = P A' (A P A' + Q)⁺."""
         before = join([carried["error_cov"][..., None, :, :], gains["error_cov"][..., :-1, :, :]])
-        before, transition, process_cov = align(before, gains["transition"], gains["process_cov"])
-        whitener = factor(gains["prior_cov"]).whitener
-        gain = (before @ transition.mT @ whitener.mT) @ whitener
-        cov = sandwich(identity_like(gain) - gain @ transition, before) + sandwich(gain, process_cov)
+        gain, cov = backward_step(*align(before, gains["transition"], gains["process_cov"]), gains["prior_cov"])
         return {"back_gain": gain, "back_root": factor(cov, diagonal(before)).root}, True
+
+
+def backward_step(before: Tensor, transition: Tensor, process_cov: Tensor, prior_cov: Tensor) -> tuple[Tensor, Tensor]:
+    """G = P A' (A P A' + Q)⁺, and the covariance of the earlier state given the later."""
+    whitener = factor(prior_cov).whitener
+    gain = (before @ transition.mT @ whitener.mT) @ whitener
+    return gain, sandwich(identity_like(gain) - gain @ transition, before) + sandwich(gain, process_cov)
 
 
 def _back_offset(fields: Matrices) -> Tensor:
     return fields["previous_mean"] - apply(fields["back_gain"], fields["predicted_mean"])
 
 
-def _trace_back(gain: Tensor, offset: Tensor, last: Tensor) -> Tensor:
+def trace_back(gain: Tensor, offset: Tensor, last: Tensor) -> Tensor:
     """The path that ends in `last`, (*batch, 1 or 0, n)."""
     if last.shape[-2] == 0:
         return last
@@ -55,11 +58,17 @@ class KalmanSmoother(nn.Module):
     def forward(self, y: ArrayLike, *, controls: ArrayLike | None = None) -> Tensor:
         """(*batch, time, m) -> (*batch, time, n)."""
         y, fields = self._filter(y, controls)
-        return _trace_back(fields["back_gain"], _back_offset(fields), fields["mean"][..., -1:, :]).to(y)
+        return trace_back(fields["back_gain"], _back_offset(fields), fields["mean"][..., -1:, :]).to(y)
 
     def posterior(self, y: ArrayLike, *, controls: ArrayLike | None = None) -> Gaussian:
         """The estimates with their covariances."""
-        y, fields = self._filter(y, controls)
+        y = self.filter._observations(y, timed=True)
+        belief = self._belief(y, controls)
+        return Gaussian(belief["mean"].to(y), belief["cov"].to(y))
+
+    def _belief(self, y: Tensor, controls: ArrayLike | None, *, likelihood: bool = False) -> Matrices:
+        """The filter's fields in float64, with the smoothed mean and covariance in place of its own."""
+        fields, _ = moments(self.filter, y, self.filter._state_for(y), controls, likelihood=likelihood)
         steps, cov = y.shape[-2], fields["cov"][..., -1:, :, :]
         if steps > 1:
             inputs = {"gain": fields["back_gain"].flip(-3), "spread": gram(fields["back_root"]).flip(-3)}
@@ -70,9 +79,8 @@ class KalmanSmoother(nn.Module):
                 steps - 1,
             )
             cov = join([unroll(earlier["cov"], steps - 1).flip(-3), cov])
-        return Gaussian(
-            _trace_back(fields["back_gain"], _back_offset(fields), fields["mean"][..., -1:, :]).to(y), cov.to(y)
-        )
+        mean = trace_back(fields["back_gain"], _back_offset(fields), fields["mean"][..., -1:, :])
+        return fields | {"mean": mean, "cov": cov}
 
     def sample(
         self,
@@ -89,7 +97,7 @@ class KalmanSmoother(nn.Module):
         noise = draw_steps(mean.shape, mean, generator) if noise is None else noise.to(mean)
         offset = _back_offset(fields) + apply(fields["back_root"], noise.roll(1, -2))
         last = mean[..., -1:, :] + apply(factor(fields["cov"][..., -1:, :, :]).root, noise[..., -1:, :])
-        return _trace_back(fields["back_gain"], offset, last).to(y)
+        return trace_back(fields["back_gain"], offset, last).to(y)
 
     def _filter(self, y: ArrayLike, controls: ArrayLike | None) -> tuple[Tensor, Matrices]:
         y = self.filter._observations(y, timed=True)

@@ -20,15 +20,22 @@ def times(matrix: Tensor, vector: Tensor) -> Tensor:
 
 
 class Correction(NamedTuple):
-    """What an observation adds to the predicted mean, its log density, and the step's gains and covariances."""
+    """What an observation adds to the predicted mean, its whitened innovation, its log density, and the step's gains and covariances."""
 
     update: Tensor
+    white: Tensor
     log_likelihood: Tensor
     gains: Matrices
 
 
 def correct(
-    error_cov: Tensor, transition: Tensor, process_cov: Tensor, sensor: Tensor, sensor_cov: Tensor, innovation: Tensor, seen: Tensor | None
+    error_cov: Tensor,
+    transition: Tensor,
+    process_cov: Tensor,
+    sensor: Tensor,
+    sensor_cov: Tensor,
+    innovation: Tensor,
+    seen: Tensor | None,
 ) -> Correction:
     """One Kalman step for each batch item. `seen` marks the sensors that were read, or is None for all."""
     count = innovation.new_tensor(innovation.shape[-1])
@@ -39,7 +46,7 @@ def correct(
     white = times(gains["whitener"], innovation)
     log_scale = torch.linalg.slogdet(gains["whitener"]).logabsdet
     log_likelihood = log_scale - (white.square().sum(-1) + count * math.log(2 * math.pi)) / 2
-    return Correction(times(gains["update_root"], white), log_likelihood, gains)
+    return Correction(times(gains["update_root"], white), white, log_likelihood, gains)
 
 
 def split_gaps(y: Tensor, sensors: int) -> tuple[Tensor, Tensor | None]:
@@ -63,7 +70,12 @@ class StepwiseFilter(Filter[State]):
         raise NotImplementedError
 
     def _run(
-        self, y: Tensor, state: State, generator: torch.Generator | None, noise: Tensor | None, controls: ArrayLike | None
+        self,
+        y: Tensor,
+        state: State,
+        generator: torch.Generator | None,
+        noise: Tensor | None,
+        controls: ArrayLike | None,
     ) -> tuple[Tensor, State]:
         values, seen = split_gaps(self._working(y, controls), self._sensors)
         outputs = []

@@ -12,7 +12,7 @@ from pkf_torch.filters.stepwise import times
 from pkf_torch.learning.trainer import train
 from pkf_torch.linalg import factor, gram, identity_like, sandwich, symmetrise
 from pkf_torch.statespace.checks import ArrayLike, as_count, as_tensor
-from pkf_torch.statespace.model import LinearGaussianModel, checked_names
+from pkf_torch.statespace.model import LinearGaussianModel, checked_names, dense_cov
 from pkf_torch.statespace.schedule import Matrices
 from pkf_torch.storage import PathLike
 
@@ -96,7 +96,7 @@ def _maximise(parts: Matrices, free: set[str], belief: Matrices, y: Tensor, cont
     motion = _regress(parts, free, "process_cov", mean[..., 1:, :], causes, later, cross, earlier)
 
     # What was not seen is, given the state and the rest, C x + d plus the part of its noise that the rest predicts.
-    sensor, noise_cov = parts["observation"], _dense(parts["observation_cov"], y.shape[-1])
+    sensor, noise_cov = parts["observation"], dense_cov(parts["observation_cov"], y.shape[-1])
     spread, response = noise_cov.new_zeros(1, *noise_cov.shape), sensor.new_zeros(1, len(sensor), size)
     if (absent := y.isnan()).any():
         seen, expected = ~absent[..., None], times(sensor, mean) + parts.get("observation_offset", 0)
@@ -107,10 +107,6 @@ def _maximise(parts: Matrices, free: set[str], belief: Matrices, y: Tensor, cont
         spread = sandwich(response, cov) + sandwich(unknown, noise_cov)
     causes = {"observation": mean, "observation_offset": ones}
     return start | motion | _regress(parts, free, "observation_cov", y, causes, spread, response @ cov, cov)
-
-
-def _dense(cov: Tensor, size: int) -> Tensor:
-    return cov if cov.ndim == 2 else cov.expand(size).diag()
 
 
 def _regress(parts: Matrices, free: set[str], noise: str, effect: Tensor, causes: Matrices, *covs: Tensor) -> Matrices:
@@ -131,7 +127,10 @@ def _regress(parts: Matrices, free: set[str], noise: str, effect: Tensor, causes
         inverse = gram(factor(moments[size:, size:][chosen][:, chosen]).whitener.mT)
         weights[:, chosen] += (moments[:size, size:] - weights @ moments[size:, size:])[:, chosen] @ inverse
     cov = symmetrise(sandwich(torch.cat([identity_like(spreads[0]), -weights], 1), moments))
-    fitted = {name: part.reshape(parts[name].shape) for name, part in zip(causes, weights.split(widths or [0], 1), strict=False)}
+    fitted = {
+        name: part.reshape(parts[name].shape)
+        for name, part in zip(causes, weights.split(widths or [0], 1), strict=False)
+    }
     fitted[noise] = (cov.diag().clamp_min(0).mean(), cov.diag().clamp_min(0), cov)[parts[noise].ndim]
     return {name: part for name, part in fitted.items() if name in free}
 

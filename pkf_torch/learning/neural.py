@@ -8,11 +8,12 @@ from torch import Tensor
 
 from pkf_torch.filters.contract import check_noise, draw_steps, full_precision
 from pkf_torch.filters.smoother import backward_step, trace_back
-from pkf_torch.filters.stepwise import Correction, StepwiseFilter, correct, split_gaps, times
+from pkf_torch.filters.stepwise import StepwiseFilter, correct, split_gaps, times
 from pkf_torch.learning.reader import Decoder, Dynamics, Reader, Reading
-from pkf_torch.linalg import couple, diagonal, gram, holds, identity_like, sandwich
-from pkf_torch.statespace.checks import ArrayLike, as_count, as_share, as_tensor, register, sensor_parts
-from pkf_torch.statespace.schedule import Matrices
+from pkf_torch.linalg import couple, diagonal, gram, holds, identity_like
+from pkf_torch.statespace.checks import ArrayLike, as_count, as_share, as_tensor, register
+from pkf_torch.statespace.model import sensor_parts
+from pkf_torch.statespace.schedule import Matrices, recur
 
 Expert = ArrayLike | Callable[[Tensor], Tensor]
 
@@ -70,7 +71,9 @@ class NeuralFilter(StepwiseFilter[NeuralState]):
         if transition.shape != (self._outputs,) * 2:
             raise ValueError(f"expert has shape {tuple(transition.shape)}: pass {(self._outputs,) * 2}, or a function.")
         parts = {"observation": sensor, "observation_cov": noise_cov, "transition": transition}
-        register(self, {name: part.detach().to(sensor.device, torch.get_default_dtype()) for name, part in parts.items()})
+        register(
+            self, {name: part.detach().to(sensor.device, torch.get_default_dtype()) for name, part in parts.items()}
+        )
         self.recursive, self.realism, self.leak = recursive, as_share("realism", realism), as_share("leak", leak)
         self.reader = Reader(self._sensors, hidden, drifting=drifting)
         self.decoder = Decoder(self.reader.size, hidden, self._outputs)
@@ -111,7 +114,12 @@ class NeuralFilter(StepwiseFilter[NeuralState]):
             return self._filter(*self._flat(y), self._state_for(y))[0]
 
     def _run(
-        self, y: Tensor, state: NeuralState, generator: torch.Generator | None, noise: Tensor | None, controls: ArrayLike | None
+        self,
+        y: Tensor,
+        state: NeuralState,
+        generator: torch.Generator | None,
+        noise: Tensor | None,
+        controls: ArrayLike | None,
     ) -> tuple[Tensor, NeuralState]:
         (values, seen), shape = self._flat(y, controls), (*y.shape[:-1], self._outputs)
         check_noise(noise, generator, shape)
@@ -136,26 +144,36 @@ class NeuralFilter(StepwiseFilter[NeuralState]):
 
     def _anchor(self, last: Tensor) -> Tensor:
         """The state that corrections are measured from: the mean one, or for drifting data the last one seen."""
-        return times(torch.linalg.pinv(self.observation), last if self.reader.drifting else self.reader.centre.expand_as(last))
+        return times(
+            torch.linalg.pinv(self.observation), last if self.reader.drifting else self.reader.centre.expand_as(last)
+        )
 
     def _in_units(self, dynamics: Dynamics) -> Dynamics:
         """A recursive filter's corrections are about the size of the noise; a direct prediction is that of the data."""
         reader, strength = self.reader, self.observation.square().sum(1).mean().sqrt()
         small = diagonal(self.observation_cov).mean().sqrt() / strength
         large = (reader.stride if reader.drifting else reader.spread).mean() / strength
-        return Dynamics(dynamics.correction, dynamics.offset * (small if self.recursive else large), dynamics.process_root * small)
+        return Dynamics(
+            dynamics.correction, dynamics.offset * (small if self.recursive else large), dynamics.process_root * small
+        )
 
-    def _update(self, dynamics: Dynamics, anchor: Tensor, mean: Tensor, cov: Tensor, y: Tensor, seen: Tensor | None) -> Matrices:
+    def _update(
+        self, dynamics: Dynamics, anchor: Tensor, mean: Tensor, cov: Tensor, y: Tensor, seen: Tensor | None
+    ) -> Matrices:
         """Predict from the last estimate, and correct with y. Any axes before the last are batch."""
         if self.recursive:
-            expert = self.transition if self._expert is None else self._expert(mean.flatten(0, -2)).view(*mean.shape, -1)
+            expert = (
+                self.transition if self._expert is None else self._expert(mean.flatten(0, -2)).view(*mean.shape, -1)
+            )
             transition = expert + dynamics.correction
             predicted = times(expert, mean) + times(dynamics.correction, mean - anchor) + dynamics.offset
         else:
             transition, predicted = torch.zeros_like(dynamics.correction), anchor + dynamics.offset
         return self._corrected(predicted, cov, transition, dynamics.process_root, y, seen) | {"previous_mean": mean}
 
-    def _corrected(self, predicted: Tensor, cov: Tensor, transition: Tensor, process_root: Tensor, y: Tensor, seen: Tensor | None) -> Matrices:
+    def _corrected(
+        self, predicted: Tensor, cov: Tensor, transition: Tensor, process_root: Tensor, y: Tensor, seen: Tensor | None
+    ) -> Matrices:
         process_cov, innovation = gram(process_root), y - times(self.observation, predicted)
         step = correct(cov, transition, process_cov, self.observation, self.observation_cov, innovation, seen)
         return {
@@ -170,32 +188,45 @@ class NeuralFilter(StepwiseFilter[NeuralState]):
         } | {name: step.gains[name] for name in ("error_cov", "prior_cov", "update_root")}
 
     def _first(self, y: Tensor, seen: Tensor | None) -> Matrices:
-        """The first state is wide open: as spread as the data, in every direction."""
+        """The first state is about as spread as the data, or for drifting data, near the first reading."""
         reader, zeros = self.reader, self.transition.new_zeros(len(y), *self.transition.shape)
-        root = identity_like(zeros) * (reader.stride if reader.drifting else reader.spread).mean() + zeros
-        predicted = self._anchor(y if seen is None else torch.where(seen, y, reader.centre))
+        spread = reader.spread.mean().expand(len(y))
         if reader.drifting:
-            # Wherever the data start, the first reading is not a surprise.
-            root = root + sandwich(torch.linalg.pinv(self.observation), reader.spread.diag()) * (0 if seen is None else ~seen.all(-1)[:, None, None])
+            spread = torch.where(
+                y.new_tensor(True, dtype=torch.bool) if seen is None else seen.all(-1), reader.stride.mean(), spread
+            )
+        predicted = self._anchor(y if seen is None else torch.where(seen, y, reader.centre))
+        root = identity_like(zeros) * spread[:, None, None]
         return self._corrected(predicted, zeros, zeros, root, y, seen) | {"previous_mean": predicted}
 
     def _filter(self, y: Tensor, seen: Tensor | None, state: NeuralState) -> tuple[Matrices, NeuralState]:
         """Every step's moments, each (batch, time, ...)."""
         reading = self.reader(y, seen, state.reading)
         dynamics, anchors = self._in_units(self.decoder(reading.summary[:, :-1])), self._anchor(reading.last[:, :-1])
-        mean, cov, rows = state.mean, state.cov, []
+        rows = []
         # Without a transition no step needs the last, so all go at once.
         first = int(state.step == 0)
-        pieces = [slice(step, step + 1) for step in range(first, y.shape[1])] if self.recursive else [slice(first, None)]
+        pieces = (
+            [slice(step, step + 1) for step in range(first, y.shape[1])] if self.recursive else [slice(first, None)]
+        )
         if first:
-            rows.append({name: part[:, None] for name, part in self._first(y[:, 0], None if seen is None else seen[:, 0]).items()})
+            rows.append(
+                {
+                    name: part[:, None]
+                    for name, part in self._first(y[:, 0], None if seen is None else seen[:, 0]).items()
+                }
+            )
         for here in pieces:
             mean, cov = (rows[-1]["mean"], rows[-1]["error_cov"]) if rows else (state.mean[:, None], state.cov[:, None])
             now = Dynamics(*(part[:, here] for part in dynamics))
             mean, cov = mean.expand_as(now.offset), cov.expand_as(now.correction)
-            rows.append(self._update(now, anchors[:, here], mean, cov, y[:, here], None if seen is None else seen[:, here]))
+            rows.append(
+                self._update(now, anchors[:, here], mean, cov, y[:, here], None if seen is None else seen[:, here])
+            )
         fields = {name: torch.cat([row[name] for row in rows], 1) for name in rows[0]}
         fields["running"] = (torch.arange(y.shape[1], device=y.device) >= first)[:, None]
         after = Reading(*(part[:, -1] for part in reading))
-        state = NeuralState(state.step + y.shape[1], after, fields["mean"][:, -1], fields["error_cov"][:, -1], state.offset)
+        state = NeuralState(
+            state.step + y.shape[1], after, fields["mean"][:, -1], fields["error_cov"][:, -1], state.offset
+        )
         return fields | {"summary": reading.summary[:, :-1], "last": reading.last[:, :-1]}, state

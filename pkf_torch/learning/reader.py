@@ -75,6 +75,10 @@ class Decoder(nn.Module):
         nn.init.zeros_(self.exit.bias)
 
     def forward(self, summary: Tensor) -> Dynamics:
-        values = self.exit(torch.cat([self.layers(summary), summary], -1)).unflatten(-1, (2, self.states, self.states + 1))
+        values = self.exit(torch.cat([self.layers(summary), summary], -1)).unflatten(
+            -1, (2, self.states, self.states + 1)
+        )
         (correction, root), (offset, log_scale) = values[..., :-1].unbind(-3), values[..., -1].unbind(-2)
-        return Dynamics(correction / 10, offset, (root.tril(-1) + identity_like(root)) * log_scale.clamp(-9, 9).exp()[..., None, :])
+        return Dynamics(
+            correction / 10, offset, (root.tril(-1) + identity_like(root)) * log_scale.clamp(-9, 9).exp()[..., None, :]
+        )

@@ -47,7 +47,9 @@ def fit_neural(
     def windows(part: Tensor, count: int, draw: int) -> Tensor:
         generator.manual_seed(seed * 2**32 + draw)
         length = min(as_count("window", window, 4), part.shape[1])
-        items, starts = (torch.randint(most, (count, 1), generator=generator) for most in (len(part), part.shape[1] - length + 1))
+        items, starts = (
+            torch.randint(most, (count, 1), generator=generator) for most in (len(part), part.shape[1] - length + 1)
+        )
         hidden = torch.rand(count, length, 1, generator=generator) < as_share("dropout", dropout)
         return part[items, starts + torch.arange(length)].masked_fill(hidden.to(y.device), torch.nan)
 

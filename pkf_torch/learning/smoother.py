@@ -29,7 +29,9 @@ class NeuralSmoother(nn.Module):
         hidden: int = 64,
     ) -> None:
         super().__init__()
-        self.filter = NeuralFilter(observation, observation_cov, expert=expert, recursive=recursive, drifting=drifting, hidden=hidden)
+        self.filter = NeuralFilter(
+            observation, observation_cov, expert=expert, recursive=recursive, drifting=drifting, hidden=hidden
+        )
         sensors, states = self.filter.observation.shape
         self.backward_reader = Reader(sensors, hidden, drifting=drifting)
         self.decoder = Decoder(2 * self.backward_reader.size + 2 * sensors, hidden, states)
@@ -50,11 +52,17 @@ class NeuralSmoother(nn.Module):
         filter, fields = self.filter, self.filter._whole(y)
         y, seen = filter._flat(y)
         with full_precision(y.device):
-            reading = self.backward_reader(y.flip(1), None if seen is None else seen.flip(1), self.backward_reader.start(len(y)))
+            reading = self.backward_reader(
+                y.flip(1), None if seen is None else seen.flip(1), self.backward_reader.start(len(y))
+            )
             summary, following, known = (part[:, :-1].flip(1) for part in reading)
             expected = times(filter.observation, fields["predicted_mean"])
             surprises = [(following - value) * known / filter.reader.stride for value in (expected, fields["last"])]
             dynamics = filter._in_units(self.decoder(torch.cat([fields["summary"], summary, *surprises], -1)))
-            smoothed = filter._update(dynamics, filter._anchor(fields["last"]), fields["previous_mean"], fields["previous_cov"], y, seen)
+            smoothed = filter._update(
+                dynamics, filter._anchor(fields["last"]), fields["previous_mean"], fields["previous_cov"], y, seen
+            )
         # The first step has no state before it, so it keeps the filter's estimate.
-        return fields, {name: torch.cat([fields[name][:, :1], smoothed[name][:, 1:]], 1) for name in ("mean", "log_likelihood")}
+        return fields, {
+            name: torch.cat([fields[name][:, :1], smoothed[name][:, 1:]], 1) for name in ("mean", "log_likelihood")
+        }

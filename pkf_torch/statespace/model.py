@@ -54,7 +54,7 @@ class LinearGaussianModel(nn.Module):
         given = (transition, observation, control, process_cov, observation_cov, initial_cov, initial_mean)
         register(self, dict(zip(_PARTS, (*given, transition_offset, observation_offset), strict=True)))
         allowed = [name for name in self._parts() if not name.startswith("initial")]
-        self.time_varying = _names("time_varying", time_varying, allowed)
+        self.time_varying = checked_names("time_varying", time_varying, allowed)
         with torch.no_grad():
             self._schedules()
 
@@ -85,7 +85,7 @@ class LinearGaussianModel(nn.Module):
     def trainable(self, *, fixed: Collection[str] = ()) -> "LinearGaussianModel":
         """A copy whose parts, but for those named in `fixed`, are parameters. Its covariances stay valid."""
         parts = self._parts()
-        fixed = _names("fixed", fixed, list(parts))
+        fixed = checked_names("fixed", fixed, list(parts))
         copies = {name: part.detach() for name, part in parts.items()}
         model = LinearGaussianModel(**copies, time_varying=self.time_varying)
         for name, part in parts.items():
@@ -202,7 +202,7 @@ class LinearGaussianModel(nn.Module):
         return parts
 
 
-def _names(argument: str, names: Collection[str], allowed: Sequence[str]) -> tuple[str, ...]:
+def checked_names(argument: str, names: Collection[str], allowed: Sequence[str]) -> tuple[str, ...]:
     names = (names,) if isinstance(names, str) else tuple(names)
     if unknown := [name for name in names if name not in allowed]:
         raise ValueError(f"{argument} names {unknown[0]!r}: choose among {', '.join(allowed)}.")
@@ -253,3 +253,17 @@ def observe(parts: Matrices, states: Tensor) -> Tensor:
     if "observation_offset" in parts:
         seen = seen + unroll(parts["observation_offset"], states.shape[-2])[..., 0]
     return seen
+
+
+def sensor_parts(observation: ArrayLike, observation_cov: ArrayLike) -> tuple[Tensor, Tensor]:
+    """One checked observation matrix and its dense noise covariance, for filters that know no more of a model."""
+    sensor = as_tensor("observation", observation)
+    if sensor.ndim != 2:
+        raise ValueError(f"observation has shape {tuple(sensor.shape)}: pass one matrix, (sensors, states).")
+    model = LinearGaussianModel(torch.eye(sensor.shape[1]).tolist(), observation, 1.0, observation_cov, 1.0)
+    return model.observation, dense_cov(model.observation_cov, len(sensor))
+
+
+def dense_cov(cov: Tensor, size: int) -> Tensor:
+    """A scalar, a diagonal or a matrix, as a matrix."""
+    return cov if cov.ndim >= 2 else cov.expand(size).diag()
