@@ -90,7 +90,9 @@ def realism(options):
         meters = [(PsnrMeter(), DetailMeter()) for _ in range(2)]
         for clean in clip_frames(path, options.most_frames):
             real, state = restorer.step(spoil(clean, 25, generator=generator), state)
-            plain = restorer.network.render(state.belief, state.profile, 0)[0, :, : real.shape[1], : real.shape[2]]
+            plain = restorer.network.render(state.belief.estimate, state.profile, 0)[
+                0, :, : real.shape[1], : real.shape[2]
+            ]
             errors.append([float((output - clean).square().mean()) for output in (plain, real)])
             for output, pair in zip((plain, real), meters, strict=True):
                 for meter in pair:
@@ -144,8 +146,12 @@ def speed(options):
     )
 
 
-def load(options, realism):
-    return Restorer.load(options.model, realism=realism) if options.model else Restorer.pretrained(realism=realism)
+def load(options, realism, preset=None):
+    return (
+        Restorer.load(options.model, realism=realism)
+        if options.model
+        else Restorer.pretrained(preset=preset or options.preset, realism=realism)
+    )
 
 
 TABLES = {"error": error, "realism": realism, "speed": speed}
@@ -154,6 +160,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--tables", nargs="+", choices=[*TABLES, "peers"], default=list(TABLES))
+    parser.add_argument("--preset", choices=["default", "fast"], default="default")
     parser.add_argument("--model", help="a restorer's file (default: the shipped one)")
     parser.add_argument(
         "--peers", type=Path, default=Path("results/ffmpeg.json"), help="where FFmpeg's scores are kept"

@@ -1,4 +1,4 @@
-"""Train the shipped restorer. Run it again to resume from the checkpoints."""
+"""Train a shipped restorer, alone or under torchrun. Run it again to resume from the checkpoints."""
 
 import argparse
 import runpy
@@ -7,26 +7,34 @@ from pathlib import Path
 import torch
 
 from pkf_torch.video import Restorer
-from pkf_torch.video.restorer.training import train_phase
+from pkf_torch.video.restorer.layer import FILES
+from pkf_torch.video.restorer.training import train_phase, train_upscaler
 from pkf_torch.video.scenes import SceneMaker
+from pkf_torch.workers import join_workers, rank
 
 ROOT = Path(__file__).parents[1]
+# For the Kalman filter with the noise estimate, for the perceptual filter, and for the upscaler.
+STEPS = {"default": (6000, 1000, 2000), "fast": (2500, 400, 2000)}
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("-o", "--out", type=Path, default=ROOT / "models/restorer.safetensors")
+parser.add_argument("--preset", choices=STEPS, default="default")
+parser.add_argument("-o", "--out", type=Path, help="the file to write (default: the preset's, in models/)")
 parser.add_argument("--checkpoints", type=Path, default=ROOT / "checkpoints")
-parser.add_argument("--steps", type=int, default=6000, help="for the Kalman filter and the noise estimate")
-parser.add_argument("--realism-steps", type=int, default=1000, help="for the perceptual filter")
+parser.add_argument("--steps", type=int, nargs=3, metavar=("KALMAN", "PERCEPTUAL", "UPSCALER"))
 parser.add_argument("--seed", type=int, default=0)
-parser.add_argument("--device", default="cuda" if torch.cuda.is_available() else "cpu")
 options = parser.parse_args()
 
 torch.manual_seed(options.seed)
 torch.set_flush_denormal(True)
-restorer = Restorer().to(options.device)
+restorer = Restorer(preset=options.preset).to(join_workers())
 scenes = SceneMaker(runpy.run_path(str(ROOT / "data/pictures.py"))["training_pictures"](options.seed))
 options.checkpoints.mkdir(parents=True, exist_ok=True)
-for phase, steps in {"kalman": options.steps, "perceptual": options.realism_steps}.items():
-    checkpoint = options.checkpoints / f"{phase}.safetensors"
-    train_phase(restorer.network, scenes, checkpoint, steps=steps, seed=options.seed, perceptual=phase == "perceptual")
-restorer.save(options.out)
+*filter_steps, upscaler_steps = options.steps or STEPS[options.preset]
+seed = options.seed + 1000 * rank()
+for phase, steps in zip(("kalman", "perceptual"), filter_steps, strict=True):
+    checkpoint = options.checkpoints / f"{options.preset}-{phase}.safetensors"
+    train_phase(restorer.network, scenes, checkpoint, steps=steps, seed=seed, perceptual=phase == "perceptual")
+# The presets share one upscaler.
+train_upscaler(restorer.upscaler, scenes, options.checkpoints / "upscaler.safetensors", steps=upscaler_steps, seed=seed)
+if rank() == 0:
+    restorer.save(options.out or ROOT / "models" / FILES[options.preset])

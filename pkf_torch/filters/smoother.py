@@ -24,11 +24,11 @@ class _BackwardKalman(KalmanFilter):
 
     def _plan_more(self, gains: Matrices, carried: Matrices, steps: int) -> tuple[Matrices, bool]:
         before = join([carried["error_cov"][..., None, :, :], gains["error_cov"][..., :-1, :, :]])
-        gain, cov = backward_step(*align(before, gains["transition"], gains["process_cov"]), gains["prior_cov"])
+        gain, cov = _backward_step(*align(before, gains["transition"], gains["process_cov"]), gains["prior_cov"])
         return {"back_gain": gain, "back_root": factor(cov, diagonal(before)).root}, True
 
 
-def backward_step(before: Tensor, transition: Tensor, process_cov: Tensor, prior_cov: Tensor) -> tuple[Tensor, Tensor]:
+def _backward_step(before: Tensor, transition: Tensor, process_cov: Tensor, prior_cov: Tensor) -> tuple[Tensor, Tensor]:
     """G = P A' (A P A' + Q)⁺, and the covariance of the earlier state given the later."""
     whitener = factor(prior_cov).whitener
     gain = (before @ transition.mT @ whitener.mT) @ whitener
@@ -39,11 +39,17 @@ def _back_offset(fields: Matrices) -> Tensor:
     return fields["previous_mean"] - apply(fields["back_gain"], fields["predicted_mean"])
 
 
-def trace_back(gain: Tensor, offset: Tensor, last: Tensor) -> Tensor:
+def _trace_back(gain: Tensor, offset: Tensor, last: Tensor) -> Tensor:
     """The path that ends in `last`, (*batch, 1 or 0, n)."""
     if last.shape[-2] == 0:
         return last
     return recur(gain.flip(-3), offset.flip(-2), last[..., 0, :])[..., :-1, :].flip(-2)
+
+
+def smooth_means(fields: Matrices) -> Tensor:
+    """The backward pass for a filter that kept each step's dynamics and moments, with time as their last batch axis."""
+    gain, _ = _backward_step(*(fields[name] for name in ("previous_cov", "transition", "process_cov", "prior_cov")))
+    return _trace_back(gain, _back_offset(fields | {"back_gain": gain}), fields["mean"][..., -1:, :])
 
 
 class KalmanSmoother(nn.Module):
@@ -58,7 +64,7 @@ class KalmanSmoother(nn.Module):
     def forward(self, y: ArrayLike, *, controls: ArrayLike | None = None) -> Tensor:
         """(*batch, time, m) -> (*batch, time, n)."""
         y, fields = self._filter(y, controls)
-        return trace_back(fields["back_gain"], _back_offset(fields), fields["mean"][..., -1:, :]).to(y)
+        return _trace_back(fields["back_gain"], _back_offset(fields), fields["mean"][..., -1:, :]).to(y)
 
     def posterior(self, y: ArrayLike, *, controls: ArrayLike | None = None) -> Gaussian:
         """The estimates with their covariances."""
@@ -79,7 +85,7 @@ class KalmanSmoother(nn.Module):
                 steps - 1,
             )
             cov = join([unroll(earlier["cov"], steps - 1).flip(-3), cov])
-        mean = trace_back(fields["back_gain"], _back_offset(fields), fields["mean"][..., -1:, :])
+        mean = _trace_back(fields["back_gain"], _back_offset(fields), fields["mean"][..., -1:, :])
         return fields | {"mean": mean, "cov": cov}
 
     def sample(
@@ -97,7 +103,7 @@ class KalmanSmoother(nn.Module):
         noise = draw_steps(mean.shape, mean, generator) if noise is None else noise.to(mean)
         offset = _back_offset(fields) + apply(fields["back_root"], noise.roll(1, -2))
         last = mean[..., -1:, :] + apply(factor(fields["cov"][..., -1:, :, :]).root, noise[..., -1:, :])
-        return trace_back(fields["back_gain"], offset, last).to(y)
+        return _trace_back(fields["back_gain"], offset, last).to(y)
 
     def _filter(self, y: ArrayLike, controls: ArrayLike | None) -> tuple[Tensor, Matrices]:
         y = self.filter._observations(y, timed=True)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from pkf_torch.filters.contract import check_noise, draw_steps, full_precision
-from pkf_torch.filters.smoother import backward_step, trace_back
+from pkf_torch.filters.smoother import smooth_means
 from pkf_torch.filters.stepwise import StepwiseFilter, correct, split_gaps, times
 from pkf_torch.learning.reader import Decoder, Dynamics, Reader, Reading
 from pkf_torch.linalg import couple, diagonal, gram, holds, identity_like
@@ -96,10 +96,7 @@ class NeuralFilter(StepwiseFilter[NeuralState]):
     def smooth(self, y: ArrayLike) -> Tensor:
         """The linearised smoother: a Rauch–Tung–Striebel pass back through the predicted dynamics."""
         y = self._observations(y, timed=True)
-        fields = self._whole(y)
-        gain, _ = backward_step(*(fields[name] for name in ("previous_cov", "transition", "process_cov", "prior_cov")))
-        offset = fields["previous_mean"] - times(gain, fields["predicted_mean"])
-        return trace_back(gain, offset, fields["mean"][:, -1:]).reshape(*y.shape[:-1], self._outputs).to(y)
+        return smooth_means(self._whole(y)).reshape(*y.shape[:-1], self._outputs).to(y)
 
     def _default_tensor(self) -> Tensor:
         return self.transition

@@ -6,10 +6,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor, distributed, nn
+from torch.nn.parallel import DistributedDataParallel
 from tqdm import tqdm
 
 from pkf_torch.storage import PathLike, open_model, save_model
+from pkf_torch.workers import mean_over_workers, rank
 
 _WARMUP_SHARE = 0.02
 _COOLDOWN_SHARE = 0.5
@@ -20,6 +22,17 @@ class _Progress:
     step: int = 0
     scores: list[float] = field(default_factory=list)
     best: dict[str, Tensor] = field(default_factory=dict)
+
+
+class _Objective(nn.Module):
+    """DistributedDataParallel shares gradients only of what passes through a module's `forward`."""
+
+    def __init__(self, module: nn.Module, loss: Callable[[int], Tensor]) -> None:
+        super().__init__()
+        self.module, self._loss = module, loss
+
+    def forward(self, step: int) -> Tensor:
+        return self._loss(step)
 
 
 def train(
@@ -39,17 +52,24 @@ def train(
     Every `every` steps the module is validated (lower is better) and saved to `checkpoint`; a checkpoint that
     exists is resumed. Training stops after `patience` validations without a new best, and the module ends
     with its best weights.
+
+    In a process group it runs under DistributedDataParallel: let each worker's `loss` draw its own data.
     """
     parameters = [parameter for parameter in module.parameters() if parameter.requires_grad]
     optimiser = torch.optim.Adam(parameters, learning_rate, betas=(0.9, 0.98), foreach=True)
     done = _Progress()
     if checkpoint is not None and Path(checkpoint).exists():
         done = _resume(checkpoint, module, optimiser)
-    with tqdm(total=steps, initial=done.step, desc="training", disable=not progress, mininterval=1) as bar:
+    objective: nn.Module = _Objective(module, loss)
+    if distributed.is_available() and distributed.is_initialized():
+        objective = DistributedDataParallel(objective, find_unused_parameters=True, broadcast_buffers=False)
+    with tqdm(
+        total=steps, initial=done.step, desc="training", disable=not progress or rank() > 0, mininterval=1
+    ) as bar:
         while done.step < steps and not _stalled(done.scores, patience):
             optimiser.param_groups[0]["lr"] = learning_rate * _schedule(done.step, steps)
             optimiser.zero_grad()
-            loss(done.step).backward()
+            objective(done.step).backward()
             if not nn.utils.clip_grad_norm_(parameters, 1.0).isfinite():
                 raise FloatingPointError(f"the gradient is not finite at step {done.step}: lower the learning rate.")
             optimiser.step()
@@ -59,12 +79,12 @@ def train(
                 continue
             if validate is not None:
                 with torch.no_grad():
-                    score = validate()
+                    score = mean_over_workers(validate())
                 if score < min(done.scores, default=math.inf):
                     done.best = {name: value.clone() for name, value in module.state_dict().items()}
                 done.scores.append(score)
                 bar.set_postfix(validation=f"{score:.4f}")
-            if checkpoint is not None:
+            if checkpoint is not None and rank() == 0:
                 _save(checkpoint, module, optimiser, done)
     if done.best:
         module.load_state_dict(done.best)

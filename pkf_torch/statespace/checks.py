@@ -28,6 +28,17 @@ def as_tensor(name: str, value: ArrayLike) -> Tensor:
         raise TypeError(f"{name} is not an array of numbers: {error}") from error
 
 
+def as_floats_together(**values: ArrayLike) -> list[Tensor]:
+    """The values with one floating dtype and one device: those of the tensors and arrays among them, if any."""
+    given = {name: as_tensor(name, value) for name, value in values.items()}
+    typed = [given[name].dtype for name, value in values.items() if isinstance(value, Tensor | np.ndarray)]
+    dtype = max(
+        (dtype for dtype in typed if dtype.is_floating_point), key=lambda dtype: dtype.itemsize, default=torch.float64
+    )
+    device = next((value.device for value in values.values() if isinstance(value, Tensor)), None)
+    return [tensor.to(device, torch.promote_types(dtype, torch.float32)) for tensor in given.values()]
+
+
 def as_count(name: str, value: int, least: int = 0) -> int:
     try:
         if operator.index(value) >= least:

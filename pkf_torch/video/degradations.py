@@ -1,6 +1,7 @@
 """Ways to spoil video, as modules on (..., time, channels, height, width) that chain with `Compose`."""
 
 import math
+from collections.abc import Iterable, Sequence
 from fractions import Fraction
 
 import av
@@ -10,7 +11,9 @@ from torch.nn import functional
 
 from pkf_torch.randomness import draw_normal
 from pkf_torch.video.files.pixels import Colour, Converter
+from pkf_torch.video.imaging import mirror_pad
 
+MOST_BLUR = 64
 _LUMA_WEIGHTS = (0.299, 0.587, 0.114)
 
 
@@ -21,6 +24,13 @@ class Degradation(nn.Module):
 
     def forward(self, frames: Tensor, *, generator: torch.Generator | None = None) -> Tensor:
         raise NotImplementedError
+
+    def adjoint(self, spoiled: Tensor, shape: Sequence[int]) -> Tensor:
+        """The transpose of a linear degradation, back to frames of this shape. NaN counts as zero."""
+        if not self.linear:
+            raise ValueError("the degradation is not linear, so it has no adjoint.")
+        _, transpose, *_ = torch.func.vjp(self, spoiled.new_zeros(tuple(shape)))
+        return transpose(spoiled.nan_to_num())[0]
 
 
 class Compose(Degradation):
@@ -61,6 +71,66 @@ class Downsample(Degradation):
     def forward(self, frames: Tensor, *, generator: torch.Generator | None = None) -> Tensor:
         small = functional.avg_pool2d(frames.flatten(0, -3), self.factor, ceil_mode=True)
         return small.unflatten(0, frames.shape[:-2])
+
+
+class Blur(Degradation):
+    """A Gaussian blur whose standard deviation is `sigma` pixels. The edges are mirrored."""
+
+    linear = True
+
+    def __init__(self, sigma: float) -> None:
+        super().__init__()
+        if not 0 <= sigma <= MOST_BLUR:
+            raise ValueError(f"the blur is {sigma}: pass 0 to {MOST_BLUR} pixels.")
+        self.sigma = sigma
+
+    def kernel(self, like: Tensor) -> Tensor:
+        """The square kernel, with the dtype and device of `like`."""
+        reach = math.ceil(4 * self.sigma)
+        taps = (
+            -(torch.arange(-reach, reach + 1, device=like.device).to(like) / max(self.sigma, 1e-3)).square() / 2
+        ).softmax(0)
+        return taps[:, None] * taps
+
+    def forward(self, frames: Tensor, *, generator: torch.Generator | None = None) -> Tensor:
+        taps = self.kernel(frames).sum(0)
+        planes = mirror_pad(frames.reshape(1, -1, *frames.shape[-2:]), *[len(taps) // 2] * 4)
+        for shape in ((1, -1), (-1, 1)):
+            weights = taps.view(shape).expand(planes.shape[1], 1, -1, -1)
+            planes = functional.conv2d(planes, weights, groups=planes.shape[1])
+        return planes.view(frames.shape)
+
+
+class Mask(Degradation):
+    """Marks the pixels where `hidden`, (height, width), is true as not observed, with NaN or with `value`."""
+
+    hidden: Tensor
+
+    def __init__(self, hidden: Tensor, *, value: float = math.nan) -> None:
+        super().__init__()
+        self.register_buffer("hidden", torch.as_tensor(hidden).bool())
+        self.value, self.linear = value, value == 0 or math.isnan(value)
+
+    def forward(self, frames: Tensor, *, generator: torch.Generator | None = None) -> Tensor:
+        if self.hidden.shape != frames.shape[-2:]:
+            raise ValueError(
+                f"the mask has shape {tuple(self.hidden.shape)}, but the frames have {tuple(frames.shape[-2:])}."
+            )
+        return frames.masked_fill(self.hidden.to(frames.device), self.value)
+
+
+class DropFrames(Degradation):
+    """Marks the frames with these indices as not observed, with NaN."""
+
+    linear = True
+
+    def __init__(self, indices: Iterable[int]) -> None:
+        super().__init__()
+        self.indices = frozenset(map(int, indices))
+
+    def forward(self, frames: Tensor, *, generator: torch.Generator | None = None) -> Tensor:
+        dropped = torch.tensor([index in self.indices for index in range(frames.shape[-4])], dtype=torch.bool)
+        return frames.masked_fill(dropped.to(frames.device)[:, None, None, None], math.nan)
 
 
 class Noise(Degradation):

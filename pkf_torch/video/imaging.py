@@ -51,6 +51,27 @@ def mirror_pad(pictures: Tensor, left: int, right: int, top: int, bottom: int) -
     return functional.pad(pictures, (left, right, top, bottom), mode="reflect" if fits else "replicate")
 
 
+def pad_to_multiple(pictures: Tensor, multiple: int) -> Tensor:
+    height, width = pictures.shape[-2:]
+    if not (height % multiple or width % multiple):
+        return pictures
+    return mirror_pad(pictures, 0, -width % multiple, 0, -height % multiple)
+
+
+def double(pictures: Tensor) -> Tensor:
+    return functional.interpolate(pictures, scale_factor=2, mode="bicubic")
+
+
+def fill_holes(pictures: Tensor, known: Tensor) -> Tensor:
+    """Fill what is not `known` smoothly from around it, with ever larger averages. With nothing known, it is zero."""
+    pictures = pictures * known
+    if max(pictures.shape[2:]) == 1:
+        return pictures
+    total, weight = (functional.avg_pool2d(part, 2, ceil_mode=True) for part in (pictures, known.to(pictures)))
+    coarse = fill_holes(total / weight.clamp_min(0.25), weight > 0)
+    return torch.where(known, pictures, blur(stretch(coarse, pictures.shape[2:])))
+
+
 def as_floats(frames: Tensor) -> Tensor:
     """Floats as they are, and uint8 scaled to [0, 1]."""
     if frames.dtype == torch.uint8:

@@ -122,6 +122,8 @@ class DynamicTexture(nn.Module):
             raise ValueError("the degradation is not linear: leave noise out of it, and pass its level as sigma.")
         if not sigma >= 0:
             raise ValueError(f"sigma is {sigma}: pass 0 or more.")
+        if degradation(self.mean[None]).isnan().any():
+            raise ValueError("the degradation marks values with NaN: pass Mask(value=0), and gaps to the filter.")
         transition = self.transition.double()
         return LinearGaussianModel(
             transition=self.transition,

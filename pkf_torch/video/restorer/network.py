@@ -25,12 +25,13 @@ class Belief(NamedTuple):
 class Network(nn.Module):
     opponent: Tensor
 
-    def __init__(self, *, width: int, bands: int) -> None:
+    def __init__(self, *, width: int, bands: int, lean: bool) -> None:
+        """A `lean` network filters chroma only at the coarse scale."""
         super().__init__()
         self.register_buffer("opponent", opponent_matrix(), persistent=False)
         self.noise = NoiseEstimator()
         self.coarse = KalmanStage(tile=8, chroma_reach=4, scale=4, bands=bands // 2, width=width // 2)
-        self.fine = KalmanStage(tile=16, chroma_reach=3, scale=1, bands=bands, width=width)
+        self.fine = KalmanStage(tile=16, chroma_reach=0 if lean else 3, scale=1, bands=bands, width=width)
         self.perceptual = PerceptualStage(self.fine.luma.tiles, width)
 
     def to_opponent(self, frame: Tensor) -> Tensor:
@@ -45,35 +46,43 @@ class Network(nn.Module):
         # Each stage filters the difference from a smoother picture, so that its states have mean zero.
         backdrop = stretch(blur(shrink(small, 4)), small.shape[2:])
         brightness = backdrop[:, :1] * GREY
-        moved = None if belief is None else self._follow(belief.estimate, seen, brightness, profile)
-
-        predicted = backdrop if moved is None else shrink(moved[:, :3], 4)
+        predicted, moved, offset = (
+            (backdrop, None, None) if belief is None else self._follow(belief.estimate, seen, brightness, profile)
+        )
         detail, coarse, _ = self.coarse(
             small - backdrop, predicted - backdrop, brightness, profile, belief and belief.coarse
         )
         small = backdrop + torch.cat(detail, 1)
         # Sharpening first makes up for the blur of shrinking and stretching.
         backdrop = stretch(torch.lerp(small, blur(small), -0.5), seen.shape[2:])
-        predicted = backdrop if moved is None else moved[:, :3]
+        predicted = torch.zeros_like(backdrop) if moved is None else moved - backdrop[:, : moved.shape[1]]
         detail, fine, update = self.fine(
-            seen - backdrop, predicted - backdrop, shrink(small[:, :1], 2) * GREY, profile, belief and belief.fine
+            seen - backdrop, predicted, shrink(small[:, :1], 2) * GREY, profile, belief and belief.fine
         )
         if perceptual:
-            offset = moved[:, 3:] if moved is not None and moved.shape[1] > 3 else torch.zeros_like(seen[:, :1])
-            detail.append(self.perceptual(offset, update))
+            detail.append(self.perceptual(torch.zeros_like(seen[:, :1]) if offset is None else offset, update))
         estimate = torch.cat(detail, 1)
         estimate[:, :3] += backdrop
         return Belief(estimate, coarse, fine)
 
-    def render(self, belief: Belief, profile: Tensor, realism: float) -> Tensor:
-        """The RGB frame at this realism."""
+    def render(self, estimate: Tensor, profile: Tensor, realism: float, still: Tensor | None = None) -> Tensor:
+        """The RGB frame of a belief's estimate at this realism. `still` was taken out of what was seen."""
         matrix = self.opponent.T
-        if belief.estimate.shape[1] > 3:
+        if estimate.shape[1] > 3:
             matrix = torch.cat([matrix, realism * matrix[:, :1]], 1)
-        return unclip(mix_channels(matrix, belief.estimate), profile)
+        picture = mix_channels(matrix, estimate)
+        return unclip(picture if still is None else picture + self.from_opponent(still), profile)
 
-    def _follow(self, estimate: Tensor, seen: Tensor, brightness: Tensor, profile: Tensor) -> Tensor:
+    def _follow(
+        self, estimate: Tensor, seen: Tensor, brightness: Tensor, profile: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor | None]:
+        """The last estimate, moved to where things are now: for the coarse stage, for the fine one, and its offset."""
         noise_var = (brightness_weights(brightness).mean((1, 2, 3)) * profile[..., 0].exp()).sum(1)
         motion = estimate_motion(estimate[:, :1], seen[:, :1], noise_var[:, None, None, None])
         # Gradients through the motion are rough, and training does better without them.
-        return warp(estimate, motion.detach() if self.training else motion)
+        motion, has_offset = motion.detach() if self.training else motion, estimate.shape[1] > 3
+        if self.fine.chroma is None:
+            moved = warp(estimate[:, ::3], motion)
+            return warp(shrink(estimate[:, :3], 4), motion), moved[:, :1], moved[:, 1:] if has_offset else None
+        moved = warp(estimate, motion)
+        return shrink(moved[:, :3], 4), moved[:, :3], moved[:, 3:] if has_offset else None

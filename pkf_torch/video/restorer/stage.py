@@ -22,7 +22,7 @@ _LEAK = 0.95
 
 class StageState(NamedTuple):
     luma_error: Tensor
-    chroma_error: Tensor
+    chroma_error: Tensor | None
     memory: Tensor
 
 
@@ -89,16 +89,19 @@ class SpectrumFilter(nn.Module):
 class KalmanStage(nn.Module):
     """Filters pictures in opponent colours, given as their difference from a smoother estimate.
 
-    Chroma is filtered up to `chroma_reach` cycles per tile. What is finer passes through one gain per tile.
+    Chroma is filtered up to `chroma_reach` cycles per tile, if any. What is finer passes through one gain per tile.
     """
 
     def __init__(self, *, tile: int, chroma_reach: int, scale: int, bands: int, width: int) -> None:
         super().__init__()
         luma, chroma = TileTransform(tile, tile // 2), TileTransform(tile, chroma_reach)
         self.luma = SpectrumFilter(luma, chroma=False, scale=scale, bands=bands, width=width)
-        self.chroma = SpectrumFilter(chroma, chroma=True, scale=scale, bands=bands // 3, width=width)
+        self.chroma = (
+            SpectrumFilter(chroma, chroma=True, scale=scale, bands=bands // 3, width=width) if chroma_reach else None
+        )
         self.passing = Readout(width, 1, (2.0,), -4.0) if chroma_reach < tile // 2 else None
-        self.summariser = Summariser(self.luma.inputs + self.chroma.inputs + BANDS + 2 + bool(self.passing), width)
+        chroma_inputs = self.chroma.inputs if self.chroma else 0
+        self.summariser = Summariser(self.luma.inputs + chroma_inputs + BANDS + 2 + bool(self.passing), width)
 
     def forward(
         self, seen: Tensor, predicted: Tensor, brightness: Tensor, profile: Tensor, state: StageState | None
@@ -110,28 +113,28 @@ class KalmanStage(nn.Module):
         log_noise = (brightness_weights(brightness.flatten(1)) @ profile[..., :BANDS]).flatten(0, 1).T.contiguous()
         precision = (-log_noise).exp()
         luma, inputs = self.luma.measure(seen[:, :1], predicted[:, :1], precision, luma_error)
-        chroma, chroma_inputs = self.chroma.measure(seen[:, 1:], predicted[:, 1:], precision, chroma_error)
-        inputs += [*chroma_inputs, log_noise - log_noise[:1], log_noise[:1] / 2 + 3, 4 * brightness.view(1, -1) - 2]
+        if self.chroma:
+            chroma, chroma_inputs = self.chroma.measure(seen[:, 1:], predicted[:, 1:], precision, chroma_error)
+            inputs += chroma_inputs
+        inputs += [log_noise - log_noise[:1], log_noise[:1] / 2 + 3, 4 * brightness.view(1, -1) - 2]
         if self.passing:
             inputs.append((self._fine_energy(seen[:, 1:], rows, columns) * precision[-1:] + _SOFTENING).log())
         summary, memory = self.summariser(inputs, brightness.shape, memory)
 
         luma_estimate, update = self.luma.update(luma, summary)
-        chroma_estimate, chroma_update = self.chroma.update(chroma, summary)
-        tiles = self.chroma.tiles
-        if self.passing:
-            share = self.passing(summary, inputs[-1:]).sigmoid().view(brightness.shape)
-            colour = tiles.synthesise(torch.addcmul(chroma_estimate, share, chroma.seen, value=-1))
-            colour = torch.addcmul(colour, tiles.spread(share), seen[:, 1:])
-        else:
-            colour = tiles.synthesise(chroma_estimate)
-        picture = [self.luma.tiles.synthesise(luma_estimate), colour]
-        return picture, StageState(update.gain, chroma_update.gain, memory), update
+        share = self.passing(summary, inputs[-1:]).sigmoid().view(brightness.shape) if self.passing else None
+        colours = [] if share is None else [self.luma.tiles.spread(share) * seen[:, 1:]]
+        if self.chroma:
+            estimate, chroma_update = self.chroma.update(chroma, summary)
+            estimate = estimate if share is None else torch.addcmul(estimate, share, chroma.seen, value=-1)
+            colours, chroma_error = [*colours, self.chroma.tiles.synthesise(estimate)], chroma_update.gain
+        picture = [self.luma.tiles.synthesise(luma_estimate), sum(colours[1:], colours[0])]
+        return picture, StageState(update.gain, chroma_error, memory), update
 
     def _fine_energy(self, chroma: Tensor, rows: int, columns: int) -> Tensor:
         """The variance of chroma from one pixel to the next, in each tile: (1, tiles)."""
         diagonal = chroma[..., ::2, ::2] - chroma[..., 1::2, 1::2]
-        level = shrink(diagonal.square(), self.chroma.tiles.stride // 2).mean(1, keepdim=True) / 2
+        level = shrink(diagonal.square(), self.luma.tiles.stride // 2).mean(1, keepdim=True) / 2
         return at_tiles(blur(level), rows, columns).view(1, -1)
 
 

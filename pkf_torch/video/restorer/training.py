@@ -1,4 +1,4 @@
-"""Training the restorer on generated clips: first the Kalman filter and the noise estimate, then realism."""
+"""Training the restorer on generated clips: first the Kalman filter and the noise estimate, then realism and size."""
 
 import math
 from collections.abc import Callable
@@ -13,9 +13,10 @@ from pkf_torch.filters.contract import detach
 from pkf_torch.learning.trainer import train
 from pkf_torch.metrics.perception import high_pass
 from pkf_torch.video.degradations import Compression, Noise
-from pkf_torch.video.imaging import blur, shrink
+from pkf_torch.video.imaging import blur, mix_channels, opponent_matrix, resize, shrink
 from pkf_torch.video.restorer.network import Belief, Network
 from pkf_torch.video.restorer.noise import BANDS, BRIGHTNESSES, FLOOR, NoiseState, brightness_weights, white_profile
+from pkf_torch.video.restorer.upscaler import Upscaler
 from pkf_torch.video.scenes import Dice, SceneMaker
 
 _SIZE = 64
@@ -37,6 +38,9 @@ class Clips(NamedTuple):
     noisy: Tensor
     log_var: Tensor  # of the noise before clipping, at each brightness
     told: Tensor  # whether the filter is told the level, as by `sigma=`
+
+
+Spoiler = Callable[[Dice, Tensor], Clips]
 
 
 class Lane(NamedTuple):
@@ -66,8 +70,8 @@ def spoil(dice: Dice, clean: Tensor) -> Clips:
     return Clips(clean, (noisy * 255).round() / 255, log_var, told)
 
 
-def draw_clips(scenes: SceneMaker, dice: Dice, length: int, device: torch.device) -> Clips:
-    clips = [spoil(dice, scenes.clip(dice, length, _SIZE)) for _ in range(_BATCH)]
+def draw_clips(scenes: SceneMaker, dice: Dice, length: int, device: torch.device, spoiler: Spoiler = spoil) -> Clips:
+    clips = [spoiler(dice, scenes.clip(dice, length, _SIZE)) for _ in range(_BATCH)]
     return Clips(*(torch.stack(parts, 1).to(device) for parts in zip(*clips, strict=True)))
 
 
@@ -97,7 +101,7 @@ def _realism_loss(output: Tensor, clean: Tensor) -> Tensor:
     return misfit.mean((1, 2, 3)) @ misfit.new_tensor(_REALISM_WEIGHTS)
 
 
-def _advance(network: Network, lane: Lane, frames: int, *, perceptual: bool) -> tuple[Tensor, Lane]:
+def advance(network: Network, lane: Lane, frames: int, *, perceptual: bool) -> tuple[Tensor, Lane]:
     """The loss on a lane's next frames, and what is left of the lane."""
     clips, noise, belief = lane
     outputs, noise_loss = [], clips.clean.new_zeros(())
@@ -109,22 +113,26 @@ def _advance(network: Network, lane: Lane, frames: int, *, perceptual: bool) -> 
         told = clips.told[time, :, None, None]
         profile = torch.where(told, white_profile(clips.log_var[time, :, 0]), profile.detach())
         belief = network(seen, profile, belief, perceptual=perceptual)
-        outputs.append(network.render(belief, profile, float(perceptual)))
+        outputs.append(network.render(belief.estimate, profile, float(perceptual)))
     output, clean = torch.stack(outputs), clips.clean[:frames]
     loss = ((output - clean).square().mean((0, 2, 3, 4)) + _ERROR_FLOOR).log().mean()
     loss = loss + (_realism_loss(output, clean) if perceptual else noise_loss)
     return loss, Lane(Clips(*(part[frames:] for part in clips)), detach(noise), detach(belief))
 
 
-def _stream_loss(network: Network, scenes: SceneMaker, seed: int, *, perceptual: bool) -> Callable[[int], Tensor]:
+def stream_loss(
+    network: Network, scenes: SceneMaker, seed: int, *, perceptual: bool, spoiler: Spoiler = spoil
+) -> Callable[[int], Tensor]:
     lanes: dict[int, Lane] = {}
 
     def loss(step: int) -> Tensor:
         lane = lanes.get(step % _LANES)
         if lane is None or not len(lane.clips.clean):
             dice = Dice(seed, 1 + perceptual, step)
-            lane = Lane(draw_clips(scenes, dice, _LENGTHS[dice.index(0, len(_LENGTHS))], network.opponent.device))
-        value, lanes[step % _LANES] = _advance(network, lane, _CHUNK, perceptual=perceptual)
+            lane = Lane(
+                draw_clips(scenes, dice, _LENGTHS[dice.index(0, len(_LENGTHS))], network.opponent.device, spoiler)
+            )
+        value, lanes[step % _LANES] = advance(network, lane, _CHUNK, perceptual=perceptual)
         return value
 
     return loss
@@ -138,7 +146,31 @@ def train_phase(
     held_out = [Lane(draw_clips(scenes, Dice(seed, 0, index), 12, network.opponent.device)) for index in range(6)]
 
     def validate() -> float:
-        return sum(float(_advance(network, lane, 12, perceptual=perceptual)[0]) for lane in held_out) / len(held_out)
+        return sum(float(advance(network, lane, 12, perceptual=perceptual)[0]) for lane in held_out) / len(held_out)
 
-    loss = _stream_loss(network, scenes, seed, perceptual=perceptual)
+    loss = stream_loss(network, scenes, seed, perceptual=perceptual)
     return train(network, loss, steps=steps, learning_rate=3e-3, validate=validate, every=250, checkpoint=checkpoint)
+
+
+def train_upscaler(upscaler: Upscaler, scenes: SceneMaker, checkpoint: Path, *, steps: int, seed: int) -> None:
+    """Its inputs stand in for restored frames: reduced, a little soft, and with a little noise left."""
+    like = next(upscaler.parameters())
+
+    def loss(step: int) -> Tensor:
+        dice, pairs = Dice(seed, 3, step), []
+        for _ in range(_BATCH):
+            clip = scenes.clip(dice, 2, _SIZE)
+            small = shrink(clip, 2) if dice.chance(0.7) else resize(clip, (_SIZE // 2,) * 2)
+            small = torch.lerp(small, blur(small), dice.uniform(0, 0.2)) + dice.scale(0.2, 2) / 255 * dice.normal(
+                *small.shape
+            )
+            pairs.append([mix_channels(opponent_matrix(), part) for part in (small, clip)])
+        small, clean = (torch.stack(parts, 1).to(like) for parts in zip(*pairs, strict=True))
+        estimate, offset = (part[:, :1].view_as(clean[:, :, :1]) for part in upscaler(small.flatten(0, 1)))
+        real, clean = estimate.detach() + offset, clean[:, :, :1]
+        errors = [
+            ((output - clean).square().mean((0, 2, 3, 4)) + _ERROR_FLOOR).log().mean() for output in (estimate, real)
+        ]
+        return errors[0] + (errors[1] + _realism_loss(real, clean) / 4) / 4
+
+    train(upscaler.train().requires_grad_(), loss, steps=steps, learning_rate=4e-3, every=250, checkpoint=checkpoint)

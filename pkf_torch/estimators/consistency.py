@@ -1,0 +1,112 @@
+"""Checks of whether a model fits its data: NIS, NEES and the whiteness of the innovations."""
+
+from typing import NamedTuple
+
+import torch
+from scipy.stats import chi2
+from torch import Tensor
+
+from pkf_torch.filters import KalmanFilter
+from pkf_torch.filters.moments import Posterior
+from pkf_torch.filters.stepwise import times
+from pkf_torch.linalg import factor, sandwich
+from pkf_torch.statespace.checks import ArrayLike, as_count, as_share, as_tensor
+from pkf_torch.statespace.model import LinearGaussianModel
+from pkf_torch.statespace.schedule import unroll
+
+_MOST_NUMBERS = 2**27
+
+
+class Check(NamedTuple):
+    """A chi-square statistic over its degrees of freedom, which is about 1 if the model is right, and its bounds."""
+
+    value: Tensor
+    low: Tensor
+    high: Tensor
+
+    @property
+    def passed(self) -> Tensor:
+        return (self.low <= self.value) & (self.value <= self.high)
+
+
+def nis(
+    model: LinearGaussianModel, y: ArrayLike, *, controls: ArrayLike | None = None, confidence: float = 0.95
+) -> Check:
+    """The normalised innovation squared, over each sequence: (*batch,). Above the bounds, the noises are set too low."""
+    white, freedom = _white_innovations(model, y, controls)
+    return _check(white.square().sum((-2, -1)), freedom.sum((-2, -1)), confidence)
+
+
+def whiteness(
+    model: LinearGaussianModel,
+    y: ArrayLike,
+    *,
+    controls: ArrayLike | None = None,
+    lags: int = 10,
+    confidence: float = 0.95,
+) -> Check:
+    """A portmanteau test of each sequence's innovations: (*batch,). Above the bound, the dynamics miss something."""
+    white, freedom = _white_innovations(model, y, controls)
+    white = white / (white.square().sum(-2, keepdim=True) / freedom.sum(-2, keepdim=True)).sqrt().nan_to_num(
+        1
+    ).clamp_min(1e-300)
+    total = count = white.new_zeros(white.shape[:-2])
+    for lag in range(1, min(as_count("lags", lags, 1) + 1, white.shape[-2])):
+        products, pairs = (part[..., lag:, :].mT @ part[..., :-lag, :] for part in (white, freedom))
+        total, count = (
+            total + (products.square() / pairs.clamp_min(1)).sum((-2, -1)),
+            count + (pairs > 0.5).sum((-2, -1)),
+        )
+    check = _check(total, count, 2 * confidence - 1)
+    return check._replace(low=torch.zeros_like(check.low))
+
+
+def nees(
+    model: LinearGaussianModel,
+    y: ArrayLike,
+    x: ArrayLike,
+    *,
+    controls: ArrayLike | None = None,
+    confidence: float = 0.95,
+) -> Check:
+    """The normalised estimation error squared, given the true states x, at each step: (time,).
+
+    Errors are correlated over time, so this pools independent sequences, not steps.
+    """
+    posterior = _posterior(model, y, controls)
+    truth = as_tensor("x", x).to(posterior.mean)
+    if truth.shape != posterior.mean.shape:
+        raise ValueError(f"x has shape {tuple(truth.shape)}, but the estimates have {tuple(posterior.mean.shape)}.")
+    white, freedom = _whiten(posterior.cov, truth - posterior.mean)
+    return _check(*(part.movedim(-2, 0).flatten(1).sum(1) for part in (white.square(), freedom)), confidence)
+
+
+def _posterior(model: LinearGaussianModel, y: ArrayLike, controls: ArrayLike | None) -> Posterior:
+    with torch.no_grad():
+        return KalmanFilter(model).posterior(
+            as_tensor("y", y).to(model.transition.device, torch.float64), controls=controls
+        )
+
+
+def _white_innovations(model: LinearGaussianModel, y: ArrayLike, controls: ArrayLike | None) -> tuple[Tensor, Tensor]:
+    posterior, parts = _posterior(model, y, controls), model._schedules()
+    steps, sensors = posterior.innovation.shape[-2:]
+    seen = ~posterior.innovation.isnan()
+    if sensors**2 * (steps if seen.all() else seen[..., 0].numel()) > _MOST_NUMBERS:
+        raise ValueError(f"{sensors} sensors over {steps} steps are too many to check: pass fewer steps or sequences.")
+    sensor, noise_cov = (unroll(parts[name].detach(), steps) for name in ("observation", "observation_cov"))
+    cov = sandwich(sensor, posterior.predicted_cov) + (
+        torch.diag_embed(noise_cov[..., 0]) if noise_cov.shape[-1] == 1 else noise_cov
+    )
+    return _whiten(cov if seen.all() else cov * seen[..., None] * seen[..., None, :], posterior.innovation.nan_to_num())
+
+
+def _whiten(cov: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+    """The values made white, and each entry's degrees of freedom."""
+    root, whitener = factor(cov)
+    return times(whitener, values), (whitener * root.mT).sum(-1).expand_as(values)
+
+
+def _check(total: Tensor, freedom: Tensor, confidence: float) -> Check:
+    low, high = chi2.interval(as_share("confidence", confidence), freedom.round().cpu().numpy())
+    return Check(total / freedom, total.new_tensor(low) / freedom, total.new_tensor(high) / freedom)

@@ -1,0 +1,110 @@
+"""The extended Kalman filter and smoother, with Jacobians from autograd."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pkf_torch.filters.contract import full_precision
+from pkf_torch.filters.smoother import smooth_means
+from pkf_torch.filters.stepwise import StepwiseFilter, correct, split_gaps, times
+from pkf_torch.statespace.checks import ArrayLike, as_tensor
+from pkf_torch.statespace.model import LinearGaussianModel, dense_cov
+from pkf_torch.statespace.schedule import Matrices
+
+Map = ArrayLike | Callable[[Tensor], Tensor]
+
+
+class ExtendedState(NamedTuple):
+    """The last estimate and the covariance of its error, and whether there has been a step."""
+
+    mean: Tensor
+    cov: Tensor
+    started: bool
+
+
+class ExtendedKalmanFilter(StepwiseFilter[ExtendedState]):
+    """The Kalman filter for x = f(x) + q and y = h(x) + r, linearised at each estimate.
+
+    `transition` and `observation` are matrices, or functions of one state, (n,), that `torch.vmap` can batch. The
+    other arguments are `LinearGaussianModel`'s.
+    """
+
+    def __init__(
+        self,
+        transition: Map,
+        observation: Map,
+        process_cov: ArrayLike,
+        observation_cov: ArrayLike,
+        initial_cov: ArrayLike,
+        initial_mean: ArrayLike,
+    ) -> None:
+        super().__init__()
+        start = as_tensor("initial_mean", initial_mean)
+        if start.ndim != 1:
+            raise ValueError(f"initial_mean has shape {tuple(start.shape)}: pass one state, (n,).")
+        self._move, self._sense = (part if callable(part) else None for part in (transition, observation))
+        self._outputs = len(start)
+        stand_in = torch.eye(len(start)).tolist() if callable(transition) else transition
+        if callable(observation):
+            sensors = observation(start if start.is_floating_point() else start.double()).numel()
+            observation = torch.zeros(sensors, len(start)).tolist()
+        self.model = LinearGaussianModel(stand_in, observation, process_cov, observation_cov, initial_cov, initial_mean)
+        self._sensors = self.model.observation_size
+
+    def initial_state(self, batch_shape: Sequence[int] = ()) -> ExtendedState:
+        mean = self._working(self.model._parts()["initial_mean"]).expand(*batch_shape, -1)
+        return ExtendedState(mean, mean.new_zeros(*mean.shape, self._outputs), False)
+
+    def smooth(self, y: ArrayLike) -> Tensor:
+        """The extended Rauch–Tung–Striebel smoother: (*batch, time, m) -> (*batch, time, n)."""
+        y = self._observations(y, timed=True)
+        if not y.numel():
+            return self(y)
+        (values, seen), state, rows = split_gaps(self._working(y), self._sensors), self._state_for(y), []
+        with full_precision(y.device):
+            for step in range(y.shape[-2]):
+                rows.append(self._fields(values[..., step, :], None if seen is None else seen[..., step, :], state))
+                state = ExtendedState(rows[-1]["mean"], rows[-1]["error_cov"], True)
+            return smooth_means({name: torch.stack([row[name] for row in rows], y.ndim - 2) for name in rows[0]}).to(y)
+
+    def _default_tensor(self) -> Tensor:
+        return self.model.transition.new_empty(0, dtype=self.model.dtype)
+
+    def _advance(self, y: Tensor, seen: Tensor | None, state: ExtendedState) -> tuple[Tensor, ExtendedState]:
+        fields = self._fields(y, seen, state)
+        return fields["mean"], ExtendedState(fields["mean"], fields["error_cov"], True)
+
+    def _fields(self, y: Tensor, seen: Tensor | None, state: ExtendedState) -> Matrices:
+        model, mean = self.model, state.mean.expand(*y.shape[:-1], -1)
+        cov = state.cov.expand(*mean.shape, -1)
+        predicted, transition = (
+            _linearise(self._move, model.transition, mean) if state.started else (mean, torch.zeros_like(cov))
+        )
+        process_cov = dense_cov(model.process_cov if state.started else model.initial_cov, self._outputs).to(y)
+        expected, sensor = _linearise(self._sense, model.observation, predicted)
+        step = correct(
+            cov,
+            transition,
+            process_cov,
+            sensor,
+            dense_cov(model.observation_cov, self._sensors).to(y),
+            y - expected,
+            seen,
+        )
+        matrices = {"previous_cov": cov, "transition": transition, "process_cov": process_cov} | {
+            name: step.gains[name] for name in ("prior_cov", "error_cov")
+        }
+        return {"mean": predicted + step.update, "previous_mean": mean, "predicted_mean": predicted} | {
+            name: part.expand_as(cov) for name, part in matrices.items()
+        }
+
+
+def _linearise(function: Callable[[Tensor], Tensor] | None, matrix: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
+    """The value and the Jacobian at each point."""
+    if function is None or not points.numel():
+        return times(matrix.to(points), points), matrix.to(points)
+    twice = torch.func.jacrev(lambda point: (function(point).reshape(-1),) * 2, has_aux=True)
+    jacobian, value = torch.vmap(twice)(points.reshape(-1, points.shape[-1]))
+    return value.view(*points.shape[:-1], -1), jacobian.view(*points.shape[:-1], -1, points.shape[-1])

@@ -1,0 +1,125 @@
+"""The estimators of Michaeli, Sigalov and Eldar, "Partially Linear Estimation with Application to Sparse Signal
+Recovery From Measurement Pairs" (2012): linear in one measurement, y, and free in the other, z."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Self
+
+import torch
+from torch import Tensor, nn
+
+from pkf_torch.estimators.sparse import SparsePrior
+from pkf_torch.filters import KalmanFilter
+from pkf_torch.filters.contract import Filter
+from pkf_torch.filters.linear import FilterState
+from pkf_torch.filters.stepwise import times
+from pkf_torch.linalg import factor, gram, sandwich
+from pkf_torch.statespace.checks import ArrayLike, as_floats_together
+from pkf_torch.statespace.model import LinearGaussianModel, dense_cov, sensor_parts
+
+Denoiser = Callable[[Tensor], Tensor]
+
+
+class PartiallyLinearEstimator(nn.Module):
+    """x̂ = f(z) + K (y − H f(z)), for y = H x + noise and any denoiser f (equations 13 and 14).
+
+    `error_cov` is the covariance of x − f(z). It and `observation_cov` may be scalars or diagonals.
+    """
+
+    observation: Tensor
+    gain: Tensor
+
+    def __init__(
+        self, denoiser: Denoiser, observation: ArrayLike, observation_cov: ArrayLike, error_cov: ArrayLike
+    ) -> None:
+        super().__init__()
+        sensor, noise_cov = sensor_parts(observation, observation_cov)
+        error = dense_cov(as_floats_together(error_cov=error_cov)[0], sensor.shape[1]).to(sensor.device, torch.float64)
+        whitener = factor(sandwich(sensor.double(), error) + noise_cov).whitener
+        self.denoiser = denoiser
+        self.register_buffer("observation", sensor)
+        self.register_buffer("gain", (error @ sensor.double().mT @ gram(whitener.mT)).to(sensor))
+
+    @classmethod
+    def fit(cls, denoiser: Denoiser, observation: ArrayLike, observation_cov: ArrayLike, x: Tensor, z: Tensor) -> Self:
+        """Measure the denoiser's error on examples x, (samples, n), and their z."""
+        with torch.no_grad():
+            errors = (x - denoiser(z)).flatten(0, -2)
+        return cls(denoiser, observation, observation_cov, errors.T @ errors / len(errors))
+
+    @classmethod
+    def sparse(
+        cls,
+        prior: SparsePrior,
+        dictionary: Tensor,
+        noise_var: float,
+        observation: ArrayLike,
+        observation_cov: ArrayLike,
+    ) -> Self:
+        """For x = Ψ w with Ψ orthogonal and w sparse, and z = x plus white noise of `noise_var` (section IV)."""
+        error_var = prior.error_var(noise_var).to(dictionary)
+
+        def denoise(z: Tensor) -> Tensor:
+            return prior.shrink(z @ dictionary.to(z), noise_var) @ dictionary.to(z).T
+
+        return cls(denoise, observation, observation_cov, dictionary * error_var @ dictionary.T)
+
+    def forward(self, y: Tensor, z: Tensor) -> Tensor:
+        estimate = self.denoiser(z)
+        return estimate + times(self.gain.to(y), y - times(self.observation.to(y), estimate))
+
+
+class PartiallyLinearTracker(Filter[FilterState]):
+    """Tracks x = A x + B w from y = C x + noise and z = w + noise, where w is sparse: mostly small, at times a manoeuvre.
+
+    It takes y and z side by side, (*batch, time, m + k). Shrinking z gives a known push, and a Kalman filter takes what
+    that leaves of w as its process noise (algorithm 1). The state is zero before step 0. Only y may have gaps.
+    """
+
+    def __init__(
+        self,
+        transition: ArrayLike,
+        drive: ArrayLike,
+        observation: ArrayLike,
+        observation_cov: ArrayLike,
+        *,
+        prior: SparsePrior,
+        drive_noise_var: float,
+    ) -> None:
+        super().__init__()
+        (matrix,) = as_floats_together(drive=drive)
+        if matrix.ndim != 2:
+            raise ValueError(f"drive has shape {tuple(matrix.shape)}: pass a matrix, (states, pushes).")
+        self.prior, self._noise_var, self._pushes = prior, drive_noise_var, matrix.shape[1]
+        process_cov = matrix * prior.error_var(drive_noise_var).to(matrix) @ matrix.T
+        model = LinearGaussianModel(transition, observation, process_cov, observation_cov, 0.0, control=drive)
+        self.kalman = KalmanFilter(model)
+
+    def initial_state(self, batch_shape: Sequence[int] = ()) -> FilterState:
+        """A model's own first step takes no push, so that one is spent here, on the state of zero."""
+        like = self._default_tensor()
+        blank, still = (
+            like.new_full((size,), value)
+            for size, value in ((self.kalman.model.observation_size, math.nan), (self._pushes, 0))
+        )
+        return self.kalman.step(blank, self.kalman.initial_state(batch_shape), controls=still)[1]
+
+    def _default_tensor(self) -> Tensor:
+        return self.kalman._default_tensor()
+
+    def _run(
+        self,
+        y: Tensor,
+        state: FilterState,
+        generator: torch.Generator | None,
+        noise: Tensor | None,
+        controls: ArrayLike | None,
+    ) -> tuple[Tensor, FilterState]:
+        sensors = self.kalman.model.observation_size
+        if controls is not None or y.shape[-1] != sensors + self._pushes:
+            raise ValueError(
+                f"y has shape {tuple(y.shape)}: pass {sensors} + {self._pushes} values a step, and no controls."
+            )
+        if not y[..., sensors:].isfinite().all():
+            raise ValueError("the readings of the drive, z, have gaps or infinite values: only y may have gaps.")
+        return self.kalman.run(y[..., :sensors], state, controls=self.prior.shrink(y[..., sensors:], self._noise_var))

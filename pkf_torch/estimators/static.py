@@ -1,0 +1,73 @@
+"""Estimates from one batch of measurements: pseudo-inverse, least squares and Gaussian conditioning."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pkf_torch.filters.stepwise import times
+from pkf_torch.linalg import factor, gram, symmetrise
+from pkf_torch.statespace.checks import ArrayLike, as_count, as_floats_together
+from pkf_torch.statespace.model import dense_cov
+
+
+class Estimate(NamedTuple):
+    """A mean, (*batch, n), and the covariance of its error."""
+
+    mean: Tensor
+    cov: Tensor
+
+
+def _check_system(matrix: Tensor, y: Tensor) -> None:
+    if matrix.ndim < 2 or y.shape[-1:] != matrix.shape[-2:-1]:
+        raise ValueError(
+            f"the shapes are {tuple(matrix.shape)} and {tuple(y.shape)}: pass (*batch, m, n) and (*batch, m)."
+        )
+
+
+def pseudo_inverse(matrix: ArrayLike, y: ArrayLike, *, rank: int | None = None, rtol: float | None = None) -> Tensor:
+    """The shortest x that best explains y = H x. Noise blows up along H's weak directions, so drop them.
+
+    `rank` keeps only that many of the largest singular values, and `rtol` only those above that share of the largest.
+    """
+    matrix, y = as_floats_together(matrix=matrix, y=y)
+    _check_system(matrix, y)
+    left, values, right = torch.linalg.svd(matrix, full_matrices=False)
+    kept = values > values[..., :1] * (max(matrix.shape[-2:]) * torch.finfo(y.dtype).eps if rtol is None else rtol)
+    if rank is not None:
+        kept[..., as_count("rank", rank) :] = False
+    return times(right.mT, times(left.mT, y) * kept / torch.where(kept, values, 1))
+
+
+def least_squares(matrix: ArrayLike, y: ArrayLike, *, noise_cov: ArrayLike = 1.0) -> Estimate:
+    """Weighted least squares for y = H x + noise: (H' R⁻¹ H)⁻¹ H' R⁻¹ y, with that inverse as its covariance.
+
+    NaN in y is not observed. Along directions that nothing measures, the mean and the covariance are zero.
+    """
+    matrix, y, noise = as_floats_together(matrix=matrix, y=y, noise_cov=noise_cov)
+    _check_system(matrix, y)
+    if not (noise.diagonal(0, -2, -1) if noise.ndim > 1 else noise).gt(0).all():
+        raise ValueError("noise_cov has a variance that is not positive.")
+    seen = ~y.isnan() if y.isnan().any() else torch.ones(y.shape[-1], dtype=torch.bool, device=y.device)
+    if noise.ndim < 2:
+        weights = seen * noise.rsqrt()
+        white, y = weights[..., None] * matrix, weights * y.nan_to_num()
+    else:
+        whitener = factor(noise.double() * seen[..., None] * seen[..., None, :]).whitener.to(y)
+        white, y = whitener @ matrix, times(whitener, y.nan_to_num())
+    inverse = torch.linalg.pinv(white)
+    return Estimate(times(inverse, y), gram(inverse))
+
+
+def condition(mean: ArrayLike, cov: ArrayLike, values: ArrayLike) -> Estimate:
+    """A Gaussian, given some of its entries. `values` holds those, and NaN for the others."""
+    centre, spread, values = as_floats_together(mean=mean, cov=cov, values=values)
+    size = centre.shape[-1] if centre.ndim else 0
+    if values.shape[-1:] != (size,) or spread.shape[-2:] not in ((), (size,), (size, size)):
+        shapes = ", ".join(str(tuple(part.shape)) for part in (centre, spread, values))
+        raise ValueError(f"the shapes are {shapes}: pass (*batch, n), (*batch, n, n) and (*batch, n).")
+    spread, seen = dense_cov(spread, size).double(), ~values.isnan()
+    whitener = factor(spread * seen[..., None] * seen[..., None, :]).whitener
+    root = spread @ whitener.mT
+    shift = times(root @ whitener, ((values.nan_to_num() - centre) * seen).double())
+    return Estimate(centre + shift.to(centre), symmetrise(spread - gram(root)).to(centre))

@@ -1,0 +1,63 @@
+"""Wiener filtering and deconvolution."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+
+def wiener_filter(
+    y: Tensor,
+    *,
+    signal_power: Tensor | float,
+    noise_power: Tensor | float,
+    response: Tensor | float = 1.0,
+    dims: int = 1,
+) -> Tensor:
+    """The linear estimate of least error of x from y = h ∗ x + noise, both stationary: H* S Y / (|H|² S + N).
+
+    The last `dims` axes are periodic. The power spectra, in which white noise has its variance everywhere, and the
+    frequency response H lie on the grid of `torch.fft.rfftn`. S may be infinite.
+    """
+    axes, response = tuple(range(-dims, 0)), torch.as_tensor(response, device=y.device)
+    ratio = torch.as_tensor(noise_power / torch.as_tensor(signal_power, device=y.device)).nan_to_num(math.inf, math.inf)
+    total = response.abs().square() + ratio
+    gain = response.conj() / torch.where(total > 0, total, 1)
+    return torch.fft.irfftn(gain * torch.fft.rfftn(y, dim=axes), y.shape[-dims:], axes).to(y.dtype)
+
+
+def deconvolve(pictures: Tensor, kernel: Tensor, *, noise_var: Tensor | float, gradient_var: Tensor | float) -> Tensor:
+    """Wiener deconvolution of (..., height, width), for a kernel with odd sides and a blur that mirrored the edges.
+
+    The pictures' power is taken to fall as 1 / f², as a photograph's does, with `gradient_var` per step of one pixel.
+    """
+    height, width = pictures.shape[-2:]
+    whole = mirrored(pictures)
+    steps = sum(
+        frequency_response(pictures.new_tensor(step), whole.shape[-2:]).real
+        for step in ([[-1, 2, -1]], [[-1], [2], [-1]])
+    )
+    response = frequency_response(kernel.to(pictures), whole.shape[-2:])
+    return wiener_filter(
+        whole,
+        signal_power=gradient_var / torch.as_tensor(steps).clamp_min(1e-12),
+        noise_power=noise_var,
+        response=response,
+        dims=2,
+    )[..., :height, :width]
+
+
+def mirrored(pictures: Tensor) -> Tensor:
+    """One period of the pictures' reflections about their outermost pixels."""
+    wide = torch.cat([pictures, pictures[..., 1:-1].flip(-1)], -1)
+    return torch.cat([wide, wide[..., 1:-1, :].flip(-2)], -2)
+
+
+def frequency_response(kernel: Tensor, size: tuple[int, ...]) -> Tensor:
+    """The response of a centred kernel on a periodic grid, around which it may wrap."""
+    if kernel.ndim != 2 or not kernel.shape[0] % 2 or not kernel.shape[1] % 2:
+        raise ValueError(f"the kernel has shape {tuple(kernel.shape)}: pass a matrix with odd sides.")
+    padded = functional.pad(kernel, (0, -kernel.shape[1] % size[1], 0, -kernel.shape[0] % size[0]))
+    wrapped = padded.view(-1, size[0], padded.shape[1] // size[1], size[1]).sum((0, 2))
+    return torch.fft.rfft2(wrapped.roll((-(kernel.shape[0] // 2), -(kernel.shape[1] // 2)), (0, 1)))

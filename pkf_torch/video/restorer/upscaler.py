@@ -1,0 +1,44 @@
+"""Enlarging and sharpening a restored frame."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from pkf_torch.estimators.wiener import deconvolve
+from pkf_torch.video.degradations import Blur
+from pkf_torch.video.imaging import blur, double, shrink
+
+_WIDTH = 16
+# For deblurring: the share of the noise that filtering leaves, the error of even a clean frame, and the usual step
+# from one pixel to the next.
+_NOISE_LEFT = 0.35
+_LEAST_ERROR = 0.7 / 255
+_GRADIENT = 0.05
+
+
+class Upscaler(nn.Module):
+    """Predicts the luma detail that interpolation lacks, and the offset that would give it its natural strength.
+
+    With no biases, it treats faint and strong edges alike.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        layers: list[nn.Module] = []
+        for inputs, outputs, side in ((1, _WIDTH, 5), (_WIDTH, _WIDTH, 3), (_WIDTH, _WIDTH, 3), (_WIDTH, 8, 3)):
+            layers += [nn.Conv2d(inputs, outputs, side, padding=side // 2, bias=False), nn.LeakyReLU(0.1, inplace=True)]
+        self.layers = nn.Sequential(*layers[:-1])
+
+    def forward(self, pictures: Tensor) -> tuple[Tensor, Tensor]:
+        """Opponent colours -> the estimate at twice the size, and the perceptual offset of its luma."""
+        luma = pictures[:, :1]
+        detail, offset = functional.pixel_shuffle(self.layers(luma - blur(luma, 2)), 2).split(1, 1)
+        # Sharpening first makes the result average back to what it came from.
+        large = double(2 * pictures - shrink(double(pictures), 2))
+        return torch.cat([large[:, :1] + detail, large[:, 1:]], 1), offset
+
+
+def sharpen(pictures: Tensor, blurring: Blur, noise_level: Tensor) -> Tensor:
+    """Undo a known blur in frames whose noise, of this level, has been filtered."""
+    residue = _NOISE_LEFT * noise_level + _LEAST_ERROR
+    return deconvolve(pictures, blurring.kernel(pictures), noise_var=residue.square(), gradient_var=_GRADIENT**2)

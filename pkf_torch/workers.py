@@ -1,0 +1,44 @@
+"""This process's place among the workers that torchrun starts. Alone, it is worker 0 of 1."""
+
+import atexit
+import os
+
+import torch
+from torch import distributed
+
+
+def rank() -> int:
+    return distributed.get_rank() if _joined() else 0
+
+
+def worker_count() -> int:
+    return distributed.get_world_size() if _joined() else 1
+
+
+def _joined() -> bool:
+    return distributed.is_available() and distributed.is_initialized()
+
+
+def own_device() -> torch.device:
+    """One GPU for each worker on a machine, if there are any."""
+    if not torch.cuda.is_available():
+        return torch.device("cpu")
+    return torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count())
+
+
+def join_workers() -> torch.device:
+    """Join the process group, if torchrun started this process, and return its device."""
+    if "TORCHELASTIC_RUN_ID" in os.environ and not _joined():
+        if torch.cuda.is_available():
+            torch.cuda.set_device(own_device())
+        distributed.init_process_group("cpu:gloo,cuda:nccl" if torch.cuda.is_available() else "gloo")
+        atexit.register(distributed.destroy_process_group)
+    return own_device()
+
+
+def mean_over_workers(value: float) -> float:
+    if not _joined():
+        return value
+    total = torch.tensor(value, dtype=torch.float64)
+    distributed.all_reduce(total)
+    return float(total) / worker_count()
