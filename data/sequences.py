@@ -49,7 +49,7 @@ def linear(speech=None):
         "recursive filter": (
             partial(make, expert=tracking_model(taylor=True).transition),
             None,
-            {"steps": 500, "learning_rate": 1e-3},
+            {"steps": 500, "learning_rate": 5e-3, "trust": 10.0, "window": 48, "batch_size": 32},
         ),
         "recurrent filter": (partial(make, recursive=False), None, {"steps": 3000, "learning_rate": 1e-2}),
     }
@@ -58,10 +58,9 @@ def linear(speech=None):
 
 def lorenz_rates(x):
     """A(x) in dx/dt = A(x) x."""
-    rates = x.new_tensor([[-10, 10, 0], [28, -1, 0], [0, 0, -8 / 3]]).repeat(*x.shape[:-1], 1, 1)
-    rates[..., 1, 0] -= x[..., 2]
-    rates[..., 2, 0] += x[..., 1]
-    return rates
+    constant = x.new_tensor([[-10, 10, 0], [28, -1, 0], [0, 0, -8 / 3]])
+    coupling = x[..., [0, 2, 1], None] * x.new_tensor([[0, 0, 0], [-1, 0, 0], [1, 0, 0]])
+    return constant + coupling
 
 
 def lorenz_expert(x):

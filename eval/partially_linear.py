@@ -12,6 +12,7 @@ from skimage import color, data
 import pkf_torch as pkf
 from pkf_torch import estimators
 from pkf_torch.estimators import PartiallyLinearEstimator, SparsePrior
+from pkf_torch.estimators.wiener import frequency_response, mirrored
 from pkf_torch.metrics import psnr
 from pkf_torch.video import Blur
 
@@ -113,21 +114,27 @@ def fusion():
             clean + sigma * torch.randn_like(clean),
             blur.kernel(clean),
         )
-        # Deblurring alone is tuned on the truth.
-        deblurred = max(
-            psnr(estimators.deconvolve(blurred, kernel, noise_var=1 / 12 / 255**2, gradient_var=var), clean)
+        # The paper deblurs under a white prior. A photograph's 1 / f² spectrum, tuned on the truth, does far better.
+        whole, rounding = mirrored(blurred), 1 / 12 / 255**2
+        response = frequency_response(kernel, whole.shape[-2:])
+        white = estimators.wiener_filter(
+            whole, signal_power=clean.square().mean(), noise_power=rounding, response=response, dims=2
+        )
+        tuned = (
+            estimators.deconvolve(blurred, kernel, noise_var=rounding, gradient_var=var)
             for var in np.logspace(-5, -1, 13)
         )
+        deblurred = psnr(white[..., :512, :512], clean), max(psnr(picture, clean) for picture in tuned)
         times = []
         for _ in range(3):
             started = time.perf_counter()
             fused = estimators.fuse(blurred, noisy, kernel, sigma=sigma)
             times.append(time.perf_counter() - started)
-        rows[name] = [psnr(estimators.wavelet_denoise(noisy, sigma), clean), deblurred, psnr(fused, clean), min(times)]
+        rows[name] = [psnr(estimators.wavelet_denoise(noisy, sigma), clean), *deblurred, psnr(fused, clean), min(times)]
     rows["mean"] = np.mean(list(rows.values()), 0)
     print(
         markdown(
-            ["PSNR", "denoised", "deblurred", "fused", "seconds"],
+            ["PSNR", "denoised", "deblurred as in the paper", "deblurred, tuned", "fused", "seconds"],
             {name: [f"{value:.2f}" for value in row] for name, row in rows.items()},
         )
     )

@@ -35,16 +35,27 @@ def linear(task, learned, out):
 
     def taylor(variances):
         return pkf.KalmanFilter(
-            pkf.LinearGaussianModel(rough.transition, rough.observation, np.tile(variances, 2), 0.25, 1.0)
+            pkf.LinearGaussianModel(rough.transition, rough.observation, np.resize(variances, 6), 0.25, 1.0)
         )
 
-    variances = tuned(lambda values: error(taylor(values)(task.noisy[:8]), task.clean[:8]), [0.01] * 3)
-    filters = {"optimal Kalman": pkf.KalmanFilter(true), "Taylor Kalman, tuned Q": taylor(variances), **learned}
-    rows = {
-        name: [f"{error(filter(task.test_noisy), task.test_clean):.3f}", paper]
-        for (name, filter), paper in zip(filters.items(), ("0.135", "0.241", "0.161", "0.685"), strict=True)
+    def best(count):
+        return taylor(tuned(lambda values: error(taylor(values)(task.noisy[:8]), task.clean[:8]), [0.01] * count))
+
+    filters = {
+        "optimal Kalman": pkf.KalmanFilter(true),
+        "Taylor Kalman, Q = q I tuned": best(1),
+        "Taylor Kalman, diagonal Q tuned": best(3),
+        **learned,
     }
-    print(markdown(["Linear", "state error", "in the paper"], rows))
+    rows = {}
+    for (name, filter), paper in zip(filters.items(), ("0.135", "0.241", "", "0.161", "0.685"), strict=True):
+        estimate = filter(task.test_noisy)
+        rows[name] = [
+            f"{error(estimate, task.test_clean):.3f}",
+            f"{error(estimate[..., ::3], task.test_clean[..., ::3]):.3f}",
+            paper,
+        ]
+    print(markdown(["Linear", "state error", "position error", "in the paper"], rows))
 
 
 def lorenz(task, learned, out):

@@ -1,5 +1,6 @@
 """Model files: safetensors with JSON metadata, which appear under their name only when whole."""
 
+import hashlib
 import json
 import os
 import shutil
@@ -31,7 +32,7 @@ def check_destination(path: Path, *, overwrite: bool, inputs: Sequence[PathLike]
 def staged(path: Path) -> Iterator[Path]:
     """Yield a temporary path, file or folder, that takes the place of `path` if no error is raised."""
     check_destination(path, overwrite=True)
-    staging = Path(tempfile.mkdtemp(prefix=".pkf-partial-", dir=path.parent))
+    staging = Path(tempfile.mkdtemp(prefix=_draft_prefix(path), dir=path.parent))
     try:
         draft = staging / f"draft{path.suffix}"
         yield draft
@@ -39,6 +40,16 @@ def staged(path: Path) -> Iterator[Path]:
             path.rename(staging / "replaced")
         draft.replace(path)
     finally:
+        shutil.rmtree(staging, ignore_errors=True)
+
+
+def _draft_prefix(path: Path) -> str:
+    return f".pkf-partial-{hashlib.sha256(os.fsencode(path.name)).hexdigest()[:12]}-"
+
+
+def remove_drafts(path: Path) -> None:
+    """Remove what a killed process left of its work towards `path`."""
+    for staging in path.parent.glob(f"{_draft_prefix(path)}*"):
         shutil.rmtree(staging, ignore_errors=True)
 
 
@@ -51,9 +62,7 @@ def save_model(path: PathLike, kind: str, tensors: Mapping[str, Tensor], setting
         draft.write_bytes(save(plain, {_METADATA_KEY: json.dumps(header)}))
 
 
-@contextmanager
-def open_model(path: PathLike, kind: str, *, finite: bool = True) -> Iterator[tuple[dict[str, Tensor], dict[str, Any]]]:
-    """Yield a file's tensors and settings. If they fail to build a model, the file is called damaged."""
+def _header(path: PathLike) -> dict[str, Any]:
     from safetensors import SafetensorError, safe_open
 
     if not Path(path).is_file():
@@ -61,8 +70,7 @@ def open_model(path: PathLike, kind: str, *, finite: bool = True) -> Iterator[tu
     try:
         with safe_open(os.fspath(path), "pt") as file:
             header = json.loads((file.metadata() or {})[_METADATA_KEY])
-            newer, found = header["format_version"] > FORMAT_VERSION, header["kind"]
-            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+        newer, header["kind"] = header["format_version"] > FORMAT_VERSION, str(header["kind"])
     except (SafetensorError, KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is damaged, or is not a pkf-torch model file: make or fetch it again.") from error
     if newer:
@@ -70,9 +78,23 @@ def open_model(path: PathLike, kind: str, *, finite: bool = True) -> Iterator[tu
             f"{path} has format version {header['format_version']}, and this release reads up to "
             f"{FORMAT_VERSION}: upgrade pkf-torch."
         )
-    if found != kind:
-        raise ValueError(f"{path} holds a {found} model, but a {kind} model is needed here.")
+    return header
+
+
+def model_kind(path: PathLike) -> str:
+    return _header(path)["kind"]
+
+
+@contextmanager
+def open_model(path: PathLike, kind: str, *, finite: bool = True) -> Iterator[tuple[dict[str, Tensor], dict[str, Any]]]:
+    """Yield a file's tensors and settings. If they fail to build a model, the file is called damaged."""
+    from safetensors.torch import load_file
+
+    header = _header(path)
+    if header["kind"] != kind:
+        raise ValueError(f"{path} holds a {header['kind']} model, but a {kind} model is needed here.")
     try:
+        tensors = {name: tensor.clone() for name, tensor in load_file(path).items()}
         if finite and not all(tensor.isfinite().all() for tensor in tensors.values()):
             raise ValueError("values that are not finite")
         yield tensors, header["settings"]

@@ -2,9 +2,13 @@
 
 import atexit
 import os
+from datetime import timedelta
 
 import torch
 from torch import distributed
+
+# A worker that is done may wait this long for one with longer clips.
+_PATIENCE = timedelta(days=30)
 
 
 def rank() -> int:
@@ -31,7 +35,7 @@ def join_workers() -> torch.device:
     if "TORCHELASTIC_RUN_ID" in os.environ and not _joined():
         if torch.cuda.is_available():
             torch.cuda.set_device(own_device())
-        distributed.init_process_group("cpu:gloo,cuda:nccl" if torch.cuda.is_available() else "gloo")
+        distributed.init_process_group("cpu:gloo,cuda:nccl" if torch.cuda.is_available() else "gloo", timeout=_PATIENCE)
         atexit.register(distributed.destroy_process_group)
     return own_device()
 

@@ -8,10 +8,10 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from pkf_torch import __version__
-from pkf_torch.cli import bench, compare, degrade, demo, fit, restore
-from pkf_torch.cli.options import say
+from pkf_torch.cli import bench, compare, degrade, demo, fit, fuse, restore
+from pkf_torch.cli.options import is_mistake, one_line, say
 
-_COMMANDS = (restore, degrade, compare, demo, fit, bench)
+_COMMANDS = (restore, fuse, degrade, compare, demo, fit, bench)
 _INTERRUPTED = 130
 
 
@@ -52,8 +52,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         say("interrupted: no unfinished file was kept.")
         return _INTERRUPTED
     except Exception as error:
-        if not isinstance(error, ValueError | OSError | MemoryError) and type(error).__module__ != "av.error":
+        if not is_mistake(error):
             raise
-        say("error: " + (" ".join(str(error).splitlines()) or "out of memory."))
+        say(f"error: {one_line(error)}")
         return 1
     return 0

@@ -2,11 +2,12 @@
 
 import argparse
 
-from pkf_torch.cli.options import add_seed, add_video_files, say, within
+from pkf_torch.cli.options import add_mask, add_seed, add_video_output, frame_ranges, say, within
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_video_files(parser)
+    parser.add_argument("input", metavar="IN", help="a video file, a GIF, a picture or a folder of frames")
+    add_video_output(parser)
     parser.add_argument(
         "--sigma",
         "--noise",
@@ -23,6 +24,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the share of the noise's variance that grows with brightness (default: 0)",
     )
     parser.add_argument("--scale", type=within(int, 1, 64), default=1, metavar="N", help="make it N times smaller")
+    parser.add_argument(
+        "--blur", type=within(float, 0, 64), default=0.0, metavar="B", help="blur by B pixels of the output"
+    )
+    add_mask(parser, "black out")
+    parser.add_argument(
+        "--drop", type=frame_ranges, default=(), metavar="FRAMES", help="leave out these frames, from 0: 10-19,45"
+    )
     parser.add_argument("--luma", action="store_true", help="keep only the luma")
     parser.add_argument("--frames", type=within(int, 1, 10**9), metavar="N", help="stop after N frames")
     add_seed(parser)
@@ -31,20 +39,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> None:
     import torch
 
-    from pkf_torch.video import Compose, Downsample, Luma, Noise
+    from pkf_torch.video import Blur, Compose, Downsample, Luma, Mask, Noise
     from pkf_torch.video.files.encoding import Encoding
     from pkf_torch.video.files.reader import VideoReader
     from pkf_torch.video.files.writer import open_writer
+    from pkf_torch.video.gaps import read_mask
 
     generator, shrink = torch.Generator().manual_seed(options.seed), Downsample(options.scale)
-    spoil = Compose(*[Luma()] * options.luma, Noise(options.sigma / 255, shot=options.shot))
+    stages = [Blur(options.blur), *[Luma()] * options.luma, Noise(options.sigma / 255, shot=options.shot)]
     encoding = Encoding(options.codec, options.crf, options.lossless)
     with VideoReader(options.input, folder_rate=options.rate) as reader:
         info = reader.info.resized(*shrink(torch.empty(1, reader.info.height, reader.info.width)).shape[1:])
         # Subsampled chroma would average the noise away, and that is a loss.
         info = info.in_rgb() if options.lossless else info
+        spoil = Compose(*stages, *([Mask(read_mask(options.mask, info), value=0)] if options.mask else []))
         with open_writer(options.out, info, encoding, source=reader, overwrite=options.overwrite) as write:
-            for frame in reader.with_progress("degrading", options.frames):
+            for index, frame in enumerate(reader.with_progress("degrading", options.frames)):
+                if any(index in span for span in options.drop):
+                    continue
                 picture = shrink(frame.picture)
                 colours = spoil(picture[:3], generator=generator).expand(3, -1, -1)
                 write(frame._replace(picture=torch.cat([colours, picture[3:]])))

@@ -3,14 +3,27 @@
 import argparse
 from pathlib import Path
 
-from pkf_torch.cli.options import add_device, add_overwrite, add_seed, add_texture, choose_device, say
+from pkf_torch.cli.options import add_device, add_overwrite, add_seed, add_texture, choose_device, say, within
+
+# Adapting holds its frames in memory. It needs few, and only their middle if they are large.
+_ADAPTING_FRAMES = 120
+_ADAPTING_SIDE = 1024
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("clip", help="footage from a fixed camera")
-    parser.add_argument("--kind", choices=["texture"], required=True, help="texture: a model of whole frames")
+    parser.add_argument("clip", help="a video file or a folder of frames")
+    parser.add_argument(
+        "--kind",
+        choices=["texture", "scene", "restorer"],
+        required=True,
+        help="texture: whole frames, for `pkf demo`; scene: a fixed camera's view, from good footage; "
+        "restorer: adapted to this clip's noise",
+    )
     parser.add_argument("-o", "--out", type=Path, required=True, metavar="MODEL", help="the file to write")
     add_texture(parser)
+    parser.add_argument(
+        "--steps", type=within(int, 1, 10**6), default=400, help="of a restorer's training (default: 400)"
+    )
     add_overwrite(parser)
     add_device(parser)
     add_seed(parser)
@@ -18,11 +31,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> None:
     from pkf_torch.storage import check_destination
-    from pkf_torch.video.demo.source import learn_texture
 
     if options.out.is_dir():
         raise ValueError(f"{options.out} is a folder: name the model's file.")
     check_destination(options.out, overwrite=options.overwrite, inputs=[options.clip])
+    outcome = {"texture": _texture, "scene": _scene, "restorer": _restorer}[options.kind](options)
+    say(f"wrote {options.out}: {outcome}.")
+
+
+def _texture(options: argparse.Namespace) -> str:
+    from pkf_torch.video.demo.source import learn_texture
+
     texture, fit = learn_texture(
         options.clip,
         size=options.size,
@@ -32,7 +51,40 @@ def run(options: argparse.Namespace) -> None:
         device=choose_device(options.device),
     )
     texture.save(options.out)
-    say(
-        f"wrote {options.out}: {texture.latents} latents explain {fit['fitted_variance_explained']:.0%} of the "
-        f"variance of the fitted frames, and {fit['held_out_variance_explained']:.0%} of the held-out ones."
+    return (
+        f"{texture.latents} latents explain {fit['fitted_variance_explained']:.0%} of the variance of the fitted "
+        f"frames, and {fit['held_out_variance_explained']:.0%} of the held-out ones"
     )
+
+
+def _scene(options: argparse.Namespace) -> str:
+    from pkf_torch.video import Scene
+    from pkf_torch.video.files.reader import VideoReader
+
+    device = choose_device(options.device)
+    with VideoReader(options.clip) as reader:
+        Scene.fit(frame.picture[:3].to(device) for frame in reader.with_progress("fitting", options.fit_frames)).save(
+            options.out
+        )
+    return f"a scene of {reader.info.width}×{reader.info.height}"
+
+
+def _restorer(options: argparse.Namespace) -> str:
+    import torch
+
+    from pkf_torch.video import Restorer, adapt
+    from pkf_torch.video.files.reader import VideoReader
+    from pkf_torch.video.imaging import as_bytes
+
+    restorer = Restorer.pretrained().to(choose_device(options.device))
+    with VideoReader(options.clip) as reader:
+        top, left = (max(side - _ADAPTING_SIDE, 0) // 2 for side in (reader.info.height, reader.info.width))
+        frames = reader.with_progress("reading", min(options.fit_frames, _ADAPTING_FRAMES))
+        middles = [
+            as_bytes(frame.picture[:3, top : top + _ADAPTING_SIDE, left : left + _ADAPTING_SIDE]) for frame in frames
+        ]
+    adapted, gain = adapt(restorer, torch.stack(middles), steps=options.steps, seed=options.seed, progress=True)
+    adapted.save(options.out)
+    if not gain:
+        return "the shipped restorer, unchanged, since it already suits this noise"
+    return f"it gains {gain:.1f} dB on generated scenes under this clip's noise"

@@ -1,6 +1,7 @@
 """Options and messages that several commands share."""
 
 import argparse
+import re
 import sys
 from collections.abc import Callable, Sequence
 from fractions import Fraction
@@ -16,6 +17,15 @@ Number = TypeVar("Number", int, float)
 
 def say(message: str) -> None:
     tqdm.write(f"pkf: {message}", file=sys.stderr)
+
+
+def is_mistake(error: Exception) -> bool:
+    """Whether an error comes from the input or the machine, and not from a fault in the program."""
+    return isinstance(error, ValueError | OSError | MemoryError) or type(error).__module__ == "av.error"
+
+
+def one_line(error: Exception) -> str:
+    return " ".join(str(error).splitlines()) or "out of memory."
 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
@@ -52,8 +62,29 @@ def add_overwrite(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--overwrite", action="store_true", help="replace output that already exists")
 
 
-def add_video_files(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("input", metavar="IN", help="a video file, a GIF, a picture or a folder of frames")
+def add_sigma(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--sigma", type=within(float, 0, 255), metavar="S", help="level of white noise, 0-255 (default: estimated)"
+    )
+
+
+def add_mask(parser: "argparse._ActionsContainer", verb: str) -> None:
+    def parse(text: str) -> str | tuple[int, ...]:
+        return tuple(map(int, text.split(","))) if re.fullmatch(r"\d+(,\d+){3}", text) else text
+
+    parser.add_argument("--mask", type=parse, help=f"{verb} a box, X,Y,WIDTH,HEIGHT, or where this picture is white")
+
+
+def frame_ranges(text: str) -> list[range]:
+    """An argument type for frames and runs of frames, such as 10-19,45."""
+    matches = [re.fullmatch(r"\s*(\d{1,9})(?:-(\d{1,9}))?\s*", part) for part in text.split(",")]
+    ranges = [range(int(match[1]), int(match[2] or match[1]) + 1) if match else range(0) for match in matches]
+    if not all(ranges):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list of frames, such as 10-19,45")
+    return ranges
+
+
+def add_video_output(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-o", "--out", required=True, help="a video file, a GIF, a PNG or a folder for frames")
     parser.add_argument("--codec", help="h264, hevc, vp9, av1, prores, ffv1 or png (default: by file type and source)")
     parser.add_argument("--crf", type=float, help="quality; lower is better (default: 14 for h264)")
@@ -74,8 +105,12 @@ def _rate(text: str) -> Fraction:
 
 
 def add_texture(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--size", type=within(int, 16, 2048), default=512, help="side of the frames (default: 512)")
-    parser.add_argument("--latents", type=within(int, 1, 512), default=128, help="size of the state (default: 128)")
+    parser.add_argument(
+        "--size", type=within(int, 16, 2048), default=512, help="side of a texture's frames (default: 512)"
+    )
+    parser.add_argument(
+        "--latents", type=within(int, 1, 512), default=128, help="size of a texture's state (default: 128)"
+    )
     parser.add_argument(
         "--fit-frames",
         type=within(int, 8, 10_000),
@@ -88,9 +123,11 @@ def add_texture(parser: argparse.ArgumentParser) -> None:
 def choose_device(name: str | None) -> "torch.device":
     import torch
 
-    if name is None:
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    from pkf_torch.workers import own_device
+
+    if name is None or (name == "cuda" and torch.cuda.is_available()):
+        return own_device()
     present = ["cpu", *(f"cuda:{index}" for index in range(torch.cuda.device_count()))]
-    if ("cuda:0" if name == "cuda" else name) not in present:
+    if name not in present:
         raise ValueError(f"there is no device {name!r} here: choose among {', '.join(present)}.")
     return torch.device(name)

@@ -1,47 +1,135 @@
-"""Remove the noise from a video."""
+"""Restore a video, or a folder of videos: remove noise and blur, enlarge, and fill what is missing."""
 
 import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
-from pkf_torch.cli.options import add_device, add_seed, add_video_files, choose_device, say, within
+from pkf_torch.cli.options import (
+    add_device,
+    add_mask,
+    add_seed,
+    add_sigma,
+    add_video_output,
+    choose_device,
+    frame_ranges,
+    say,
+    within,
+)
+
+if TYPE_CHECKING:
+    from pkf_torch.video.restorer.stream import Summary
+
+_REALISM = {"default": 0.5, "fast": 0.0}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_video_files(parser)
+    parser.add_argument(
+        "input", metavar="IN", help="a video file, a GIF, a picture, a folder of frames or a folder of videos"
+    )
+    add_video_output(parser)
     parser.add_argument(
         "--realism",
         type=within(float, 0, 1),
-        default=0.5,
         metavar="R",
-        help="0 gives the least error, 1 the detail and motion of clean footage (default: 0.5)",
+        help="0 gives the least error, 1 the detail and motion of clean footage (default: 0.5, or 0 with --preset fast)",
+    )
+    add_sigma(parser)
+    parser.add_argument(
+        "--preset", choices=list(_REALISM), default="default", help="fast gives up about 1 dB for speed"
     )
     parser.add_argument(
-        "--sigma", type=within(float, 0, 255), metavar="S", help="level of white noise, 0-255 (default: estimated)"
+        "--model",
+        action="append",
+        default=[],
+        help="a restorer or a scene from `pkf fit`; give one of each to use both",
     )
-    parser.add_argument("--model", help="a restorer's file (default: the one that ships with pkf-torch)")
     parser.add_argument("--preview", action="store_true", help="write only the first 3 seconds, beside the input")
+    missing = parser.add_argument_group("what is missing")
+    missing.add_argument("--scale", type=int, choices=[1, 2, 4], default=1, help="make it this many times larger")
+    missing.add_argument(
+        "--blur", type=within(float, 0, 64), default=0.0, metavar="B", help="undo a Gaussian blur of B pixels"
+    )
+    add_mask(missing, "fill")
+    missing.add_argument("--fill-missing", action="store_true", help="invent the frames that the timestamps skip")
+    missing.add_argument("--fill-frozen", action="store_true", help="invent frames in place of repeats")
+    missing.add_argument(
+        "--fill", type=frame_ranges, default=(), metavar="FRAMES", help="invent these frames, from 0: 10-19,45"
+    )
+    missing.add_argument(
+        "--extend", type=within(int, 0, 100_000), default=0, metavar="N", help="carry on N frames past the end"
+    )
     add_device(parser)
     add_seed(parser)
 
 
 def run(options: argparse.Namespace) -> None:
-    import torch
-
-    from pkf_torch.video import Restorer
+    from pkf_torch.cli.batch import clips_in, share_out
+    from pkf_torch.video import Restorer, Scene
     from pkf_torch.video.files.encoding import Encoding
     from pkf_torch.video.files.reader import VideoReader
     from pkf_torch.video.files.writer import check_output
-    from pkf_torch.video.restorer.stream import preview_file, restore_file
+    from pkf_torch.video.gaps import Gaps, read_mask
+    from pkf_torch.video.restorer.stream import Restoration
 
-    device = choose_device(options.device)
-    torch.manual_seed(options.seed)
-    settings = {"realism": options.realism, "sigma": options.sigma and options.sigma / 255, "missing": "planned"}
-    restorer = Restorer.pretrained(**settings) if options.model is None else Restorer.load(options.model, **settings)
-    encoding = Encoding(options.codec, options.crf, options.lossless)
-    with VideoReader(options.input, folder_rate=options.rate) as reader:
-        check_output(options.out, overwrite=options.overwrite, inputs=(options.input,))
-        write = preview_file if options.preview else restore_file
-        summary = write(restorer.to(device), reader, options.out, encoding, overwrite=options.overwrite)
-    level = f"{summary.mean_level:.1f} ({'estimated' if options.sigma is None else 'given'})"
+    device, gaps = (
+        choose_device(options.device),
+        Gaps(options.fill_missing, options.fill_frozen, options.fill, options.extend),
+    )
+    models = _models(options)
+    settings: dict[str, Any] = {
+        "realism": _REALISM[options.preset] if options.realism is None else options.realism,
+        "sigma": options.sigma and options.sigma / 255,
+        "scale": options.scale,
+        "blur": options.blur,
+        "scene": Scene.load(models["scene"]) if "scene" in models else None,
+        "fill_gaps": bool(gaps),
+        "missing": "detect" if gaps or options.mask or "scene" in models else "planned",
+    }
+    restorer = (
+        Restorer.load(models["restorer"], **settings)
+        if "restorer" in models
+        else Restorer.pretrained(preset=options.preset, **settings)
+    )
+    encoding = Encoding(
+        options.codec, options.crf, options.lossless, "veryfast" if options.preset == "fast" else Encoding.speed
+    )
+
+    def restore(source: Path | str, target: Path | str) -> None:
+        with VideoReader(source, folder_rate=options.rate) as reader:
+            check_output(target, overwrite=options.overwrite, inputs=(source, *options.model))
+            mask = None if options.mask is None else read_mask(options.mask, reader.info)
+            restoration = Restoration(restorer.to(device), reader, gaps, mask, options.seed)
+            (restoration.preview if options.preview else restoration.write)(
+                target, encoding, overwrite=options.overwrite
+            )
+        if gaps:
+            spans = [
+                f"{span[0]}-{span[-1]}" if len(span) > 1 else str(span[0]) for span in restoration.summary.invented
+            ]
+            say(f"invented frames, counted from 0 in {target}: {', '.join(spans) or 'none'}.")
+        say(f"wrote {target}: {_describe(restoration.summary, estimated=options.sigma is None)}.")
+
+    if clips := clips_in(Path(options.input)):
+        share_out(clips, Path(options.out), restore, overwrite=options.overwrite)
+    else:
+        restore(options.input, options.out)
+
+
+def _models(options: argparse.Namespace) -> dict[str, str]:
+    from pkf_torch.storage import model_kind
+
+    models = {model_kind(path): path for path in options.model}
+    if len(models) < len(options.model) or models.keys() - {"restorer", "scene"}:
+        raise ValueError(
+            f"--model takes at most one restorer and one scene, and was given: {', '.join(map(model_kind, options.model))}."
+        )
+    if "restorer" in models and options.preset != "default":
+        raise ValueError("a restorer's file sets its own size: leave out --preset, or --model.")
+    return models
+
+
+def _describe(summary: "Summary", *, estimated: bool) -> str:
+    level = f"{summary.mean_level:.1f} ({'estimated' if estimated else 'given'})"
     if summary.most_level > 1.3 * summary.least_level + 1:
         level += f", from {summary.least_level:.1f} to {summary.most_level:.1f}"
-    say(f"wrote {options.out}: {summary.frames} frame{'s' * (summary.frames != 1)}, noise level {level}.")
+    return f"{summary.frames} frame{'s' * (summary.frames != 1)}, noise level {level}"

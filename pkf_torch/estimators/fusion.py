@@ -5,13 +5,17 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from pkf_torch.estimators.sparse import SparsePrior
-from pkf_torch.estimators.wiener import frequency_response, mirrored, wiener_filter
+from pkf_torch.estimators.wiener import frequency_response, mirrored, wiener_gain
 
 ROUNDING = 1 / 255 / math.sqrt(12)
 _WAVELET = "sym4"
 _LEVELS = 4
+_SHIFTS = 4
+# The power of a denoiser's error, as a share of the noise's.
+_ERROR_SHARE = 0.1
 _FITTED_VALUES = 16384
 
 
@@ -32,14 +36,29 @@ def wavelet_denoise(noisy: Tensor, sigma: float) -> Tensor:
     if not levels or not sigma:
         return noisy
 
-    def shrink(band: Tensor) -> Tensor:
-        values = band.flatten(1)
-        prior = SparsePrior.fit(values[:, :: values.shape[1] // _FITTED_VALUES + 1], sigma**2, iterations=10)
-        return prior.shrink(values, sigma**2).view_as(band)
+    priors: dict[tuple[int, int], SparsePrior] = {}
 
-    smooth, *details = ptwt.wavedec2(noisy.reshape(-1, height, width), _WAVELET, level=levels, mode="reflect")
-    bands = (smooth, *(tuple(map(shrink, level)) for level in details))
-    return ptwt.waverec2(bands, _WAVELET)[..., :height, :width].reshape(noisy.shape)
+    def shrink(band: Tensor, key: tuple[int, int]) -> Tensor:
+        values = band.flatten(1)
+        if key not in priors:
+            priors[key] = SparsePrior.fit(values[:, :: values.shape[1] // _FITTED_VALUES + 1], sigma**2, iterations=10)
+        return priors[key].shrink(values, sigma**2).view_as(band)
+
+    # Shrinking at several shifts of the wavelets' grid, and averaging, removes most of their ringing.
+    padded = functional.pad(noisy.reshape(-1, height, width), (_SHIFTS, 0, _SHIFTS, 0), mode="reflect")
+    total = torch.zeros_like(padded[:, _SHIFTS:, _SHIFTS:])
+    for shift in range(_SHIFTS):
+        start = _SHIFTS - shift
+        smooth, *details = ptwt.wavedec2(padded[:, start:, start:], _WAVELET, level=levels, mode="reflect")
+        bands = (
+            smooth,
+            *(
+                tuple(shrink(band, (level, side)) for side, band in enumerate(trio))
+                for level, trio in enumerate(details)
+            ),
+        )
+        total += ptwt.waverec2(bands, _WAVELET)[:, shift : shift + height, shift : shift + width]
+    return (total / _SHIFTS).reshape(noisy.shape)
 
 
 def fuse(
@@ -69,19 +88,17 @@ def fuse(
         raise ValueError(
             f"sigma is {sigma} and blurred_sigma is {blurred_sigma}: pass finite levels, the second above 0."
         )
-    denoised = wavelet_denoise(noisy, sigma) if denoiser is None else denoiser(noisy)
-    whole = mirrored(denoised)
-    response = frequency_response(kernel.to(noisy), whole.shape[-2:])
-    innovation = mirrored(blurred) - torch.fft.irfft2(response * torch.fft.rfft2(whole), whole.shape[-2:])
-    # The innovation is the denoiser's error, blurred, plus the noise: that gives the error's size for any denoiser.
-    error_var = (innovation.square().mean((-2, -1), keepdim=True) - blurred_sigma**2).relu() / kernel.square().sum().to(
-        noisy
-    )
-    correction = wiener_filter(
-        innovation,
-        signal_power=error_var.clamp_max(sigma**2) / 2,
-        noise_power=blurred_sigma**2,
-        response=response,
-        dims=2,
-    )
-    return denoised + correction[..., : noisy.shape[-2], : noisy.shape[-1]]
+    whole = mirrored(blurred)
+    target, size = torch.fft.rfft2(whole), whole.shape[-2:]
+    response = frequency_response(kernel.to(noisy), size)
+
+    def corrected(estimate: Tensor, error_var: float) -> Tensor:
+        spectrum = torch.fft.rfft2(mirrored(estimate))
+        gain = wiener_gain(response, error_var, blurred_sigma**2)
+        return torch.fft.irfft2(spectrum + gain * (target - response * spectrum), size)[
+            ..., : noisy.shape[-2], : noisy.shape[-1]
+        ]
+
+    # The wavelets do better once the blurred picture has cleared the noise from the coarse scales.
+    denoised = wavelet_denoise(corrected(noisy, sigma**2), sigma) if denoiser is None else denoiser(noisy)
+    return corrected(denoised, _ERROR_SHARE * sigma**2)

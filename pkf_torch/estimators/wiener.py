@@ -20,11 +20,15 @@ def wiener_filter(
     The last `dims` axes are periodic. The power spectra, in which white noise has its variance everywhere, and the
     frequency response H lie on the grid of `torch.fft.rfftn`. S may be infinite.
     """
-    axes, response = tuple(range(-dims, 0)), torch.as_tensor(response, device=y.device)
-    ratio = torch.as_tensor(noise_power / torch.as_tensor(signal_power, device=y.device)).nan_to_num(math.inf, math.inf)
-    total = response.abs().square() + ratio
-    gain = response.conj() / torch.where(total > 0, total, 1)
+    axes = tuple(range(-dims, 0))
+    gain = wiener_gain(torch.as_tensor(response, device=y.device), signal_power, noise_power)
     return torch.fft.irfftn(gain * torch.fft.rfftn(y, dim=axes), y.shape[-dims:], axes).to(y.dtype)
+
+
+def wiener_gain(response: Tensor, signal_power: Tensor | float, noise_power: Tensor | float) -> Tensor:
+    ratio = (noise_power / torch.as_tensor(signal_power, device=response.device)).nan_to_num(math.inf, math.inf)
+    total = (response * response.conj()).real + ratio
+    return response.conj() * torch.where(total > 0, total, math.inf).reciprocal()
 
 
 def deconvolve(pictures: Tensor, kernel: Tensor, *, noise_var: Tensor | float, gradient_var: Tensor | float) -> Tensor:

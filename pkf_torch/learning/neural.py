@@ -98,6 +98,17 @@ class NeuralFilter(StepwiseFilter[NeuralState]):
         y = self._observations(y, timed=True)
         return smooth_means(self._whole(y)).reshape(*y.shape[:-1], self._outputs).to(y)
 
+    def _loss(self, y: Tensor, trust: float) -> Tensor:
+        return self._penalised(self._whole(y), trust)
+
+    def _penalised(self, fields: Matrices, trust: float) -> Tensor:
+        """Each step's negative log-likelihood, plus `trust` times its squared departure from the expert."""
+        return trust * (fields["departure"] / self._noise_unit()).square().sum(-1) - fields["log_likelihood"]
+
+    def _noise_unit(self) -> Tensor:
+        """The change of state that the sensors read as one standard deviation of their noise."""
+        return (diagonal(self.observation_cov).mean() / self.observation.square().sum(1).mean()).sqrt()
+
     def _default_tensor(self) -> Tensor:
         return self.transition
 
@@ -147,9 +158,10 @@ class NeuralFilter(StepwiseFilter[NeuralState]):
 
     def _in_units(self, dynamics: Dynamics) -> Dynamics:
         """A recursive filter's corrections are about the size of the noise; a direct prediction is that of the data."""
-        reader, strength = self.reader, self.observation.square().sum(1).mean().sqrt()
-        small = diagonal(self.observation_cov).mean().sqrt() / strength
-        large = (reader.stride if reader.drifting else reader.spread).mean() / strength
+        reader, small = self.reader, self._noise_unit()
+        large = (reader.stride if reader.drifting else reader.spread).mean() / self.observation.square().sum(
+            1
+        ).mean().sqrt()
         return Dynamics(
             dynamics.correction, dynamics.offset * (small if self.recursive else large), dynamics.process_root * small
         )
@@ -163,10 +175,15 @@ class NeuralFilter(StepwiseFilter[NeuralState]):
                 self.transition if self._expert is None else self._expert(mean.flatten(0, -2)).view(*mean.shape, -1)
             )
             transition = expert + dynamics.correction
-            predicted = times(expert, mean) + times(dynamics.correction, mean - anchor) + dynamics.offset
+            departure = times(dynamics.correction, mean - anchor) + dynamics.offset
+            predicted = times(expert, mean) + departure
         else:
             transition, predicted = torch.zeros_like(dynamics.correction), anchor + dynamics.offset
-        return self._corrected(predicted, cov, transition, dynamics.process_root, y, seen) | {"previous_mean": mean}
+            departure = torch.zeros_like(predicted)
+        return self._corrected(predicted, cov, transition, dynamics.process_root, y, seen) | {
+            "previous_mean": mean,
+            "departure": departure,
+        }
 
     def _corrected(
         self, predicted: Tensor, cov: Tensor, transition: Tensor, process_root: Tensor, y: Tensor, seen: Tensor | None
@@ -194,7 +211,10 @@ class NeuralFilter(StepwiseFilter[NeuralState]):
             )
         predicted = self._anchor(y if seen is None else torch.where(seen, y, reader.centre))
         root = identity_like(zeros) * spread[:, None, None]
-        return self._corrected(predicted, zeros, zeros, root, y, seen) | {"previous_mean": predicted}
+        return self._corrected(predicted, zeros, zeros, root, y, seen) | {
+            "previous_mean": predicted,
+            "departure": 0 * predicted,
+        }
 
     def _filter(self, y: Tensor, seen: Tensor | None, state: NeuralState) -> tuple[Matrices, NeuralState]:
         """Every step's moments, each (batch, time, ...)."""

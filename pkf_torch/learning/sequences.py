@@ -22,6 +22,7 @@ def fit_neural(
     learning_rate: float = 3e-3,
     window: int = 32,
     batch_size: int = 64,
+    trust: float = 0.0,
     dropout: float = 0.0,
     patience: int | None = 10,
     seed: int = 0,
@@ -32,6 +33,9 @@ def fit_neural(
 
     The last tenth of each sequence is held out, and the weights that do best there are kept. `dropout` hides that share
     of the steps, to prepare for gaps that y does not have.
+
+    The likelihood cannot say what the states that no sensor reads should mean. `trust`, the weight of a penalty on
+    departing from the expert, keeps them as the expert defines them.
     """
     like = next(module.parameters())
     y = as_tensor("y", y).detach().to(like)
@@ -55,7 +59,7 @@ def fit_neural(
 
     def loss(batch: Tensor) -> Tensor:
         # A window's first steps measure a cold start, not the dynamics.
-        return -module.log_likelihood(batch)[:, 2:].mean()
+        return module._loss(batch, trust)[:, 2:].mean()
 
     held_out = windows(y[:, split:], _VALIDATION_WINDOWS, 2**32 - 1)
     return train(

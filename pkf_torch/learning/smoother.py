@@ -40,13 +40,16 @@ class NeuralSmoother(nn.Module):
     def forward(self, y: ArrayLike) -> Tensor:
         """(*batch, time, m) -> (*batch, time, n)."""
         y = self.filter._observations(y, timed=True)
-        return self._smooth(y)[1]["mean"].unflatten(0, y.shape[:-2] or (1,)).view(*y.shape[:-1], -1).to(y)
+        return self._smooth(y)[1]["mean"].view(*y.shape[:-1], self.filter._outputs).to(y)
 
     def log_likelihood(self, y: ArrayLike) -> Tensor:
-        """The mean of two log densities of each step's observation: given those before it, and given all others."""
+        """The log density of each step's observation, given all the others: (*batch, time)."""
         y = self.filter._observations(y, timed=True)
-        filtered, smoothed = self._smooth(y)
-        return ((filtered["log_likelihood"] + smoothed["log_likelihood"]) / 2).view(y.shape[:-1]).to(y)
+        return self._smooth(y)[1]["log_likelihood"].view(y.shape[:-1]).to(y)
+
+    def _loss(self, y: Tensor, trust: float) -> Tensor:
+        filtered, smoothed = (self.filter._penalised(fields, trust) for fields in self._smooth(y))
+        return (filtered + smoothed) / 2
 
     def _smooth(self, y: Tensor) -> tuple[Matrices, Matrices]:
         filter, fields = self.filter, self.filter._whole(y)
@@ -64,5 +67,6 @@ class NeuralSmoother(nn.Module):
             )
         # The first step has no state before it, so it keeps the filter's estimate.
         return fields, {
-            name: torch.cat([fields[name][:, :1], smoothed[name][:, 1:]], 1) for name in ("mean", "log_likelihood")
+            name: torch.cat([fields[name][:, :1], smoothed[name][:, 1:]], 1)
+            for name in ("mean", "log_likelihood", "departure")
         }

@@ -12,6 +12,7 @@ from pkf_torch.video.degradations import (
     Noise,
 )
 from pkf_torch.video.files.clips import read_video, write_video
+from pkf_torch.video.restorer.adaptation import adapt
 from pkf_torch.video.restorer.layer import Restorer
 from pkf_torch.video.restorer.scene import Scene
 from pkf_torch.video.texture import DynamicTexture
@@ -29,6 +30,7 @@ __all__ = [
     "Noise",
     "Restorer",
     "Scene",
+    "adapt",
     "read_video",
     "write_video",
 ]

@@ -15,6 +15,7 @@ from pkf_torch.metrics.features import Features
 from pkf_torch.storage import PathLike
 from pkf_torch.video.files.clips import write_frames
 from pkf_torch.video.files.encoding import Encoding
+from pkf_torch.video.files.info import Frame
 from pkf_torch.video.files.reader import VideoReader
 from pkf_torch.video.files.writer import check_output
 from pkf_torch.video.panels import grid
@@ -37,7 +38,8 @@ def compare_files(
 
         def measured() -> Iterator[list[Tensor]]:
             nonlocal count
-            for pictures in _in_step(readers, frames):
+            for in_time in in_step(readers, "comparing", frames):
+                pictures = [frame.picture for frame in in_time]
                 truth, *others = (
                     reader.info.upright(picture[:3]).to(device)
                     for reader, picture in zip(readers, pictures, strict=True)
@@ -74,10 +76,10 @@ def compare_files(
     return count, [comparison.result() for comparison in comparisons]
 
 
-def _in_step(readers: Sequence[VideoReader], most: int | None) -> Iterator[list[Tensor]]:
-    streams = [readers[0].with_progress("comparing", most), *(itertools.islice(reader, most) for reader in readers[1:])]
+def in_step(readers: Sequence[VideoReader], description: str, most: int | None = None) -> Iterator[Sequence[Frame]]:
+    streams = [readers[0].with_progress(description, most), *(itertools.islice(reader, most) for reader in readers[1:])]
     for index, frames in enumerate(itertools.zip_longest(*streams)):
         if ended := [reader.path for reader, frame in zip(readers, frames, strict=True) if frame is None]:
-            warnings.warn(f"{ended[0]} ends after {index} frames, so only those are compared.", stacklevel=2)
+            warnings.warn(f"{ended[0]} ends after {index} frames, so only those are used.", stacklevel=2)
             return
-        yield [frame.picture for frame in frames]
+        yield frames

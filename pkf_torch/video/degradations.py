@@ -93,6 +93,8 @@ class Blur(Degradation):
         return taps[:, None] * taps
 
     def forward(self, frames: Tensor, *, generator: torch.Generator | None = None) -> Tensor:
+        if not self.sigma:
+            return frames
         taps = self.kernel(frames).sum(0)
         planes = mirror_pad(frames.reshape(1, -1, *frames.shape[-2:]), *[len(taps) // 2] * 4)
         for shape in ((1, -1), (-1, 1)):

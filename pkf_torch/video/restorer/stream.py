@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, field
 
 import av
 import torch
@@ -12,10 +11,12 @@ from torch import Tensor
 from pkf_torch.storage import PathLike
 from pkf_torch.video.files.clips import write_frames
 from pkf_torch.video.files.encoding import Encoding
-from pkf_torch.video.files.info import Frame
+from pkf_torch.video.files.info import Frame, check_size
 from pkf_torch.video.files.pixels import is_grey
 from pkf_torch.video.files.reader import VideoReader
 from pkf_torch.video.files.writer import open_writer
+from pkf_torch.video.gaps import Gaps
+from pkf_torch.video.imaging import resize
 from pkf_torch.video.panels import grid
 from pkf_torch.video.restorer.layer import Restorer
 
@@ -24,56 +25,73 @@ PREVIEW_SECONDS = 3
 
 @dataclass
 class Summary:
-    """The frames restored, and their noise levels on the 0-255 scale."""
+    """The frames written, the runs of them that were invented, and the noise levels on the 0-255 scale."""
 
     frames: int = 0
+    invented: list[range] = field(default_factory=list)
     mean_level: float = 0.0
     least_level: float = math.inf
     most_level: float = 0.0
 
-    def add(self, level: float) -> None:
+    def add(self, level: float, *, invented: bool) -> None:
+        if invented:
+            goes_on = self.invented and self.invented[-1].stop == self.frames
+            self.invented.append(range(self.invented.pop().start if goes_on else self.frames, self.frames + 1))
         self.frames += 1
         self.mean_level += (level - self.mean_level) / self.frames
         self.least_level, self.most_level = min(self.least_level, level), max(self.most_level, level)
 
 
-class _Restored(NamedTuple):
-    before: Tensor
-    after: Frame
+@dataclass
+class Restoration:
+    """One pass of a restorer over a source. `mask`, (height, width), marks pixels to fill in."""
 
+    restorer: Restorer
+    reader: VideoReader
+    gaps: Gaps = field(default_factory=Gaps)
+    mask: Tensor | None = None
+    seed: int = 0
+    summary: Summary = field(default_factory=Summary)
 
-@torch.inference_mode()
-def _restored(
-    restorer: Restorer, reader: VideoReader, summary: Summary, most: int | None = None
-) -> Iterator[_Restored]:
-    channels = 1 if is_grey(av.VideoFormat(reader.info.pixels)) else 3
-    device, state = restorer.network.opponent.device, restorer.initial_state()
-    for frame in reader.with_progress("restoring", most):
-        colours, state = restorer.step(frame.picture[:channels].to(device), state)
-        summary.add(255 * float(restorer.noise_level(state)))
-        colours = colours.cpu().expand(3, -1, -1)
-        picture = torch.cat([colours, frame.picture[3:]]) if reader.info.alpha else colours
-        yield _Restored(frame.picture, frame._replace(picture=picture))
+    def write(self, path: PathLike, encoding: Encoding, *, overwrite: bool) -> None:
+        """Write the restored video, with all else that the source has."""
+        info, scale = self.reader.info, self.restorer.scale
+        check_size("the output", info.width * scale, info.height * scale)
+        large = info.resized(info.height * scale, info.width * scale)
+        with open_writer(path, large, encoding, source=self.reader, overwrite=overwrite) as write:
+            for _, frame in self._frames():
+                write(frame)
 
+    def preview(self, path: PathLike, encoding: Encoding, *, overwrite: bool) -> None:
+        """Write the first seconds, with the source beside the result."""
+        info, labels = self.reader.info, ["input", f"restored, realism {self.restorer.realism:g}"]
+        size = tuple(side * self.restorer.scale for side in info.shown_size)
+        pairs = self._frames(math.ceil(PREVIEW_SECONDS * info.rate))
+        frames = (
+            grid([info.shown(before, size), info.shown(after.picture, size)], labels, 2) for before, after in pairs
+        )
+        write_frames(path, frames, info.rate, encoding, overwrite=overwrite)
 
-def restore_file(
-    restorer: Restorer, reader: VideoReader, path: PathLike, encoding: Encoding, *, overwrite: bool
-) -> Summary:
-    """Write the restored video, with all else that the source has."""
-    summary = Summary()
-    with open_writer(path, reader.info, encoding, source=reader, overwrite=overwrite) as write:
-        for _, frame in _restored(restorer, reader, summary):
-            write(frame)
-    return summary
-
-
-def preview_file(
-    restorer: Restorer, reader: VideoReader, path: PathLike, encoding: Encoding, *, overwrite: bool
-) -> Summary:
-    """Write the first seconds, with the source beside the result."""
-    summary, info = Summary(), reader.info
-    labels = ["input", f"restored, realism {restorer.realism:g}"]
-    pairs = _restored(restorer, reader, summary, math.ceil(PREVIEW_SECONDS * info.rate))
-    frames = (grid([info.shown(before), info.shown(after.picture)], labels, 2) for before, after in pairs)
-    write_frames(path, frames, info.rate, encoding, overwrite=overwrite)
-    return summary
+    @torch.inference_mode()
+    def _frames(self, most: int | None = None) -> Iterator[tuple[Tensor, Frame]]:
+        """Each source picture, and its restored frame."""
+        restorer, info = self.restorer, self.reader.info
+        channels = 1 if is_grey(av.VideoFormat(info.pixels)) else 3
+        device, state = restorer.network.opponent.device, restorer.initial_state()
+        generator = torch.Generator(device).manual_seed(self.seed)
+        for frame, invented in self.gaps.mark(self.reader.with_progress("restoring", most), info):
+            seen = (
+                frame.picture[:channels]
+                if self.mask is None
+                else frame.picture[:channels].masked_fill(self.mask, math.nan)
+            )
+            colours, state = restorer.step(
+                (seen * math.nan if invented else seen).to(device), state, generator=generator
+            )
+            self.summary.add(255 * float(restorer.noise_level(state)), invented=invented)
+            picture, alpha = colours.cpu().expand(3, -1, -1), frame.picture[3:]
+            if info.alpha:
+                picture = torch.cat(
+                    [picture, alpha if restorer.scale == 1 else resize(alpha[None], picture.shape[1:])[0]]
+                )
+            yield frame.picture, frame._replace(picture=picture)

@@ -19,7 +19,7 @@ from pkf_torch.video.restorer.noise import BANDS, BRIGHTNESSES, FLOOR, NoiseStat
 from pkf_torch.video.restorer.upscaler import Upscaler
 from pkf_torch.video.scenes import Dice, SceneMaker
 
-_SIZE = 64
+SIZE = 64
 _BATCH = 8
 _CHUNK = 4
 _LENGTHS = (4, 8, 16, 24, 40)
@@ -49,6 +49,12 @@ class Lane(NamedTuple):
     belief: Belief | None = None
 
 
+class Outcome(NamedTuple):
+    loss: Tensor
+    error: Tensor  # the log of the squared error, which is part of the loss
+    lane: Lane
+
+
 def spoil(dice: Dice, clean: Tensor) -> Clips:
     """Add noise as cameras do: it may grow with brightness, be correlated, change level, and pass through a codec."""
     sigma = dice.scale(0.1, 6) if dice.chance(0.2) else dice.scale(6, 65)
@@ -71,7 +77,7 @@ def spoil(dice: Dice, clean: Tensor) -> Clips:
 
 
 def draw_clips(scenes: SceneMaker, dice: Dice, length: int, device: torch.device, spoiler: Spoiler = spoil) -> Clips:
-    clips = [spoiler(dice, scenes.clip(dice, length, _SIZE)) for _ in range(_BATCH)]
+    clips = [spoiler(dice, scenes.clip(dice, length, SIZE)) for _ in range(_BATCH)]
     return Clips(*(torch.stack(parts, 1).to(device) for parts in zip(*clips, strict=True)))
 
 
@@ -101,7 +107,7 @@ def _realism_loss(output: Tensor, clean: Tensor) -> Tensor:
     return misfit.mean((1, 2, 3)) @ misfit.new_tensor(_REALISM_WEIGHTS)
 
 
-def advance(network: Network, lane: Lane, frames: int, *, perceptual: bool) -> tuple[Tensor, Lane]:
+def advance(network: Network, lane: Lane, frames: int, *, perceptual: bool) -> Outcome:
     """The loss on a lane's next frames, and what is left of the lane."""
     clips, noise, belief = lane
     outputs, noise_loss = [], clips.clean.new_zeros(())
@@ -115,9 +121,9 @@ def advance(network: Network, lane: Lane, frames: int, *, perceptual: bool) -> t
         belief = network(seen, profile, belief, perceptual=perceptual)
         outputs.append(network.render(belief.estimate, profile, float(perceptual)))
     output, clean = torch.stack(outputs), clips.clean[:frames]
-    loss = ((output - clean).square().mean((0, 2, 3, 4)) + _ERROR_FLOOR).log().mean()
-    loss = loss + (_realism_loss(output, clean) if perceptual else noise_loss)
-    return loss, Lane(Clips(*(part[frames:] for part in clips)), detach(noise), detach(belief))
+    error = ((output - clean).square().mean((0, 2, 3, 4)) + _ERROR_FLOOR).log().mean()
+    loss = error + (_realism_loss(output, clean) if perceptual else noise_loss)
+    return Outcome(loss, error, Lane(Clips(*(part[frames:] for part in clips)), detach(noise), detach(belief)))
 
 
 def stream_loss(
@@ -132,7 +138,7 @@ def stream_loss(
             lane = Lane(
                 draw_clips(scenes, dice, _LENGTHS[dice.index(0, len(_LENGTHS))], network.opponent.device, spoiler)
             )
-        value, lanes[step % _LANES] = advance(network, lane, _CHUNK, perceptual=perceptual)
+        value, _, lanes[step % _LANES] = advance(network, lane, _CHUNK, perceptual=perceptual)
         return value
 
     return loss
@@ -159,8 +165,8 @@ def train_upscaler(upscaler: Upscaler, scenes: SceneMaker, checkpoint: Path, *, 
     def loss(step: int) -> Tensor:
         dice, pairs = Dice(seed, 3, step), []
         for _ in range(_BATCH):
-            clip = scenes.clip(dice, 2, _SIZE)
-            small = shrink(clip, 2) if dice.chance(0.7) else resize(clip, (_SIZE // 2,) * 2)
+            clip = scenes.clip(dice, 2, SIZE)
+            small = shrink(clip, 2) if dice.chance(0.7) else resize(clip, (SIZE // 2,) * 2)
             small = torch.lerp(small, blur(small), dice.uniform(0, 0.2)) + dice.scale(0.2, 2) / 255 * dice.normal(
                 *small.shape
             )

@@ -1,0 +1,35 @@
+"""Combine a long, blurred exposure and a short, noisy one of the same scene."""
+
+import argparse
+
+from pkf_torch.cli.options import add_device, add_sigma, add_video_output, choose_device, say, within
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("blurred", help="a picture or a video")
+    parser.add_argument("noisy", help="the same view, aligned and equally bright")
+    add_video_output(parser)
+    parser.add_argument(
+        "--blur", type=within(float, 0, 64), metavar="B", help="the Gaussian blur, in pixels (default: estimated)"
+    )
+    add_sigma(parser)
+    add_device(parser)
+
+
+def run(options: argparse.Namespace) -> None:
+    from pkf_torch.video import Restorer
+    from pkf_torch.video.files.encoding import Encoding
+    from pkf_torch.video.files.reader import VideoReader
+    from pkf_torch.video.files.writer import check_output
+    from pkf_torch.video.fusing import fuse_files
+
+    restorer = Restorer.pretrained(realism=0, sigma=options.sigma and options.sigma / 255).to(
+        choose_device(options.device)
+    )
+    encoding = Encoding(options.codec, options.crf, options.lossless)
+    with VideoReader(options.blurred) as blurred, VideoReader(options.noisy, folder_rate=options.rate) as noisy:
+        check_output(options.out, overwrite=options.overwrite, inputs=(options.blurred, options.noisy))
+        blur, level = fuse_files(
+            blurred, noisy, options.out, encoding, restorer, blur=options.blur, overwrite=options.overwrite
+        )
+    say(f"wrote {options.out}: blur {blur:.1f}, noise level {255 * level:.1f}.")

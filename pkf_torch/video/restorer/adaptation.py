@@ -1,0 +1,114 @@
+"""Adapting a restorer to the noise of one clip, with no clean frames.
+
+The change between two frames where the picture stands still is a sample of the noise alone. The restorer is trained to
+take such samples off generated scenes. Those scenes never held the noise, so copying it earns nothing.
+"""
+
+import copy
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pkf_torch.learning.trainer import train
+from pkf_torch.video.imaging import as_floats, shrink
+from pkf_torch.video.restorer.layer import Restorer
+from pkf_torch.video.restorer.noise import BRIGHTNESSES, FLOOR
+from pkf_torch.video.restorer.training import SIZE, Clips, Lane, advance, draw_clips, spoil, stream_loss
+from pkf_torch.video.scenes import Dice, SceneMaker, fallen_leaves
+
+FEWEST_FRAMES = 8
+_SAMPLES = 4000
+_QUIET_SHARE = 0.25
+# Half of the clips keep the usual kinds of noise, so that they are not forgotten.
+_OWN_SHARE = 0.5
+# The fall in the log of the squared error, about 0.2 dB, below which the weights are left as they were.
+_WORTHWHILE = 0.05
+
+
+class Adaptation(NamedTuple):
+    """The new restorer, and its gain in dB on generated scenes under the clip's noise. At 0 it is unchanged."""
+
+    restorer: Restorer
+    gain: float
+
+
+class _NoiseBank:
+    """Patches of the clip's own noise, in order of the brightness where they were found."""
+
+    def __init__(self, frames: Tensor, dice: Dice) -> None:
+        length, _, height, width = frames.shape
+        places = [
+            (dice.index(1, length), dice.index(0, height - SIZE + 1), dice.index(0, width - SIZE + 1))
+            for _ in range(_SAMPLES)
+        ]
+
+        def pair(place: tuple[int, int, int]) -> Tensor:
+            time, top, left = place
+            return as_floats(frames[time - 1 : time + 1, :, top : top + SIZE, left : left + SIZE]).float().cpu()
+
+        found = sorted(
+            (float(pair(place).mean()), float(pair(place).diff(dim=0).square().mean()), place) for place in places
+        )
+        # Repeated frames hold no noise. At each brightness, the quietest of the other changes hold the least motion.
+        found = [row for row in found if row[1] > 0]
+        groups = [sorted(found[start : start + 400], key=lambda row: row[1]) for start in range(0, len(found), 400)]
+        kept = sorted(row for group in groups for row in group[: math.ceil(_QUIET_SHARE * len(group))])
+        if not kept:
+            raise ValueError("the frames are all the same, so they show no noise to learn from.")
+        self.brightness = torch.tensor([row[0] for row in kept])
+        self.patches = torch.cat([pair(row[2]).diff(dim=0) for row in kept]) / math.sqrt(2)
+
+    def spoil(self, dice: Dice, clean: Tensor) -> Clips:
+        nearest = torch.searchsorted(self.brightness, clean.mean()).clamp(100, max(len(self.patches) - 100, 100))
+        chosen = (nearest + torch.randperm(200, generator=dice.generator)[: len(clean)] - 100) % len(self.patches)
+        noise = self.patches[chosen] * dice.scale(0.85, 1.2) * dice.normal(len(clean), 1, 1, 1).sign()
+        log_var = (noise.square().mean() + FLOOR).log().expand(len(clean), BRIGHTNESSES)
+        return Clips(
+            clean, ((clean + noise).clamp(0, 1) * 255).round() / 255, log_var, torch.zeros(len(clean), dtype=torch.bool)
+        )
+
+    def spoil_some(self, dice: Dice, clean: Tensor) -> Clips:
+        return self.spoil(dice, clean) if dice.chance(_OWN_SHARE) else spoil(dice, clean)
+
+
+def adapt(restorer: Restorer, frames: Tensor, *, steps: int = 400, seed: int = 0, progress: bool = False) -> Adaptation:
+    """A copy of the restorer that is better at the noise in these frames, (time, 3, height, width).
+
+    The noise must be new in each frame, and some of the picture must stand nearly still.
+    """
+    if frames.ndim != 4 or frames.shape[1] != 3 or len(frames) < FEWEST_FRAMES or min(frames.shape[2:]) < SIZE:
+        raise ValueError(
+            f"the frames have shape {tuple(frames.shape)}: adapting needs {FEWEST_FRAMES} or more, of {SIZE}×{SIZE} or larger."
+        )
+    bank, scenes = _NoiseBank(frames, Dice(seed)), SceneMaker(_pictures(frames, seed))
+    adapted = copy.deepcopy(restorer)
+    network = adapted.network.train().requires_grad_()
+    network.perceptual.requires_grad_(False)
+    held_out = [
+        Lane(draw_clips(scenes, Dice(seed, 0, index), 12, network.opponent.device, bank.spoil)) for index in range(3)
+    ]
+
+    @torch.no_grad()
+    def error() -> float:
+        return sum(float(advance(network, lane, 12, perceptual=False).error) for lane in held_out) / len(held_out)
+
+    before, loss = error(), stream_loss(network, scenes, seed, perceptual=False, spoiler=bank.spoil_some)
+    train(network, loss, steps=steps, learning_rate=1e-3, progress=progress)
+    if (fall := before - error()) < _WORTHWHILE:
+        return Adaptation(copy.deepcopy(restorer), 0.0)
+    return Adaptation(adapted.requires_grad_(False).eval(), 10 * fall / math.log(10))
+
+
+def _pictures(frames: Tensor, seed: int) -> list[Tensor]:
+    """Two photographs, fallen leaves in their colours, and the clip's own mean picture, reduced."""
+    from sklearn.datasets import load_sample_images
+
+    photographs = [torch.tensor(array).permute(2, 0, 1) / 255 for array in load_sample_images().images]
+    own = sum(shrink(as_floats(frame[None]).float().cpu(), 2)[0] for frame in frames[:32]) / len(frames[:32])
+    return [
+        *photographs,
+        *(fallen_leaves(Dice(seed, index), picture) for index, picture in enumerate(photographs)),
+        torch.as_tensor(own),
+    ]
