@@ -100,10 +100,10 @@ def lorenz(task, learned, out):
         output = filter(y, generator=torch.Generator().manual_seed(0))
         runs = [part[:, SETTLED:].unfold(1, 16, 4).flatten(0, 1).mT for part in (output, x)]
         departure = error(tasks["lorenz_flow"](output[:, :-1]), output[:, 1:])
-        rows[f"realism {filter.realism}"] = [
-            f"{value:.3f}" for value in (error(output, x), departure, windowed_wasserstein(*runs, window=16)[0])
-        ]
-    print(markdown(["Lorenz filter", "error", "departure from the flow", "Wasserstein, 16 steps"], rows))
+        roughness = [float(part[:, SETTLED:].diff(n=6, dim=1).square().mean()) for part in (output, x)]
+        values = error(output, x), departure, roughness[0] / roughness[1], windowed_wasserstein(*runs, window=16)[0]
+        rows[f"realism {filter.realism}"] = [f"{value:.3f}" for value in values]
+    print(markdown(["Lorenz filter", "error", "departure from the flow", "roughness", "Wasserstein, 16 steps"], rows))
 
 
 def audio(task, learned, out):

@@ -10,9 +10,9 @@ from torch import Tensor, nn
 
 from pkf_torch.estimators.sparse import SparsePrior
 from pkf_torch.filters import KalmanFilter
-from pkf_torch.filters.contract import Filter
+from pkf_torch.filters.contract import Filter, working_dtype
 from pkf_torch.filters.linear import FilterState
-from pkf_torch.filters.stepwise import times
+from pkf_torch.filters.stepwise import split_gaps, times
 from pkf_torch.linalg import factor, gram, sandwich
 from pkf_torch.statespace.checks import ArrayLike, as_floats_together
 from pkf_torch.statespace.model import LinearGaussianModel, dense_cov, sensor_parts
@@ -73,7 +73,7 @@ class PartiallyLinearTracker(Filter[FilterState]):
     """Tracks x = A x + B w from y = C x + noise and z = w + noise, where w is sparse: mostly small, at times a manoeuvre.
 
     It takes y and z side by side, (*batch, time, m + k). Shrinking z gives a known push, and a Kalman filter takes what
-    that leaves of w as its process noise (algorithm 1). The state is zero before step 0. Only y may have gaps.
+    that leaves of w as its process noise (algorithm 1). The state is zero before step 0. A gap in z counts as no push.
     """
 
     def __init__(
@@ -120,6 +120,5 @@ class PartiallyLinearTracker(Filter[FilterState]):
             raise ValueError(
                 f"y has shape {tuple(y.shape)}: pass {sensors} + {self._pushes} values a step, and no controls."
             )
-        if not y[..., sensors:].isfinite().all():
-            raise ValueError("the readings of the drive, z, have gaps or infinite values: only y may have gaps.")
-        return self.kalman.run(y[..., :sensors], state, controls=self.prior.shrink(y[..., sensors:], self._noise_var))
+        readings, _ = split_gaps(y[..., sensors:].to(working_dtype(y)), self._pushes)
+        return self.kalman.run(y[..., :sensors], state, controls=self.prior.shrink(readings, self._noise_var))

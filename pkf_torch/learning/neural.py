@@ -55,7 +55,7 @@ class NeuralFilter(StepwiseFilter[NeuralState]):
         drifting: bool = False,
         hidden: int = 64,
         realism: float = 0.0,
-        leak: float = 0.2,
+        leak: float = 0.5,
     ) -> None:
         super().__init__()
         sensor, noise_cov = sensor_parts(observation, observation_cov)

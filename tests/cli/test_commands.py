@@ -6,6 +6,7 @@ import re
 import pytest
 from footage import decoded, make_video, moving_picture, run
 
+from pkf_torch.metrics import psnr
 from pkf_torch.video import DynamicTexture, read_video, write_video
 
 QUICK = ("--size", 32, "--latents", 6, "--fit-frames", 40)
@@ -70,3 +71,68 @@ def test_a_short_clip_gets_fewer_latents_and_its_model_runs_the_demo(capsys, tmp
     assert "only 7 latents" in messages[0]
     assert DynamicTexture.load(model).loadings.shape == (7, 3, 24, 24)
     assert run(capsys, "demo", "--model", model, "--out", tmp_path / "a/b", "--frames", 4)[0] == 0
+
+
+def test_missing_frozen_and_listed_frames_are_invented_and_reported(capsys, tmp_path):
+    clip, clean, gappy, out = (
+        moving_picture(14, 32, 48),
+        tmp_path / "clean.mkv",
+        tmp_path / "gappy.mkv",
+        tmp_path / "out.mkv",
+    )
+    clip[10] = clip[9]
+    write_video(clean, clip, lossless=True)
+    run(capsys, "degrade", clean, "-o", gappy, "--sigma", 0, "--drop", "4-6", "--mask", "5,5,3,3", "--lossless")
+    code, _, messages = run(
+        capsys,
+        "restore",
+        gappy,
+        "-o",
+        out,
+        "--fill-missing",
+        "--fill-frozen",
+        "--fill",
+        2,
+        "--extend",
+        2,
+        "--mask",
+        "5,5,3,3",
+    )
+    assert code == 0
+    assert messages[0].endswith(": 2, 4-6, 10, 14-15.")
+    assert [frame.time for frame in decoded(out)] == pytest.approx([index / 30 for index in range(16)], abs=2e-3)
+    assert read_video(out)[:, :, 5:8, 5:8].mean() > 0.6 * clip[:, :, 5:8, 5:8].mean()
+
+
+def test_a_scene_is_fitted_and_used_to_enlarge(capsys, tmp_path):
+    clip, clean, small, scene, out = (
+        moving_picture(10, 62, 62, speed=0),
+        *(tmp_path / name for name in ("clean.mkv", "small.mkv", "scene", "out.mkv")),
+    )
+    write_video(clean, clip, lossless=True)
+    run(capsys, "degrade", clean, "-o", small, "--sigma", 5, "--scale", 4, "--lossless")
+    assert run(capsys, "fit", clean, "--kind", "scene", "-o", scene)[0] == 0
+    assert len(run(capsys, "restore", small, "-o", out, "--model", scene, "--scale", 4, "--lossless")[2]) == 1
+    assert psnr(read_video(out)[..., :62, :62], clip) > 32
+
+
+@pytest.mark.parametrize(("frames", "suffix"), [(1, ".png"), (4, ".mkv")])
+def test_fuse_finds_the_blur_and_beats_both_inputs(capsys, tmp_path, frames, suffix):
+    clip, (clean, blurred, noisy, restored, fused) = (
+        moving_picture(frames, 96, 128),
+        (tmp_path / f"{index}{suffix}" for index in range(5)),
+    )
+    write_video(clean, clip, lossless=True)
+    run(capsys, "degrade", clean, "-o", blurred, "--sigma", 0, "--blur", 2, "--lossless")
+    run(capsys, "degrade", clean, "-o", noisy, "--sigma", 45, "--lossless")
+    run(capsys, "restore", noisy, "-o", restored, "--lossless")
+    message = run(capsys, "fuse", blurred, noisy, "-o", fused, "--lossless")[2][0]
+    assert float(re.search(r"blur ([\d.]+)", message)[1]) == pytest.approx(2, abs=0.3)
+    assert psnr(read_video(fused), clip) > max(psnr(read_video(path), clip) for path in (blurred, restored)) + 1
+
+
+def test_bench_times_every_filter(capsys):
+    report = json.loads(run(capsys, "bench", "--sizes", "3,2,50,20", "--json", "--repeats", 1)[1])
+    assert [row["filter"] for row in report["results"]] == ["kalman", "tic", "pkf", "recursive", "smoother"]
+    # The output alone takes this much.
+    assert all(row["peak_megabytes"] >= 50 * 20 * 3 * 4 / 1e6 for row in report["results"])

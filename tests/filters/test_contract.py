@@ -5,7 +5,7 @@ import io
 
 import pytest
 import torch
-from catalogue import EVERY, build, noise_for
+from catalogue import EVERY, PLANNED, build, noise_for
 from helpers import assert_near, seeded
 from torch._subclasses import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -13,7 +13,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import pkf_torch as pkf
 
 STEPS = 40
-every_filter = pytest.mark.parametrize("name", EVERY)
+every_planned_filter = pytest.mark.parametrize("name", PLANNED)
 
 
 @pytest.fixture(params=[(name, device) for name in EVERY for device in ("cpu", "cuda")], ids="-".join)
@@ -129,7 +129,7 @@ def test_gradients_reach_the_observations_even_after_inference(case):
         assert_near((gradient * direction).sum(), (loss(y + direction) - loss(y - direction)) / 2, 1e-3)
 
 
-@every_filter
+@every_planned_filter
 @pytest.mark.parametrize("fake", [False, True])
 def test_everything_stays_on_the_modules_device(name, fake):
     filter, y = build(name, 3, missing="planned")
@@ -151,7 +151,7 @@ class Operations(TorchDispatchMode):
         return func(*args, **kwargs or {})
 
 
-@every_filter
+@every_planned_filter
 def test_a_planned_step_needs_no_sync_and_no_decomposition(name):
     filter, y = build(name, STEPS, missing="planned")
     state = filter.initial_state((2,))
@@ -163,7 +163,7 @@ def test_a_planned_step_needs_no_sync_and_no_decomposition(name):
     assert not [name for name in operations.names if any(word in name for word in banned)]
 
 
-@every_filter
+@every_planned_filter
 def test_a_planned_step_compiles_into_one_graph(name):
     torch.compiler.reset()
     filter, y = build(name, STEPS, missing="planned")

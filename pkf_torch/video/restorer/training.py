@@ -29,6 +29,7 @@ _ERROR_FLOOR = (1 / 255) ** 2
 _FAINTEST_DETAIL = (0.5 / 255) ** 2
 # Of detail and of flicker, at full size and at half size, beside the log of the squared error.
 _REALISM_WEIGHTS = (3.0, 1.5, 0.6, 0.3)
+_RIPPLE_WEIGHT = 3.0
 
 
 class Clips(NamedTuple):
@@ -104,7 +105,19 @@ def _realism_loss(output: Tensor, clean: Tensor) -> Tensor:
         return (torch.stack(rows) + _FAINTEST_DETAIL).log()
 
     misfit = functional.smooth_l1_loss(log_energies(output), log_energies(clean), reduction="none", beta=0.3)
-    return misfit.mean((1, 2, 3)) @ misfit.new_tensor(_REALISM_WEIGHTS)
+    # Energy alone could be met by a ripple of one frequency, so no frequency may have more than its due.
+    excess = (_log_spectrum(output) - _log_spectrum(clean)).relu()
+    return misfit.mean((1, 2, 3)) @ misfit.new_tensor(_REALISM_WEIGHTS) + _RIPPLE_WEIGHT * excess.square().mean()
+
+
+def _log_spectrum(clips: Tensor) -> Tensor:
+    """The log power of each clip's grey level at each frequency of a 16 × 16 block."""
+    window = torch.hann_window(16, device=clips.device)
+    blocks = clips.mean(2).unfold(2, 16, 16).unfold(3, 16, 16)
+    spectra = torch.fft.rfft2(
+        (blocks - blocks.mean((-2, -1), keepdim=True)) * (window[:, None] * window / window.square().sum())
+    )
+    return (torch.view_as_real(spectra).square().sum(-1).mean((0, 2, 3)) + _FAINTEST_DETAIL).log()
 
 
 def advance(network: Network, lane: Lane, frames: int, *, perceptual: bool) -> Outcome:
