@@ -130,7 +130,7 @@ def _synthesised(phrases, voices):
 
 
 def audio(speech=None):
-    """Speech at 8 kHz and unit variance under white noise. A fifth of the files, or other words and voices, are the test."""
+    """Speech at 8 kHz and unit variance under white noise. The test has other files, or other voices."""
     if speech is None:
         groups = [
             _synthesised(WORDS, [f"en+{voice}" for voice in ("m1", "m3", "m7", "f1", "f3")]),

@@ -28,7 +28,7 @@ def clips_in(folder: Path) -> list[Path]:
 
 
 def share_out(clips: list[Path], folder: Path, work: Callable[[Path, Path], None], *, overwrite: bool) -> None:
-    """Give each clip a result of its name in `folder`. One that has a result is skipped, and a bad one stops no other."""
+    """Give each clip a result of its name in `folder`. Finished ones are skipped; a bad one stops no other."""
     if (
         folder.is_file()
         or (folder.exists() and folder.samefile(clips[0].parent))

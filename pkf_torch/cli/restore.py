@@ -31,7 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--realism",
         type=within(float, 0, 1),
         metavar="R",
-        help="0 gives the least error, 1 the detail and motion of clean footage (default: 0.5, or 0 with --preset fast)",
+        help="0 gives the least error, 1 the detail and motion of clean footage (default: 0.5; fast preset: 0)",
     )
     add_sigma(parser)
     parser.add_argument(
@@ -120,9 +120,8 @@ def _models(options: argparse.Namespace) -> dict[str, str]:
 
     models = {model_kind(path): path for path in options.model}
     if len(models) < len(options.model) or models.keys() - {"restorer", "scene"}:
-        raise ValueError(
-            f"--model takes at most one restorer and one scene, and was given: {', '.join(map(model_kind, options.model))}."
-        )
+        kinds = ", ".join(map(model_kind, options.model))
+        raise ValueError(f"--model takes at most one restorer and one scene, and was given: {kinds}.")
     if "restorer" in models and options.preset != "default":
         raise ValueError("a restorer's file sets its own size: leave out --preset, or --model.")
     return models

@@ -14,7 +14,7 @@ from pkf_torch.statespace.model import LinearGaussianModel
 
 
 class ArmaFilter(StepwiseFilter[Tensor]):
-    """Σ a_i out[k − i] = Σ b_i in[k − i], on each of `size` channels: (*batch, time, size) -> the same. NaN counts as 0."""
+    """Σ a_i out[k − i] = Σ b_i in[k − i], on each channel: (*batch, time, size) -> the same. NaN counts as 0."""
 
     numerator: Tensor
     denominator: Tensor
@@ -50,7 +50,7 @@ class ArmaFilter(StepwiseFilter[Tensor]):
         return LatticeFilter(stacked, torch.stack([remainder[0], *taps[::-1]]), size=self._sensors)
 
     def state_space(self, *, input_var: float = 1.0, observation_cov: float) -> LinearGaussianModel:
-        """The stationary process that this filter makes of white noise, seen in noise. The state's first entry is it."""
+        """The stationary process that this filter makes of white noise, seen in noise. It is the first state."""
         numerator, denominator = self._coefficients()
         shift = torch.eye(len(numerator) + 1).to(numerator)[1:, :-1]
         transition = shift - functional.pad(denominator[1:], (0, 1))[:, None] * shift.new_tensor(
@@ -83,7 +83,7 @@ class ArmaFilter(StepwiseFilter[Tensor]):
 
 
 class LatticeFilter(StepwiseFilter[Tensor]):
-    """The lattice-ladder form of Gray and Markel: p reflection coefficients give the poles, and p + 1 taps the zeros."""
+    """The lattice-ladder form: p reflection coefficients give the poles, and p + 1 taps the zeros."""
 
     reflections: Tensor
     taps: Tensor

@@ -32,7 +32,7 @@ class Check(NamedTuple):
 def nis(
     model: LinearGaussianModel, y: ArrayLike, *, controls: ArrayLike | None = None, confidence: float = 0.95
 ) -> Check:
-    """The normalised innovation squared, over each sequence: (*batch,). Above the bounds, the noises are set too low."""
+    """The normalised innovation squared, per sequence: (*batch,). Above the bounds, the noises are set too low."""
     white, freedom = _white_innovations(model, y, controls)
     return _check(white.square().sum((-2, -1)), freedom.sum((-2, -1)), confidence)
 
@@ -78,7 +78,8 @@ def nees(
     if truth.shape != posterior.mean.shape:
         raise ValueError(f"x has shape {tuple(truth.shape)}, but the estimates have {tuple(posterior.mean.shape)}.")
     white, freedom = _whiten(posterior.cov, truth - posterior.mean)
-    return _check(*(part.movedim(-2, 0).flatten(1).sum(1) for part in (white.square(), freedom)), confidence)
+    total, count = (part.movedim(-2, 0).flatten(1).sum(1) for part in (white.square(), freedom))
+    return _check(total, count, confidence)
 
 
 def _posterior(model: LinearGaussianModel, y: ArrayLike, controls: ArrayLike | None) -> Posterior:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -50,7 +51,7 @@ def wavelet_denoise(noisy: Tensor, sigma: float) -> Tensor:
     for shift in range(_SHIFTS):
         start = _SHIFTS - shift
         smooth, *details = ptwt.wavedec2(padded[:, start:, start:], _WAVELET, level=levels, mode="reflect")
-        bands = (
+        bands: Any = (
             smooth,
             *(
                 tuple(shrink(band, (level, side)) for side, band in enumerate(trio))
@@ -88,17 +89,25 @@ def fuse(
         raise ValueError(
             f"sigma is {sigma} and blurred_sigma is {blurred_sigma}: pass finite levels, the second above 0."
         )
-    whole = mirrored(blurred)
-    target, size = torch.fft.rfft2(whole), whole.shape[-2:]
-    response = frequency_response(kernel.to(noisy), size)
+    if denoiser is None:
+        # The wavelets do better once the blurred picture has cleared the noise from the coarse scales.
+        denoised = wavelet_denoise(
+            correct_with_blurred(noisy, blurred, kernel, error_var=sigma**2, noise_var=blurred_sigma**2), sigma
+        )
+    else:
+        denoised = denoiser(noisy)
+    return correct_with_blurred(
+        denoised, blurred, kernel, error_var=_ERROR_SHARE * sigma**2, noise_var=blurred_sigma**2
+    )
 
-    def corrected(estimate: Tensor, error_var: float) -> Tensor:
-        spectrum = torch.fft.rfft2(mirrored(estimate))
-        gain = wiener_gain(response, error_var, blurred_sigma**2)
-        return torch.fft.irfft2(spectrum + gain * (target - response * spectrum), size)[
-            ..., : noisy.shape[-2], : noisy.shape[-1]
-        ]
 
-    # The wavelets do better once the blurred picture has cleared the noise from the coarse scales.
-    denoised = wavelet_denoise(corrected(noisy, sigma**2), sigma) if denoiser is None else denoiser(noisy)
-    return corrected(denoised, _ERROR_SHARE * sigma**2)
+def correct_with_blurred(
+    estimate: Tensor, blurred: Tensor, kernel: Tensor, *, error_var: float, noise_var: float
+) -> Tensor:
+    """The linear update of an estimate whose error is white, by a blurred view of the truth."""
+    whole = mirrored(estimate)
+    size, spectrum = whole.shape[-2:], torch.fft.rfft2(whole)
+    response = frequency_response(kernel.to(estimate), size)
+    innovation = torch.fft.rfft2(mirrored(blurred)) - response * spectrum
+    updated = torch.fft.irfft2(spectrum + wiener_gain(response, error_var, noise_var) * innovation, size)
+    return updated[..., : estimate.shape[-2], : estimate.shape[-1]]

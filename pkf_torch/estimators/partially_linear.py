@@ -70,7 +70,7 @@ class PartiallyLinearEstimator(nn.Module):
 
 
 class PartiallyLinearTracker(Filter[FilterState]):
-    """Tracks x = A x + B w from y = C x + noise and z = w + noise, where w is sparse: mostly small, at times a manoeuvre.
+    """Tracks x = A x + B w from y = C x + noise and z = w + noise, where w is mostly small, at times a manoeuvre.
 
     It takes y and z side by side, (*batch, time, m + k). Shrinking z gives a known push, and a Kalman filter takes what
     that leaves of w as its process noise (algorithm 1). The state is zero before step 0. A gap in z counts as no push.

@@ -12,7 +12,7 @@ from pkf_torch.statespace.checks import as_count
 
 
 class RecursiveLeastSquares(StepwiseFilter[Estimate]):
-    """Fits target = regressors · x as the rows arrive: (*batch, time, size + 1), the target last -> (*batch, time, size).
+    """Fits target = regressors · x row by row: (*batch, time, size + 1), target last -> (*batch, time, size).
 
     Each step multiplies the weight of all earlier rows by `forgetting`. A row with a NaN is skipped. The state is the
     estimate, with its covariance for noise of variance 1.

@@ -13,7 +13,7 @@ from pkf_torch.filters.stepwise import StepwiseFilter, times
 class AlphaBetaFilter(StepwiseFilter[tuple[Tensor, Tensor]]):
     """Tracks each of `size` positions: (*batch, time, size) -> all the positions, then all the velocities.
 
-    `index` is the manoeuvring index, σ_acceleration × interval² / σ_measurement. The gains, in `gains`, are those that the
+    `index` is the manoeuvring index, σ_acceleration × interval² / σ_measurement. The `gains` are those that the
     Kalman filter settles to. Each track starts at its first measurement, at rest.
     """
 

@@ -24,7 +24,7 @@ class _BackwardKalman(KalmanFilter):
 
     def _plan_more(self, gains: Matrices, carried: Matrices, steps: int) -> tuple[Matrices, bool]:
         before = join([carried["error_cov"][..., None, :, :], gains["error_cov"][..., :-1, :, :]])
-        gain, cov = _backward_step(*align(before, gains["transition"], gains["process_cov"]), gains["prior_cov"])
+        gain, cov = _backward_step(*align(before, gains["transition"], gains["process_cov"], gains["prior_cov"]))
         return {"back_gain": gain, "back_root": factor(cov, diagonal(before)).root}, True
 
 

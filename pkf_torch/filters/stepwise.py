@@ -20,7 +20,7 @@ def times(matrix: Tensor, vector: Tensor) -> Tensor:
 
 
 class Correction(NamedTuple):
-    """What an observation adds to the predicted mean, its whitened innovation, its log density, and the step's gains and covariances."""
+    """What an observation adds to the predicted mean, the whitened innovation, its log density, and the gains."""
 
     update: Tensor
     white: Tensor

@@ -28,7 +28,7 @@ def fit_likelihood(
     checkpoint: PathLike | None = None,
     progress: bool = False,
 ) -> LinearGaussianModel:
-    """A new model, found from `model` by Adam on the likelihood of y, (*batch, time, m). `fixed` names parts to keep."""
+    """A new model, found from `model` by Adam on the likelihood of y, (*batch, time, m). `fixed` parts are kept."""
     trainable = model.trainable(fixed=fixed)
     filter = KalmanFilter(trainable)
     y = _sequences(filter, y)

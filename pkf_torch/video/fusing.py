@@ -7,7 +7,7 @@ import torch
 from scipy.optimize import minimize_scalar
 from torch import Tensor
 
-from pkf_torch.estimators.fusion import ROUNDING, estimate_noise, fuse
+from pkf_torch.estimators.fusion import ROUNDING, correct_with_blurred, estimate_noise
 from pkf_torch.storage import PathLike
 from pkf_torch.video.comparing import in_step
 from pkf_torch.video.degradations import Blur
@@ -18,6 +18,8 @@ from pkf_torch.video.files.writer import open_writer
 from pkf_torch.video.restorer.layer import Restorer
 
 _WIDEST_GUESS = 16
+# The power of the restorer's error, as a share of the noise's.
+_ERROR_SHARE = 0.03
 # A YUV file has most likely been through a codec, whose errors are too smooth to be measured as noise.
 _CODEC_ERROR = 1.5 / 255
 
@@ -60,13 +62,6 @@ def fuse_files(
             denoised, state = restorer.step(sharp, state)
             level, kernel = float(restorer.noise_level(state)), Blur(blur).kernel(soft)
             floor = max(least_error, estimate_noise(soft))
-            fused = fuse(
-                soft,
-                sharp,
-                kernel,
-                sigma=level / 2,
-                blurred_sigma=floor,
-                denoiser=lambda _, denoised=denoised: denoised,
-            )  # type: ignore[misc]
+            fused = correct_with_blurred(denoised, soft, kernel, error_var=_ERROR_SHARE * level**2, noise_var=floor**2)
             write(frame._replace(picture=torch.cat([fused.cpu(), frame.picture[3:]])))
     return blur or 0.0, level

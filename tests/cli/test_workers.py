@@ -33,7 +33,8 @@ from pkf_torch.learning import train
 from pkf_torch.workers import join_workers, rank
 join_workers()
 module = torch.nn.ParameterList([torch.full((1,), float(rank()))])
-train(module, lambda step: (module[0] - (2, 6)[rank()]).square().sum() / 100, steps=300, learning_rate=0.1, checkpoint=sys.argv[1] + "/checkpoint")
+loss = lambda step: (module[0] - (2, 6)[rank()]).square().sum() / 100
+train(module, loss, steps=300, learning_rate=0.1, checkpoint=sys.argv[1] + "/checkpoint")
 torch.save(module[0].detach(), f"{sys.argv[1]}/{rank()}.pt")
 """
 

@@ -80,7 +80,7 @@ def adapt(restorer: Restorer, frames: Tensor, *, steps: int = 400, seed: int = 0
     """
     if frames.ndim != 4 or frames.shape[1] != 3 or len(frames) < FEWEST_FRAMES or min(frames.shape[2:]) < SIZE:
         raise ValueError(
-            f"the frames have shape {tuple(frames.shape)}: adapting needs {FEWEST_FRAMES} or more, of {SIZE}×{SIZE} or larger."
+            f"the frames have shape {tuple(frames.shape)}: adapting needs {FEWEST_FRAMES}, of {SIZE}×{SIZE} or more."
         )
     bank, scenes = _NoiseBank(frames, Dice(seed)), SceneMaker(_pictures(frames, seed))
     adapted = copy.deepcopy(restorer)

@@ -30,7 +30,7 @@ class Inventory(NamedTuple):
     error_var: Tensor
     offset: Tensor
     moments: Moments
-    count: Tensor
+    frames: Tensor
     usual_step: Tensor
     recent: tuple[Tensor, Tensor]  # the last two pictures
     motion: Tensor
@@ -134,10 +134,10 @@ def _learn(state: Inventory, spectra: Tensor, picture: Tensor, absent: Tensor) -
     step = (picture - state.recent[1]).square().mean((1, 2, 3))[:, None].detach()
     paired = ~absent & (state.error_var.amax((0, 1, 3))[:, None] == 0)
     cut = paired & (step > _CUT * state.usual_step + _CUT_FLOOR)
-    count = torch.where(cut, 1, state.count + paired)
+    count = torch.where(cut, 1, state.frames + paired)
     weight = paired / count.clamp(1, _MEMORY_FRAMES)
     moments = state.moments.add(spectra, torch.where(cut, spectra, state.spectra), weight)
-    return state._replace(moments=moments, count=count, usual_step=torch.lerp(state.usual_step, step * ~cut, weight))
+    return state._replace(moments=moments, frames=count, usual_step=torch.lerp(state.usual_step, step * ~cut, weight))
 
 
 def _camera(state: Inventory, known: Known | None, size: torch.Size) -> tuple[Tensor, Tensor]:

@@ -1,7 +1,6 @@
 """The restorer as a filter on frames."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, Self
@@ -16,9 +15,9 @@ from pkf_torch.linalg import holds
 from pkf_torch.randomness import draw_normal
 from pkf_torch.statespace.checks import ArrayLike, as_count, as_share, as_tensor
 from pkf_torch.storage import PathLike, open_model, save_model
-from pkf_torch.video.degradations import Blur, Compose, Downsample
+from pkf_torch.video.degradations import Blur
 from pkf_torch.video.files.info import check_size
-from pkf_torch.video.imaging import as_floats, blur, fill_holes, mirror_pad, pad_to_multiple
+from pkf_torch.video.imaging import as_floats, blur, fill_holes, pad_to_multiple
 from pkf_torch.video.restorer.invention import Inventor, Inventory, Known, Lack
 from pkf_torch.video.restorer.network import ALIGNMENT, Belief, Network
 from pkf_torch.video.restorer.noise import FLOOR, NoiseState, noise_level, white_profile
@@ -196,13 +195,14 @@ class Restorer(Filter[RestorerState]):
             absent = frame.isnan().any(1, keepdim=True)
             frame = frame.nan_to_num()
         seen = network.to_opponent(frame.expand(-1, 3, -1, -1))
-        means = self._scene_means(size)
-        still = None
-        if means is not None and self.scene is not None:
-            # The scene's still detail is known, so the network is left only with what changes.
-            state = state._replace(match=self._follow_match(self.scene, seen, means[1], absent, state.match))
-            still = _per_item(state.match) * (means[1] - blur(means[1], 8))
-            seen = seen - still
+        view = (
+            None
+            if self.scene is None
+            else self.scene._view(seen, absent, self.scale, self._blur, state.match, warn=self.missing == "detect")
+        )
+        # The scene's still detail is known, so the network is left only with what changes.
+        still = None if view is None else _per_item(view.match) * (view.spoiled - blur(view.spoiled, 8))
+        seen, state = seen if still is None else seen - still, state._replace(match=view and view.match)
         state = self._denoise(seen, absent, state, grey=frame.shape[1] == 1)
         assert state.belief is not None and state.profile is not None  # noqa: PT018
         estimate = state.belief.estimate[..., : size[0], : size[1]]
@@ -211,14 +211,14 @@ class Restorer(Filter[RestorerState]):
             return output, state
 
         picture, known = network.to_opponent(output), None
-        if means is None or self.scene is None or state.match is None:
+        if view is None:
             picture = self._enlarge(picture, state.profile, self.realism)
         else:
-            match = _per_item(state.match)
-            picture = match * means[0] + self._enlarge(
-                picture - match * means[1], state.profile, self.realism * (1 - match)
+            match = _per_item(view.match)
+            picture = match * view.mean + self._enlarge(
+                picture - match * view.spoiled, state.profile, self.realism * (1 - match)
             )
-            known = Known(means[0], self.scene._dynamics(), state.match > 0.5)
+            known = Known(view.mean, view.dynamics, view.match > 0.5)
         if self._inventor is not None:
             whole = picture.new_zeros(len(picture), dtype=torch.bool) if absent is None else absent.flatten(1).all(1)
             region = None if absent is None else functional.interpolate(absent.to(picture), scale_factor=self.scale)
@@ -252,34 +252,6 @@ class Restorer(Filter[RestorerState]):
             picture = picture + functional.pad(realism * offset, (0, 0, 0, 0, 0, 2))
         return picture
 
-    def _scene_means(self, size: torch.Size) -> tuple[Tensor, Tensor] | None:
-        """The scene's mean picture as the output has it, and as the input does. None if there is no scene to use."""
-        if self.scene is None:
-            return None
-        height, width = self.scene.mean.shape[2:]
-        below, right = size[0] * self.scale - height, size[1] * self.scale - width
-        if not (0 <= below < self.scale and 0 <= right < self.scale):
-            warnings.warn(
-                f"the scene is {width}×{height}, and the restored frames are {width + right}×{height + below}: they do not "
-                "match, so the scene is not used.",
-                stacklevel=5,
-            )
-            return None
-        mean = mirror_pad(self.scene.mean, 0, right, 0, below)
-        return mean, Compose(Downsample(self.scale), self._blur)(mean)
 
-    def _follow_match(
-        self, scene: Scene, seen: Tensor, expected: Tensor, absent: Tensor | None, match: Tensor | None
-    ) -> Tensor:
-        now = scene._match((seen if absent is None else torch.where(absent, expected, seen)).detach(), expected)
-        if match is not None:
-            now = torch.lerp(match, now, 0.3)
-            now = now if absent is None else torch.where(absent.flatten(1).all(1), match, now)
-        if self.missing == "detect" and holds((now < 0.5).any()):
-            warnings.warn("the frames do not match the scene: where they differ, it is not used.", stacklevel=5)
-        return now
-
-
-def _per_item(values: Tensor | None) -> Tensor:
-    assert values is not None
+def _per_item(values: Tensor) -> Tensor:
     return values[:, None, None, None]

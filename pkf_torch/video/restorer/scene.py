@@ -1,18 +1,30 @@
 """What good footage from a fixed camera says about that camera's view."""
 
+import warnings
 from collections.abc import Iterable
-from typing import Self
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
 
+from pkf_torch.linalg import holds
 from pkf_torch.storage import PathLike, open_model, save_model
+from pkf_torch.video.degradations import Blur, Downsample
 from pkf_torch.video.files.info import check_size
-from pkf_torch.video.imaging import as_floats, blur, mix_channels, opponent_matrix
+from pkf_torch.video.imaging import as_floats, blur, mirror_pad, mix_channels, opponent_matrix
 from pkf_torch.video.restorer.statistics import Dynamics, Moments, Pyramid
 
 FEWEST_FRAMES = 8
 _THUMBNAIL = (24, 32)
+
+
+class View(NamedTuple):
+    """The mean picture as the output has it and as the input does, and how well each batch item matches it."""
+
+    mean: Tensor
+    spoiled: Tensor
+    dynamics: Dynamics
+    match: Tensor
 
 
 class Scene(nn.Module):
@@ -40,11 +52,11 @@ class Scene(nn.Module):
     @torch.no_grad()
     def fit(cls, frames: Iterable[Tensor]) -> Self:
         """Learn from consecutive frames, each (3, height, width), in constant memory."""
-        moments, thumbnails, count = None, torch.zeros(()), 0
+        moments, thumbnails, count, size = None, torch.zeros(()), 0, None
         for count, frame in enumerate(frames, 1):
-            if frame.ndim != 3 or len(frame) != 3 or (moments is not None and frame.shape[1:] != size):  # noqa: F821
+            if frame.ndim != 3 or len(frame) != 3 or size not in (None, frame.shape[1:]):
                 raise ValueError(
-                    f"frame {count - 1} has shape {tuple(frame.shape)}: pass all as one (3, height, width)."
+                    f"frame {count - 1} has shape {tuple(frame.shape)}: pass one (3, height, width) for all."
                 )
             check_size("each frame", frame.shape[2], frame.shape[1])
             picture = mix_channels(opponent_matrix().to(frame.device), as_floats(frame).float()[None])
@@ -54,9 +66,9 @@ class Scene(nn.Module):
             spectra, small = pyramid.analyse(picture), _thumbnail(picture).double()
             moments, last = moments.add(spectra, last, picture.new_full((1, 1), 1 / count)), spectra
             thumbnails = thumbnails + torch.cat([small, small.square()])
-        if moments is None or count < FEWEST_FRAMES:
+        if moments is None or size is None or count < FEWEST_FRAMES:
             raise ValueError(
-                f"there are {count} frames: a scene needs {FEWEST_FRAMES} or more, and does best with hundreds."
+                f"there are {count} frames: a scene needs {FEWEST_FRAMES} or more, and is best with hundreds."
             )
         if not thumbnails.isfinite().all():
             raise ValueError("the frames have values that are not finite.")
@@ -78,8 +90,23 @@ class Scene(nn.Module):
         with open_model(path, "scene") as (tensors, _):
             return cls(**tensors)
 
-    def _dynamics(self) -> Dynamics:
-        return Dynamics(torch.view_as_complex(self.transition), self.process_var, self.tint)
+    def _view(
+        self, seen: Tensor, absent: Tensor | None, scale: int, blurring: Blur, match: Tensor | None, *, warn: bool
+    ) -> View | None:
+        """The scene as it bears on a frame, given how well the last one matched. None if their sizes differ."""
+        (height, width), large = self.mean.shape[2:], [side * scale for side in seen.shape[2:]]
+        if not (0 <= large[0] - height < scale and 0 <= large[1] - width < scale):
+            sizes = f"{width}×{height}, and the restored frames are {large[1]}×{large[0]}"
+            warnings.warn(f"the scene is {sizes}: they do not match, so the scene is not used.", stacklevel=6)
+            return None
+        mean = mirror_pad(self.mean, 0, large[1] - width, 0, large[0] - height)
+        spoiled = blurring(Downsample(scale)(mean))
+        now = self._match((seen if absent is None else torch.where(absent, spoiled, seen)).detach(), spoiled)
+        if match is not None:
+            now = torch.lerp(match, now, 0.3 if absent is None else 0.3 * (~absent).flatten(1).any(1).to(now))
+        if warn and holds((now < 0.5).any()):
+            warnings.warn("the frames do not match the scene: while they differ, it is not used.", stacklevel=6)
+        return View(mean, spoiled, Dynamics(torch.view_as_complex(self.transition), self.process_var, self.tint), now)
 
     def _match(self, seen: Tensor, expected: Tensor) -> Tensor:
         """From 0 to 1, how much of the expected picture's detail a frame shows, if its layout is right: (batch,)."""
