@@ -23,6 +23,8 @@ _SAMPLES = 4000
 _QUIET_SHARE = 0.25
 # Half of the clips keep the usual kinds of noise, so that they are not forgotten.
 _OWN_SHARE = 0.5
+# Keeping only this share of the change in the weights keeps most of the gain, and little of the forgetting.
+_KEPT = 0.6
 # The fall in the log of the squared error, about 0.2 dB, below which the weights are left as they were.
 _WORTHWHILE = 0.05
 
@@ -86,17 +88,27 @@ def adapt(restorer: Restorer, frames: Tensor, *, steps: int = 400, seed: int = 0
     adapted = copy.deepcopy(restorer)
     network = adapted.network.train().requires_grad_()
     network.perceptual.requires_grad_(False)
-    held_out = [
-        Lane(draw_clips(scenes, Dice(seed, 0, index), 12, network.opponent.device, bank.spoil)) for index in range(3)
-    ]
+    own, usual = (
+        [Lane(draw_clips(scenes, Dice(seed, 0, index), 12, network.opponent.device, spoiler)) for index in range(3)]
+        for spoiler in (bank.spoil, spoil)
+    )
 
     @torch.no_grad()
-    def error() -> float:
-        return sum(float(advance(network, lane, 12, perceptual=False).error) for lane in held_out) / len(held_out)
+    def errors() -> Tensor:
+        return torch.stack(
+            [
+                torch.stack([advance(network, lane, 12, perceptual=False).error for lane in lanes]).mean()
+                for lanes in (own, usual)
+            ]
+        )
 
-    before, loss = error(), stream_loss(network, scenes, seed, perceptual=False, spoiler=bank.spoil_some)
-    train(network, loss, steps=steps, learning_rate=1e-3, progress=progress)
-    if (fall := before - error()) < _WORTHWHILE:
+    before, loss = errors(), stream_loss(network, scenes, seed, perceptual=False, spoiler=bank.spoil_some)
+    train(network, loss, steps=steps, learning_rate=7e-4, progress=progress)
+    for learned, original in zip(network.parameters(), restorer.network.parameters(), strict=True):
+        learned.data.lerp_(original.data, 1 - _KEPT)
+    # What is gained under the usual noise too comes from learning these pictures, not this noise.
+    fall, usual_fall = (before - errors()).tolist()
+    if fall - max(usual_fall, 0) < _WORTHWHILE:
         return Adaptation(copy.deepcopy(restorer), 0.0)
     return Adaptation(adapted.requires_grad_(False).eval(), 10 * fall / math.log(10))
 
