@@ -26,7 +26,7 @@ DIAGONAL = {
 }
 RESTORERS = {"restorer": {}, "fast restorer": {"preset": "fast"}}
 # These plan their gains, or have none, so a step needs no host sync.
-PLANNED = [*DENSE, *DIAGONAL, "full history", *RESTORERS]
+PLANNED = [*DENSE, *DIAGONAL, "full history", "restorer"]
 # These read two sensors.
 STEPWISE = {
     "alpha beta": lambda: estimators.AlphaBetaGammaFilter(0.5, size=2),
@@ -41,7 +41,7 @@ STEPWISE = {
     "neural": lambda: disturbed(NeuralFilter(torch.eye(2, 3), 0.5, expert=0.8 * torch.eye(3), hidden=8, realism=0.5)),
     "recurrent": lambda: disturbed(NeuralFilter(torch.eye(2), 0.5, recursive=False, drifting=True, hidden=8)),
 }
-EVERY = [*PLANNED, *STEPWISE, "inventing restorer"]
+EVERY = [*PLANNED, *STEPWISE, "fast restorer", "inventing restorer"]
 
 
 def disturbed(module):

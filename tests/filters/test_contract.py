@@ -106,8 +106,8 @@ def test_copies_and_saved_states_give_the_same_output(case):
     assert torch.equal(twin(y, generator=seeded()), expected)
     saved = io.BytesIO()
     torch.save(filter.state_dict(), saved)
-    for value in twin.state_dict().values():
-        value.data.mul_(0.9)
+    for index, value in enumerate(twin.state_dict().values()):
+        value.data.mul_(0.9 - 0.05 * (index % 2))
     assert not torch.allclose(twin(y, generator=seeded()), expected)
     saved.seek(0)
     twin.load_state_dict(torch.load(saved))
