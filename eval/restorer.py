@@ -3,12 +3,11 @@
 import argparse
 import json
 import statistics
-import time
 from pathlib import Path
 
 import torch
 from clips import clip_frames, clips_in
-from ffmpeg_peers import SETTINGS, denoise, filter_frames, to_frames, tune
+from ffmpeg_peers import SETTINGS, denoise, tune
 from figures import markdown
 from tqdm import tqdm
 
@@ -122,39 +121,15 @@ def realism(options):
     print(markdown(header, {name: [f"{value:.2f}" for value in row] for name, row in rows.items()}))
 
 
-def speed(options):
-    noisy = spoil(torch.stack(list(clip_frames(clips_in(options.folder)[-1], 30))), 25)
-    noisy = torch.nn.functional.interpolate(noisy, (360, 640))
-    frames = {pixels: to_frames(noisy, pixels) for pixels in ("yuv420p", "yuv444p")}
-    runs = {
-        f"nlmeans, patch 5, search 11, {pixels}": lambda clip=clip: list(
-            filter_frames(clip, "nlmeans", "s=10:p=5:r=11")
-        )
-        for pixels, clip in frames.items()
-    }
-    runs |= {f"realism {value}": lambda restorer=load(options, value): restorer(noisy) for value in (0, 1)}  # noqa: B008
-    times = {name: [] for name in runs}
-    for _ in range(5):
-        for name, run in runs.items():
-            started = time.perf_counter()
-            run()
-            times[name].append((time.perf_counter() - started) / len(noisy) * 1000)
-    print(
-        markdown(
-            ["640 × 360", "ms per frame"], {name: [f"{statistics.median(row):.0f}"] for name, row in times.items()}
-        )
-    )
-
-
-def load(options, realism, preset=None):
+def load(options, realism):
     return (
         Restorer.load(options.model, realism=realism)
         if options.model
-        else Restorer.pretrained(preset=preset or options.preset, realism=realism)
+        else Restorer.pretrained(preset=options.preset, realism=realism)
     )
 
 
-TABLES = {"error": error, "realism": realism, "speed": speed}
+TABLES = {"error": error, "realism": realism}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

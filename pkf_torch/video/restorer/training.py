@@ -28,8 +28,8 @@ _LANES = 8
 _ERROR_FLOOR = (1 / 255) ** 2
 _FAINTEST_DETAIL = (0.5 / 255) ** 2
 # Of detail and of flicker, at full size and at half size, beside the log of the squared error.
-_REALISM_WEIGHTS = (3.0, 1.5, 0.6, 0.3)
-_RIPPLE_WEIGHT = 3.0
+_REALISM_WEIGHTS = (3.5, 1.5, 0.6, 0.3)
+_RIPPLE_WEIGHT = 2.0
 
 
 class Clips(NamedTuple):
@@ -105,9 +105,10 @@ def _realism_loss(output: Tensor, clean: Tensor) -> Tensor:
         return (torch.stack(rows) + _FAINTEST_DETAIL).log()
 
     misfit = functional.smooth_l1_loss(log_energies(output), log_energies(clean), reduction="none", beta=0.3)
-    # Energy alone could be met by a ripple of one frequency, so no frequency may have more than its due.
-    excess = (_log_spectrum(output) - _log_spectrum(clean)).relu()
-    return misfit.mean((1, 2, 3)) @ misfit.new_tensor(_REALISM_WEIGHTS) + _RIPPLE_WEIGHT * excess.square().mean()
+    # Energy alone could be met by a ripple of one frequency, so the spectrum must have the clean one's shape.
+    ratios = _log_spectrum(output) - _log_spectrum(clean)
+    unevenness = (ratios - ratios.mean((1, 2), keepdim=True)).square().mean()
+    return misfit.mean((1, 2, 3)) @ misfit.new_tensor(_REALISM_WEIGHTS) + _RIPPLE_WEIGHT * unevenness
 
 
 def _log_spectrum(clips: Tensor) -> Tensor:
