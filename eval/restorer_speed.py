@@ -74,10 +74,12 @@ def command(source, *options):
     return time.perf_counter() - started, usage.ru_maxrss / 1000
 
 
-def nlmeans_command(source):
+def nlmeans_command(source, pixels):
     with av.open(str(source)) as reader, av.open(str(source.with_name("peer.mp4")), "w") as writer:
         output = writer.add_stream("libx264", 30, {"crf": "14", "preset": "veryfast"}, width=640, height=360)
-        for frame in filter_frames(list(reader.decode(video=0)), "nlmeans", NLMEANS):
+        for frame in filter_frames(
+            [frame.reformat(format=pixels) for frame in reader.decode(video=0)], "nlmeans", NLMEANS
+        ):
             writer.mux(output.encode(frame))
         writer.mux(output.encode(None))
 
@@ -89,7 +91,13 @@ def files(clean, folder):
         return folder / "in.mp4"
 
     source = make(360, 640, 300)
-    rows = {"640 × 360, 300 frames, nlmeans": [f"{seconds(lambda: nlmeans_command(source), CPU):.1f}", ""]}
+    rows = {
+        f"640 × 360, 300 frames, nlmeans in {pixels}": [
+            f"{seconds(partial(nlmeans_command, source, pixels), CPU):.1f}",
+            "",
+        ]
+        for pixels in ("gbrp", "yuv420p")
+    }
     cases = [(360, 640, 300, "fast"), (360, 640, 300, "default"), (360, 640, 30, "fast"), (1138, 2024, 30, "fast")]
     cases += [(1080, 1920, 30, "default"), (2160, 3840, 12, "default"), (64, 64, 200, "fast"), (64, 64, 5000, "fast")]
     for height, width, count, preset in cases:

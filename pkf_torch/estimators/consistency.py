@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import torch
-from scipy.stats import chi2
 from torch import Tensor
 
 from pkf_torch.filters import KalmanFilter
@@ -109,5 +108,7 @@ def _whiten(cov: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _check(total: Tensor, freedom: Tensor, confidence: float) -> Check:
+    from scipy.stats import chi2
+
     low, high = chi2.interval(as_share("confidence", confidence), freedom.round().cpu().numpy())
     return Check(total / freedom, total.new_tensor(low) / freedom, total.new_tensor(high) / freedom)

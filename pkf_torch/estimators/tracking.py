@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 
 import torch
-from scipy.optimize import brentq
 from torch import Tensor
 
 from pkf_torch.filters.stepwise import StepwiseFilter, times
@@ -66,6 +65,8 @@ class AlphaBetaGammaFilter(AlphaBetaFilter):
     @staticmethod
     def _optimal_gains(index: float) -> tuple[float, ...]:
         """Gray and Murray: r = √(1 − α) solves 2 (1 − r)³ = index × r (1 + r)."""
+        from scipy.optimize import brentq
+
         root = brentq(lambda root: 2 * (1 - root) ** 3 - index * root * (1 + root), 0, 1, xtol=1e-300)
         alpha, beta = 1 - root**2, 2 * (1 - root) ** 2
         return alpha, beta, beta**2 / (2 * alpha)

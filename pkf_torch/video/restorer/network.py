@@ -26,7 +26,7 @@ class Network(nn.Module):
     opponent: Tensor
 
     def __init__(self, *, width: int, bands: int, lean: bool) -> None:
-        """A `lean` network filters chroma only at the coarse scale."""
+        """A `lean` network filters chroma only at the coarse scale, and does not follow motion."""
         super().__init__()
         self.register_buffer("opponent", opponent_matrix(), persistent=False)
         self.noise = NoiseEstimator()
@@ -77,12 +77,14 @@ class Network(nn.Module):
         self, estimate: Tensor, seen: Tensor, brightness: Tensor, profile: Tensor
     ) -> tuple[Tensor, Tensor, Tensor | None]:
         """The last estimate, moved to where things are now: for the coarse stage, for the fine one, and its offset."""
+        moved = (
+            estimate if self.fine.chroma is None else warp(estimate, self._motion(estimate, seen, brightness, profile))
+        )
+        filtered = 1 if self.fine.chroma is None else 3
+        return shrink(moved[:, :3], 4), moved[:, :filtered], moved[:, 3:] if moved.shape[1] > 3 else None
+
+    def _motion(self, estimate: Tensor, seen: Tensor, brightness: Tensor, profile: Tensor) -> Tensor:
         noise_var = (brightness_weights(brightness).mean((1, 2, 3)) * profile[..., 0].exp()).sum(1)
         motion = estimate_motion(estimate[:, :1], seen[:, :1], noise_var[:, None, None, None])
         # Gradients through the motion are rough, and training does better without them.
-        motion, has_offset = motion.detach() if self.training else motion, estimate.shape[1] > 3
-        if self.fine.chroma is None:
-            moved = warp(estimate[:, ::3], motion)
-            return warp(shrink(estimate[:, :3], 4), motion), moved[:, :1], moved[:, 1:] if has_offset else None
-        moved = warp(estimate, motion)
-        return shrink(moved[:, :3], 4), moved[:, :3], moved[:, 3:] if has_offset else None
+        return motion.detach() if self.training else motion

@@ -1,7 +1,7 @@
 """Restoring a file, a frame at a time."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
 import av
@@ -12,6 +12,7 @@ from pkf_torch.storage import PathLike
 from pkf_torch.video.files.clips import write_frames
 from pkf_torch.video.files.encoding import Encoding
 from pkf_torch.video.files.info import Frame, check_size
+from pkf_torch.video.files.overlap import overlapped
 from pkf_torch.video.files.pixels import is_grey
 from pkf_torch.video.files.reader import VideoReader
 from pkf_torch.video.files.writer import open_writer
@@ -58,28 +59,31 @@ class Restoration:
         info, scale = self.reader.info, self.restorer.scale
         check_size("the output", info.width * scale, info.height * scale)
         large = info.resized(info.height * scale, info.width * scale)
-        with open_writer(path, large, encoding, source=self.reader, overwrite=overwrite) as write:
-            for _, frame in self._frames():
-                write(frame)
+        with (
+            open_writer(path, large, encoding, source=self.reader, overwrite=overwrite) as write,
+            overlapped(self.reader.with_progress("restoring"), write) as (frames, write_behind),
+        ):
+            for _, frame in self._frames(frames):
+                write_behind(frame)
 
     def preview(self, path: PathLike, encoding: Encoding, *, overwrite: bool) -> None:
         """Write the first seconds, with the source beside the result."""
         info, labels = self.reader.info, ["input", f"restored, realism {self.restorer.realism:g}"]
         size = tuple(side * self.restorer.scale for side in info.shown_size)
-        pairs = self._frames(math.ceil(PREVIEW_SECONDS * info.rate))
+        pairs = self._frames(self.reader.with_progress("restoring", math.ceil(PREVIEW_SECONDS * info.rate)))
         frames = (
             grid([info.shown(before, size), info.shown(after.picture, size)], labels, 2) for before, after in pairs
         )
         write_frames(path, frames, info.rate, encoding, overwrite=overwrite)
 
     @torch.inference_mode()
-    def _frames(self, most: int | None = None) -> Iterator[tuple[Tensor, Frame]]:
+    def _frames(self, frames: Iterable[Frame]) -> Iterator[tuple[Tensor, Frame]]:
         """Each source picture, and its restored frame."""
         restorer, info = self.restorer, self.reader.info
         channels = 1 if is_grey(av.VideoFormat(info.pixels)) else 3
         device, state = restorer.network.opponent.device, restorer.initial_state()
         generator = torch.Generator(device).manual_seed(self.seed)
-        for frame, invented in self.gaps.mark(self.reader.with_progress("restoring", most), info):
+        for frame, invented in self.gaps.mark(frames, info):
             seen = (
                 frame.picture[:channels]
                 if self.mask is None
