@@ -85,7 +85,7 @@ def test_a_scene_supplies_the_detail_that_a_small_input_lacks(lake, tmp_path):
 def test_a_gap_keeps_moving_and_has_no_jump(lake, with_scene):
     scene, clean = lake
     options, seen, gap = (
-        {"scene": scene} if with_scene else {"fill_gaps": True},
+        {"scene": scene} if with_scene else {"fill_gaps": True, "sigma": 0},
         DropFrames(range(25, 35))(clean),
         slice(25, 35),
     )

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from pkf_torch.filters import elementwise
 from pkf_torch.linalg import holds
-from pkf_torch.video.imaging import pad_to_multiple, stretch
+from pkf_torch.video.imaging import pad_to_multiple
 from pkf_torch.video.restorer.motion import estimate_motion, warp
 from pkf_torch.video.restorer.statistics import Dynamics, Moments, Pyramid, power
 
@@ -20,8 +20,9 @@ _MEMORY_FRAMES = 150
 _LEAK = 0.88
 # A step this many times the usual, in energy, and above the floor, is a cut.
 _CUT, _CUT_FLOOR = 12, 0.01
-# The camera counts as moving when half of the picture shifts by more than this many pixels a frame.
-_MOVING = 0.6
+# The camera is moving if half of the picture moves this many pixels a frame. So it is at a drift, if one shift of the
+# whole picture leaves less than this share of the change, which flowing water does not.
+_VIOLENT, _DRIFTING, _PANNING = 2.5, 0.3, 0.35
 _COASTING = 0.85
 
 
@@ -144,9 +145,11 @@ def _camera(state: Inventory, known: Known | None, size: torch.Size) -> tuple[Te
     """The motion to coast along, and whether the view is still enough for the texture to describe it."""
     before, last = (pad_to_multiple(picture[:, :1].detach(), 16) for picture in state.recent)
     measured = estimate_motion(before, last, last.new_full((len(last), 1, 1, 1), 1e-4))
-    pixels = measured * measured.new_tensor(size[::-1])[:, None, None] / 2
-    moving = pixels.norm(dim=1).flatten(1).median(1, keepdim=True).values > _MOVING
+    pixels = (measured * measured.new_tensor(size[::-1])[:, None, None] / 2).norm(dim=1).flatten(1).median(1).values
+    shift = measured.flatten(2).median(2).values[..., None, None]
+    left, change = ((last - picture).square().mean((1, 2, 3)) for picture in (warp(before, shift), before))
+    moving = ((pixels > _VIOLENT) | ((pixels > _DRIFTING) & (left < _PANNING * change)))[:, None]
     coasting, in_gap = state.motion.flatten(1).any(1, keepdim=True), state.error_var.amax((0, 1, 3))[:, None] > 0
     still = in_gap | ~(coasting | moving) if known is None else known.shown[:, None]
-    motion = torch.where(coasting[..., None, None], _COASTING * stretch(state.motion, measured.shape[2:]), measured)
+    motion = torch.where(coasting[..., None, None], _COASTING * state.motion, shift)
     return motion * ~still[..., None, None], still
