@@ -27,7 +27,9 @@ def clips_in(folder: Path) -> list[Path]:
     return []
 
 
-def share_out(clips: list[Path], folder: Path, work: Callable[[Path, Path], None], *, overwrite: bool) -> None:
+def share_out(
+    clips: list[Path], folder: Path, work: Callable[[Path, Path], None], *, preview: bool, overwrite: bool
+) -> None:
     """Give each clip a result of its name in `folder`. Finished ones are skipped; a bad one stops no other."""
     if (
         folder.is_file()
@@ -35,12 +37,14 @@ def share_out(clips: list[Path], folder: Path, work: Callable[[Path, Path], None
         or folder.suffix.lower() in CONTAINERS
     ):
         raise ValueError(f"the input is a folder of videos, so the output must be another folder, not {folder}.")
-    folder.mkdir(exist_ok=True)
+    folder.mkdir(parents=True, exist_ok=True)
     join_workers()
     failures = 0
     # Dealing them out by size gives each worker about the same work.
     for clip in sorted(clips, key=lambda path: -path.stat().st_size)[rank() :: worker_count()]:
-        target = folder / (clip.name if clip.suffix.lower() in CONTAINERS else f"{clip.name}.mp4")
+        target = folder / (
+            clip.name + (".preview.mp4" if preview else "" if clip.suffix.lower() in CONTAINERS else ".mp4")
+        )
         remove_drafts(target)
         if target.exists() and not overwrite:
             say(f"skipped {clip}: {target} exists.")

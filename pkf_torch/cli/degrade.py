@@ -10,7 +10,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_video_output(parser)
     parser.add_argument(
         "--sigma",
-        "--noise",
         type=within(float, 0, 255),
         default=25.0,
         metavar="S",
@@ -27,9 +26,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--blur", type=within(float, 0, 64), default=0.0, metavar="B", help="blur by B pixels of the output"
     )
-    add_mask(parser, "black out")
+    add_mask(parser, "black out, in the output,")
     parser.add_argument(
-        "--drop", type=frame_ranges, default=(), metavar="FRAMES", help="leave out these frames, from 0: 10-19,45"
+        "--drop",
+        type=frame_ranges,
+        action="extend",
+        default=[],
+        metavar="FRAMES",
+        help="leave out these frames, from 0: 10-19,45",
     )
     parser.add_argument("--luma", action="store_true", help="keep only the luma")
     parser.add_argument("--frames", type=within(int, 1, 10**9), metavar="N", help="stop after N frames")

@@ -70,9 +70,17 @@ def add_sigma(parser: argparse.ArgumentParser) -> None:
 
 def add_mask(parser: "argparse._ActionsContainer", verb: str) -> None:
     def parse(text: str) -> str | tuple[int, ...]:
+        if re.fullmatch(r"[\d,-]*,[\d,-]*", text) and not re.fullmatch(r"\d+(,\d+){3}", text):
+            raise argparse.ArgumentTypeError(f"{text!r} is not a box: pass X,Y,WIDTH,HEIGHT, each 0 or more")
         return tuple(map(int, text.split(","))) if re.fullmatch(r"\d+(,\d+){3}", text) else text
 
-    parser.add_argument("--mask", type=parse, help=f"{verb} a box, X,Y,WIDTH,HEIGHT, or where this picture is white")
+    parser.add_argument(
+        "--mask",
+        type=parse,
+        action="append",
+        default=[],
+        help=f"{verb} a box, X,Y,WIDTH,HEIGHT, or where this picture is white",
+    )
 
 
 def frame_ranges(text: str) -> list[range]:

@@ -53,7 +53,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     missing.add_argument("--fill-missing", action="store_true", help="invent the frames that the timestamps skip")
     missing.add_argument("--fill-frozen", action="store_true", help="invent frames in place of repeats")
     missing.add_argument(
-        "--fill", type=frame_ranges, default=(), metavar="FRAMES", help="invent these frames, from 0: 10-19,45"
+        "--fill",
+        type=frame_ranges,
+        action="extend",
+        default=[],
+        metavar="FRAMES",
+        help="invent these frames, from 0: 10-19,45",
     )
     missing.add_argument(
         "--extend", type=within(int, 0, 100_000), default=0, metavar="N", help="carry on N frames past the end"
@@ -76,6 +81,8 @@ def run(options: argparse.Namespace) -> None:
         Gaps(options.fill_missing, options.fill_frozen, options.fill, options.extend),
     )
     models = _models(options)
+    if "scene" not in models and any(0 in span for span in options.fill):
+        raise ValueError("frame 0 has no past to be invented from: fill later frames, or pass a scene with --model.")
     settings: dict[str, Any] = {
         "realism": _REALISM[options.preset] if options.realism is None else options.realism,
         "sigma": options.sigma and options.sigma / 255,
@@ -97,7 +104,7 @@ def run(options: argparse.Namespace) -> None:
     def restore(source: Path | str, target: Path | str) -> None:
         with VideoReader(source, folder_rate=options.rate) as reader:
             check_output(target, overwrite=options.overwrite, inputs=(source, *options.model))
-            mask = None if options.mask is None else read_mask(options.mask, reader.info)
+            mask = read_mask(options.mask, reader.info) if options.mask else None
             restoration = Restoration(restorer.to(device), reader, gaps, mask, options.seed)
             (restoration.preview if options.preview else restoration.write)(
                 target, encoding, overwrite=options.overwrite
@@ -110,7 +117,7 @@ def run(options: argparse.Namespace) -> None:
         say(f"wrote {target}: {_describe(restoration.summary, estimated=options.sigma is None)}.")
 
     if clips := clips_in(Path(options.input)):
-        share_out(clips, Path(options.out), restore, overwrite=options.overwrite)
+        share_out(clips, Path(options.out), restore, preview=options.preview, overwrite=options.overwrite)
     else:
         restore(options.input, options.out)
 

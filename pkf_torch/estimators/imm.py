@@ -37,6 +37,8 @@ class InteractingMultipleModel(StepwiseFilter[ModeState]):
         self, modes: LinearGaussianModel, switching: ArrayLike, *, probabilities: ArrayLike | None = None
     ) -> None:
         super().__init__()
+        if not isinstance(modes, LinearGaussianModel):
+            raise TypeError("modes must be one LinearGaussianModel: stack the matrices that differ on a first axis.")
         if len(modes.batch_shape) != 1 or modes.time_varying or modes.control is not None:
             raise ValueError("modes must have one batch axis, with an item per mode, and no time axis or control.")
         (count,), self.modes = modes.batch_shape, modes

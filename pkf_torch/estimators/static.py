@@ -32,6 +32,8 @@ def pseudo_inverse(matrix: ArrayLike, y: ArrayLike, *, rank: int | None = None, 
     """
     matrix, y = as_floats_together(matrix=matrix, y=y)
     _check_system(matrix, y)
+    if y.isnan().any():
+        matrix, y = matrix * ~y.isnan()[..., None], y.nan_to_num()
     left, values, right = torch.linalg.svd(matrix, full_matrices=False)
     kept = values > values[..., :1] * (max(matrix.shape[-2:]) * torch.finfo(y.dtype).eps if rtol is None else rtol)
     if rank is not None:

@@ -6,6 +6,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from pkf_torch.linalg import holds
+from pkf_torch.statespace.checks import ArrayLike, as_floats_together, as_tensor
+
 
 def wiener_filter(
     y: Tensor,
@@ -22,7 +25,13 @@ def wiener_filter(
     """
     axes = tuple(range(-dims, 0))
     gain = wiener_gain(torch.as_tensor(response, device=y.device), signal_power, noise_power)
-    return torch.fft.irfftn(gain * torch.fft.rfftn(y, dim=axes), y.shape[-dims:], axes).to(y.dtype)
+    spectrum = torch.fft.rfftn(y, dim=axes)
+    if any(size not in (1, grid) for size, grid in zip(gain.shape[::-1], spectrum.shape[::-1][:dims], strict=False)):
+        raise ValueError(
+            f"the spectra have shape {tuple(gain.shape)}, but the rfft of y's last axes has "
+            f"{tuple(spectrum.shape[-dims:])}: put time last, and use torch.fft.rfftfreq."
+        )
+    return torch.fft.irfftn(gain * spectrum, y.shape[-dims:], axes).to(y.dtype)
 
 
 def wiener_gain(response: Tensor, signal_power: Tensor | float, noise_power: Tensor | float) -> Tensor:
@@ -36,6 +45,9 @@ def deconvolve(pictures: Tensor, kernel: Tensor, *, noise_var: Tensor | float, g
 
     The pictures' power is taken to fall as 1 / f², as a photograph's does, with `gradient_var` per step of one pixel.
     """
+    pictures, kernel = as_pictures(pictures), as_floats_together(kernel=kernel)[0]
+    if holds(torch.as_tensor(gradient_var) <= 0):
+        raise ValueError(f"gradient_var is {gradient_var}: pass a variance above 0, such as 0.003 for a photograph.")
     height, width = pictures.shape[-2:]
     whole = mirrored(pictures)
     steps = sum(
@@ -52,6 +64,14 @@ def deconvolve(pictures: Tensor, kernel: Tensor, *, noise_var: Tensor | float, g
     )[..., :height, :width]
 
 
+def as_pictures(pictures: ArrayLike) -> Tensor:
+    """Floats of shape (..., height, width). uint8 is scaled to [0, 1]."""
+    tensor = as_tensor("pictures", pictures)
+    if tensor.ndim < 2 or not tensor.numel():
+        raise ValueError(f"the pictures have shape {tuple(tensor.shape)}: pass (..., height, width).")
+    return tensor / 255 if tensor.dtype == torch.uint8 else as_floats_together(pictures=tensor)[0]
+
+
 def mirrored(pictures: Tensor) -> Tensor:
     """One period of the pictures' reflections about their outermost pixels."""
     wide = torch.cat([pictures, pictures[..., 1:-1].flip(-1)], -1)
@@ -61,7 +81,9 @@ def mirrored(pictures: Tensor) -> Tensor:
 def frequency_response(kernel: Tensor, size: tuple[int, ...]) -> Tensor:
     """The response of a centred kernel on a periodic grid, around which it may wrap."""
     if kernel.ndim != 2 or not kernel.shape[0] % 2 or not kernel.shape[1] % 2:
-        raise ValueError(f"the kernel has shape {tuple(kernel.shape)}: pass a matrix with odd sides.")
+        raise ValueError(
+            f"the kernel has shape {tuple(kernel.shape)}: pass a matrix with odd sides, as Blur.kernel gives."
+        )
     padded = functional.pad(kernel, (0, -kernel.shape[1] % size[1], 0, -kernel.shape[0] % size[0]))
     wrapped = padded.view(-1, size[0], padded.shape[1] // size[1], size[1]).sum((0, 2))
     return torch.fft.rfft2(wrapped.roll((-(kernel.shape[0] // 2), -(kernel.shape[1] // 2)), (0, 1)))

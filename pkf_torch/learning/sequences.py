@@ -37,6 +37,8 @@ def fit_neural(
     The likelihood cannot say what the states that no sensor reads should mean. `trust`, the weight of a penalty on
     departing from the expert, keeps them as the expert defines them.
     """
+    if not isinstance(module, NeuralFilter | NeuralSmoother):
+        raise TypeError(f"module is a {type(module).__name__}: pass a NeuralFilter or a NeuralSmoother.")
     like = next(module.parameters())
     y = as_tensor("y", y).detach().to(like)
     if y.ndim < 2 or y.shape[-2] < 40 or not y.numel():

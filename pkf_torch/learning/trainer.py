@@ -1,6 +1,7 @@
 """One small training loop, with validation, early stopping, checkpoints, resume and progress."""
 
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -45,7 +46,7 @@ def train(
     every: int = 200,
     patience: int | None = None,
     checkpoint: PathLike | None = None,
-    progress: bool = True,
+    progress: bool = False,
 ) -> list[float]:
     """Minimise `loss(step)` with Adam over the module's parameters, and return the validation scores.
 
@@ -60,6 +61,10 @@ def train(
     done = _Progress()
     if checkpoint is not None and Path(checkpoint).exists():
         done = _resume(checkpoint, module, optimiser)
+        if done.step >= steps:
+            warnings.warn(
+                f"{checkpoint} holds finished training, which is used: delete it to train anew.", stacklevel=2
+            )
     objective: nn.Module = _Objective(module, loss)
     if distributed.is_available() and distributed.is_initialized():
         objective = DistributedDataParallel(objective, find_unused_parameters=True, broadcast_buffers=False)

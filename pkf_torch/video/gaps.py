@@ -41,7 +41,7 @@ class Gaps:
             repeated = False
             if self.repeats and last is not None:
                 change = float((frame.picture - last.picture).square().mean())
-                repeated = change < _REPEAT * usual
+                repeated = change <= _REPEAT * usual
                 # Capping the change keeps a cut, or the end of a freeze, from making calm frames look like repeats.
                 usual = usual if repeated else 0.8 * usual + 0.2 * min(change, 3 * usual) if usual else change
             last = frame._replace(duration=min(frame.duration, round(period))) if self.timestamps else frame
@@ -61,23 +61,25 @@ def _lost_times(before: int, after: int, info: VideoInfo) -> list[int]:
     return [before + round(step * (after - before) / steps) for step in range(1, steps)]
 
 
-def read_mask(mask: PathLike | Sequence[int], info: VideoInfo) -> Tensor:
-    """A picture that is white where pixels are missing, or a box (x, y, width, height), on the upright frame.
+def read_mask(masks: Sequence[PathLike | tuple[int, ...]], info: VideoInfo) -> Tensor:
+    """The union of pictures that are white where pixels are missing, and of boxes (x, y, width, height).
 
-    The result, (height, width), lies as the frames are stored.
+    They lie on the upright frame, and the result, (height, width), lies as the frames are stored.
     """
     places = info.upright(torch.arange(info.height * info.width).view(info.height, info.width))
-    if isinstance(mask, tuple):
-        left, top, width, height = mask
-        hidden = torch.zeros_like(places, dtype=torch.bool)
-        hidden[top : top + height, left : left + width] = True
-    else:
-        hidden = read_video(mask, frames=1)[0].mean(0) > 0.5  # type: ignore[arg-type]
-    if hidden.shape != places.shape:
-        sizes = [f"{shape[1]}×{shape[0]}" for shape in (hidden.shape, places.shape)]
-        raise ValueError(f"the mask is {sizes[0]}, but the frames are {sizes[1]}: make it their size.")
-    if hidden.all() or not hidden.any():
-        raise ValueError(
-            "the mask covers all of the frame, or none of it: make it white only where pixels are missing."
-        )
+    hidden, size = torch.zeros_like(places, dtype=torch.bool), f"{places.shape[1]}×{places.shape[0]}"
+    for mask in masks:
+        if isinstance(mask, tuple):
+            left, top, width, height = mask
+            part = torch.zeros_like(hidden)
+            part[top : top + height, left : left + width] = True
+        else:
+            part = read_video(mask, frames=1)[0].mean(0) > 0.5
+        if part.shape != places.shape:
+            raise ValueError(f"the mask is {part.shape[1]}×{part.shape[0]}, but the frames are {size}: resize it.")
+        if not part.any():
+            raise ValueError(f"the mask {mask} covers nothing of the {size} frames: a picture must have white in it.")
+        hidden |= part
+    if hidden.all():
+        raise ValueError(f"the mask covers the whole of the {size} frames, so nothing is left to fill it from.")
     return hidden.flatten()[places.flatten().argsort()].view(info.height, info.width)

@@ -72,8 +72,11 @@ def open_writer(
         else:
             sink = _video(draft, suffix, stored, encoder, source)
         with sink as put:
+            written = False
 
             def write(frame: Frame) -> None:
+                nonlocal written
+                written = True
                 picture = frame.picture if stored.display_matrix else info.upright(frame.picture)
                 if len(picture) == 4 and not keeps_alpha:
                     if picture[3].min() < 0.99:
@@ -89,6 +92,8 @@ def open_writer(
                 put(coded)
 
             yield write
+            if not written:
+                raise ValueError(f"there are no frames left to write to {path}.")
 
 
 def _name_losses(suffix: str, info: VideoInfo, encoder: Encoder) -> None:

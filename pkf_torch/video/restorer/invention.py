@@ -106,7 +106,8 @@ class Inventor(nn.Module):
                 torch.where(absent, predicted, spectra),
             )
         invented = absent & still
-        offset, error_var = offset * (still | ~absent), prior_var * invented
+        learned = state.frames > 0 if known is None else known.shown[:, None]
+        offset, error_var = offset * (learned & (still | ~absent)), prior_var * invented
         recent, motion = (state.recent[1], picture), motion * absent[..., None, None]
         state = state._replace(spectra=spectra, error_var=error_var, offset=offset, recent=recent, motion=motion)
         return picture + realism * self.pyramid.synthesise(tint * offset, size) if realism else picture, state

@@ -30,6 +30,7 @@ class Summary:
 
     frames: int = 0
     invented: list[range] = field(default_factory=list)
+    measured: int = 0
     mean_level: float = 0.0
     least_level: float = math.inf
     most_level: float = 0.0
@@ -39,8 +40,10 @@ class Summary:
             goes_on = self.invented and self.invented[-1].stop == self.frames
             self.invented.append(range(self.invented.pop().start if goes_on else self.frames, self.frames + 1))
         self.frames += 1
-        self.mean_level += (level - self.mean_level) / self.frames
-        self.least_level, self.most_level = min(self.least_level, level), max(self.most_level, level)
+        if not invented:
+            self.measured += 1
+            self.mean_level += (level - self.mean_level) / self.measured
+            self.least_level, self.most_level = min(self.least_level, level), max(self.most_level, level)
 
 
 @dataclass

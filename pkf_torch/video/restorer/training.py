@@ -169,7 +169,16 @@ def train_phase(
         return sum(float(advance(network, lane, 12, perceptual=perceptual)[0]) for lane in held_out) / len(held_out)
 
     loss = stream_loss(network, scenes, seed, perceptual=perceptual)
-    return train(network, loss, steps=steps, learning_rate=3e-3, validate=validate, every=250, checkpoint=checkpoint)
+    return train(
+        network,
+        loss,
+        steps=steps,
+        learning_rate=3e-3,
+        validate=validate,
+        every=250,
+        checkpoint=checkpoint,
+        progress=True,
+    )
 
 
 def train_upscaler(upscaler: Upscaler, scenes: SceneMaker, checkpoint: Path, *, steps: int, seed: int) -> None:
@@ -193,4 +202,12 @@ def train_upscaler(upscaler: Upscaler, scenes: SceneMaker, checkpoint: Path, *, 
         ]
         return errors[0] + (errors[1] + _realism_loss(real, clean) / 4) / 4
 
-    train(upscaler.train().requires_grad_(), loss, steps=steps, learning_rate=4e-3, every=250, checkpoint=checkpoint)
+    train(
+        upscaler.train().requires_grad_(),
+        loss,
+        steps=steps,
+        learning_rate=4e-3,
+        every=250,
+        checkpoint=checkpoint,
+        progress=True,
+    )
