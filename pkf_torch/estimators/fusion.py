@@ -9,7 +9,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from pkf_torch.estimators.sparse import SparsePrior
-from pkf_torch.estimators.wiener import frequency_response, mirrored, wiener_gain
+from pkf_torch.estimators.wiener import as_pictures, frequency_response, mirrored, wiener_gain
+from pkf_torch.statespace.checks import as_floats_together
 
 ROUNDING = 1 / 255 / math.sqrt(12)
 _WAVELET = "sym4"
@@ -32,6 +33,7 @@ def wavelet_denoise(noisy: Tensor, sigma: float) -> Tensor:
     """Shrink each band of wavelet coefficients of (..., height, width) under a sparse prior fitted to it."""
     import ptwt
 
+    noisy = as_pictures(noisy)
     height, width = noisy.shape[-2:]
     levels = min(_LEVELS, int(math.log2(max(min(height, width) / 8, 1))))
     if not levels or not sigma:
@@ -76,14 +78,9 @@ def fuse(
     The noisy one is denoised, by default with wavelets, and the blurred one corrects that wherever it still holds
     signal (equation 40). `sigma` is the noisy one's noise level, estimated if None, and `blurred_sigma` the other's.
     """
-    if (
-        blurred.shape != noisy.shape
-        or blurred.ndim < 2
-        or not (blurred.is_floating_point() and noisy.is_floating_point())
-    ):
-        raise ValueError(
-            f"the pictures have shapes {tuple(blurred.shape)} and {tuple(noisy.shape)}: pass floats of one shape."
-        )
+    blurred, noisy, (kernel,) = as_pictures(blurred), as_pictures(noisy), as_floats_together(kernel=kernel)
+    if blurred.shape != noisy.shape:
+        raise ValueError(f"the pictures have shapes {tuple(blurred.shape)} and {tuple(noisy.shape)}: pass one shape.")
     sigma = estimate_noise(noisy) if sigma is None else sigma
     if not (0 <= sigma < math.inf and 0 < blurred_sigma < math.inf):
         raise ValueError(

@@ -74,26 +74,26 @@ class Downsample(Degradation):
 
 
 class Blur(Degradation):
-    """A Gaussian blur whose standard deviation is `sigma` pixels. The edges are mirrored."""
+    """A Gaussian blur whose standard deviation is this many `pixels`. The edges are mirrored."""
 
     linear = True
 
-    def __init__(self, sigma: float) -> None:
+    def __init__(self, pixels: float) -> None:
         super().__init__()
-        if not 0 <= sigma <= MOST_BLUR:
-            raise ValueError(f"the blur is {sigma}: pass 0 to {MOST_BLUR} pixels.")
-        self.sigma = sigma
+        if not 0 <= pixels <= MOST_BLUR:
+            raise ValueError(f"the blur is {pixels}: pass 0 to {MOST_BLUR} pixels.")
+        self.pixels = pixels
 
     def kernel(self, like: Tensor) -> Tensor:
         """The square kernel, with the dtype and device of `like`."""
-        reach = math.ceil(4 * self.sigma)
+        reach = math.ceil(4 * self.pixels)
         taps = (
-            -(torch.arange(-reach, reach + 1, device=like.device).to(like) / max(self.sigma, 1e-3)).square() / 2
+            -(torch.arange(-reach, reach + 1, device=like.device).to(like) / max(self.pixels, 1e-3)).square() / 2
         ).softmax(0)
         return taps[:, None] * taps
 
     def forward(self, frames: Tensor, *, generator: torch.Generator | None = None) -> Tensor:
-        if not self.sigma:
+        if not self.pixels:
             return frames
         taps = self.kernel(frames).sum(0)
         planes = mirror_pad(frames.reshape(1, -1, *frames.shape[-2:]), *[len(taps) // 2] * 4)

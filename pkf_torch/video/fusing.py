@@ -58,6 +58,8 @@ def fuse_files(
     with open_writer(path, noisy.info, encoding, source=noisy, overwrite=overwrite) as write:
         for frame, other in in_step([noisy, blurred], "fusing"):
             sharp, soft = frame.picture[:3].to(device), other.picture[:3].to(device)
+            if state.size is None and estimate_noise(soft) > 1.5 * estimate_noise(sharp) + ROUNDING:
+                raise ValueError(f"{blurred.path} is noisier than {noisy.path}: name the blurred one first.")
             blur = estimate_blur(soft, sharp) if blur is None else blur
             denoised, state = restorer.step(sharp, state)
             level, kernel = float(restorer.noise_level(state)), Blur(blur).kernel(soft)

@@ -93,13 +93,15 @@ def test_missing_frozen_and_listed_frames_are_invented_and_reported(capsys, tmp_
         "--fill-frozen",
         "--fill",
         2,
+        "--fill",
+        8,
         "--extend",
         2,
         "--mask",
         "5,5,3,3",
     )
     assert code == 0
-    assert messages[0].endswith(": 2, 4-6, 10, 14-15.")
+    assert messages[0].endswith(": 2, 4-6, 10-11, 14-15.")
     assert [frame.time for frame in decoded(out)] == pytest.approx([index / 30 for index in range(16)], abs=2e-3)
     assert read_video(out)[:, :, 5:8, 5:8].mean() > 0.6 * clip[:, :, 5:8, 5:8].mean()
 

@@ -68,6 +68,9 @@ def test_an_input_that_is_no_video(capsys, tmp_path, name, command):
         ("out.mp4", ["--crf", "99"], "--crf"),
         ("out.mp4", ["--realism", "nan"], "--realism"),
         ("out.mp4", ["--sigma", "-1"], "--sigma"),
+        ("out.mp4", ["--fill", "0-2"], "no past"),
+        ("out.mp4", ["--mask", "1,2,3"], "not a box"),
+        ("out.mp4", ["--mask", "40,40,3,3"], "nothing of the 32×32"),
         ("out.mp4", ["--device", "abacus"], "no device"),
     ],
 )
@@ -93,6 +96,13 @@ def test_an_interruption_leaves_the_earlier_output(capsys, tmp_path, source, mon
     refused(capsys, "restore", source, "-o", output, "--overwrite")
     assert output.read_text() == "earlier work"
     assert set(tmp_path.iterdir()) == {source, output}
+
+
+def test_no_output_is_left_empty_or_fused_the_wrong_way_round(capsys, tmp_path, source):
+    assert "no frames" in refused(capsys, "degrade", source, "-o", tmp_path / "out.mkv", "--drop", "0-9")
+    run(capsys, "degrade", source, "-o", tmp_path / "noisy.mkv", "--lossless", "--sigma", 45)
+    assert "blurred one first" in refused(capsys, "fuse", tmp_path / "noisy.mkv", source, "-o", tmp_path / "out.mkv")
+    assert not (tmp_path / "out.mkv").exists()
 
 
 def test_what_decodes_of_a_cut_file_is_restored(capsys, tmp_path):

@@ -96,6 +96,11 @@ def test_a_gap_keeps_moving_and_has_no_jump(lake, with_scene):
     assert steps[0].max() < 1.5 * steps[1].mean()
 
 
+def test_leading_gaps_do_not_darken_the_first_frame_seen():
+    restored = Restorer.pretrained(fill_gaps=True)(DropFrames([0, 1])(PAN[:4]))
+    assert metrics.psnr(restored[2:], PAN[2:4]) > 35
+
+
 def test_a_pan_coasts_through_a_gap():
     restored = Restorer.pretrained(fill_gaps=True)(DropFrames([8, 9])(PAN))
     assert metrics.psnr(restored[8:10], PAN[8:10]) > metrics.psnr(PAN[[7, 7]], PAN[8:10]) + 4

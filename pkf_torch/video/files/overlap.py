@@ -1,6 +1,6 @@
 """Decoding and encoding on a thread of their own, while the caller computes."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 
@@ -38,3 +38,5 @@ def overlapped(frames: Iterable[Frame], write: Write) -> Iterator[tuple[Iterator
     finally:
         pool.shutdown(cancel_futures=True)
         torch.set_num_threads(threads)
+        if isinstance(source, Generator):
+            source.close()

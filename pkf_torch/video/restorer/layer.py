@@ -207,7 +207,7 @@ class Restorer(Filter[RestorerState]):
         assert state.belief is not None and state.profile is not None  # noqa: PT018
         estimate = state.belief.estimate[..., : size[0], : size[1]]
         output = network.render(estimate, state.profile, self.realism, still)
-        if self.scale == 1 and not self._blur.sigma and self._inventor is None:
+        if self.scale == 1 and not self._blur.pixels and self._inventor is None:
             return output, state
 
         picture, known = network.to_opponent(output), None
@@ -245,7 +245,7 @@ class Restorer(Filter[RestorerState]):
         return state._replace(noise=noise, profile=profile, belief=belief)
 
     def _enlarge(self, picture: Tensor, profile: Tensor, realism: Tensor | float) -> Tensor:
-        if self._blur.sigma:
+        if self._blur.pixels:
             picture = sharpen(picture, self._blur, _per_item(noise_level(profile)))
         for _ in range(self.scale // 2):
             picture, offset = self.upscaler(picture)
