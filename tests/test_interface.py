@@ -112,6 +112,7 @@ USES = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:.*finished training")
 @pytest.mark.parametrize("kind", USES)
 def test_a_file_of_format_1_gives_what_it_gave(kind):
     assert_near(USES[kind](FILES / f"{kind}-1.safetensors"), load_file(FILES / "expected-1.safetensors")[kind], 1e-3)

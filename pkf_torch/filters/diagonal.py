@@ -184,7 +184,7 @@ class DiagonalTicFilter(DiagonalKalmanFilter):
 class DiagonalPerceptualFilter(DiagonalKalmanFilter):
     """The perceptual Kalman filter of a `DiagonalGaussianModel`. For one scalar state, every cost has the same optimum.
 
-    With `leak` below 1 the offset from the Kalman estimate fades by that factor each step. That bounds the error where
+    With a `leak`, the offset from the Kalman estimate loses that share of itself each step. That bounds the error where
     |a| is near 1, and gives up the exact distribution.
     """
 
@@ -196,18 +196,18 @@ class DiagonalPerceptualFilter(DiagonalKalmanFilter):
         *,
         observed: ArrayLike | None = None,
         realism: float = 1.0,
-        leak: float = 1.0,
+        leak: float = 0.0,
         missing: Missing = "detect",
     ) -> None:
         super().__init__(model, observed=observed, missing=missing)
-        self._realism, self._leak = as_share("realism", realism), as_share("leak", leak)
+        self._realism, self._kept = as_share("realism", realism), 1 - as_share("leak", leak)
 
     def _couple(self, a: Tensor, process: Tensor, update: Tensor, variances: Variances) -> tuple[Tensor, ...]:
         factor, fresh = _stretch(process, update)
         added = (factor - 1).square() * update + fresh.square()
         return (
-            self._leak * a,
+            self._kept * a,
             factor,
             fresh,
-            elementwise.predict_variance(variances.offset, self._leak * a.abs(), added),
+            elementwise.predict_variance(variances.offset, self._kept * a.abs(), added),
         )

@@ -48,7 +48,7 @@ def test_a_complex_state_is_two_real_ones(diagonal, dense):
 
 def test_a_leak_bounds_the_error_of_a_random_walk():
     model = pkf.DiagonalGaussianModel(1.0, 1.0, 0.01, 1.0, 1.0)
-    exact, leaky = (pkf.DiagonalPerceptualFilter(model, leak=leak) for leak in (1.0, 0.95))
+    exact, leaky = (pkf.DiagonalPerceptualFilter(model, leak=leak) for leak in (0, 0.05))
     assert exact.expected_mse(300)[-1] > 2 * leaky.expected_mse(300)[-1]
     x, y = model.sample(60, (4000,), generator=seeded())
     assert_near((leaky(y) - x).square().mean(0)[:, 0], leaky.expected_mse(60), 0.08)

@@ -4,15 +4,17 @@ from collections.abc import Iterator, Sequence
 from fractions import Fraction
 from pathlib import Path
 
+import imageio.v3 as imageio
 import torch
 from torch import Tensor
 from torch.nn import functional
 from tqdm import tqdm
 
+from pkf_torch.storage import staged
 from pkf_torch.video.demo.experiments import Experiment
 from pkf_torch.video.files.clips import write_frames
 from pkf_torch.video.files.encoding import Encoding
-from pkf_torch.video.imaging import resize
+from pkf_torch.video.imaging import as_bytes, resize
 from pkf_torch.video.panels import caption, caption_height, grid
 from pkf_torch.video.texture import DynamicTexture
 
@@ -60,4 +62,5 @@ def render_stills(texture: DynamicTexture, experiment: Experiment, path: Path) -
         small = list(resize(torch.stack(panels), (_STILL_SIZE, _STILL_SIZE)))
         alerts = () if experiment.observed[step] else (_OBSERVATION,)
         rows.append(grid(small, _labels(experiment, step), len(small), alerts=alerts))
-    write_frames(path, [torch.cat(rows, 1)], Fraction(30), Encoding(), overwrite=True)
+    with staged(path) as draft:
+        imageio.imwrite(draft, as_bytes(torch.cat(rows, 1)).permute(1, 2, 0).numpy())
