@@ -7,6 +7,8 @@ from hypothesis import settings
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 os.environ.setdefault("MPLBACKEND", "Agg")
+# The tests run in two processes, and their tensors are small.
+torch.set_num_threads(1)
 
 
 @pytest.fixture(autouse=True)

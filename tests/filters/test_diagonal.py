@@ -22,7 +22,8 @@ def test_real_states(diagonal, dense):
     _, y = model.sample(8, (2,), generator=seeded())
     y[0, 2, 1] = torch.nan
     ours, theirs = diagonal(model, observed=OBSERVED), dense(twin, observed=OBSERVED)
-    assert_near(ours(y, generator=seeded(1)), theirs(y, generator=seeded(1)))
+    noise = torch.randn_like(y)
+    assert_near(ours(y, noise=noise), theirs(y, noise=noise))
     assert_near(ours.expected_mse(8), theirs.expected_mse(8))
 
 

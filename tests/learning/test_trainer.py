@@ -40,7 +40,7 @@ def test_early_stopping_keeps_the_best_weights():
 
 @pytest.mark.parametrize("perceptual", [False, True])
 def test_each_phase_of_the_restorer_trains_its_own_weights(tmp_path, perceptual):
-    network = Restorer(width=32, bands=18).network
+    network = Restorer(preset="fast").network
     before = {name: value.clone() for name, value in network.state_dict().items()}
     train_phase(
         network,

@@ -31,7 +31,8 @@ def test_psnr_and_ssim_match_scikit_image():
 
 
 def test_detail_and_flicker_are_ratios_of_laplacian_energy():
-    ours, true = (ndimage.laplace(clip.double().numpy(), axes=(2, 3))[..., 1:-1, 1:-1] for clip in (NOISY, TRUTH))
+    stencil = [[[[0, 1, 0], [1, -4, 1], [0, 1, 0]]]]
+    ours, true = (ndimage.convolve(clip.double().numpy(), stencil)[..., 1:-1, 1:-1] for clip in (NOISY, TRUTH))
     assert metrics.detail(NOISY, TRUTH) == pytest.approx((ours**2).sum() / (true**2).sum(), rel=1e-5)
     assert metrics.flicker(NOISY, TRUTH) == pytest.approx(
         (np.diff(ours, axis=0) ** 2).sum() / (np.diff(true, axis=0) ** 2).sum(), rel=1e-5
