@@ -1,8 +1,7 @@
-"""Time the restorer beside FFmpeg's nlmeans (patch 5, search 11), and measure the command's memory. Needs Unix."""
+"""Time the restorer beside FFmpeg's nlmeans (patch 5, search 11), and measure the command's memory. Needs Linux."""
 
 import argparse
 import itertools
-import os
 import statistics
 import subprocess
 import sys
@@ -22,6 +21,13 @@ from pkf_torch.benchmark import seconds
 from pkf_torch.video import Noise, Restorer, write_video
 
 NLMEANS = "s=10:p=5:r=11"
+# A child's rusage starts from its parent's size, so the child reads its own peak.
+MEASURED = """
+import re
+from pkf_torch.cli import main
+assert main() == 0
+print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
+"""
 CPU = torch.device("cpu")
 
 
@@ -58,25 +64,14 @@ def filtering(clean):
 def command(source, *options):
     """The seconds and the peak megabytes of `pkf restore`."""
     started = time.perf_counter()
-    arguments = [
-        sys.executable,
-        "-m",
-        "pkf_torch",
-        "restore",
-        source,
-        "-o",
-        source.with_name("out.mp4"),
-        "--overwrite",
-        *options,
-    ]
-    _, status, usage = os.wait4(subprocess.Popen(arguments, stderr=subprocess.DEVNULL).pid, 0)
-    assert status == 0
-    return time.perf_counter() - started, usage.ru_maxrss / 1000
+    arguments = ["restore", source, "-o", source.with_name("out.mp4"), "--overwrite", *options]
+    peak = subprocess.run([sys.executable, "-c", MEASURED, *arguments], capture_output=True, check=True).stdout
+    return time.perf_counter() - started, int(peak) / 1000
 
 
 def nlmeans_command(source, pixels):
     with av.open(str(source)) as reader, av.open(str(source.with_name("peer.mp4")), "w") as writer:
-        output = writer.add_stream("libx264", 30, {"crf": "14", "preset": "veryfast"}, width=640, height=360)
+        output = writer.add_stream("libx264", 30, {"crf": "14", "preset": "superfast"}, width=640, height=360)
         for frame in filter_frames(
             [frame.reformat(format=pixels) for frame in reader.decode(video=0)], "nlmeans", NLMEANS
         ):

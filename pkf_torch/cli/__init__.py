@@ -1,6 +1,8 @@
 """The `pkf` command. Each subcommand's file imports torch only once it runs."""
 
 import argparse
+import ctypes
+import platform
 import signal
 import threading
 import warnings
@@ -32,11 +34,20 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _keep_freed_memory() -> None:
+    """glibc hands each frame's large arrays back to the system, and fetching them again takes a fifth of the time."""
+    if platform.libc_ver()[0] == "glibc":
+        mallopt, trim_threshold, mmap_threshold = ctypes.CDLL(None).mallopt, -1, -3
+        mallopt(trim_threshold, 2**28)
+        mallopt(mmap_threshold, 2**25)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
     if threading.current_thread() is threading.main_thread():
         # Being told to stop cleans up as Ctrl-C does.
         signal.signal(signal.SIGTERM, signal.default_int_handler)
+    _keep_freed_memory()
     shown: set[str] = set()
 
     def show_once(message: Warning | str, *_: Any) -> None:

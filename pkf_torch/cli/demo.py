@@ -28,12 +28,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
+    import torch
+
     from pkf_torch.storage import check_destination
     from pkf_torch.video import DynamicTexture
     from pkf_torch.video.demo.experiments import LENGTHS
     from pkf_torch.video.demo.report import output_files, render_experiments
     from pkf_torch.video.demo.source import learn_texture
 
+    # Unobserved estimates decay into denormal numbers, which are very slow.
+    torch.set_flush_denormal(True)
     device, folder = choose_device(options.device), options.out
     if options.clip is not None and options.model is not None:
         raise ValueError("both a clip and --model were given: pass one of them.")

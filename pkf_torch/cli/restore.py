@@ -98,7 +98,7 @@ def run(options: argparse.Namespace) -> None:
         else Restorer.pretrained(preset=options.preset, **settings)
     )
     encoding = Encoding(
-        options.codec, options.crf, options.lossless, "veryfast" if options.preset == "fast" else Encoding.speed
+        options.codec, options.crf, options.lossless, "superfast" if options.preset == "fast" else Encoding.speed
     )
 
     def restore(source: Path | str, target: Path | str) -> None:

@@ -17,9 +17,8 @@ from pkf_torch.statespace.schedule import Matrices, length, longest, trim, unrol
 State = TypeVar("State")
 Missing = Literal["detect", "planned"]
 
-# One plan holds at most this many steps, and this many numbers in each schedule.
+# One plan holds at most this many steps.
 _MOST_STEPS = 4096
-_MOST_NUMBERS = 2**23
 # How far an endless stream is planned before it starts, if its gains do not converge sooner.
 _LOOK_AHEAD = 1024
 
@@ -36,6 +35,8 @@ class PlannedFilter(Filter[State]):
 
     # The matrices that planning carries from step to step. All start at zero.
     _carried: tuple[str, ...] = ("error_cov",)
+    # The most numbers in each schedule of a plan, and of one that covers a whole horizon and so is never made again.
+    _plan_numbers, _horizon_numbers = 2**23, 2**26
 
     def __init__(
         self,
@@ -105,9 +106,10 @@ class PlannedFilter(Filter[State]):
             batches.append(seen.shape[:-3])
             per_step = max(size, seen.shape[-2]) * max(size, parts["observation_cov"].shape[-1])
         per_step *= max(torch.broadcast_shapes(*set(batches)).numel(), 1)
-        most = min(_MOST_STEPS, max(_MOST_NUMBERS // per_step, 1))
-        # Gains for a whole horizon take no more room than the costs that are already held for it.
-        stop = min(stop, start + (max(most, length(parts["cost"])) if "cost" in parts and seen is None else most))
+        most = min(_MOST_STEPS, max(self._plan_numbers // per_step, 1))
+        if "cost" in parts and seen is None and length(parts["cost"]) * per_step <= self._horizon_numbers:
+            most = max(most, length(parts["cost"]))
+        stop = min(stop, start + most)
 
         gains = {name: window(part, start, stop) for name, part in parts.items()}
         seen = None if seen is None else window(seen, 0, stop - start)

@@ -8,6 +8,7 @@ from helpers import assert_near, seeded
 from pkf_torch import metrics
 from pkf_torch.video import Compression, Noise, Restorer
 from pkf_torch.video.imaging import opponent_matrix
+from pkf_torch.video.restorer import network
 from pkf_torch.video.restorer.tiles import TileTransform
 
 CLEAN = moving_picture(16, 96, 128)
@@ -43,8 +44,9 @@ def test_noise_of_other_kinds(kind):
     clean = CLEAN.mean(1, keepdim=True) if kind == "grey" else CLEAN
     seen = noisy(clean, 20, shot=0.9 * (kind == "shot"))
     seen = Compression(20)(seen) if kind == "codec" else seen
-    assert metrics.psnr(Restorer.pretrained(realism=0)(seen), clean) > metrics.psnr(seen, clean) + (
-        {"shot": 6, "codec": 1.5, "grey": 4}[kind]
+    assert (
+        metrics.psnr(Restorer.pretrained(realism=0)(seen), clean)
+        > metrics.psnr(seen, clean) + ({"shot": 6, "codec": 1.5, "grey": 4}[kind])
     )
 
 
@@ -78,6 +80,17 @@ def test_a_cut_or_a_flash_leaves_no_ghost(length):
         )
         earlier = clean[index - 1] - clean[index - 1].mean((1, 2), keepdim=True)
         assert ((restored[index] - clean[index]) * earlier).sum() / earlier.square().sum() < 0.02
+
+
+def test_bands_of_a_large_frame_leave_no_seam(monkeypatch):
+    clean = moving_picture(4, 240, 64)
+    whole = Restorer.pretrained()(noisy(clean, 25))
+    monkeypatch.setattr(network, "_BAND_PIXELS", 1)
+    monkeypatch.setattr(network, "_LEAST_BAND", 80)
+    banded = Restorer.pretrained()(noisy(clean, 25))
+    assert not torch.equal(banded, whole)
+    by_row = [(output - clean).square().mean((0, 1, 3)) for output in (banded, whole)]
+    assert (by_row[0] < 1.1 * by_row[1]).all()
 
 
 def test_the_state_does_not_grow():

@@ -46,6 +46,7 @@ class RecursivePerceptualFilter(ConsistentFilter):
     _carried = ("error_cov", "leftover_root")
     _running_gains = (*KALMAN_GAINS, "foresight", "response", "recall", "retention")
     _extra_means = 2
+    _plan_numbers, _horizon_numbers = 2**21, 2**23
 
     def __init__(
         self,

@@ -1,9 +1,11 @@
 """The paper's two experiments on a dynamic texture (section 5.2)."""
 
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 from tqdm import tqdm
 
 from pkf_torch.filters import KalmanFilter, PerceptualKalmanFilter, RecursivePerceptualFilter, TicFilter
@@ -18,6 +20,7 @@ REDUCTION = 16
 DRAWS = 32
 # The recursive filter is planned coarsely, to keep the demo short.
 _ITERATIONS = 10
+_PLANNED_STEPS = 128
 
 
 class Outcome(NamedTuple):
@@ -45,14 +48,24 @@ def observed_model(texture: DynamicTexture, sigma: float) -> LinearGaussianModel
     return texture.state_space(Compose(Luma(), Downsample(REDUCTION)), sigma=sigma / 255)
 
 
+def _recursive(model: LinearGaussianModel, observed: list[bool]) -> RecursivePerceptualFilter:
+    """The texture is stationary, so a long wait is planned as one step, and the steps long after it are all alike."""
+    wait = max(observed.index(True) - 1, 0)
+    planned = observed[wait : wait + _PLANNED_STEPS] if wait else observed
+    filter = RecursivePerceptualFilter(model, observed=planned, tolerance=0, iterations=_ITERATIONS, progress=True)
+    if not wait:
+        return filter
+    parts = (torch.as_tensor(part).float() for part in filter.coefficients(math.ceil(len(planned) * 0.6)))
+    coefficients = [functional.pad(part, (0, 0, 0, 0, wait, 0)) for part in parts]
+    return RecursivePerceptualFilter(model, observed=observed, coefficients=coefficients)
+
+
 def _filters(model: LinearGaussianModel, observed: list[bool]) -> dict[str, LinearFilter]:
     return {
         "Kalman": KalmanFilter(model, observed=observed),
         "tic": TicFilter(model, observed=observed),
         "PKF": PerceptualKalmanFilter(model, horizon=len(observed), observed=observed),
-        "recursive": RecursivePerceptualFilter(
-            model, observed=observed, tolerance=0.02, iterations=_ITERATIONS, progress=True
-        ),
+        "recursive": _recursive(model, observed),
     }
 
 

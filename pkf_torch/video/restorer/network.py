@@ -1,5 +1,7 @@
 """One frame through the restorer: estimate the noise, follow the motion, filter at two scales."""
 
+import itertools
+import math
 from typing import NamedTuple
 
 import torch
@@ -12,14 +14,17 @@ from pkf_torch.video.restorer.stage import KalmanStage, PerceptualStage, StageSt
 
 # Heights and widths are multiples of this: the coarse stage's stride, in pixels of the frame.
 ALIGNMENT = 16
+# Large frames are filtered in bands of about this many pixels, which bounds the memory, with margins that hide the seams.
+_BAND_PIXELS = 2**20
+_LEAST_BAND = 256
+_MARGIN = 48
 
 
 class Belief(NamedTuple):
     """What is known after a frame."""
 
     estimate: Tensor  # the Kalman estimate in opponent colours, then the perceptual offset if there is one
-    coarse: StageState
-    fine: StageState
+    stages: tuple[tuple[StageState, StageState], ...]  # the coarse and the fine stage's, in each band of rows
 
 
 class Network(nn.Module):
@@ -42,6 +47,22 @@ class Network(nn.Module):
 
     def forward(self, seen: Tensor, profile: Tensor, belief: Belief | None, *, perceptual: bool) -> Belief:
         """Update the belief with a frame in opponent colours, whose noise `profile` describes."""
+        height, width = seen.shape[2:]
+        count = math.ceil(height / max(_BAND_PIXELS // width, _LEAST_BAND))
+        if count == 1:
+            return self._update(seen, profile, belief, perceptual=perceptual)
+        edges = [round(band * height / count / ALIGNMENT) * ALIGNMENT for band in range(count + 1)]
+        estimates, stages = [], []
+        for band, (top, bottom) in enumerate(itertools.pairwise(edges)):
+            rows = slice(max(top - _MARGIN, 0), bottom + _MARGIN)
+            before = None if belief is None else Belief(belief.estimate[:, :, rows], belief.stages[band : band + 1])
+            after = self._update(seen[:, :, rows].contiguous(), profile, before, perceptual=perceptual)
+            estimates.append(after.estimate[:, :, top - rows.start : bottom - rows.start])
+            stages.append(after.stages[0])
+        return Belief(torch.cat(estimates, 2), tuple(stages))
+
+    def _update(self, seen: Tensor, profile: Tensor, belief: Belief | None, *, perceptual: bool) -> Belief:
+        coarse, fine = (None, None) if belief is None else belief.stages[0]
         small = shrink(seen, 4)
         # Each stage filters the difference from a smoother picture, so that its states have mean zero.
         backdrop = stretch(blur(shrink(small, 4)), small.shape[2:])
@@ -49,21 +70,17 @@ class Network(nn.Module):
         predicted, moved, offset = (
             (backdrop, None, None) if belief is None else self._follow(belief.estimate, seen, brightness, profile)
         )
-        detail, coarse, _ = self.coarse(
-            small - backdrop, predicted - backdrop, brightness, profile, belief and belief.coarse
-        )
+        detail, coarse, _ = self.coarse(small - backdrop, predicted - backdrop, brightness, profile, coarse)
         small = backdrop + torch.cat(detail, 1)
         # Sharpening first makes up for the blur of shrinking and stretching.
         backdrop = stretch(torch.lerp(small, blur(small), -0.5), seen.shape[2:])
         predicted = torch.zeros_like(backdrop) if moved is None else moved - backdrop[:, : moved.shape[1]]
-        detail, fine, update = self.fine(
-            seen - backdrop, predicted, shrink(small[:, :1], 2) * GREY, profile, belief and belief.fine
-        )
+        detail, fine, update = self.fine(seen - backdrop, predicted, shrink(small[:, :1], 2) * GREY, profile, fine)
         if perceptual:
             detail.append(self.perceptual(torch.zeros_like(seen[:, :1]) if offset is None else offset, update))
         estimate = torch.cat(detail, 1)
         estimate[:, :3] += backdrop
-        return Belief(estimate, coarse, fine)
+        return Belief(estimate, ((coarse, fine),))
 
     def render(self, estimate: Tensor, profile: Tensor, realism: float, still: Tensor | None = None) -> Tensor:
         """The RGB frame of a belief's estimate at this realism. `still` was taken out of what was seen."""
