@@ -14,7 +14,7 @@ from pkf_torch.video.restorer.stage import KalmanStage, PerceptualStage, StageSt
 
 # Heights and widths are multiples of this: the coarse stage's stride, in pixels of the frame.
 ALIGNMENT = 16
-# Large frames are filtered in bands of about this many pixels, which bounds the memory, with margins that hide the seams.
+# Large frames are filtered in bands of about this many pixels, to bound the memory. Margins hide the seams.
 _BAND_PIXELS = 2**20
 _LEAST_BAND = 256
 _MARGIN = 48
