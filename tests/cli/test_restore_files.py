@@ -95,6 +95,13 @@ def test_colour_bars_keep_their_values_and_tags(restore, tmp_path, matrix, level
     assert np.abs(np.stack([samples(result, plane)[16, 8::16] for plane in range(3)]) - coded.round()).max() <= 1
 
 
+def test_a_webcams_avi_keeps_its_codec_and_its_times(restore, tmp_path):
+    source = make_video(tmp_path / "in.avi", CLIP, codec="mjpeg", pixels="yuvj422p")
+    output, _ = restore(source, "out.avi")
+    assert [frame.time for frame in decoded(output)] == [frame.time for frame in decoded(source)]
+    assert psnr(read_video(output), read_video(source)) > 36
+
+
 def test_ten_bits_stay_ten(restore, tmp_path):
     planes = np.full((3, 16, 800), 512, np.uint16)
     planes[0] = np.arange(100, 900)

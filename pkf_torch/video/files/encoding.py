@@ -35,6 +35,7 @@ _OPTIONS = {
     "hevc": {"x265-params": "log-level=none"},
     "vp9": {"b": "0", "cpu-used": "4", "row-mt": "1"},
     "gif": {"gifflags": "0"},
+    "mjpeg": {"qmin": "1", "qmax": "1"},
 }
 _LOSSLESS_OPTIONS = {
     "h264": {"qp": "0"},
@@ -99,6 +100,9 @@ def _choose_codec(suffix: str, info: VideoInfo, wanted: Encoding) -> str:
     # FFV1 has no field of its own for the shape of a pixel.
     if suffix in (".mkv", ".avi") and needs_exact and (info.pixel_aspect == 1 or info.alpha or depth > 10):
         return "ffv1"
+    # FFmpeg reads H.264 in AVI one frame late, so a camera's own codec is kept.
+    if suffix == ".avi" and info.codec == "mjpeg" and wanted.crf is None and not wanted.lossless:
+        return "mjpeg"
     if suffix == ".mov" and info.codec == "prores" and not wanted.lossless and wanted.crf is None:
         return "prores"
     if suffix == ".mov" and needs_exact and (info.alpha or depth > 12):
