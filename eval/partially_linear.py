@@ -81,7 +81,7 @@ def track(level, outliers, runs=200, steps=500):
         "Kalman": pkf.KalmanFilter(model(prior.variance * unit)),
         "IMM": estimators.InteractingMultipleModel(model(torch.stack([100 * unit, unit])), [[0.05, 0.95]] * 2),
         "partially linear": estimators.PartiallyLinearTracker(
-            transition, drive, sensors[:1], 25.0, prior=prior, drive_noise_var=level**2
+            transition, drive, sensors[:1], 25.0, prior=prior, noise_var=level**2
         ),
     }
     differences = torch.tensor([[1.0, 0, 0], [1, -1, 0], [1, -2, 1]]).double()
@@ -121,7 +121,7 @@ def fusion():
             whole, signal_power=clean.square().mean(), noise_power=rounding, response=response, dims=2
         )
         tuned = (
-            estimators.deconvolve(blurred, kernel, noise_var=rounding, gradient_var=var)
+            estimators.deconvolve(blurred, kernel, sigma=rounding**0.5, gradient_var=var)
             for var in np.logspace(-5, -1, 13)
         )
         deblurred = psnr(white[..., :512, :512], clean), max(psnr(picture, clean) for picture in tuned)

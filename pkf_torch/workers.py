@@ -12,14 +12,14 @@ _PATIENCE = timedelta(days=30)
 
 
 def rank() -> int:
-    return distributed.get_rank() if _joined() else 0
+    return distributed.get_rank() if has_joined() else 0
 
 
 def worker_count() -> int:
-    return distributed.get_world_size() if _joined() else 1
+    return distributed.get_world_size() if has_joined() else 1
 
 
-def _joined() -> bool:
+def has_joined() -> bool:
     return distributed.is_available() and distributed.is_initialized()
 
 
@@ -32,7 +32,7 @@ def own_device() -> torch.device:
 
 def join_workers() -> torch.device:
     """Join the process group, if torchrun started this process, and return its device."""
-    if "TORCHELASTIC_RUN_ID" in os.environ and not _joined():
+    if "TORCHELASTIC_RUN_ID" in os.environ and not has_joined():
         if torch.cuda.is_available():
             torch.cuda.set_device(own_device())
         distributed.init_process_group("cpu:gloo,cuda:nccl" if torch.cuda.is_available() else "gloo", timeout=_PATIENCE)
@@ -41,7 +41,7 @@ def join_workers() -> torch.device:
 
 
 def mean_over_workers(value: float) -> float:
-    if not _joined():
+    if not has_joined():
         return value
     total = torch.tensor(value, dtype=torch.float64)
     distributed.all_reduce(total)

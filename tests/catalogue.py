@@ -26,7 +26,7 @@ DIAGONAL = {
 }
 RESTORERS = {"restorer": {}, "fast restorer": {"preset": "fast"}}
 # These plan their gains, or have none, so a step needs no host sync.
-PLANNED = [*DENSE, *DIAGONAL, "full history", "restorer"]
+PLANNED = [*DENSE, *DIAGONAL, "full history", *RESTORERS]
 # These read two sensors.
 STEPWISE = {
     "alpha beta": lambda: estimators.AlphaBetaGammaFilter(0.5, size=2),
@@ -36,12 +36,12 @@ STEPWISE = {
     "extended": lambda: estimators.ExtendedKalmanFilter(**random_parts() | {"transition": torch.sin}),
     "imm": lambda: estimators.InteractingMultipleModel(random_model(batch=(2,)), [[0.9, 0.1], [0.2, 0.8]]),
     "tracker": lambda: estimators.PartiallyLinearTracker(
-        [[0.9]], [[1.0]], [[1.0]], 1.0, prior=estimators.SparsePrior(0.2, 4.0), drive_noise_var=1.0
+        [[0.9]], [[1.0]], [[1.0]], 1.0, prior=estimators.SparsePrior(0.2, 4.0), noise_var=1.0
     ),
     "neural": lambda: disturbed(NeuralFilter(torch.eye(2, 3), 0.5, expert=0.8 * torch.eye(3), hidden=8, realism=0.5)),
     "recurrent": lambda: disturbed(NeuralFilter(torch.eye(2), 0.5, recursive=False, drifting=True, hidden=8)),
 }
-EVERY = [*PLANNED, *STEPWISE, "fast restorer", "inventing restorer"]
+EVERY = [*PLANNED, *STEPWISE, "inventing restorer"]
 
 
 def disturbed(module):

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from pkf_torch.filters.contract import full_precision
 from pkf_torch.filters.smoother import smooth_means
-from pkf_torch.filters.stepwise import StepwiseFilter, correct, split_gaps, times
+from pkf_torch.filters.stepwise import StepwiseFilter, correct, times
 from pkf_torch.statespace.checks import ArrayLike, as_tensor
 from pkf_torch.statespace.model import LinearGaussianModel, dense_cov
 from pkf_torch.statespace.schedule import Matrices
@@ -54,7 +54,7 @@ class ExtendedKalmanFilter(StepwiseFilter[ExtendedState]):
         self._sensors = self.model.observation_size
 
     def initial_state(self, batch_shape: Sequence[int] = ()) -> ExtendedState:
-        mean = self._working(self.model._parts()["initial_mean"]).expand(*batch_shape, -1)
+        mean = self.model._parts()["initial_mean"].to(self._default_tensor()).expand(*batch_shape, -1)
         return ExtendedState(mean, mean.new_zeros(*mean.shape, self._outputs), False)
 
     def smooth(self, y: ArrayLike) -> Tensor:
@@ -62,7 +62,7 @@ class ExtendedKalmanFilter(StepwiseFilter[ExtendedState]):
         y = self._observations(y, timed=True)
         if not y.numel():
             return self(y)
-        (values, seen), state, rows = split_gaps(self._working(y), self._sensors), self._state_for(y), []
+        (values, seen), state, rows = self._readings(y), self._state_for(y), []
         with full_precision(y.device):
             for step in range(y.shape[-2]):
                 rows.append(self._fields(values[..., step, :], None if seen is None else seen[..., step, :], state))

@@ -79,7 +79,7 @@ class InteractingMultipleModel(StepwiseFilter[ModeState]):
         innovation = y[..., None, :] - times(parts["observation"], predicted) - offsets[1]
         matrices = (parts[name] for name in ("transition", "process_cov", "observation", "observation_cov"))
         step = correct(covs, *matrices, innovation, None if seen is None else seen[..., None, :])  # type: ignore[call-arg]
-        chances, means = (prior.log() + step.log_likelihood).softmax(-1), predicted + step.update
+        chances, means = (prior.log() + step.log_likelihood()).softmax(-1), predicted + step.update
         return (chances[..., None] * means).sum(-2), ModeState(
             chances, means, step.gains["error_cov"], state.parts, state.step + 1
         )

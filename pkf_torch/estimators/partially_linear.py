@@ -12,7 +12,8 @@ from pkf_torch.estimators.sparse import SparsePrior
 from pkf_torch.filters import KalmanFilter
 from pkf_torch.filters.contract import Filter, working_dtype
 from pkf_torch.filters.linear import FilterState
-from pkf_torch.filters.stepwise import split_gaps, times
+from pkf_torch.filters.missing import split_gaps
+from pkf_torch.filters.stepwise import times
 from pkf_torch.linalg import factor, gram, sandwich
 from pkf_torch.statespace.checks import ArrayLike, as_floats_together
 from pkf_torch.statespace.model import LinearGaussianModel, dense_cov, sensor_parts
@@ -74,6 +75,7 @@ class PartiallyLinearTracker(Filter[FilterState]):
 
     It takes y and z side by side, (*batch, time, m + k). Shrinking z gives a known push, and a Kalman filter takes what
     that leaves of w as its process noise (algorithm 1). The state is zero before step 0. A gap in z counts as no push.
+    `noise_var` is the variance of z's noise.
     """
 
     def __init__(
@@ -84,14 +86,14 @@ class PartiallyLinearTracker(Filter[FilterState]):
         observation_cov: ArrayLike,
         *,
         prior: SparsePrior,
-        drive_noise_var: float,
+        noise_var: float,
     ) -> None:
         super().__init__()
         (matrix,) = as_floats_together(drive=drive)
         if matrix.ndim != 2:
             raise ValueError(f"drive has shape {tuple(matrix.shape)}: pass a matrix, (states, pushes).")
-        self.prior, self._noise_var, self._pushes = prior, drive_noise_var, matrix.shape[1]
-        process_cov = matrix * prior.error_var(drive_noise_var).to(matrix) @ matrix.T
+        self.prior, self._noise_var, self._pushes = prior, noise_var, matrix.shape[1]
+        process_cov = matrix * prior.error_var(noise_var).to(matrix) @ matrix.T
         model = LinearGaussianModel(transition, observation, process_cov, observation_cov, 0.0, control=drive)
         self.kalman = KalmanFilter(model)
 
@@ -116,9 +118,8 @@ class PartiallyLinearTracker(Filter[FilterState]):
         controls: ArrayLike | None,
     ) -> tuple[Tensor, FilterState]:
         sensors = self.kalman.model.observation_size
-        if controls is not None or y.shape[-1] != sensors + self._pushes:
-            raise ValueError(
-                f"y has shape {tuple(y.shape)}: pass {sensors} + {self._pushes} values a step, and no controls."
-            )
-        readings, _ = split_gaps(y[..., sensors:].to(working_dtype(y)), self._pushes)
+        self._check_plain(controls)
+        if y.shape[-1] != sensors + self._pushes or y.is_complex():
+            raise ValueError(f"y has shape {tuple(y.shape)}: pass {sensors} + {self._pushes} real values a step.")
+        readings, _ = split_gaps(y[..., sensors:].to(working_dtype(y)))
         return self.kalman.run(y[..., :sensors], state, controls=self.prior.shrink(readings, self._noise_var))

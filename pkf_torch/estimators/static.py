@@ -18,45 +18,47 @@ class Estimate(NamedTuple):
     cov: Tensor
 
 
-def _check_system(matrix: Tensor, y: Tensor) -> None:
-    if matrix.ndim < 2 or y.shape[-1:] != matrix.shape[-2:-1]:
+def _check_system(observation: Tensor, y: Tensor) -> None:
+    if observation.ndim < 2 or y.shape[-1:] != observation.shape[-2:-1]:
         raise ValueError(
-            f"the shapes are {tuple(matrix.shape)} and {tuple(y.shape)}: pass (*batch, m, n) and (*batch, m)."
+            f"the shapes are {tuple(observation.shape)} and {tuple(y.shape)}: pass (*batch, m, n) and (*batch, m)."
         )
 
 
-def pseudo_inverse(matrix: ArrayLike, y: ArrayLike, *, rank: int | None = None, rtol: float | None = None) -> Tensor:
+def pseudo_inverse(
+    observation: ArrayLike, y: ArrayLike, *, rank: int | None = None, rtol: float | None = None
+) -> Tensor:
     """The shortest x that best explains y = H x. Noise blows up along H's weak directions, so drop them.
 
     `rank` keeps only that many of the largest singular values, and `rtol` only those above that share of the largest.
     """
-    matrix, y = as_floats_together(matrix=matrix, y=y)
-    _check_system(matrix, y)
+    observation, y = as_floats_together(observation=observation, y=y)
+    _check_system(observation, y)
     if y.isnan().any():
-        matrix, y = matrix * ~y.isnan()[..., None], y.nan_to_num()
-    left, values, right = torch.linalg.svd(matrix, full_matrices=False)
-    kept = values > values[..., :1] * (max(matrix.shape[-2:]) * torch.finfo(y.dtype).eps if rtol is None else rtol)
+        observation, y = observation * ~y.isnan()[..., None], y.nan_to_num()
+    left, values, right = torch.linalg.svd(observation, full_matrices=False)
+    kept = values > values[..., :1] * (max(observation.shape[-2:]) * torch.finfo(y.dtype).eps if rtol is None else rtol)
     if rank is not None:
         kept[..., as_count("rank", rank) :] = False
     return times(right.mT, times(left.mT, y) * kept / torch.where(kept, values, 1))
 
 
-def least_squares(matrix: ArrayLike, y: ArrayLike, *, noise_cov: ArrayLike = 1.0) -> Estimate:
+def least_squares(observation: ArrayLike, y: ArrayLike, *, observation_cov: ArrayLike = 1.0) -> Estimate:
     """Weighted least squares for y = H x + noise: (H' R⁻¹ H)⁻¹ H' R⁻¹ y, with that inverse as its covariance.
 
     NaN in y is not observed. Along directions that nothing measures, the mean and the covariance are zero.
     """
-    matrix, y, noise = as_floats_together(matrix=matrix, y=y, noise_cov=noise_cov)
-    _check_system(matrix, y)
+    observation, y, noise = as_floats_together(observation=observation, y=y, observation_cov=observation_cov)
+    _check_system(observation, y)
     if not (noise.diagonal(0, -2, -1) if noise.ndim > 1 else noise).gt(0).all():
-        raise ValueError("noise_cov has a variance that is not positive.")
+        raise ValueError("observation_cov has a variance that is not positive.")
     seen = ~y.isnan() if y.isnan().any() else torch.ones(y.shape[-1], dtype=torch.bool, device=y.device)
     if noise.ndim < 2:
         weights = seen * noise.rsqrt()
-        white, y = weights[..., None] * matrix, weights * y.nan_to_num()
+        white, y = weights[..., None] * observation, weights * y.nan_to_num()
     else:
         whitener = factor(noise.double() * seen[..., None] * seen[..., None, :]).whitener.to(y)
-        white, y = whitener @ matrix, times(whitener, y.nan_to_num())
+        white, y = whitener @ observation, times(whitener, y.nan_to_num())
     inverse = torch.linalg.pinv(white)
     return Estimate(times(inverse, y), gram(inverse))
 

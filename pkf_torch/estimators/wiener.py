@@ -40,10 +40,11 @@ def wiener_gain(response: Tensor, signal_power: Tensor | float, noise_power: Ten
     return response.conj() * torch.where(total > 0, total, math.inf).reciprocal()
 
 
-def deconvolve(pictures: Tensor, kernel: Tensor, *, noise_var: Tensor | float, gradient_var: Tensor | float) -> Tensor:
+def deconvolve(pictures: Tensor, kernel: Tensor, *, sigma: Tensor | float, gradient_var: Tensor | float) -> Tensor:
     """Wiener deconvolution of (..., height, width), for a kernel with odd sides and a blur that mirrored the edges.
 
-    The pictures' power is taken to fall as 1 / f², as a photograph's does, with `gradient_var` per step of one pixel.
+    `sigma` is the level of white noise. The pictures' power is taken to fall as 1 / f², as a photograph's does, with
+    `gradient_var` per step of one pixel.
     """
     pictures, kernel = as_pictures(pictures), as_floats_together(kernel=kernel)[0]
     if holds(torch.as_tensor(gradient_var) <= 0):
@@ -58,7 +59,7 @@ def deconvolve(pictures: Tensor, kernel: Tensor, *, noise_var: Tensor | float, g
     return wiener_filter(
         whole,
         signal_power=gradient_var / torch.as_tensor(steps).clamp_min(1e-12),
-        noise_power=noise_var,
+        noise_power=sigma**2,
         response=response,
         dims=2,
     )[..., :height, :width]

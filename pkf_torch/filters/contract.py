@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from pkf_torch.randomness import draw_normal
-from pkf_torch.statespace.checks import ArrayLike, as_tensor
+from pkf_torch.statespace.checks import ArrayLike, as_share, as_tensor
 
 State = TypeVar("State")
 
@@ -101,11 +101,38 @@ class Filter(nn.Module, Generic[State]):
             raise ValueError(f"y has shape {tuple(tensor.shape)}: pass (*batch, {', '.join(axes)}).")
         return tensor
 
+    def _check_plain(self, controls: ArrayLike | None) -> None:
+        """For a filter that takes no controls, and works in the precision of its own tensors."""
+        like = self._default_tensor()
+        if controls is not None:
+            raise ValueError(f"controls were passed, but {type(self).__name__} takes none.")
+        if like.dtype != working_dtype(like):
+            raise TypeError(f"the filter is {like.dtype}, too coarse: call .float() on it. Data may stay so.")
+
+
+class Realistic:
+    """Gives a filter a `realism` that may be changed between calls."""
+
+    _realism: float
+
+    @property
+    def realism(self) -> float:
+        """From 0, the estimate of least error, to 1, the one that looks and moves like the real thing."""
+        return self._realism
+
+    @realism.setter
+    def realism(self, value: float) -> None:
+        self._realism = as_share("realism", value)
+
 
 def full_precision(device: torch.device) -> AbstractContextManager[Any]:
     """Autocast would lower the products, and a recursion adds up their errors."""
     lowered = device.type != "meta" and torch.is_autocast_enabled(device.type)
     return torch.autocast(device.type, enabled=False) if lowered else nullcontext()
+
+
+def needs_gradients(*tensors: Tensor) -> bool:
+    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
 
 
 def working_dtype(y: Tensor) -> torch.dtype:

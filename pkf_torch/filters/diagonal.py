@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from pkf_torch.filters import elementwise
-from pkf_torch.filters.contract import Filter, check_noise, draw_steps
-from pkf_torch.filters.planner import Missing, checked_missing, checked_pattern
+from pkf_torch.filters.contract import Filter, Realistic, check_noise, draw_steps
+from pkf_torch.filters.missing import Missing, checked_missing, checked_pattern, split_gaps
 from pkf_torch.linalg import RANK_TOLERANCE
 from pkf_torch.statespace.checks import ArrayLike, as_count, as_share
 from pkf_torch.statespace.diagonal import DiagonalGaussianModel
@@ -114,6 +114,13 @@ class DiagonalKalmanFilter(Filter[DiagonalState]):
         *coupling, offset = self._couple(a, process, update, variances)
         return _Gains(prior * c.conj() / total, *coupling), variances._replace(offset=offset)
 
+    def _without_gaps(self, y: Tensor, first: int) -> tuple[Tensor, Tensor | None]:
+        """y with zeros for what is not observed, and a mask of what is, if there are gaps that were not planned."""
+        planned = [] if self._observed is None else self._observed[first : first + y.shape[-2]]
+        if gaps := [step for step, observed in enumerate(planned) if not observed]:
+            y = y.index_fill(-2, torch.tensor(gaps, device=y.device), 0)
+        return (y, None) if self.missing == "planned" else split_gaps(y)
+
     def _run(
         self,
         y: Tensor,
@@ -123,8 +130,7 @@ class DiagonalKalmanFilter(Filter[DiagonalState]):
         controls: ArrayLike | None,
     ) -> tuple[Tensor, DiagonalState]:
         first, mean, offset, variances, values = state
-        if controls is not None:
-            raise ValueError("controls were passed, but the model has no control matrix.")
+        self._check_plain(controls)
         if mean.shape[-1] not in (1, y.shape[-1]):
             raise ValueError(
                 f"y has shape {tuple(y.shape)}, but there are {mean.shape[-1]} sensors: that is its last axis."
@@ -132,7 +138,7 @@ class DiagonalKalmanFilter(Filter[DiagonalState]):
         dtype = y.dtype
         if any(value.is_complex() for value in values):
             dtype = torch.promote_types(dtype, torch.complex64)
-        y = y.to(torch.promote_types(dtype, torch.float32))
+        y, seen = self._without_gaps(y.to(torch.promote_types(dtype, torch.float32)), first)
         shape = (*broadcast_batches(y=y.shape[:-2], state=mean.shape[:-1]), *y.shape[-2:])
         if self._draws:
             check_noise(noise, generator, shape)
@@ -144,11 +150,11 @@ class DiagonalKalmanFilter(Filter[DiagonalState]):
         a, c, mean, offset = map(cast, (*values[:2], mean, offset))
         outputs = [y.new_empty(*shape[:-2], 0, shape[-1])]
         for index, reading in enumerate(y.unbind(-2)):
-            seen = ~reading.isnan().to(values[0].device) if self.missing == "detect" else None
-            gains, variances = self._plan_step(values, variances, first + index, seen)
+            read = None if seen is None else seen[..., index, :].to(values[0].device)
+            gains, variances = self._plan_step(values, variances, first + index, read)
             gain, kept, factor, fresh = map(cast, gains)
             predicted = a * mean
-            update = gain * (torch.where(reading.isfinite() | (gain != 0), reading, 0) - c * predicted)
+            update = gain * (reading - c * predicted)
             mean = predicted + update
             if self._draws and noise is not None:
                 source = mean if self._stretches_estimate else update
@@ -158,7 +164,7 @@ class DiagonalKalmanFilter(Filter[DiagonalState]):
         return torch.cat(outputs, -2).to(dtype), DiagonalState(first + shape[-2], mean, offset, variances, values)
 
 
-class DiagonalTicFilter(DiagonalKalmanFilter):
+class DiagonalTicFilter(Realistic, DiagonalKalmanFilter):
     """The temporally inconsistent filter of a `DiagonalGaussianModel`."""
 
     _draws = True
@@ -173,7 +179,7 @@ class DiagonalTicFilter(DiagonalKalmanFilter):
         missing: Missing = "detect",
     ) -> None:
         super().__init__(model, observed=observed, missing=missing)
-        self._realism = as_share("realism", realism)
+        self.realism = realism
 
     def _couple(self, a: Tensor, process: Tensor, update: Tensor, variances: Variances) -> tuple[Tensor, ...]:
         estimate = variances.estimate
@@ -181,7 +187,7 @@ class DiagonalTicFilter(DiagonalKalmanFilter):
         return torch.zeros_like(fresh), factor, fresh, (factor - 1).square() * estimate + fresh.square()
 
 
-class DiagonalPerceptualFilter(DiagonalKalmanFilter):
+class DiagonalPerceptualFilter(Realistic, DiagonalKalmanFilter):
     """The perceptual Kalman filter of a `DiagonalGaussianModel`. For one scalar state, every cost has the same optimum.
 
     With a `leak`, the offset from the Kalman estimate loses that share of itself each step. That bounds the error where
@@ -200,14 +206,10 @@ class DiagonalPerceptualFilter(DiagonalKalmanFilter):
         missing: Missing = "detect",
     ) -> None:
         super().__init__(model, observed=observed, missing=missing)
-        self._realism, self._kept = as_share("realism", realism), 1 - as_share("leak", leak)
+        self.realism, self.leak = realism, as_share("leak", leak)
 
     def _couple(self, a: Tensor, process: Tensor, update: Tensor, variances: Variances) -> tuple[Tensor, ...]:
         factor, fresh = _stretch(process, update)
         added = (factor - 1).square() * update + fresh.square()
-        return (
-            self._kept * a,
-            factor,
-            fresh,
-            elementwise.predict_variance(variances.offset, self._kept * a.abs(), added),
-        )
+        kept = (1 - self.leak) * a
+        return kept, factor, fresh, elementwise.predict_variance(variances.offset, kept.abs(), added)

@@ -8,15 +8,15 @@ from torch.nn import functional
 
 from pkf_torch.filters.cost import Cost
 from pkf_torch.filters.linear import KALMAN_GAINS, FilterState, KalmanPath
-from pkf_torch.filters.perceptual import ConsistentFilter, foresight, innovations
+from pkf_torch.filters.missing import Missing
+from pkf_torch.filters.perceptual import ConsistentFilter, foresight, innovations, mismatch_from
 from pkf_torch.filters.plan import Plan
-from pkf_torch.filters.planner import Missing
 from pkf_torch.filters.recursive.planning import Task
 from pkf_torch.filters.recursive.tasks import tasks_of
 from pkf_torch.linalg import gram, identity_like, polar, side_by_side
 from pkf_torch.statespace.checks import ArrayLike
 from pkf_torch.statespace.model import LinearGaussianModel
-from pkf_torch.statespace.schedule import Matrices, align, apply, recur
+from pkf_torch.statespace.schedule import Matrices, apply, recur
 
 # The most states × steps. Planning takes the cube of this, thousands of times.
 MOST_VALUES = 256
@@ -75,8 +75,7 @@ class FullHistoryFilter(ConsistentFilter):
         return more | foresight(gains), True
 
     def _mismatch(self, gains: Matrices) -> Tensor:
-        process_root, update_root, cross = align(gains["process_root"], gains["update_root"], gains["cross"])
-        return gram(process_root) + gram(update_root) - cross - cross.mT
+        return mismatch_from(gains, gains["cross"])
 
     def _offset(
         self, gains: Matrices, path: KalmanPath, extra: Sequence[Tensor], noise: Tensor

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from pkf_torch.filters.blocks import block_steps, make_block
-from pkf_torch.filters.contract import check_noise, draw_steps, working_dtype
+from pkf_torch.filters.contract import check_noise, draw_steps, needs_gradients, working_dtype
 from pkf_torch.filters.plan import Plan
 from pkf_torch.filters.planner import PlannedFilter, traces
 from pkf_torch.linalg import sandwich
@@ -125,9 +125,7 @@ class LinearFilter(PlannedFilter[FilterState]):
             check_noise(noise, generator, (*batch, steps, noise_size))
         means = tuple(mean.to(like).expand(*batch, -1) for mean in means)
         # Without gradients each piece goes straight to its place, which halves the memory that is touched.
-        direct = steps > 1 and not (
-            torch.is_grad_enabled() and any(part.requires_grad for part in (y, *plan.parts.values()))
-        )
+        direct = steps > 1 and not needs_gradients(y, *plan.parts.values())
         estimate, outputs = y.new_empty(*batch, steps * direct, means[0].shape[-1], dtype=dtype), []
         for plan, start, stop, whole in self._pieces(state, first + steps, seen, batch, y):  # noqa: B020
             here = slice(start - first, stop - first)

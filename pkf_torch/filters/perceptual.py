@@ -5,19 +5,21 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from pkf_torch.filters.contract import Realistic
 from pkf_torch.filters.cost import Cost, cost_to_go, cost_weights, endless_cost
 from pkf_torch.filters.linear import KALMAN_GAINS, FilterState, KalmanPath, LinearFilter, accumulate
+from pkf_torch.filters.missing import Missing
 from pkf_torch.filters.plan import Plan
-from pkf_torch.filters.planner import Missing, traces
+from pkf_torch.filters.planner import traces
 from pkf_torch.linalg import couple, diagonal, factor, gram, sandwich
-from pkf_torch.statespace.checks import ArrayLike, as_share
+from pkf_torch.statespace.checks import ArrayLike
 from pkf_torch.statespace.model import LinearGaussianModel
 from pkf_torch.statespace.schedule import Matrices, align, apply, iterate, recur
 
 _NO_NOISE = 1e-8
 
 
-class RealisticFilter(LinearFilter):
+class RealisticFilter(Realistic, LinearFilter):
     """A filter that gives up some accuracy to look like the model's own states."""
 
     _extra_means = 1
@@ -34,15 +36,6 @@ class RealisticFilter(LinearFilter):
     ) -> None:
         super().__init__(model, horizon=horizon, observed=observed, missing=missing)
         self.realism = realism
-
-    @property
-    def realism(self) -> float:
-        """From 0, the Kalman estimate, to 1, the model's exact distribution."""
-        return self._realism
-
-    @realism.setter
-    def realism(self, value: float) -> None:
-        self._realism = as_share("realism", value)
 
 
 def _with_noise(values: Tensor, gains: Matrices, noise: Tensor) -> Tensor:
@@ -123,6 +116,12 @@ class ConsistentFilter(RealisticFilter):
     def _mismatch(self, gains: Matrices) -> Tensor:
         """What each step adds to the offset's covariance: Q + M − X − X'."""
         raise NotImplementedError
+
+
+def mismatch_from(gains: Matrices, cross: Tensor) -> Tensor:
+    """Q + M − X − X', from the schedule of X."""
+    process_root, update_root, cross = align(gains["process_root"], gains["update_root"], cross)
+    return gram(process_root) + gram(update_root) - cross - cross.mT
 
 
 def innovations(gains: Matrices, path: KalmanPath) -> Tensor:

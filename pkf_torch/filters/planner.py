@@ -1,21 +1,21 @@
 """Filters whose gains are planned from the model, once, and planned again only when they must be."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any, Literal, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
-from pkf_torch.filters.contract import Filter
+from pkf_torch.filters.contract import Filter, needs_gradients
 from pkf_torch.filters.gains import plan_kalman
+from pkf_torch.filters.missing import Missing, checked_missing, checked_pattern, split_gaps
 from pkf_torch.filters.plan import Plan
 from pkf_torch.linalg import holds, trace
-from pkf_torch.statespace.checks import ArrayLike, as_count, as_tensor
+from pkf_torch.statespace.checks import ArrayLike, as_count
 from pkf_torch.statespace.model import LinearGaussianModel
 from pkf_torch.statespace.schedule import Matrices, length, longest, trim, unroll, window
 
 State = TypeVar("State")
-Missing = Literal["detect", "planned"]
 
 # One plan holds at most this many steps.
 _MOST_STEPS = 4096
@@ -122,7 +122,7 @@ class PlannedFilter(Filter[State]):
         """The plan from step 0 for the model's values now. It aims to cover `steps`, or a whole stream if None."""
         limit = self._limit()
         values = [*self.parameters(), *self.buffers()]
-        if torch.is_grad_enabled() and any(value.requires_grad for value in values):
+        if needs_gradients(*values):
             # A graph can be walked back only once, so this plan is neither kept nor made longer than needed.
             return self._plan(self._parts(), None, 0, max(min(steps or 1, limit or _MOST_STEPS), 1))
         stop = max((limit or _LOOK_AHEAD) if steps is None else min(steps, limit or steps), 1)
@@ -171,13 +171,7 @@ class PlannedFilter(Filter[State]):
         if "observed" in plan.parts and y.shape[-2]:
             planned = unroll(window(plan.parts["observed"], start, start + y.shape[-2]), y.shape[-2])
             y = torch.where(planned[..., 0].to(y.device), y, 0)
-        # One sum finds both NaN and infinity, far faster than a test of each value.
-        if self.missing == "planned" or not holds(~y.sum().isfinite()):
-            return y, None
-        if holds(y.isinf().any()):
-            raise ValueError("y has infinite values: mark what was not observed with NaN.")
-        seen = ~y.isnan()
-        return torch.where(seen, y, 0), None if holds(seen) else seen
+        return (y, None) if self.missing == "planned" else split_gaps(y)
 
     def _expected(self, steps: int) -> Iterator[tuple[Matrices, int]]:
         """The gains of the first `steps` steps, span by span, each with its length."""
@@ -190,19 +184,6 @@ class PlannedFilter(Filter[State]):
 def traces(schedule: Tensor, steps: int) -> Tensor:
     """(*batch, steps), from a schedule that may be shorter."""
     return unroll(trace(schedule)[..., None, None], steps)[..., 0, 0]
-
-
-def checked_missing(missing: Missing) -> Missing:
-    if missing not in ("detect", "planned"):
-        raise ValueError(f'missing is {missing!r}: pass "detect" or "planned".')
-    return missing
-
-
-def checked_pattern(observed: ArrayLike) -> Tensor:
-    pattern = as_tensor("observed", observed).cpu()
-    if pattern.ndim != 1 or not len(pattern) or not holds((pattern == 0) | (pattern == 1)):
-        raise ValueError(f"observed has shape {tuple(pattern.shape)} and type {pattern.dtype}: pass one bool per step.")
-    return pattern != 0
 
 
 def _same(before: Sequence[Tensor], now: Sequence[Tensor]) -> bool:

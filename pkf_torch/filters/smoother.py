@@ -9,8 +9,8 @@ from torch import Tensor, nn
 from pkf_torch.filters.contract import Filter, check_noise, draw_steps
 from pkf_torch.filters.kalman import Gaussian, KalmanFilter
 from pkf_torch.filters.linear import FilterState
+from pkf_torch.filters.missing import Missing
 from pkf_torch.filters.moments import moments
-from pkf_torch.filters.planner import Missing
 from pkf_torch.linalg import diagonal, factor, gram, identity_like, sandwich
 from pkf_torch.statespace.checks import ArrayLike, as_count
 from pkf_torch.statespace.model import LinearGaussianModel

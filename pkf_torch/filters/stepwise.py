@@ -6,9 +6,9 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from pkf_torch.filters.contract import Filter, working_dtype
+from pkf_torch.filters.contract import Filter
 from pkf_torch.filters.gains import hide_sensors, riccati_step
-from pkf_torch.linalg import holds
+from pkf_torch.filters.missing import split_gaps
 from pkf_torch.statespace.checks import ArrayLike
 from pkf_torch.statespace.schedule import Matrices
 
@@ -20,12 +20,16 @@ def times(matrix: Tensor, vector: Tensor) -> Tensor:
 
 
 class Correction(NamedTuple):
-    """What an observation adds to the predicted mean, the whitened innovation, its log density, and the gains."""
+    """The change to the predicted mean, the whitened innovation, how many sensors were read, and the gains."""
 
     update: Tensor
     white: Tensor
-    log_likelihood: Tensor
+    readings: Tensor
     gains: Matrices
+
+    def log_likelihood(self) -> Tensor:
+        log_scale = torch.linalg.slogdet(self.gains["whitener"]).logabsdet
+        return log_scale - (self.white.square().sum(-1) + self.readings * math.log(2 * math.pi)) / 2
 
 
 def correct(
@@ -44,20 +48,7 @@ def correct(
         innovation, count = innovation * seen, seen.sum(-1).to(count)
     gains = riccati_step(error_cov, transition, process_cov, sensor, sensor_cov)
     white = times(gains["whitener"], innovation)
-    log_scale = torch.linalg.slogdet(gains["whitener"]).logabsdet
-    log_likelihood = log_scale - (white.square().sum(-1) + count * math.log(2 * math.pi)) / 2
-    return Correction(times(gains["update_root"], white), white, log_likelihood, gains)
-
-
-def split_gaps(y: Tensor, sensors: int) -> tuple[Tensor, Tensor | None]:
-    """y with zeros for NaN, and a mask of what was seen, or None if all was."""
-    if y.shape[-1] != sensors or y.is_complex():
-        raise ValueError(f"y has shape {tuple(y.shape)} and type {y.dtype}: pass real values, {sensors} per step.")
-    if not holds(~y.sum().isfinite()):
-        return y, None
-    if holds(y.isinf().any()):
-        raise ValueError("y has infinite values: mark what was not observed with NaN.")
-    return y.nan_to_num(), ~y.isnan()
+    return Correction(times(gains["update_root"], white), white, count, gains)
 
 
 class StepwiseFilter(Filter[State]):
@@ -77,17 +68,18 @@ class StepwiseFilter(Filter[State]):
         noise: Tensor | None,
         controls: ArrayLike | None,
     ) -> tuple[Tensor, State]:
-        values, seen = split_gaps(self._working(y, controls), self._sensors)
+        values, seen = self._readings(y, controls)
         outputs = []
         for step in range(y.shape[-2]):
             output, state = self._advance(values[..., step, :], None if seen is None else seen[..., step, :], state)
             outputs.append(output.expand(*y.shape[:-2], -1))
         return (torch.stack(outputs, -2).to(y) if outputs else y.new_empty(*y.shape[:-1], self._outputs)), state
 
-    def _working(self, y: Tensor, controls: ArrayLike | None = None) -> Tensor:
-        like = self._default_tensor()
-        if controls is not None:
-            raise ValueError(f"controls were passed, but {type(self).__name__} takes none.")
-        if like.dtype != working_dtype(like):
-            raise TypeError(f"the filter is {like.dtype}, too coarse: call .float() on it. Data may stay so.")
-        return y if y.is_complex() else y.to(like)
+    def _readings(self, y: Tensor, controls: ArrayLike | None = None) -> tuple[Tensor, Tensor | None]:
+        """y in the module's precision with zeros for NaN, and a mask of what was seen, or None if all was."""
+        self._check_plain(controls)
+        if y.shape[-1] != self._sensors or y.is_complex():
+            raise ValueError(
+                f"y has shape {tuple(y.shape)} and type {y.dtype}: pass real values, {self._sensors} per step."
+            )
+        return split_gaps(y.to(self._default_tensor()))

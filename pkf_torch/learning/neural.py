@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pkf_torch.filters.contract import check_noise, draw_steps, full_precision
+from pkf_torch.filters.contract import Realistic, check_noise, draw_steps, full_precision
 from pkf_torch.filters.smoother import smooth_means
-from pkf_torch.filters.stepwise import StepwiseFilter, correct, split_gaps, times
+from pkf_torch.filters.stepwise import StepwiseFilter, correct, times
 from pkf_torch.learning.reader import Decoder, Dynamics, Reader, Reading
 from pkf_torch.linalg import couple, diagonal, gram, holds, identity_like
 from pkf_torch.statespace.checks import ArrayLike, as_count, as_share, as_tensor, register
@@ -30,7 +30,7 @@ class NeuralState(NamedTuple):
     offset: Tensor
 
 
-class NeuralFilter(StepwiseFilter[NeuralState]):
+class NeuralFilter(Realistic, StepwiseFilter[NeuralState]):
     """A Kalman filter whose transition, offset and process covariance a GRU predicts from the observations so far.
 
     Only y = C x + r is known. `expert` is a rough transition to start from: a matrix, or a function from states,
@@ -74,7 +74,7 @@ class NeuralFilter(StepwiseFilter[NeuralState]):
         register(
             self, {name: part.detach().to(sensor.device, torch.get_default_dtype()) for name, part in parts.items()}
         )
-        self.recursive, self.realism, self.leak = recursive, as_share("realism", realism), as_share("leak", leak)
+        self.recursive, self.realism, self.leak = recursive, realism, as_share("leak", leak)
         self.reader = Reader(self._sensors, hidden, drifting=drifting)
         self.decoder = Decoder(self.reader.size, hidden, self._outputs)
         self.to(sensor.device)
@@ -113,7 +113,7 @@ class NeuralFilter(StepwiseFilter[NeuralState]):
         return self.transition
 
     def _flat(self, y: Tensor, controls: ArrayLike | None = None) -> tuple[Tensor, Tensor | None]:
-        return split_gaps(self._working(y, controls).reshape(y.shape[:-2].numel(), *y.shape[-2:]), self._sensors)
+        return self._readings(y.reshape(y.shape[:-2].numel(), *y.shape[-2:]), controls)
 
     def _whole(self, y: Tensor) -> Matrices:
         if not y.shape[-2]:
@@ -137,7 +137,7 @@ class NeuralFilter(StepwiseFilter[NeuralState]):
             return y.new_empty(shape), state
         fields, state = self._filter(values, seen, state)
         estimate = fields["mean"]
-        if as_share("realism", self.realism):
+        if self.realism:
             noise = draw_steps(shape, values, generator) if noise is None else noise.to(values)
             offsets = self._offsets(fields, noise.reshape(estimate.shape), state.offset)
             estimate, state = estimate + self.realism * offsets, state._replace(offset=offsets[:, -1])
@@ -198,7 +198,7 @@ class NeuralFilter(StepwiseFilter[NeuralState]):
             "process_cov": process_cov,
             "process_root": process_root,
             "white": step.white,
-            "log_likelihood": step.log_likelihood,
+            "log_likelihood": step.log_likelihood(),
         } | {name: step.gains[name] for name in ("error_cov", "prior_cov", "update_root")}
 
     def _first(self, y: Tensor, seen: Tensor | None) -> Matrices:

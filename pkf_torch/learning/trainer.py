@@ -7,12 +7,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import torch
-from torch import Tensor, distributed, nn
+from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 from tqdm import tqdm
 
 from pkf_torch.storage import PathLike, open_model, save_model
-from pkf_torch.workers import mean_over_workers, rank
+from pkf_torch.workers import has_joined, mean_over_workers, rank
 
 _WARMUP_SHARE = 0.02
 _COOLDOWN_SHARE = 0.5
@@ -66,7 +66,7 @@ def train(
                 f"{checkpoint} holds finished training, which is used: delete it to train anew.", stacklevel=2
             )
     objective: nn.Module = _Objective(module, loss)
-    if distributed.is_available() and distributed.is_initialized():
+    if has_joined():
         objective = DistributedDataParallel(objective, find_unused_parameters=True, broadcast_buffers=False)
     with tqdm(
         total=steps, initial=done.step, desc="training", disable=not progress or rank() > 0, mininterval=1

@@ -35,14 +35,14 @@ def test_least_squares_is_generalised_least_squares_on_what_was_seen():
     for noise_cov in (root @ root.T, root[:, 0].square()):
         weight = (noise_cov if noise_cov.ndim == 2 else noise_cov.diag())[seen][:, seen].inverse()
         cov = (matrix[seen].T @ weight @ matrix[seen]).inverse()
-        estimate = estimators.least_squares(matrix, y, noise_cov=noise_cov)
+        estimate = estimators.least_squares(matrix, y, observation_cov=noise_cov)
         assert_near(estimate.mean, cov @ matrix[seen].T @ weight @ y[seen])
         assert_near(estimate.cov, cov)
 
 
 def test_the_tutorials_constant_is_estimated_by_the_sample_mean():
     readings, counts = 3 + normal(20), torch.arange(1, 21)
-    batch = estimators.least_squares(torch.ones(20, 1), readings, noise_cov=4.0)
+    batch = estimators.least_squares(torch.ones(20, 1), readings, observation_cov=4.0)
     assert_near(torch.cat([batch.mean, batch.cov[0]]), [readings.mean(), 4 / 20])
     running = estimators.RecursiveLeastSquares(1)(torch.stack([torch.ones(20), readings], 1))
     assert_near(running[:, 0], readings.cumsum(0) / counts, 1e-7)
@@ -50,7 +50,9 @@ def test_the_tutorials_constant_is_estimated_by_the_sample_mean():
 
 def test_forgetting_weights_rows_geometrically():
     rows = normal(30, 4)
-    expected = estimators.least_squares(rows[:, :3], rows[:, 3], noise_cov=0.9 ** torch.arange(30.0).double()).mean
+    expected = estimators.least_squares(
+        rows[:, :3], rows[:, 3], observation_cov=0.9 ** torch.arange(30.0).double()
+    ).mean
     assert_near(estimators.RecursiveLeastSquares(3, forgetting=0.9)(rows)[-1], expected, 1e-6)
 
 
@@ -70,7 +72,7 @@ def test_wiener_deconvolution_matches_scikit_image_and_sharpens():
         blurred, signal_power=1.0, noise_power=0.01, response=frequency_response(kernel, picture.shape), dims=2
     )
     assert_near(ours, restoration.wiener(blurred.numpy(), kernel.numpy(), 0.01, impulse, clip=False))
-    sharp = estimators.deconvolve(blurred, kernel, noise_var=1e-6, gradient_var=1e-2)
+    sharp = estimators.deconvolve(blurred, kernel, sigma=1e-3, gradient_var=1e-2)
     assert psnr(sharp[None, None], picture[None, None]) > psnr(blurred[None, None], picture[None, None]) + 4
 
 

@@ -49,16 +49,14 @@ def test_the_tracker_is_the_batch_estimator_on_the_steps_so_far():
     pushes = sparse(5, steps)
     y, z = pushes @ to_position.T + 2 * normal(5, steps), pushes + normal(5, steps)
     batch = PartiallyLinearEstimator.sparse(PRIOR, torch.eye(steps).double(), 1.0, to_position, 4.0)
-    tracker = estimators.PartiallyLinearTracker(
-        transition, [[1.0], [0]], [[1.0, 0]], 4.0, prior=PRIOR, drive_noise_var=1.0
-    )
+    tracker = estimators.PartiallyLinearTracker(transition, [[1.0], [0]], [[1.0, 0]], 4.0, prior=PRIOR, noise_var=1.0)
     assert_near(tracker(torch.stack([y, z], -1))[:, -1, 0], batch(y, z) @ to_position[-1])
 
 
 def test_with_a_gaussian_drive_the_tracker_is_the_kalman_filter():
     transition, y = [[2.0, -1, 0], [1, 0, 0], [0, 1, 0]], normal(20, 2)
     tracker = estimators.PartiallyLinearTracker(
-        transition, [[1.0], [0], [0]], [[1.0, 0, 0]], 4.0, prior=SparsePrior(0.5, 3.0, 3.0), drive_noise_var=2.0
+        transition, [[1.0], [0], [0]], [[1.0, 0, 0]], 4.0, prior=SparsePrior(0.5, 3.0, 3.0), noise_var=2.0
     )
     model = pkf.LinearGaussianModel(transition, [[1.0, 0, 0], [1, -2, 1]], [3.0, 0, 0], [4.0, 2.0], [3.0, 0, 0])
     assert_near(tracker(y), pkf.KalmanFilter(model)(y), 1e-6)
@@ -70,7 +68,7 @@ def test_fusion_beats_either_picture_alone(size):
     blurred, noisy = (blur(clean) * 255).round() / 255, clean + 45 / 255 * torch.randn(clean.shape, generator=seeded())
     alone = (
         estimators.wavelet_denoise(noisy, 45 / 255),
-        estimators.deconvolve(blurred, blur.kernel(clean), noise_var=1.3e-6, gradient_var=3e-3),
+        estimators.deconvolve(blurred, blur.kernel(clean), sigma=1.3e-6**0.5, gradient_var=3e-3),
     )
     assert (
         psnr(estimators.fuse(blurred, noisy, blur.kernel(clean)), clean)

@@ -13,6 +13,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import pkf_torch as pkf
 
 STEPS = 40
+REALISTIC = ("tic", "pkf", "recursive", "history", "neural", "restorer")
 every_planned_filter = pytest.mark.parametrize("name", PLANNED)
 
 
@@ -76,6 +77,26 @@ def test_batch_items_do_not_meet(case):
     for item in range(2):
         assert_near(filter(y[item], noise=noise[item]), together[item], 1e-4)
     assert_near(filter(y[None], noise=noise[None])[0], together, 1e-4)
+
+
+@pytest.mark.parametrize("name", [name for name in EVERY if name.split()[-1] in REALISTIC])
+def test_realism_can_be_changed_between_calls(name):
+    filter, y = build(name, STEPS if "restorer" not in name else 3)
+    outputs = []
+    for filter.realism in (0.0, 0.4, 0.8):
+        outputs.append(filter(y, generator=seeded()))
+    assert (outputs[2] - outputs[0]).abs().max() > 1e-3
+    # The restorer's output is not linear near black and white.
+    assert (outputs[1] - (outputs[0] + outputs[2]) / 2).norm() < 0.05 * (outputs[2] - outputs[0]).norm()
+    with pytest.raises(ValueError, match="from 0 to 1"):
+        filter.realism = 2
+
+
+def test_an_infinite_observation_is_refused(case):
+    filter, y = case
+    y[1, 2] = torch.inf
+    with pytest.raises(ValueError, match="infinite"):
+        filter(y)
 
 
 def test_no_steps_and_no_items(case):

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from pkf_torch.filters.cost import Cost
 from pkf_torch.filters.linear import KALMAN_GAINS, KalmanPath
-from pkf_torch.filters.perceptual import ConsistentFilter, foresight, innovations
-from pkf_torch.filters.planner import Missing, checked_pattern
+from pkf_torch.filters.missing import Missing, checked_pattern
+from pkf_torch.filters.perceptual import ConsistentFilter, foresight, innovations, mismatch_from
 from pkf_torch.filters.recursive.planning import Budget, Certificate, plan_prices
 from pkf_torch.filters.recursive.policy import POLICY, SETTLED, by_coefficients, by_price
 from pkf_torch.filters.recursive.tasks import fingerprint, tasks_of
@@ -67,11 +67,7 @@ class RecursivePerceptualFilter(ConsistentFilter):
         most = min(MOST_STEPS, MOST_NUMBERS // max(model.batch_shape.numel() * model.state_size**2, 1))
         if coefficients is None and (steps := as_count("horizon", horizon or model.steps or 0)) > most:
             raise ValueError(f"the horizon is {steps}, and the most here is {most}: pass None for an endless stream.")
-        given = dict(
-            zip(
-                Coefficients._fields, (None, None) if coefficients is None else Coefficients(*coefficients), strict=True
-            )
-        )
+        given = dict.fromkeys(Coefficients._fields) if coefficients is None else Coefficients(*coefficients)._asdict()
         super().__init__(model, horizon=horizon, cost=cost, observed=observed, realism=realism, missing=missing)
         register(self, given)
         self._given()
@@ -108,10 +104,10 @@ class RecursivePerceptualFilter(ConsistentFilter):
             solution = {name: tensors[name].double() for name in (*POLICY, "cost", "bound", "fingerprint")}
             if not all(solution[name].isfinite().all() for name in POLICY):
                 raise ValueError("prices that are not finite")
-        tasks = tasks_of(super()._parts(), self._weights, self.model.batch_shape)
-        if not _matches(solution, fingerprint(tasks), 1e-3):
+        expected = fingerprint(tasks_of(super()._parts(), self._weights, self.model.batch_shape))
+        if not _matches(solution, expected, 1e-3):
             raise ValueError(f"{path} was planned for another model, horizon, cost or gaps: plan again.")
-        self._solution, self._cache = solution | {"fingerprint": fingerprint(tasks)}, None
+        self._solution, self._cache = solution | {"fingerprint": expected}, None
 
     def _planned(self) -> Matrices:
         if self.from_update is not None:
@@ -146,11 +142,12 @@ class RecursivePerceptualFilter(ConsistentFilter):
                 for name in POLICY
             }
         tasks = tasks_of(parts, self._weights, batch)
-        if self._solution is None or not _matches(self._solution, fingerprint(tasks), 1e-9):
+        expected = fingerprint(tasks)
+        if self._solution is None or not _matches(self._solution, expected, 1e-9):
             solved = [plan_prices(task, self._budget) for task in tasks]
             stacked = {name: torch.stack([item[name] for item in solved]) for name in solved[0]}
             self._solution = {name: part.view((*batch, *part.shape[1:])).cpu() for name, part in stacked.items()}
-            self._solution["fingerprint"] = fingerprint(tasks)
+            self._solution["fingerprint"] = expected
         return parts | {name: self._solution[name].to(like, copy=True) for name in POLICY}
 
     def _plan_more(self, gains: Matrices, carried: Matrices, steps: int) -> tuple[Matrices, bool]:
@@ -168,9 +165,7 @@ class RecursivePerceptualFilter(ConsistentFilter):
         return more | {"recall": shock[..., :size], "retention": renewal[..., :size]} | foresight(gains), converged
 
     def _mismatch(self, gains: Matrices) -> Tensor:
-        process_root, update_root, spent = align(gains["process_root"], gains["update_root"], gains["spent"])
-        cross = process_root @ spent.mT
-        return gram(process_root) + gram(update_root) - cross - cross.mT
+        return mismatch_from(gains, torch.matmul(*align(gains["process_root"], gains["spent"].mT)))
 
     def _offset(
         self, gains: Matrices, path: KalmanPath, extra: Sequence[Tensor], noise: Tensor

@@ -41,4 +41,4 @@ class Upscaler(nn.Module):
 def sharpen(pictures: Tensor, blurring: Blur, noise_level: Tensor) -> Tensor:
     """Undo a known blur in frames whose noise, of this level, has been filtered."""
     residue = _NOISE_LEFT * noise_level + _LEAST_ERROR
-    return deconvolve(pictures, blurring.kernel(pictures), noise_var=residue.square(), gradient_var=_GRADIENT**2)
+    return deconvolve(pictures, blurring.kernel(pictures), sigma=residue, gradient_var=_GRADIENT**2)

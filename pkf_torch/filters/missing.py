@@ -1,0 +1,34 @@
+"""What was not observed: NaN in the data, or steps that are known beforehand to be gaps."""
+
+from typing import Literal
+
+from torch import Tensor
+
+from pkf_torch.linalg import holds
+from pkf_torch.statespace.checks import ArrayLike, as_tensor
+
+Missing = Literal["detect", "planned"]
+
+
+def checked_missing(missing: Missing) -> Missing:
+    if missing not in ("detect", "planned"):
+        raise ValueError(f'missing is {missing!r}: pass "detect" or "planned".')
+    return missing
+
+
+def checked_pattern(observed: ArrayLike) -> Tensor:
+    pattern = as_tensor("observed", observed).cpu()
+    if pattern.ndim != 1 or not len(pattern) or not holds((pattern == 0) | (pattern == 1)):
+        raise ValueError(f"observed has shape {tuple(pattern.shape)} and type {pattern.dtype}: pass one bool per step.")
+    return pattern != 0
+
+
+def split_gaps(y: Tensor) -> tuple[Tensor, Tensor | None]:
+    """y with zeros for NaN, and a mask of what was seen, or None if all was. This takes a host sync."""
+    # One sum finds both NaN and infinity, far faster than a test of each value.
+    if not holds(~y.sum().isfinite()):
+        return y, None
+    if holds(y.isinf().any()):
+        raise ValueError("y has infinite values: mark what was not observed with NaN.")
+    seen = ~y.isnan()
+    return y.where(seen, 0), None if holds(seen) else seen
