@@ -1,10 +1,6 @@
-"""The `pkf` command. Each subcommand's file imports torch only once it runs."""
+"""The `pkf` command. torch is loaded only once the arguments have been read."""
 
 import argparse
-import ctypes
-import platform
-import signal
-import threading
 import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
@@ -12,6 +8,7 @@ from typing import Any, NoReturn
 from pkf_torch import __version__
 from pkf_torch.cli import bench, compare, degrade, demo, fit, fuse, restore
 from pkf_torch.cli.options import is_mistake, one_line, say
+from pkf_torch.cli.process import prepare
 
 _COMMANDS = (restore, fuse, degrade, compare, demo, fit, bench)
 _INTERRUPTED = 130
@@ -30,24 +27,12 @@ def _parser() -> argparse.ArgumentParser:
         name = command.__name__.rpartition(".")[2]
         subparser = commands.add_parser(name, help=command.__doc__, description=command.__doc__, allow_abbrev=False)
         command.add_arguments(subparser)
-        subparser.set_defaults(run=command.run)
+        subparser.set_defaults(run=command.run, given=[])
     return parser
-
-
-def _keep_freed_memory() -> None:
-    """glibc hands each frame's large arrays back to the system, and fetching them again takes a fifth of the time."""
-    if platform.libc_ver()[0] == "glibc":
-        mallopt, trim_threshold, mmap_threshold = ctypes.CDLL(None).mallopt, -1, -3
-        mallopt(trim_threshold, 2**28)
-        mallopt(mmap_threshold, 2**25)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
-    if threading.current_thread() is threading.main_thread():
-        # Being told to stop cleans up as Ctrl-C does.
-        signal.signal(signal.SIGTERM, signal.default_int_handler)
-    _keep_freed_memory()
     shown: set[str] = set()
 
     def show_once(message: Warning | str, *_: Any) -> None:
@@ -56,6 +41,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             say(f"warning: {message}")
 
     try:
+        prepare()
         with warnings.catch_warnings():
             warnings.showwarning = show_once  # type: ignore[assignment]
             options.run(options)

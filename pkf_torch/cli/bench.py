@@ -2,7 +2,6 @@
 
 import argparse
 import json
-import os
 
 from tqdm import tqdm
 
@@ -37,8 +36,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    # Otherwise torch's profiler, which measures the memory, logs each start and stop.
-    os.environ.setdefault("KINETO_LOG_LEVEL", "6")
     import torch
 
     from pkf_torch.benchmark import Size, make_problem, measure, product_rate

@@ -3,7 +3,16 @@
 import argparse
 from pathlib import Path
 
-from pkf_torch.cli.options import add_device, add_overwrite, add_seed, add_texture, choose_device, say, within
+from pkf_torch.cli.options import (
+    add_device,
+    add_overwrite,
+    add_seed,
+    add_texture,
+    choose_device,
+    refuse_given,
+    say,
+    within,
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -47,6 +56,7 @@ def run(options: argparse.Namespace) -> None:
         if path.exists():
             check_destination(path, overwrite=options.overwrite, inputs=[options.clip] * (options.clip is not None))
     if options.model is not None:
+        refuse_given(options, ["--size", "--latents", "--fit-frames"], "a texture that is already fitted")
         texture, fit = DynamicTexture.load(options.model).to(device), {"source": options.model}
     else:
         if options.clip is None:

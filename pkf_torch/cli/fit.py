@@ -3,11 +3,22 @@
 import argparse
 from pathlib import Path
 
-from pkf_torch.cli.options import add_device, add_overwrite, add_seed, add_texture, choose_device, say, within
+from pkf_torch.cli.options import (
+    Noted,
+    add_device,
+    add_overwrite,
+    add_seed,
+    add_texture,
+    choose_device,
+    refuse_given,
+    say,
+    within,
+)
 
 # Adapting holds its frames in memory. It needs few, and only their middle if they are large.
 _ADAPTING_FRAMES = 120
 _ADAPTING_SIDE = 1024
+_UNUSED = {"texture": ["--steps"], "scene": ["--size", "--latents", "--steps"], "restorer": ["--size", "--latents"]}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -22,7 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-o", "--out", type=Path, required=True, metavar="MODEL", help="the file to write")
     add_texture(parser)
     parser.add_argument(
-        "--steps", type=within(int, 1, 10**6), default=400, help="of a restorer's training (default: 400)"
+        "--steps", action=Noted, type=within(int, 1, 10**6), default=400, help="of a restorer's training (default: 400)"
     )
     add_overwrite(parser)
     add_device(parser)
@@ -32,6 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> None:
     from pkf_torch.storage import check_destination
 
+    refuse_given(options, _UNUSED[options.kind], f"--kind {options.kind}")
     if options.out.is_dir():
         raise ValueError(f"{options.out} is a folder: name the model's file.")
     check_destination(options.out, overwrite=options.overwrite, inputs=[options.clip])

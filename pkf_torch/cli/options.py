@@ -5,7 +5,7 @@ import re
 import sys
 from collections.abc import Callable, Sequence
 from fractions import Fraction
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from tqdm import tqdm
 
@@ -48,6 +48,19 @@ def within(kind: type[Number], low: float, high: float) -> Callable[[str], Numbe
         raise argparse.ArgumentTypeError(f"{text!r} is not a {'whole ' * (kind is int)}number from {low} to {high}")
 
     return parse
+
+
+class Noted(argparse.Action):
+    """Stores an option that applies only at times, and notes that it was given."""
+
+    def __call__(self, _: argparse.ArgumentParser, options: argparse.Namespace, value: Any, flag: Any = None) -> None:
+        setattr(options, self.dest, value)
+        options.given = [*options.given, flag]
+
+
+def refuse_given(options: argparse.Namespace, flags: Sequence[str], case: str) -> None:
+    if unused := [flag for flag in options.given if flag in flags]:
+        raise ValueError(f"{unused[0]} does not apply to {case}: leave it out.")
 
 
 def add_device(parser: argparse.ArgumentParser) -> None:
@@ -97,9 +110,7 @@ def add_video_output(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--codec", help="h264, hevc, vp9, av1, prores, ffv1 or png (default: by file type and source)")
     parser.add_argument("--crf", type=float, help="quality; lower is better (default: 14 for h264)")
     parser.add_argument("--lossless", action="store_true", help="encode without loss")
-    parser.add_argument(
-        "--rate", type=_rate, default=Fraction(30), metavar="FPS", help="frame rate of a folder of frames (default: 30)"
-    )
+    parser.add_argument("--rate", type=_rate, metavar="FPS", help="frame rate of a folder of frames (default: 30)")
     add_overwrite(parser)
 
 
@@ -114,13 +125,22 @@ def _rate(text: str) -> Fraction:
 
 def add_texture(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--size", type=within(int, 16, 2048), default=512, help="side of a texture's frames (default: 512)"
+        "--size",
+        action=Noted,
+        type=within(int, 16, 2048),
+        default=512,
+        help="side of a texture's frames (default: 512)",
     )
     parser.add_argument(
-        "--latents", type=within(int, 1, 512), default=128, help="size of a texture's state (default: 128)"
+        "--latents",
+        action=Noted,
+        type=within(int, 1, 512),
+        default=128,
+        help="size of a texture's state (default: 128)",
     )
     parser.add_argument(
         "--fit-frames",
+        action=Noted,
         type=within(int, 8, 10_000),
         default=400,
         metavar="N",

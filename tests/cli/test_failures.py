@@ -72,6 +72,7 @@ def test_an_input_that_is_no_video(capsys, tmp_path, name, command):
         ("out.mp4", ["--mask", "1,2,3"], "not a box"),
         ("out.mp4", ["--mask", "40,40,3,3"], "nothing of the 32×32"),
         ("out.mp4", ["--device", "abacus"], "no device"),
+        ("out.mp4", ["--rate", "25"], "only to a folder"),
     ],
 )
 def test_a_bad_output_or_option_changes_nothing(capsys, tmp_path, source, output, options, cause):
@@ -79,6 +80,15 @@ def test_a_bad_output_or_option_changes_nothing(capsys, tmp_path, source, output
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
     assert cause in refused(capsys, "restore", source, "-o", tmp_path / output, *options)
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+@pytest.mark.parametrize(
+    ("kind", "flag"), [("scene", "--size"), ("scene", "--steps"), ("restorer", "--latents"), ("texture", "--steps")]
+)
+def test_an_option_that_would_have_no_effect_is_refused(capsys, tmp_path, source, kind, flag):
+    message = refused(capsys, "fit", source, "--kind", kind, "-o", tmp_path / "model", flag, 32)
+    assert f"{flag} does not apply to --kind {kind}" in message
+    assert "--size does not apply" in refused(capsys, "demo", "--model", source, "-o", tmp_path / "demo", "--size=32")
 
 
 @pytest.mark.parametrize("accident", [KeyboardInterrupt(), OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))])

@@ -24,18 +24,21 @@ _TEXT_CODECS = ("ansi", "bintext", "xbin", "idf")
 # The built-in VP8 and VP9 decoders leave out the alpha plane.
 _ALPHA_DECODERS = {"vp8": "libvpx", "vp9": "libvpx-vp9"}
 _MISSING_SECONDS = 0.25
+_USUAL_RATE = Fraction(30)
 
 
 class VideoReader:
     """Yields each `Frame` once. Packets of audio and other streams go to `on_packet` as they are met."""
 
-    def __init__(self, path: PathLike, *, folder_rate: Fraction = Fraction(30)) -> None:
+    def __init__(self, path: PathLike, *, folder_rate: Fraction | None = None) -> None:
         self.path = Path(path)
         self.container: InputContainer | None = None
         self.on_packet: Callable[[av.Packet], None] = lambda packet: None
         self._early_packets: list[av.Packet] | None = []
+        if folder_rate is not None and self.path.is_file():
+            raise ValueError(f"--rate applies only to a folder of frames, and {path} has its own: leave it out.")
         try:
-            self._open(folder_rate)
+            self._open(folder_rate or _USUAL_RATE)
         except BaseException:
             self.close()
             raise

@@ -1,0 +1,39 @@
+"""Settings for a process that runs one command. The library changes none of these."""
+
+import ctypes
+import gc
+import os
+import platform
+import signal
+import sys
+import threading
+from importlib import import_module
+
+
+def prepare() -> None:
+    if threading.current_thread() is threading.main_thread():
+        # Being told to stop cleans up as Ctrl-C does.
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # Otherwise torch's profiler, with which `pkf bench` measures memory, logs each start and stop.
+    os.environ.setdefault("KINETO_LOG_LEVEL", "6")
+    _keep_freed_memory()
+    _load_torch()
+
+
+def _keep_freed_memory() -> None:
+    """glibc hands each frame's large arrays back to the system, and fetching them again takes a fifth of the time."""
+    if platform.libc_ver()[0] == "glibc":
+        mallopt, trim_threshold, mmap_threshold = ctypes.CDLL(None).mallopt, -1, -3
+        mallopt(trim_threshold, 2**28)
+        mallopt(mmap_threshold, 2**25)
+
+
+def _load_torch() -> None:
+    """The collector would search torch's many objects for garbage again and again, while loading and at exit."""
+    if "torch" not in sys.modules:
+        gc.disable()
+        try:
+            import_module("torch")
+            gc.freeze()
+        finally:
+            gc.enable()
