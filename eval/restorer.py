@@ -15,6 +15,7 @@ from pkf_torch import metrics
 from pkf_torch.metrics.distortion import PsnrMeter
 from pkf_torch.metrics.perception import DetailMeter
 from pkf_torch.video import Compression, Noise, Restorer
+from pkf_torch.video.restorer.noise import unclip
 
 CONDITIONS = {"noise 10": (10, None), "noise 25": (25, None), "noise 50": (50, None), "noise 15, H.264": (15, 20)}
 FRAMES = 60
@@ -89,9 +90,8 @@ def realism(options):
         meters = [(PsnrMeter(), DetailMeter()) for _ in range(2)]
         for clean in clip_frames(path, options.most_frames):
             real, state = restorer.step(spoil(clean, 25, generator=generator), state)
-            plain = restorer.network.render(state.belief.estimate, state.profile, 0)[
-                0, :, : real.shape[1], : real.shape[2]
-            ]
+            plain = unclip(restorer.network.picture(state.belief, 0), state.profile)
+            plain = plain[0, :, : real.shape[1], : real.shape[2]]
             errors.append([float((output - clean).square().mean()) for output in (plain, real)])
             for output, pair in zip((plain, real), meters, strict=True):
                 for meter in pair:

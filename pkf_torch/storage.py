@@ -93,10 +93,17 @@ def open_model(path: PathLike, kind: str, *, finite: bool = True) -> Iterator[tu
     header = _header(path)
     if header["kind"] != kind:
         raise ValueError(f"{path} holds a {header['kind']} model, but a {kind} model is needed here.")
-    try:
+    with blaming(path, kind):
         tensors = {name: tensor.clone() for name, tensor in load_file(path).items()}
         if finite and not all(tensor.isfinite().all() for tensor in tensors.values()):
             raise ValueError("values that are not finite")
         yield tensors, header["settings"]
+
+
+@contextmanager
+def blaming(path: PathLike, kind: str) -> Iterator[None]:
+    """Put any failure down to the file's contents."""
+    try:
+        yield
     except (KeyError, TypeError, ValueError, RuntimeError) as error:
         raise ValueError(f"{path} is damaged: its contents do not make a {kind} model.") from error

@@ -57,7 +57,9 @@ def interface():
             value, path = getattr(module, name), f"{module.__name__}.{name}"
             found[path] = arguments(value)
             ours = [base for base in getattr(value, "__mro__", ()) if base.__module__.startswith("pkf_torch")]
-            for member in sorted({member for base in ours for member in vars(base) if member[0] != "_"}):
+            for member in sorted(
+                {member for base in ours for member in vars(base) if member[0] != "_"} - {"extra_repr"}
+            ):
                 attribute = getattr(value, member)
                 found[f"{path}.{member}"] = arguments(attribute) if inspect.isroutine(attribute) else []
     for command, parser in _parser()._subparsers._group_actions[0].choices.items():
@@ -104,6 +106,7 @@ FRAMES = torch.linspace(0, 400, 3 * 3 * 16 * 16).sin().view(3, 3, 16, 16) / 4 + 
 USES = {
     "texture": lambda path: DynamicTexture.load(path).decode(torch.ones(2)),
     "restorer": lambda path: Restorer.load(path, scale=2)(FRAMES),
+    "fast-restorer": lambda path: Restorer.load(path)(FRAMES),
     "scene": lambda path: Restorer.load(FILES / "restorer-1.safetensors", scene=Scene.load(path))(
         FRAMES * torch.nan, noise=FRAMES[:, :1] - 0.5
     ),

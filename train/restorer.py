@@ -7,14 +7,14 @@ from pathlib import Path
 import torch
 
 from pkf_torch.video import Restorer
-from pkf_torch.video.restorer.layer import FILES
+from pkf_torch.video.restorer.presets import shipped_file
 from pkf_torch.video.restorer.training import train_phase, train_upscaler
 from pkf_torch.video.scenes import SceneMaker
 from pkf_torch.workers import join_workers, rank
 
 ROOT = Path(__file__).parents[1]
 # For the Kalman filter with the noise estimate, for the perceptual filter, and for the upscaler.
-STEPS = {"default": (6000, 1000, 2000), "fast": (2500, 400, 2000)}
+STEPS = {"default": (6000, 1000, 2000), "fast": (8000, 1000, 2000)}
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--preset", choices=STEPS, default="default")
@@ -37,4 +37,4 @@ for phase, steps in zip(("kalman", "perceptual"), filter_steps, strict=True):
 # The presets share one upscaler.
 train_upscaler(restorer.upscaler, scenes, options.checkpoints / "upscaler.safetensors", steps=upscaler_steps, seed=seed)
 if rank() == 0:
-    restorer.save(options.out or ROOT / "models" / FILES[options.preset])
+    restorer.save(options.out or ROOT / "models" / shipped_file(options.preset).name)

@@ -29,15 +29,26 @@ def blur(pictures: Tensor, times: int = 1) -> Tensor:
 
 def shrink(pictures: Tensor, factor: int) -> Tensor:
     """The mean of each `factor` × `factor` block. Rows and columns that fill no block are dropped."""
-    if factor > 2:
+    # Adding slices is up to three times as fast as pooling.
+    if factor == 4:
+        return shrink(shrink(pictures, 2), 2)
+    if factor != 2:
         return functional.avg_pool2d(pictures, factor)
-    # Twice as fast as pooling, at this size.
     rows = pictures[..., :-1:2, :] + pictures[..., 1::2, :]
     return (rows[..., :-1:2] + rows[..., 1::2]).mul_(0.25)
 
 
 def stretch(pictures: Tensor, size: tuple[int, ...]) -> Tensor:
     return functional.interpolate(pictures, size, mode="bilinear")
+
+
+def quadruple(pictures: Tensor) -> Tensor:
+    """`stretch` to four times the size, in a fraction of its time."""
+    shares = torch.arange(0.125, 1, 0.25, dtype=pictures.dtype, device=pictures.device)
+    padded = functional.pad(pictures, (1, 1, 1, 1), mode="replicate")
+    pairs = torch.stack([padded[..., :-1], padded[..., 1:]]).flatten(1)
+    wide = (pairs.T @ torch.stack([1 - shares, shares])).view(*padded.shape[:3], 1, -1)[..., 2:-2]
+    return torch.lerp(wide[:, :, :-1], wide[:, :, 1:], shares[:, None]).flatten(2, 3)[:, :, 2:-2]
 
 
 def resize(pictures: Tensor, size: tuple[int, ...]) -> Tensor:

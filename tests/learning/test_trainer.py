@@ -53,4 +53,4 @@ def test_each_phase_of_the_restorer_trains_its_own_weights(tmp_path, perceptual)
     changed = {
         name.split(".")[0] for name, value in network.state_dict().items() if not torch.equal(value, before[name])
     }
-    assert changed == ({"perceptual"} if perceptual else {"noise", "coarse", "fine"})
+    assert changed == ({"perceptual"} if perceptual else {"noise", "coarse", "fine", "passing"})

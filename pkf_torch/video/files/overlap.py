@@ -1,5 +1,6 @@
 """Decoding and encoding on a thread of their own, while the caller computes."""
 
+from collections import deque
 from collections.abc import Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
@@ -9,27 +10,39 @@ import torch
 from pkf_torch.video.files.info import Frame
 from pkf_torch.video.files.writer import Write
 
+# A few frames in hand keep both threads busy while their times vary. Large frames get fewer, to bound the memory.
+_MOST_WAITING = 4
+_WAITING_PIXELS = 2**22
+
 
 @contextmanager
-def overlapped(frames: Iterable[Frame], write: Write) -> Iterator[tuple[Iterator[Frame], Write]]:
-    """Yield the same frames and writer, reading one frame ahead and writing one behind.
+def overlapped(
+    frames: Iterable[Frame], write: Write, *, pixels: int, threads: int
+) -> Iterator[tuple[Iterator[Frame], Write]]:
+    """Yield the same frames and writer, reading ahead and writing behind. Meanwhile the caller's torch has `threads`.
 
     One thread does both, since reading also writes: it passes the other tracks on to the output.
     """
-    source, threads, writing = iter(frames), torch.get_num_threads(), []
+    source, usual_threads = iter(frames), torch.get_num_threads()
+    depth = min(max(_WAITING_PIXELS // pixels, 1), _MOST_WAITING)
+    writing: deque[Future[None]] = deque()
+    torch.set_num_threads(threads)
     # The thread's own small tensor operations should not start a second team of threads.
     pool = ThreadPoolExecutor(1, initializer=torch.set_num_threads, initargs=(1,))
 
+    def read() -> Future[Frame | None]:
+        return pool.submit(lambda: next(source, None))
+
     def read_ahead() -> Iterator[Frame]:
-        reading: Future[Frame | None] = pool.submit(lambda: next(source, None))
-        while (frame := reading.result()) is not None:
-            reading = pool.submit(lambda: next(source, None))
+        reading = deque(read() for _ in range(depth))
+        while (frame := reading.popleft().result()) is not None:
+            reading.append(read())
             yield frame
 
     def write_behind(frame: Frame) -> None:
         writing.append(pool.submit(write, frame))
-        if len(writing) > 1:
-            writing.pop(0).result()
+        if len(writing) > depth:
+            writing.popleft().result()
 
     try:
         yield read_ahead(), write_behind
@@ -37,6 +50,6 @@ def overlapped(frames: Iterable[Frame], write: Write) -> Iterator[tuple[Iterator
             pending.result()
     finally:
         pool.shutdown(cancel_futures=True)
-        torch.set_num_threads(threads)
+        torch.set_num_threads(usual_threads)
         if isinstance(source, Generator):
             source.close()

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+# Added to energies before their logarithm: far below the noise, they say nothing.
+SOFTENING = 0.3
 _MEMORY = 16
 # How fast these weights learn beside the others: pooling has far to move, and readouts feed an exponential.
 _POOLING_PACE = 4
@@ -61,15 +63,22 @@ class Pooling(nn.Module):
 class Summariser(nn.Module):
     """Turns what is measured in each tile, around it and before it into one vector per tile."""
 
-    def __init__(self, inputs: int, width: int) -> None:
+    def __init__(self, inputs: int, width: int, reach: int) -> None:
+        """`reach` is the number of ever wider steps in which neighbours share what they see."""
         super().__init__()
-        self.entry = nn.Linear(inputs + _MEMORY, width)
-        self.context = nn.Sequential(Context(width, 1), Context(width, 2))
+        self.remembered = min(_MEMORY, width // 3)
+        self.entry = nn.Linear(inputs + self.remembered, width)
+        self.context = nn.Sequential(*(Context(width, 2**step) for step in range(reach)))
 
     def forward(self, inputs: Sequence[Tensor], grid: torch.Size, memory: Tensor | None) -> tuple[Tensor, Tensor]:
         """Inputs of shape (any, tiles) -> the summary, (width, tiles), and the memory for the next frame."""
         if memory is None:
-            memory = inputs[0].new_zeros(_MEMORY, grid.numel())
+            memory = inputs[0].new_zeros(self.remembered, grid.numel())
         hidden = self.context(self.entry(torch.cat([*inputs, memory]).T).view(*grid, -1))
         summary = functional.leaky_relu(hidden, 0.3).flatten(0, 2).T
-        return summary, torch.lerp(memory, summary[:_MEMORY].tanh(), 0.25)
+        return summary, torch.lerp(memory, _tanh(summary[: self.remembered]), 0.25)
+
+
+def _tanh(values: Tensor) -> Tensor:
+    """On some processors, torch's own takes eight times as long as its sigmoid."""
+    return 2 * (2 * values).sigmoid() - 1

@@ -2,35 +2,27 @@
 
 import math
 from collections.abc import Sequence
-from pathlib import Path
-from typing import Any, Literal, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from pkf_torch.filters.contract import Filter, check_noise
-from pkf_torch.filters.planner import Missing, checked_missing
-from pkf_torch.linalg import holds
+from pkf_torch.filters.contract import Filter, Realistic, check_noise, needs_gradients
+from pkf_torch.filters.missing import Missing, checked_missing, split_gaps
 from pkf_torch.randomness import draw_normal
-from pkf_torch.statespace.checks import ArrayLike, as_count, as_share, as_tensor
-from pkf_torch.storage import PathLike, open_model, save_model
+from pkf_torch.statespace.checks import ArrayLike, as_count, as_tensor
+from pkf_torch.storage import PathLike, blaming, open_model, save_model
 from pkf_torch.video.degradations import Blur
 from pkf_torch.video.files.info import check_size
-from pkf_torch.video.imaging import as_floats, blur, fill_holes, pad_to_multiple
+from pkf_torch.video.imaging import as_floats, fill_holes, pad_to_multiple
 from pkf_torch.video.restorer.invention import Inventor, Inventory, Known, Lack
-from pkf_torch.video.restorer.network import ALIGNMENT, Belief, Network
-from pkf_torch.video.restorer.noise import FLOOR, NoiseState, noise_level, white_profile
-from pkf_torch.video.restorer.scene import Scene
+from pkf_torch.video.restorer.network import Belief
+from pkf_torch.video.restorer.noise import FLOOR, NoiseState, noise_level, unclip, white_profile
+from pkf_torch.video.restorer.presets import Preset, new_network, preset_of, shipped_file, sizes_of
+from pkf_torch.video.restorer.scene import Scene, View
 from pkf_torch.video.restorer.upscaler import Upscaler, sharpen
 
-Preset = Literal["default", "fast"]
-
-PRESETS: dict[str, dict[str, Any]] = {
-    "default": {"width": 96, "bands": 30, "lean": False},
-    "fast": {"width": 40, "bands": 18, "lean": True},
-}
-FILES = {"default": "restorer.safetensors", "fast": "restorer-fast.safetensors"}
 # What a masked pixel keeps of its last estimate each frame. The rest comes from around it.
 _HOLD = 0.9
 
@@ -42,11 +34,11 @@ class RestorerState(NamedTuple):
     noise: NoiseState | None = None
     profile: Tensor | None = None
     belief: Belief | None = None
-    match: Tensor | None = None
+    view: View | None = None
     inventory: Inventory | None = None
 
 
-class Restorer(Filter[RestorerState]):
+class Restorer(Realistic, Filter[RestorerState]):
     """Restores video as it streams: (*batch, time, 3, height, width) in [0, 1] -> the same, `scale` times as large.
 
     `realism` runs from 0, the least error, to 1, the detail and motion of clean footage. `sigma` is the level of white
@@ -73,25 +65,19 @@ class Restorer(Filter[RestorerState]):
     ) -> None:
         """An untrained restorer. `pretrained` and `load` take the same options."""
         super().__init__()
-        if preset not in PRESETS:
-            raise ValueError(f"preset is {preset!r}: choose among {', '.join(PRESETS)}.")
         if sigma is not None and not 0 <= sigma <= 1:
             raise ValueError(f"sigma is {sigma}: pass a level in the frames' units, from 0 to 1, such as 25 / 255.")
         if as_count("scale", scale) not in (1, 2, 4):
             raise ValueError(f"scale is {scale}: pass 1, 2 or 4.")
         self.realism, self.sigma, self.missing = realism, sigma, checked_missing(missing)
         self._preset, self._scale, self._blur = preset, scale, Blur(blur)
-        self.network = Network(**PRESETS[preset])
+        self.network = new_network(preset)
         self.upscaler = Upscaler()
         self.scene, self._inventor = scene, Inventor() if fill_gaps or scene is not None else None
 
     @property
-    def realism(self) -> float:
-        return self._realism
-
-    @realism.setter
-    def realism(self, value: float) -> None:
-        self._realism = as_share("realism", value)
+    def preset(self) -> Preset:
+        return self._preset
 
     @property
     def scale(self) -> int:
@@ -100,28 +86,23 @@ class Restorer(Filter[RestorerState]):
     @classmethod
     def pretrained(cls, *, preset: Preset = "default", **options: Any) -> Self:
         """A restorer that ships with the package, frozen and in evaluation mode."""
-        if preset not in FILES:
-            raise ValueError(f"preset is {preset!r}: choose among {', '.join(FILES)}.")
-        package = Path(__file__).parents[2]
-        # A wheel carries models/ inside the package; in a checkout it lies beside it.
-        folder = package / "models" if (package / "models").is_dir() else package.parent / "models"
-        return cls.load(folder / FILES[preset], **options)
+        return cls.load(shipped_file(preset), **options)
 
     @classmethod
     def load(cls, path: PathLike, **options: Any) -> Self:
         """A saved restorer, frozen and in evaluation mode. Call `requires_grad_()` on it to train it further."""
         with open_model(path, "restorer") as (tensors, sizes):
-            preset: Any = list(PRESETS)[list(PRESETS.values()).index(sizes)]
+            preset = preset_of(sizes)
         # Building a network draws its first weights, which must not move the caller's random stream.
         with torch.random.fork_rng(devices=[]):
             restorer = cls(preset=preset, **options)
-        with open_model(path, "restorer") as (tensors, _):
+        with blaming(path, "restorer"):
             restorer._weights().load_state_dict(tensors)
         return restorer.requires_grad_(False).eval()
 
     def save(self, path: PathLike) -> None:
         """Save the weights. The options and the scene are not part of the file."""
-        save_model(path, "restorer", self._weights().state_dict(), PRESETS[self._preset])
+        save_model(path, "restorer", self._weights().state_dict(), sizes_of(self._preset))
 
     def initial_state(self, batch_shape: Sequence[int] = ()) -> RestorerState:
         return RestorerState()
@@ -161,10 +142,7 @@ class Restorer(Filter[RestorerState]):
         controls: ArrayLike | None,
     ) -> tuple[Tensor, RestorerState]:
         like, size = self._default_tensor(), y.shape[:-4] + y.shape[-3:]
-        if controls is not None:
-            raise ValueError("controls were passed, but the restorer takes none.")
-        if like.dtype.itemsize < 4:
-            raise TypeError(f"the restorer is {like.dtype}, too coarse: call .float() on it. Data may stay so.")
+        self._check_plain(controls)
         if state.size not in (None, size):
             raise ValueError(f"the frames have shape {tuple(size)}, but this stream's have {tuple(state.size or ())}.")
         large = (size[-2] * self.scale, size[-1] * self.scale)
@@ -172,68 +150,52 @@ class Restorer(Filter[RestorerState]):
             return y.new_empty(*y.shape[:-2], *large), state
         if self._inventor is not None:
             check_noise(noise, generator, (*y.shape[:-3], 1, *large))
-        outputs, state = [], state._replace(size=size)
+        # Without gradients each frame goes straight to its place, so that a long clip is never held twice.
+        direct = y.shape[-4] > 1 and not needs_gradients(y, *self.parameters())
+        clip, outputs, state = y.new_empty(*y.shape[:-2], *large) if direct else None, [], state._replace(size=size)
         for step, frame in enumerate(y.unbind(-4)):
             frame, white = frame.to(like).reshape(-1, *size[-3:]), None
             if self._inventor is not None:
                 shape = (len(frame), 1, *large)
-                white = (
-                    draw_normal(shape, like, generator)
-                    if noise is None
-                    else noise.select(-4, step).to(like).reshape(shape)
-                )
+                white = draw_normal(shape, like, generator) if noise is None else noise.select(-4, step)
+                white = white.to(like).reshape(shape)
             output, state = self._restore(frame, white, state)
-            output = output if size[-3] == 3 else output.mean(1, keepdim=True)
-            outputs.append(output.reshape(*size[:-2], *large).to(y))
-        return (outputs[0].unsqueeze(-4) if len(outputs) == 1 else torch.stack(outputs, -4)), state
+            output = (output if size[-3] == 3 else output.mean(1, keepdim=True)).reshape(*size[:-2], *large)
+            if clip is None:
+                outputs.append(output.to(y).unsqueeze(-4))
+            else:
+                clip.select(-4, step).copy_(output)
+        if clip is None:
+            clip = outputs[0] if len(outputs) == 1 else torch.cat(outputs, -4)
+        return clip, state
 
     def _restore(self, frame: Tensor, white: Tensor | None, state: RestorerState) -> tuple[Tensor, RestorerState]:
-        network, absent, size = self.network, None, frame.shape[2:]
-        if self.missing == "detect" and holds(~frame.sum().isfinite()):
-            if holds(frame.isinf().any()):
-                raise ValueError("the frames have infinite values: mark what was not observed with NaN.")
-            absent = frame.isnan().any(1, keepdim=True)
-            frame = frame.nan_to_num()
-        seen = network.to_opponent(frame.expand(-1, 3, -1, -1))
-        view = (
-            None
-            if self.scene is None
-            else self.scene._view(seen, absent, self.scale, self._blur, state.match, warn=self.missing == "detect")
-        )
-        # The scene's still detail is known, so the network is left only with what changes.
-        still = None if view is None else _per_item(view.match) * (view.spoiled - blur(view.spoiled, 8))
-        seen, state = seen if still is None else seen - still, state._replace(match=view and view.match)
-        state = self._denoise(seen, absent, state, grey=frame.shape[1] == 1)
+        frame, present = (frame, None) if self.missing == "planned" else split_gaps(frame)
+        absent = None if present is None else ~present.all(1, keepdim=True)
+        seen, view, still = frame.expand(-1, 3, -1, -1), None, None
+        if self.scene is not None:
+            colours = self.network.to_opponent(seen)
+            view = self.scene._view(colours, absent, self.scale, self._blur, state.view, warn=self.missing == "detect")
+        if view is not None:
+            # The scene's still detail is known, so the network is left only with what changes.
+            still = self.network.from_opponent(_per_item(view.match) * view.detail)
+            seen = seen - still
+        state = self._denoise(seen, absent, state._replace(view=view), grey=frame.shape[1] == 1)
         assert state.belief is not None and state.profile is not None  # noqa: PT018
-        estimate = state.belief.estimate[..., : size[0], : size[1]]
-        output = network.render(estimate, state.profile, self.realism, still)
+        output = self.network.picture(state.belief, self.realism)[..., : frame.shape[2], : frame.shape[3]]
+        output = unclip(output if still is None else output + still, state.profile)
         if self.scale == 1 and not self._blur.pixels and self._inventor is None:
             return output, state
-
-        picture, known = network.to_opponent(output), None
-        if view is None:
-            picture = self._enlarge(picture, state.profile, self.realism)
-        else:
-            match = _per_item(view.match)
-            picture = match * view.mean + self._enlarge(
-                picture - match * view.spoiled, state.profile, self.realism * (1 - match)
-            )
-            known = Known(view.mean, view.dynamics, view.match > 0.5)
-        if self._inventor is not None:
-            whole = picture.new_zeros(len(picture), dtype=torch.bool) if absent is None else absent.flatten(1).all(1)
-            region = None if absent is None else functional.interpolate(absent.to(picture), scale_factor=self.scale)
-            picture, inventory = self._inventor(
-                picture, Lack(whole, region, self.scale), known, white, self.realism, state.inventory
-            )
-            state = state._replace(inventory=inventory)
-        return network.from_opponent(picture).clamp(0, 1), state
+        picture = self._enlarge(self.network.to_opponent(output), state.profile, view)
+        picture, state = self._invent(picture, absent, white, state)
+        return self.network.from_opponent(picture).clamp(0, 1), state
 
     def _denoise(self, seen: Tensor, absent: Tensor | None, state: RestorerState, *, grey: bool) -> RestorerState:
-        seen, noise = pad_to_multiple(seen, ALIGNMENT), state.noise
+        seen, noise = pad_to_multiple(seen, self.network.alignment), state.noise
         if absent is not None:
-            absent = pad_to_multiple(absent.to(seen), ALIGNMENT) > 0
+            absent = pad_to_multiple(absent.to(seen), self.network.alignment) > 0
             hold = torch.where(_per_item(absent.flatten(1).all(1)), 1, _HOLD).to(seen)
-            held = torch.zeros_like(seen) if state.belief is None else hold * state.belief.estimate[:, :3]
+            held = torch.zeros_like(seen) if state.belief is None else hold * self.network.picture(state.belief, 0)
             seen = held + fill_holes(seen - held, ~absent)
         if self.sigma is None:
             profile, noise = self.network.noise(seen, noise, None if absent is None else absent.expand_as(seen))
@@ -244,13 +206,30 @@ class Restorer(Filter[RestorerState]):
         belief = self.network(seen, profile, state.belief, perceptual=self.realism > 0)
         return state._replace(noise=noise, profile=profile, belief=belief)
 
-    def _enlarge(self, picture: Tensor, profile: Tensor, realism: Tensor | float) -> Tensor:
+    def _enlarge(self, picture: Tensor, profile: Tensor, view: View | None) -> Tensor:
+        """Undo the blur and the reduction, of all but what a scene's mean picture supplies."""
+        realism: Tensor | float = self.realism
+        if view is not None:
+            picture, realism = picture - _per_item(view.match) * view.spoiled, realism * (1 - _per_item(view.match))
         if self._blur.pixels:
             picture = sharpen(picture, self._blur, _per_item(noise_level(profile)))
         for _ in range(self.scale // 2):
             picture, offset = self.upscaler(picture)
             picture = picture + functional.pad(realism * offset, (0, 0, 0, 0, 0, 2))
-        return picture
+        return picture if view is None else picture + _per_item(view.match) * view.mean
+
+    def _invent(
+        self, picture: Tensor, absent: Tensor | None, white: Tensor | None, state: RestorerState
+    ) -> tuple[Tensor, RestorerState]:
+        if self._inventor is None:
+            return picture, state
+        whole = picture.new_zeros(len(picture), dtype=torch.bool) if absent is None else absent.flatten(1).all(1)
+        region = None if absent is None else functional.interpolate(absent.to(picture), scale_factor=self.scale)
+        known = state.view and Known(state.view.mean, state.view.dynamics, state.view.match > 0.5)
+        picture, inventory = self._inventor(
+            picture, Lack(whole, region, self.scale), known, white, self.realism, state.inventory
+        )
+        return picture, state._replace(inventory=inventory)
 
 
 def _per_item(values: Tensor) -> Tensor:

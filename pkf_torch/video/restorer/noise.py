@@ -10,13 +10,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from pkf_torch.video.imaging import GREY
+from pkf_torch.video.imaging import GREY, opponent_matrix
 
 _BLOCK = 8
-_MOST_BLOCKS = 1200
 BRIGHTNESSES = 5
 # Low, middle and high frequencies, of luma and then of chroma.
 BANDS = 6
+TILE_INPUTS = BANDS + 2
 _RINGS = 8
 _MEMORY = 0.7
 # The share of the whole frame's evidence that each brightness borrows.
@@ -48,18 +48,26 @@ def band_weights(radius: Tensor, *, chroma: bool) -> Tensor:
     return torch.cat([absent, weights] if chroma else [weights, absent], -1)
 
 
+def noise_in_tiles(profile: Tensor, brightness: Tensor) -> tuple[Tensor, list[Tensor]]:
+    """For tiles of this brightness: each band's precision, (BANDS, tiles), and TILE_INPUTS rows for a network."""
+    log_var = (brightness_weights(brightness.flatten(1)) @ profile[..., :BANDS]).flatten(0, 1).T.contiguous()
+    return (-log_var).exp(), [log_var - log_var[:1], log_var[:1] / 2 + 3, 4 * brightness.view(1, -1) - 2]
+
+
 class NoiseEstimator(nn.Module):
     """Gives a profile of log variances, (batch, BRIGHTNESSES, BANDS + 1).
 
     The bands describe the noise as it arrives. The last column is the variance before clipping.
     """
 
+    opponent: Tensor
     cosines: Tensor
     rings: Tensor
     bands: Tensor
 
-    def __init__(self, width: int = 48) -> None:
+    def __init__(self, most_blocks: int, width: int = 48) -> None:
         super().__init__()
+        self.most_blocks = most_blocks
         index = torch.arange(_BLOCK)
         line = torch.cos(math.pi * index[:, None] * (index + 0.5) / _BLOCK)
         line = line / line.norm(dim=1, keepdim=True)
@@ -68,6 +76,7 @@ class NoiseEstimator(nn.Module):
         rings = hats(radius, 0.06, 0.585, _RINGS) * varying
         rings = torch.block_diag(rings, rings.repeat(2, 1))
         bands = torch.cat([band_weights(radius, chroma=chroma) * varying for chroma in (False, True, True)])
+        self.register_buffer("opponent", opponent_matrix(), persistent=False)
         self.register_buffer("cosines", torch.kron(line, line).T.contiguous(), persistent=False)
         self.register_buffer("rings", rings / rings.sum(0), persistent=False)
         self.register_buffer("bands", bands / bands.sum(0), persistent=False)
@@ -76,11 +85,12 @@ class NoiseEstimator(nn.Module):
         )
 
     def spectra(self, frame: Tensor) -> Tensor:
-        """An even sample of a frame's blocks, in opponent colours: (batch, blocks, 3 × 64)."""
+        """An even sample of an RGB frame's blocks, in opponent colours: (batch, blocks, 3 × 64)."""
         count = frame.shape[2] * frame.shape[3] / _BLOCK**2
-        step = _BLOCK * math.ceil(math.sqrt(count / _MOST_BLOCKS))
-        blocks = frame.unfold(2, _BLOCK, step).unfold(3, _BLOCK, step).permute(0, 2, 3, 1, 4, 5)
-        return (blocks.flatten(4) @ self.cosines).flatten(3).flatten(1, 2)
+        step = _BLOCK * math.ceil(math.sqrt(count / self.most_blocks))
+        blocks = frame.unfold(2, _BLOCK, step).unfold(3, _BLOCK, step)
+        colours = (self.opponent @ blocks.flatten(2)).unflatten(2, (-1, _BLOCK**2))
+        return (colours @ self.cosines).transpose(1, 2).flatten(2)
 
     @staticmethod
     def brightness(blocks: Tensor) -> Tensor:

@@ -23,6 +23,7 @@ class View(NamedTuple):
 
     mean: Tensor
     spoiled: Tensor
+    detail: Tensor  # of the spoiled picture
     dynamics: Dynamics
     match: Tensor
 
@@ -52,7 +53,7 @@ class Scene(nn.Module):
     @torch.no_grad()
     def fit(cls, frames: Iterable[Tensor]) -> Self:
         """Learn from consecutive frames, each (3, height, width), in constant memory."""
-        moments, thumbnails, count, size = None, torch.zeros(()), 0, None
+        pyramid, moments, thumbnails, count, size = Pyramid(), None, torch.zeros(()), 0, None
         for count, frame in enumerate(frames, 1):
             if frame.ndim != 3 or len(frame) != 3 or size not in (None, frame.shape[1:]):
                 raise ValueError(
@@ -60,10 +61,9 @@ class Scene(nn.Module):
                 )
             check_size("each frame", frame.shape[2], frame.shape[1])
             picture = mix_channels(opponent_matrix().to(frame.device), as_floats(frame).float()[None])
+            spectra, small = pyramid.to(frame.device).analyse(picture), _thumbnail(picture).double()
             if moments is None:
-                pyramid, size = Pyramid().to(frame.device), frame.shape[1:]
-                moments = Moments.start(last := pyramid.analyse(picture))
-            spectra, small = pyramid.analyse(picture), _thumbnail(picture).double()
+                moments, last, size = Moments.start(spectra), spectra, frame.shape[1:]
             moments, last = moments.add(spectra, last, picture.new_full((1, 1), 1 / count)), spectra
             thumbnails = thumbnails + torch.cat([small, small.square()])
         if moments is None or size is None or count < FEWEST_FRAMES:
@@ -91,22 +91,33 @@ class Scene(nn.Module):
             return cls(**tensors)
 
     def _view(
-        self, seen: Tensor, absent: Tensor | None, scale: int, blurring: Blur, match: Tensor | None, *, warn: bool
+        self, seen: Tensor, absent: Tensor | None, scale: int, blurring: Blur, last: View | None, *, warn: bool
     ) -> View | None:
-        """The scene as it bears on a frame, given how well the last one matched. None if their sizes differ."""
+        """The scene as it bears on a frame, given the last frame's view. None if their sizes differ."""
+        view = last or self._first_view(seen, scale, blurring)
+        if view is None:
+            return None
+        match = self._match(
+            (seen if absent is None else torch.where(absent, view.spoiled, seen)).detach(), view.spoiled
+        )
+        if last is not None:
+            match = torch.lerp(
+                last.match, match, 0.3 if absent is None else 0.3 * (~absent).flatten(1).any(1).to(match)
+            )
+        if warn and holds((match < 0.5).any()):
+            warnings.warn("the frames do not match the scene: while they differ, it is not used.", stacklevel=6)
+        return view._replace(match=match)
+
+    def _first_view(self, seen: Tensor, scale: int, blurring: Blur) -> View | None:
         (height, width), large = self.mean.shape[2:], [side * scale for side in seen.shape[2:]]
         if not (0 <= large[0] - height < scale and 0 <= large[1] - width < scale):
             sizes = f"{width}×{height}, and the restored frames are {large[1]}×{large[0]}"
-            warnings.warn(f"the scene is {sizes}: they do not match, so the scene is not used.", stacklevel=6)
+            warnings.warn(f"the scene is {sizes}: they do not match, so the scene is not used.", stacklevel=7)
             return None
         mean = mirror_pad(self.mean, 0, large[1] - width, 0, large[0] - height)
         spoiled = blurring(Downsample(scale)(mean))
-        now = self._match((seen if absent is None else torch.where(absent, spoiled, seen)).detach(), spoiled)
-        if match is not None:
-            now = torch.lerp(match, now, 0.3 if absent is None else 0.3 * (~absent).flatten(1).any(1).to(now))
-        if warn and holds((now < 0.5).any()):
-            warnings.warn("the frames do not match the scene: while they differ, it is not used.", stacklevel=6)
-        return View(mean, spoiled, Dynamics(torch.view_as_complex(self.transition), self.process_var, self.tint), now)
+        dynamics = Dynamics(torch.view_as_complex(self.transition), self.process_var, self.tint)
+        return View(mean, spoiled, spoiled - blur(spoiled, 8), dynamics, seen.new_zeros(len(seen)))
 
     def _match(self, seen: Tensor, expected: Tensor) -> Tensor:
         """From 0 to 1, how much of the expected picture's detail a frame shows, if its layout is right: (batch,)."""

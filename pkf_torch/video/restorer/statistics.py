@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from pkf_torch.video.imaging import pad_to_multiple, shrink
-from pkf_torch.video.restorer.tiles import TileTransform
+from pkf_torch.video.restorer.tiles import fourier_tiles
 
 REDUCTION = 4
 _TILE = 16
@@ -23,7 +23,7 @@ class Pyramid(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        self.tiles = TileTransform(_TILE, _TILE // 2)
+        self.tiles = fourier_tiles(_TILE, _TILE // 2)
 
     @staticmethod
     def grids(size: tuple[int, ...]) -> list[tuple[int, int]]:

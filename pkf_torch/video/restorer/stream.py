@@ -64,7 +64,12 @@ class Restoration:
         large = info.resized(info.height * scale, info.width * scale)
         with (
             open_writer(path, large, encoding, source=self.reader, overwrite=overwrite) as write,
-            overlapped(self.reader.with_progress("restoring"), write) as (frames, write_behind),
+            overlapped(
+                self.reader.with_progress("restoring"),
+                write,
+                pixels=large.width * large.height,
+                threads=self._threads(),
+            ) as (frames, write_behind),
         ):
             for _, frame in self._frames(frames):
                 write_behind(frame)
@@ -78,6 +83,12 @@ class Restoration:
             grid([info.shown(before, size), info.shown(after.picture, size)], labels, 2) for before, after in pairs
         )
         write_frames(path, frames, info.rate, encoding, overwrite=overwrite)
+
+    def _threads(self) -> int:
+        """Threads that share a core with decoding hold up the rest, so one is left out where it can be spared."""
+        threads = torch.get_num_threads()
+        is_light = self.restorer.preset == "fast" and self.restorer.scale == 1
+        return threads - (threads >= (2 if is_light else 4))
 
     @torch.inference_mode()
     def _frames(self, frames: Iterable[Frame]) -> Iterator[tuple[Tensor, Frame]]:

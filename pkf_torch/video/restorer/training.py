@@ -15,7 +15,15 @@ from pkf_torch.metrics.perception import high_pass
 from pkf_torch.video.degradations import Compression, Noise
 from pkf_torch.video.imaging import blur, mix_channels, opponent_matrix, resize, shrink
 from pkf_torch.video.restorer.network import Belief, Network
-from pkf_torch.video.restorer.noise import BANDS, BRIGHTNESSES, FLOOR, NoiseState, brightness_weights, white_profile
+from pkf_torch.video.restorer.noise import (
+    BANDS,
+    BRIGHTNESSES,
+    FLOOR,
+    NoiseState,
+    brightness_weights,
+    unclip,
+    white_profile,
+)
 from pkf_torch.video.restorer.upscaler import Upscaler
 from pkf_torch.video.scenes import Dice, SceneMaker
 
@@ -84,8 +92,8 @@ def draw_clips(scenes: SceneMaker, dice: Dice, length: int, device: torch.device
 
 def _noise_loss(network: Network, profile: Tensor, clips: Clips, time: int) -> Tensor:
     """The negative log-likelihood of the true noise under the profile, and the error of its level before clipping."""
-    clean = network.noise.spectra(network.to_opponent(clips.clean[time]))
-    noisy = network.noise.spectra(network.to_opponent(clips.noisy[time]))
+    clean = network.noise.spectra(clips.clean[time])
+    noisy = network.noise.spectra(clips.noisy[time])
     shares = brightness_weights(network.noise.brightness(noisy))
     excess = ((noisy - clean).square() @ network.noise.bands + FLOOR).log() - shares @ profile[..., :BANDS]
     likelihood = torch.where(excess < 1, excess.clamp_max(1).exp(), math.e * excess) - excess
@@ -126,14 +134,14 @@ def advance(network: Network, lane: Lane, frames: int, *, perceptual: bool) -> O
     clips, noise, belief = lane
     outputs, noise_loss = [], clips.clean.new_zeros(())
     for time in range(frames):
-        seen = network.to_opponent(clips.noisy[time])
+        seen = clips.noisy[time]
         profile, noise = network.noise(seen, noise)
         if not perceptual:
             noise_loss = noise_loss + _noise_loss(network, profile, clips, time) / frames
         told = clips.told[time, :, None, None]
         profile = torch.where(told, white_profile(clips.log_var[time, :, 0]), profile.detach())
         belief = network(seen, profile, belief, perceptual=perceptual)
-        outputs.append(network.render(belief.estimate, profile, float(perceptual)))
+        outputs.append(unclip(network.picture(belief, float(perceptual)), profile))
     output, clean = torch.stack(outputs), clips.clean[:frames]
     error = ((output - clean).square().mean((0, 2, 3, 4)) + _ERROR_FLOOR).log().mean()
     loss = error + (_realism_loss(output, clean) if perceptual else noise_loss)

@@ -1,0 +1,98 @@
+"""The fast preset's network: cosine tiles, no motion, and chroma filtered only at a quarter of the size.
+
+The transform is orthogonal and nothing is moved, so each frame's spectra are the next one's prediction as they stand.
+Variances are in units of the noise's.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from pkf_torch.filters import elementwise
+from pkf_torch.video.imaging import GREY, pad_to_multiple, shrink
+from pkf_torch.video.restorer.dynamics import SOFTENING, Pooling, Readout, Summariser
+from pkf_torch.video.restorer.network import Belief, Network, enlarged_backdrop, smooth_backdrop
+from pkf_torch.video.restorer.noise import TILE_INPUTS, band_weights, noise_in_tiles
+from pkf_torch.video.restorer.perceptual import PerceptualStage, Update
+from pkf_torch.video.restorer.tiles import at_tiles, cosine_tiles
+
+
+class CosineState(NamedTuple):
+    estimate: Tensor
+    error_var: Tensor
+    memory: Tensor
+
+
+class CosineStage(nn.Module):
+    """The Kalman filter x = a x + q, y = x + r on each coefficient of luma, or of all three opponent colours."""
+
+    noise_bands: Tensor
+
+    def __init__(self, *, tile: int, channels: int, scale: int, bands: int, width: int) -> None:
+        super().__init__()
+        self.tiles = cosine_tiles(tile)
+        weights = [band_weights(self.tiles.radius / scale, chroma=channel > 0) for channel in range(channels)]
+        # Shrinking by `scale` divides the noise variance by its square.
+        self.register_buffer("noise_bands", torch.stack(weights, 1).flatten(0, 1) * scale**2, persistent=False)
+        # Chroma is placed far from luma, so that at first no band pools both.
+        apart = 9.0 * (torch.arange(channels) > 0).repeat(self.tiles.count)[:, None]
+        places = torch.cat([self.tiles.frequencies.repeat_interleave(channels, 0), apart], 1)
+        self.pooling = Pooling(places, 3, bands)
+        self.summariser = Summariser(3 * bands + TILE_INPUTS, width, reach=1)
+        self.process = Readout(width, len(places), (0.7, 0.7), -3.0)
+        self.decay = Readout(width, len(places), (-0.5, 0.5), 2.5)
+
+    def forward(
+        self, seen: Tensor, brightness: Tensor, profile: Tensor, state: CosineState | None
+    ) -> tuple[Tensor, CosineState, Update]:
+        """Returns the estimate, the next state, and the update."""
+        spectra = self.tiles.analyse(seen)
+        y = spectra.flatten(0, 2)
+        x, error_var, memory = state or (torch.zeros_like(y), torch.ones_like(y), None)
+        band_precision, inputs = noise_in_tiles(profile, at_tiles(brightness, *y.shape[2:]))
+        precision = (self.noise_bands @ band_precision).view_as(y)
+        energies = [torch.addcmul(y.new_full((), SOFTENING), values * precision, values) for values in (y - x, y)]
+        summary, memory = self.summariser(self.pooling([*energies, error_var]) + inputs, y.shape[1:], memory)
+        features = [energy.log() for energy in energies]
+        decay = self.decay(summary, features).sigmoid_()
+        prior_var = elementwise.predict_variance(
+            error_var, decay, self.process(summary, features).clamp_(-12, 20).exp2_()
+        )
+        gain = elementwise.kalman_gain(prior_var, 1.0)
+        change = torch.addcmul(y, decay, x, value=-1).mul_(gain)
+        x = torch.addcmul(change, decay, x)
+        update = Update(change.view_as(spectra), gain, prior_var, summary, features[1])
+        return self.tiles.synthesise(x.view_as(spectra)), CosineState(x, gain, memory), update
+
+
+class LeanNetwork(Network):
+    """Its estimate is in RGB. Chroma finer than the coarse stage's passes through one gain per tile."""
+
+    alignment = 8
+
+    def __init__(self, *, width: int, bands: int) -> None:
+        super().__init__(noise_blocks=500)
+        self.coarse = CosineStage(tile=8, channels=3, scale=4, bands=2 * bands, width=width)
+        self.fine = CosineStage(tile=16, channels=1, scale=1, bands=bands, width=width)
+        self.passing = nn.Linear(width, 1)
+        self.perceptual = PerceptualStage(self.fine.tiles.count, width)
+
+    def _update(self, frame: Tensor, profile: Tensor, belief: Belief | None, *, perceptual: bool) -> Belief:
+        coarse, fine, offset = (None, None, None) if belief is None else belief.stages[0]
+        height, width = frame.shape[2:]
+        small = self.to_opponent(pad_to_multiple(shrink(frame, 4), self.coarse.tiles.stride))
+        backdrop = smooth_backdrop(small)
+        detail, coarse, update = self.coarse(small - backdrop, backdrop[:, :1] * GREY, profile, coarse)
+        share = self.passing(update.summary.T).sigmoid().view(update.gain.shape[1:])
+        share = self.fine.tiles.spread(at_tiles(share[:, None], height // 8 + 1, width // 8 + 1)[:, 0])
+        small = (backdrop + detail)[..., : height // 4, : width // 4]
+        backdrop = enlarged_backdrop(self.from_opponent(small))
+        rest = frame - backdrop
+        seen = rest.sum(1, keepdim=True).mul_(GREY)
+        detail, fine, update = self.fine(seen, shrink(small[:, :1], 2) * GREY, profile, fine)
+        estimate = torch.addcmul(backdrop, share, rest).add_(torch.addcmul(detail, share, seen, value=-1), alpha=GREY)
+        offset = self.perceptual(offset, update) if perceptual else None
+        return Belief(
+            estimate, None if offset is None else self.fine.tiles.synthesise(offset), ((coarse, fine, offset),)
+        )
