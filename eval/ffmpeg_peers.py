@@ -1,5 +1,6 @@
 """FFmpeg's best denoisers, run through PyAV and tuned on the truth."""
 
+import itertools
 import math
 from fractions import Fraction
 
@@ -21,14 +22,15 @@ PIXELS = ("yuv444p", "gbrp")
 
 def filter_frames(frames, name, settings):
     """Run one filter on PyAV frames, with as many threads as FFmpeg chooses."""
-    first, graph = frames[0], av.filter.Graph()
+    frames, graph = iter(frames), av.filter.Graph()
+    first = next(frames)
     source = graph.add(
         "buffer",
         f"video_size={first.width}x{first.height}:pix_fmt={first.format.name}:time_base=1/30"
         f":colorspace={int(first.colorspace)}:range={int(first.color_range)}",
     )
     graph.link_nodes(source, graph.add(name, settings), graph.add("buffersink")).configure()
-    for index, frame in enumerate(frames):
+    for index, frame in enumerate(itertools.chain([first], frames)):
         frame.pts, frame.time_base = index, Fraction(1, 30)
         graph.vpush(frame)
         yield graph.vpull()

@@ -29,6 +29,17 @@ assert main() == 0
 print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
 """
 CPU = torch.device("cpu")
+PRESETS = ("default", "fast")
+# Heights, widths and lengths. The second and third have ten times the frames and ten times the pixels of the first.
+SIZES = [
+    (360, 640, 60),
+    (360, 640, 600),
+    (1138, 2024, 60),
+    (1080, 1920, 20),
+    (2160, 3840, 12),
+    (64, 64, 200),
+    (64, 64, 5000),
+]
 
 
 def noisy(clean, height, width):
@@ -41,24 +52,30 @@ def stream(restorer, frames):
         _, state = restorer.step(frame, state)
 
 
+def medians(runs, rounds):
+    """The runs take turns, so that all meet the same load."""
+    times = [{name: seconds(run, CPU) for name, run in runs.items()} for _ in range(rounds)]
+    return {name: statistics.median(row[name] for row in times) for name in runs}
+
+
+def print_beside_peer(header, times):
+    fastest = min(taken for name, taken in times.items() if name.startswith("nlmeans"))
+    rows = {name: [f"{taken:.1f}", f"{fastest / taken:.1f}×"] for name, taken in times.items()}
+    print(markdown([*header, "speed over nlmeans"], rows))
+
+
 def filtering(clean):
-    """The median of runs that take turns, so that all meet the same load."""
     clip, runs = noisy(clean[:20], 360, 640), {}
     for pixels in ("gbrp", "yuv444p", "yuv420p"):
         runs[f"nlmeans, {pixels}"] = partial(
             lambda frames: list(filter_frames(frames, "nlmeans", NLMEANS)), to_frames(clip, pixels)
         )
-    for preset, realism in itertools.product(("default", "fast"), (0, 1)):
+    for preset, realism in itertools.product(PRESETS, (0, 1)):
         runs[f"{preset} preset, realism {realism}"] = partial(
-            stream, Restorer.pretrained(preset=preset, realism=realism, missing="planned"), clip
+            stream, Restorer.pretrained(preset=preset, realism=realism), clip
         )
-    rounds = [{name: seconds(run, CPU) * 1000 / len(clip) for name, run in runs.items()} for _ in range(5)]
-    print(
-        markdown(
-            ["Filtering 640 × 360", "ms per frame"],
-            {name: [f"{statistics.median(row[name] for row in rounds):.0f}"] for name in runs},
-        )
-    )
+    times = {name: 1000 * taken / len(clip) for name, taken in medians(runs, 7).items()}
+    print_beside_peer(["Filtering 640 × 360", "ms per frame"], times)
 
 
 def command(source, *options):
@@ -69,36 +86,39 @@ def command(source, *options):
     return time.perf_counter() - started, int(peak) / 1000
 
 
-def nlmeans_command(source, pixels):
+def nlmeans_command(source):
+    """In the file's own 4:2:0, and with the fast preset's encoder settings."""
     with av.open(str(source)) as reader, av.open(str(source.with_name("peer.mp4")), "w") as writer:
         output = writer.add_stream("libx264", 30, {"crf": "14", "preset": "superfast"}, width=640, height=360)
-        for frame in filter_frames(
-            [frame.reformat(format=pixels) for frame in reader.decode(video=0)], "nlmeans", NLMEANS
-        ):
+        reader.streams.video[0].thread_type = output.thread_type = "AUTO"
+        for frame in filter_frames(reader.decode(video=0), "nlmeans", NLMEANS):
+            frame.pict_type = av.video.frame.PictureType.NONE
             writer.mux(output.encode(frame))
         writer.mux(output.encode(None))
 
 
-def files(clean, folder):
-    def make(height, width, count):
-        frames = (noisy(frame[None], height, width)[0] for frame in itertools.islice(itertools.cycle(clean), count))
-        write_video(folder / "in.mp4", frames, overwrite=True)
-        return folder / "in.mp4"
+def make_file(clean, folder, height, width, count):
+    frames = (noisy(frame[None], height, width)[0] for frame in itertools.islice(itertools.cycle(clean), count))
+    write_video(folder / "in.mp4", frames, overwrite=True)
+    return folder / "in.mp4"
 
-    source = make(360, 640, 300)
-    rows = {
-        f"640 × 360, 300 frames, nlmeans in {pixels}": [
-            f"{seconds(partial(nlmeans_command, source, pixels), CPU):.1f}",
-            "",
+
+def files(clean, folder):
+    source = make_file(clean, folder, 360, 640, 300)
+    runs = {f"{preset} preset": partial(command, source, "--preset", preset) for preset in PRESETS}
+    times = medians({"nlmeans, yuv420p": partial(nlmeans_command, source)} | runs, 3)
+    print_beside_peer(["File to file, 300 frames of 640 × 360", "seconds"], times)
+
+
+def growth(clean, folder):
+    rows = {}
+    for height, width, count in SIZES:
+        source = make_file(clean, folder, height, width, count)
+        results = [command(source, "--preset", preset) for preset in PRESETS]
+        rows[f"{width} × {height}, {count} frames"] = [
+            cell for taken, peak in results for cell in (f"{taken:.1f}", f"{peak:.0f}")
         ]
-        for pixels in ("gbrp", "yuv420p")
-    }
-    cases = [(360, 640, 300, "fast"), (360, 640, 300, "default"), (360, 640, 30, "fast"), (1138, 2024, 30, "fast")]
-    cases += [(1080, 1920, 30, "default"), (2160, 3840, 12, "default"), (64, 64, 200, "fast"), (64, 64, 5000, "fast")]
-    for height, width, count, preset in cases:
-        taken, peak = command(make(height, width, count), "--preset", preset)
-        rows[f"{width} × {height}, {count} frames, {preset} preset"] = [f"{taken:.1f}", f"{peak:.0f}"]
-    print(markdown(["File to file", "seconds", "peak MB"], rows))
+    print(markdown(["One run", *(f"{preset}, {unit}" for preset in PRESETS for unit in ("s", "peak MB"))], rows))
 
 
 if __name__ == "__main__":
@@ -108,3 +128,4 @@ if __name__ == "__main__":
     with torch.inference_mode(), tempfile.TemporaryDirectory() as folder:
         filtering(clean)
         files(clean, Path(folder))
+        growth(clean, Path(folder))

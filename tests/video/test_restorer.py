@@ -107,10 +107,11 @@ def test_a_cut_or_a_flash_leaves_no_ghost(length, preset, gain):
 @every_preset
 def test_bands_of_a_large_frame_leave_no_seam(monkeypatch, preset):
     clean = moving_picture(4, 240, 64)
-    whole = Restorer.pretrained(preset=preset)(noisy(clean, 25))
-    monkeypatch.setattr(network, "_BAND_PIXELS", 1)
+    restorer = Restorer.pretrained(preset=preset)
+    whole = restorer(noisy(clean, 25))
+    restorer.network.band_pixels = 1
     monkeypatch.setattr(network, "_LEAST_BAND", 80)
-    banded = Restorer.pretrained(preset=preset)(noisy(clean, 25))
+    banded = restorer(noisy(clean, 25))
     assert not torch.equal(banded, whole)
     by_row = [(output - clean).square().mean((0, 1, 3)) for output in (banded, whole)]
     assert (by_row[0] < 1.1 * by_row[1]).all()

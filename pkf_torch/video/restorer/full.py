@@ -16,6 +16,7 @@ class FullNetwork(Network):
 
     # The coarse stage's stride, in pixels of the frame.
     alignment = 16
+    band_pixels = 2**20
 
     def __init__(self, *, width: int, bands: int) -> None:
         super().__init__(noise_blocks=1200)

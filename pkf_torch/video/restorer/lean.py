@@ -70,6 +70,7 @@ class LeanNetwork(Network):
     """Its estimate is in RGB. Chroma finer than the coarse stage's passes through one gain per tile."""
 
     alignment = 8
+    band_pixels = 2**22
 
     def __init__(self, *, width: int, bands: int) -> None:
         super().__init__(noise_blocks=500)

@@ -10,9 +10,8 @@ from torch import Tensor, nn
 from pkf_torch.video.imaging import GREY, blur, mix_channels, opponent_matrix, quadruple, shrink
 from pkf_torch.video.restorer.noise import NoiseEstimator
 
-# Large frames are filtered in bands of about this many pixels, to bound the memory. Margins hide the seams.
-_BAND_PIXELS = 2**20
 _LEAST_BAND = 256
+# Each band is filtered with this many rows of its neighbours, which hides the seams.
 _MARGIN = 48
 
 
@@ -29,6 +28,8 @@ class Network(nn.Module):
     perceptual: nn.Module
     # Heights and widths are multiples of this.
     alignment: int
+    # Large frames are filtered in bands of about this many pixels, to bound the memory.
+    band_pixels: int
 
     def __init__(self, *, noise_blocks: int) -> None:
         super().__init__()
@@ -44,7 +45,7 @@ class Network(nn.Module):
     def forward(self, frame: Tensor, profile: Tensor, belief: Belief | None, *, perceptual: bool) -> Belief:
         """Update the belief with an RGB frame, whose noise `profile` describes."""
         height, width = frame.shape[2:]
-        count = math.ceil(height / max(_BAND_PIXELS // width, _LEAST_BAND))
+        count = math.ceil(height / max(self.band_pixels // width, _LEAST_BAND))
         if count == 1:
             return self._update(frame, profile, belief, perceptual=perceptual)
         edges = [round(band * height / count / self.alignment) * self.alignment for band in range(count + 1)]
