@@ -67,6 +67,14 @@ def test_dead_pixels_and_a_logo_are_filled_from_around_them():
     assert (restored - PAN)[..., ~hidden].square().mean() < 1e-4
 
 
+@pytest.mark.parametrize("preset", ["default", "fast"])
+def test_lost_frames_repeat_the_last_and_the_stream_recovers(preset):
+    seen = Noise(25 / 255)(PAN[:1].expand(40, -1, -1, -1), generator=seeded())
+    restored = Restorer.pretrained(preset=preset)(DropFrames(range(8, 32))(seen))
+    assert_near(restored[8:32], restored[7:8].expand(24, -1, -1, -1), 1e-3)
+    assert metrics.psnr(restored[-1:], PAN[:1]) > metrics.psnr(restored[7:8], PAN[:1])
+
+
 def test_a_scene_supplies_the_detail_that_a_small_input_lacks(lake, tmp_path):
     scene, clean = lake
     scene.save(tmp_path / "scene")

@@ -63,7 +63,7 @@ class Restorer(Realistic, Filter[RestorerState]):
         fill_gaps: bool = False,
         missing: Missing = "detect",
     ) -> None:
-        """An untrained restorer. `pretrained` and `load` take the same options."""
+        """An untrained restorer. `pretrained` takes the same options, and `load` all but the preset."""
         super().__init__()
         if sigma is not None and not 0 <= sigma <= 1:
             raise ValueError(f"sigma is {sigma}: pass a level in the frames' units, from 0 to 1, such as 25 / 255.")
@@ -192,9 +192,10 @@ class Restorer(Realistic, Filter[RestorerState]):
 
     def _denoise(self, seen: Tensor, absent: Tensor | None, state: RestorerState, *, grey: bool) -> RestorerState:
         seen, noise = pad_to_multiple(seen, self.network.alignment), state.noise
-        if absent is not None:
+        lost = None if absent is None else _per_item(absent.flatten(1).all(1))
+        if absent is not None and lost is not None:
             absent = pad_to_multiple(absent.to(seen), self.network.alignment) > 0
-            hold = torch.where(_per_item(absent.flatten(1).all(1)), 1, _HOLD).to(seen)
+            hold = torch.where(lost, 1, _HOLD).to(seen)
             held = torch.zeros_like(seen) if state.belief is None else hold * self.network.picture(state.belief, 0)
             seen = held + fill_holes(seen - held, ~absent)
         if self.sigma is None:
@@ -204,6 +205,9 @@ class Restorer(Realistic, Filter[RestorerState]):
             variance = (3 if grey else 1) * self.sigma**2 + FLOOR
             profile = white_profile(seen.new_full((len(seen),), math.log(variance)))
         belief = self.network(seen, profile, state.belief, perceptual=self.realism > 0)
+        if lost is not None and state.belief is not None:
+            # Filtering the last estimate again would wear it down, as if it still had noise.
+            belief = belief.holding(state.belief, lost)
         return state._replace(noise=noise, profile=profile, belief=belief)
 
     def _enlarge(self, picture: Tensor, profile: Tensor, view: View | None) -> Tensor:

@@ -22,6 +22,11 @@ class Belief(NamedTuple):
     offset: Tensor | None  # from its luma to the perceptual estimate's
     stages: tuple[Any, ...]  # the network's own state, for each band of rows
 
+    def holding(self, last: "Belief", held: Tensor) -> "Belief":
+        """With the last belief's pictures for the batch items that are `held`."""
+        offset = self.offset if self.offset is None or last.offset is None else last.offset.where(held, self.offset)
+        return self._replace(estimate=last.estimate.where(held, self.estimate), offset=offset)
+
 
 class Network(nn.Module):
     opponent: Tensor
