@@ -25,7 +25,9 @@ def check_destination(path: Path, *, overwrite: bool, inputs: Sequence[PathLike]
     if not path.parent.is_dir():
         raise FileNotFoundError(f"the folder {path.parent} does not exist: create it first.")
     if not overwrite and path.exists() and not (path.is_dir() and not any(path.iterdir())):
-        raise FileExistsError(f"{path} already exists: choose another name, or pass --overwrite.")
+        raise FileExistsError(
+            f"{path} already exists: choose another name, or pass --overwrite (in Python, overwrite=True)."
+        )
 
 
 @contextmanager

@@ -114,7 +114,7 @@ def run(options: argparse.Namespace) -> None:
                 f"{span[0]}-{span[-1]}" if len(span) > 1 else str(span[0]) for span in restoration.summary.invented
             ]
             say(f"invented frames, counted from 0 in {target}: {', '.join(spans) or 'none'}.")
-        say(f"wrote {target}: {_describe(restoration.summary, estimated=options.sigma is None)}.")
+        say(f"wrote {target}: {_describe(restoration.summary, options.sigma)}.")
 
     if clips := clips_in(Path(options.input)):
         share_out(clips, Path(options.out), restore, preview=options.preview, overwrite=options.overwrite)
@@ -130,12 +130,12 @@ def _models(options: argparse.Namespace) -> dict[str, str]:
         kinds = ", ".join(map(model_kind, options.model))
         raise ValueError(f"--model takes at most one restorer and one scene, and was given: {kinds}.")
     if "restorer" in models and options.preset != "default":
-        raise ValueError("a restorer's file sets its own size: leave out --preset, or --model.")
+        raise ValueError("a restorer's file sets its own preset: leave out --preset, or --model.")
     return models
 
 
-def _describe(summary: "Summary", *, estimated: bool) -> str:
-    level = f"{summary.mean_level:.1f} ({'estimated' if estimated else 'given'})"
+def _describe(summary: "Summary", sigma: float | None) -> str:
+    level = f"{summary.mean_level:.1f} (estimated)" if sigma is None else f"{sigma:g} of 255 (given)"
     if summary.most_level > 1.3 * summary.least_level + 1:
         level += f", from {summary.least_level:.1f} to {summary.most_level:.1f}"
     return f"{summary.frames} frame{'s' * (summary.frames != 1)}, noise level {level}"

@@ -37,6 +37,8 @@ class Filter(nn.Module, Generic[State]):
         controls: ArrayLike | None = None,
     ) -> tuple[Tensor, State]:
         """Filter the next steps of a stream: (*batch, time, m) -> (*batch, time, n), and the state after them."""
+        if state is None:
+            raise TypeError("state is None: start a stream with initial_state().")
         y = self._observations(y, timed=True)
         with full_precision(y.device):
             return self._run(y, state, generator, noise, controls)

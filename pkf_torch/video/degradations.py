@@ -135,6 +135,12 @@ class DropFrames(Degradation):
         return frames.masked_fill(dropped.to(frames.device)[:, None, None, None], math.nan)
 
 
+def checked_sigma(sigma: float) -> float:
+    if not 0 <= sigma <= 1:
+        raise ValueError(f"sigma is {sigma}: pass a level in the frames' units, from 0 to 1, such as 25 / 255.")
+    return sigma
+
+
 class Noise(Degradation):
     """Adds Gaussian noise and clips to [0, 1]. `sigma` is its level at mid grey, in the frames' units.
 
@@ -143,11 +149,9 @@ class Noise(Degradation):
 
     def __init__(self, sigma: float, *, shot: float = 0.0) -> None:
         super().__init__()
-        if not 0 <= sigma < math.inf:
-            raise ValueError(f"the noise level is {sigma}: pass a finite number, 0 or more.")
         if not 0 <= shot <= 1:
             raise ValueError(f"shot is {shot}: pass a share from 0 to 1.")
-        self.sigma, self.shot = sigma, shot
+        self.sigma, self.shot = checked_sigma(sigma), shot
 
     def level(self, brightness: Tensor) -> Tensor:
         """The standard deviation at each brightness, before clipping."""
@@ -158,13 +162,16 @@ class Noise(Degradation):
 
 
 class Compression(Degradation):
-    """A round trip of one RGB clip of even size through H.264 4:2:0 at the given constant rate factor."""
+    """A round trip of one RGB clip of even size through H.264 4:2:0 at a constant rate factor.
 
-    def __init__(self, crf: float, *, preset: str = "medium") -> None:
+    `speed` is an x264 preset.
+    """
+
+    def __init__(self, crf: float, *, speed: str = "medium") -> None:
         super().__init__()
         if not 0 <= crf <= 51:
             raise ValueError(f"crf is {crf}: pass 0 (best) to 51 (worst).")
-        self.crf, self.preset = crf, preset
+        self.crf, self.speed = crf, speed
 
     def forward(self, frames: Tensor, *, generator: torch.Generator | None = None) -> Tensor:
         if frames.ndim != 4 or frames.shape[1] != 3 or frames.shape[2] % 2 or frames.shape[3] % 2:
@@ -174,7 +181,7 @@ class Compression(Degradation):
         encoder.height, encoder.width = frames.shape[2:]
         encoder.pix_fmt, encoder.time_base, encoder.framerate = "yuv420p", Fraction(1, 30), Fraction(30)
         encoder.colorspace, encoder.color_range = colour.matrix, colour.range
-        encoder.options = {"crf": str(self.crf), "preset": self.preset, "threads": "1"}
+        encoder.options = {"crf": str(self.crf), "preset": self.speed, "threads": "1"}
         packets = []
         for index, picture in enumerate(frames):
             frame = writer.to_frame(picture, "yuv420p", colour)

@@ -78,7 +78,8 @@ def read_mask(masks: Sequence[PathLike | tuple[int, ...]], info: VideoInfo) -> T
         if part.shape != places.shape:
             raise ValueError(f"the mask is {part.shape[1]}×{part.shape[0]}, but the frames are {size}: resize it.")
         if not part.any():
-            raise ValueError(f"the mask {mask} covers nothing of the {size} frames: a picture must have white in it.")
+            remedy = "a box must lie inside them" if isinstance(mask, tuple) else "a picture must have white in it"
+            raise ValueError(f"the mask {mask} covers nothing of the {size} frames: {remedy}.")
         hidden |= part
     if hidden.all():
         raise ValueError(f"the mask covers the whole of the {size} frames, so nothing is left to fill it from.")

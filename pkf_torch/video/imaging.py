@@ -4,6 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from pkf_torch.linalg import holds
+
 # Orthonormal, so white noise stays white. The first row is grey.
 _OPPONENT = [[3**-0.5] * 3, [2**-0.5, 0.0, -(2**-0.5)], [6**-0.5, -2 * 6**-0.5, 6**-0.5]]
 GREY = _OPPONENT[0][0]
@@ -90,6 +92,11 @@ def as_floats(frames: Tensor) -> Tensor:
     if not frames.is_floating_point():
         raise TypeError(f"frames are {frames.dtype}: pass floats in [0, 1], or uint8.")
     return frames
+
+
+def is_unscaled(pictures: Tensor) -> bool:
+    """Whether pictures are plainly not on the scale of [0, 1]. Noise may take single values far outside it."""
+    return holds((pictures.detach().nanmean() - 0.5).abs() > 0.75)
 
 
 def as_bytes(frames: Tensor) -> Tensor:

@@ -5,8 +5,8 @@ import io
 
 import pytest
 import torch
-from catalogue import EVERY, PLANNED, build, noise_for
-from helpers import assert_near, seeded
+from catalogue import DENSE, EVERY, PLANNED, build, noise_for
+from helpers import assert_near, random_model, seeded
 from torch._subclasses import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -133,6 +133,14 @@ def test_copies_and_saved_states_give_the_same_output(case):
     saved.seek(0)
     twin.load_state_dict(torch.load(saved))
     assert torch.equal(twin(y, generator=seeded()), expected)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", DENSE)
+def test_a_filter_of_a_trainable_model_can_be_copied_after_a_call(name):
+    filter, y = DENSE[name](random_model().trainable(), 6), torch.randn(6, 2)
+    output = filter(y, generator=seeded())
+    assert_near(copy.deepcopy(filter)(y, generator=seeded()), output, 1e-5)
 
 
 def test_gradients_reach_the_observations_even_after_inference(case):

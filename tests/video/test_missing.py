@@ -75,6 +75,15 @@ def test_lost_frames_repeat_the_last_and_the_stream_recovers(preset):
     assert metrics.psnr(restored[-1:], PAN[:1]) > metrics.psnr(restored[7:8], PAN[:1])
 
 
+@pytest.mark.parametrize("preset", ["default", "fast"])
+@pytest.mark.parametrize("frames", [torch.rand(6, 3, 32, 32, generator=seeded()), torch.zeros(6, 3, 32, 32)])
+def test_gradients_through_filling_are_finite(preset, frames):
+    restorer = Restorer.pretrained(preset=preset, fill_gaps=True, scale=2).requires_grad_()
+    frames = DropFrames([4])(frames).requires_grad_()
+    gradients = torch.autograd.grad(restorer(frames).square().mean(), [frames, *restorer.parameters()])
+    assert all(gradient.isfinite().all() for gradient in gradients)
+
+
 def test_a_scene_supplies_the_detail_that_a_small_input_lacks(lake, tmp_path):
     scene, clean = lake
     scene.save(tmp_path / "scene")

@@ -151,6 +151,16 @@ def test_mistakes_are_named():
         restorer.step(CLEAN[0, :, :50], restorer.step(CLEAN[0], restorer.initial_state())[1])
     with pytest.raises(ValueError, match="25 / 255"):
         Restorer.pretrained(sigma=25)
+    with pytest.raises(ValueError, match="25 / 255"):
+        restorer.sigma = 25
+    with pytest.raises(ValueError, match="25 / 255"):
+        Noise(25)
+    with pytest.raises(TypeError, match=r"Scene\.load"):
+        Restorer.pretrained(scene="camera.safetensors")
+    with pytest.raises(TypeError, match="initial_state"):
+        restorer.step(CLEAN[0], None)
+    with pytest.warns(UserWarning, match="far outside"):
+        restorer(255 * CLEAN[:1])
     with pytest.raises(ValueError, match="megapixels"):
         restorer(torch.zeros(()).expand(1, 3, 10**5, 10**5))
 

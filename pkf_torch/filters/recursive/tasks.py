@@ -20,7 +20,8 @@ def tasks_of(parts: Matrices, weights: Sequence[float] | None, batch: torch.Size
     steady, start = weights is None, torch.zeros_like(parts["transition"][..., 0, :, :])
     gains, _ = plan_kalman(parts, start, _SETTLING_STEPS if weights is None else len(weights), None)
     course = {name: (parts | gains)[name].detach() for name in ("transition", "update_root", "process_root")}
-    schedules = [*course.values(), parts["cost"], start.new_ones(1, 1, 1) if steady else parts["log_cost_scale"].exp()]
+    scale = start.new_ones(1, 1, 1) if steady else parts["log_cost_scale"].exp()
+    schedules = [*course.values(), parts["cost"].detach(), scale]
     weights = weights or [1.0]
 
     def covering(schedule: Tensor) -> Tensor:

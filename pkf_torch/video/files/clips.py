@@ -1,6 +1,7 @@
 """Whole short clips as tensors."""
 
 import itertools
+import warnings
 from collections.abc import Callable, Iterable
 from fractions import Fraction
 
@@ -13,6 +14,7 @@ from pkf_torch.video.files.encoding import Encoding
 from pkf_torch.video.files.info import Frame, VideoInfo
 from pkf_torch.video.files.reader import VideoReader
 from pkf_torch.video.files.writer import open_writer
+from pkf_torch.video.imaging import is_unscaled
 
 # 8 GB of float32.
 MOST_VALUES = 2**31
@@ -63,6 +65,10 @@ def write_frames(
     info = VideoInfo(first.shape[2], first.shape[1], rate, 1 / rate)
     with open_writer(path, info, encoding, overwrite=overwrite) as write:
         for index, picture in enumerate(itertools.chain([first], pictures)):
-            if picture.shape != first.shape or not picture.sum().isfinite():
-                raise ValueError(f"frame {index} is not finite, or has another shape than the first.")
+            if picture.shape != first.shape:
+                raise ValueError(f"frame {index} has shape {tuple(picture.shape)}, and the first {tuple(first.shape)}.")
+            if not picture.sum().isfinite():
+                raise ValueError(f"frame {index} has values that are not finite.")
+            if index == 0 and is_unscaled(picture):
+                warnings.warn("the frames lie far outside [0, 1], and are clipped to it: scale them.", stacklevel=3)
             write(Frame(picture, index, 1))

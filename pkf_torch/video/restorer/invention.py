@@ -13,7 +13,7 @@ from pkf_torch.filters import elementwise
 from pkf_torch.linalg import holds
 from pkf_torch.video.imaging import pad_to_multiple
 from pkf_torch.video.restorer.motion import estimate_motion, warp
-from pkf_torch.video.restorer.statistics import Dynamics, Moments, Pyramid, power
+from pkf_torch.video.restorer.statistics import Dynamics, Moments, Pyramid, magnitude
 
 _MEMORY_FRAMES = 150
 # Once frames return, what was invented fades by this much a frame.
@@ -87,7 +87,7 @@ class Inventor(nn.Module):
         )
 
         predicted = mean + transition * (state.spectra - mean)
-        prior_var = elementwise.predict_variance(state.error_var, power(transition).sqrt(), process_var)
+        prior_var = elementwise.predict_variance(state.error_var, magnitude(transition), process_var)
         unseen = self._unseen(lack, known, size, picture)
         factor = 1 + (1 - unseen) * (elementwise.amplification(process_var, prior_var) - 1)
         offset = elementwise.advance_offset(

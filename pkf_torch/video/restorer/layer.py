@@ -1,6 +1,7 @@
 """The restorer as a filter on frames."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
@@ -13,9 +14,9 @@ from pkf_torch.filters.missing import Missing, checked_missing, split_gaps
 from pkf_torch.randomness import draw_normal
 from pkf_torch.statespace.checks import ArrayLike, as_count, as_tensor
 from pkf_torch.storage import PathLike, blaming, open_model, save_model
-from pkf_torch.video.degradations import Blur
+from pkf_torch.video.degradations import Blur, checked_sigma
 from pkf_torch.video.files.info import check_size
-from pkf_torch.video.imaging import as_floats, fill_holes, pad_to_multiple
+from pkf_torch.video.imaging import as_floats, fill_holes, is_unscaled, pad_to_multiple
 from pkf_torch.video.restorer.invention import Inventor, Inventory, Known, Lack
 from pkf_torch.video.restorer.network import Belief
 from pkf_torch.video.restorer.noise import FLOOR, NoiseState, noise_level, unclip, white_profile
@@ -41,6 +42,8 @@ class RestorerState(NamedTuple):
 class Restorer(Realistic, Filter[RestorerState]):
     """Restores video as it streams: (*batch, time, 3, height, width) in [0, 1] -> the same, `scale` times as large.
 
+    Get one from `Restorer.pretrained` or `Restorer.load`. The constructor's has random weights, for training.
+
     `realism` runs from 0, the least error, to 1, the detail and motion of clean footage. `sigma` is the level of white
     noise in the frames' units; None estimates the noise. `blur` is the standard deviation, in pixels, of a Gaussian
     blur to undo. Grey frames have one channel.
@@ -65,8 +68,8 @@ class Restorer(Realistic, Filter[RestorerState]):
     ) -> None:
         """An untrained restorer. `pretrained` takes the same options, and `load` all but the preset."""
         super().__init__()
-        if sigma is not None and not 0 <= sigma <= 1:
-            raise ValueError(f"sigma is {sigma}: pass a level in the frames' units, from 0 to 1, such as 25 / 255.")
+        if not isinstance(scene, Scene | None):
+            raise TypeError(f"scene is a {type(scene).__name__}: pass a Scene, from Scene.fit or Scene.load.")
         if as_count("scale", scale) not in (1, 2, 4):
             raise ValueError(f"scale is {scale}: pass 1, 2 or 4.")
         self.realism, self.sigma, self.missing = realism, sigma, checked_missing(missing)
@@ -74,6 +77,18 @@ class Restorer(Realistic, Filter[RestorerState]):
         self.network = new_network(preset)
         self.upscaler = Upscaler()
         self.scene, self._inventor = scene, Inventor() if fill_gaps or scene is not None else None
+
+    @property
+    def sigma(self) -> float | None:
+        return self._sigma
+
+    @sigma.setter
+    def sigma(self, value: float | None) -> None:
+        self._sigma = None if value is None else checked_sigma(value)
+
+    @property
+    def blur(self) -> float:
+        return self._blur.pixels
 
     @property
     def preset(self) -> Preset:
@@ -148,6 +163,10 @@ class Restorer(Realistic, Filter[RestorerState]):
         large = (size[-2] * self.scale, size[-1] * self.scale)
         if not y.numel():
             return y.new_empty(*y.shape[:-2], *large), state
+        if state.size is None and self.missing == "detect" and is_unscaled(y.select(-4, 0)):
+            warnings.warn(
+                "the frames lie far outside [0, 1], and the output is clipped to it: scale them.", stacklevel=2
+            )
         if self._inventor is not None:
             check_noise(noise, generator, (*y.shape[:-3], 1, *large))
         # Without gradients each frame goes straight to its place, so that a long clip is never held twice.
@@ -184,7 +203,7 @@ class Restorer(Realistic, Filter[RestorerState]):
         assert state.belief is not None and state.profile is not None  # noqa: PT018
         output = self.network.picture(state.belief, self.realism)[..., : frame.shape[2], : frame.shape[3]]
         output = unclip(output if still is None else output + still, state.profile)
-        if self.scale == 1 and not self._blur.pixels and self._inventor is None:
+        if self.scale == 1 and not self.blur and self._inventor is None:
             return output, state
         picture = self._enlarge(self.network.to_opponent(output), state.profile, view)
         picture, state = self._invent(picture, absent, white, state)
@@ -215,7 +234,7 @@ class Restorer(Realistic, Filter[RestorerState]):
         realism: Tensor | float = self.realism
         if view is not None:
             picture, realism = picture - _per_item(view.match) * view.spoiled, realism * (1 - _per_item(view.match))
-        if self._blur.pixels:
+        if self.blur:
             picture = sharpen(picture, self._blur, _per_item(noise_level(profile)))
         for _ in range(self.scale // 2):
             picture, offset = self.upscaler(picture)

@@ -61,6 +61,11 @@ def power(spectra: Tensor) -> Tensor:
     return spectra.real.square().addcmul_(spectra.imag, spectra.imag)
 
 
+def magnitude(spectra: Tensor) -> Tensor:
+    """The absolute value, with a gradient that stays finite at zero."""
+    return (power(spectra) + _TINY).sqrt()
+
+
 class Dynamics(NamedTuple):
     """x = a x + q about the mean. Chroma follows the luma's shocks, by each tile's `tint`, so that none is speckled."""
 
@@ -99,7 +104,7 @@ class Moments(NamedTuple):
         """The a and Q that give this variance and this change."""
         variance = self.variance + _TINY
         transition = torch.complex(1 - self.change / (2 * variance), self.turn / variance)
-        decay = (power(transition) + _TINY).sqrt()
+        decay = magnitude(transition)
         kept = decay.clamp_max(_LARGEST_DECAY)
         tint = (self.colour + self.colour.new_tensor([_TINY, 0, 0])[:, None, None]) / (self.colour[:, :1] + _TINY)
         return Dynamics(transition * (kept / decay), variance * (1 - kept.square()), tint.clamp(-2, 2))

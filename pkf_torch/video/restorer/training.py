@@ -79,7 +79,7 @@ def spoil(dice: Dice, clean: Tensor) -> Clips:
         strength[dice.index(0, len(clean)) :] = dice.scale(0.3, 1.5)
     noisy = (clean + strength[..., None, None] * noise.level(clean) * grain / grain.std()).clamp(0, 1)
     if not plain and dice.chance(0.6):
-        noisy = Compression(dice.uniform(12, 24), preset="faster")(noisy)
+        noisy = Compression(dice.uniform(12, 24), speed="faster")(noisy)
     log_var = ((strength * noise.level(torch.linspace(0, 1, BRIGHTNESSES))).square() + FLOOR).log()
     told = torch.full((len(clean),), plain and dice.chance(0.4))
     return Clips(clean, (noisy * 255).round() / 255, log_var, told)
