@@ -1,5 +1,7 @@
 """Small operations on pictures of shape (batch, channels, height, width)."""
 
+import warnings
+
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -94,9 +96,10 @@ def as_floats(frames: Tensor) -> Tensor:
     return frames
 
 
-def is_unscaled(pictures: Tensor) -> bool:
-    """Whether pictures are plainly not on the scale of [0, 1]. Noise may take single values far outside it."""
-    return holds((pictures.detach().nanmean() - 0.5).abs() > 0.75)
+def warn_if_unscaled(pictures: Tensor) -> None:
+    """Only the mean is judged, since noise may take single values far outside [0, 1]."""
+    if holds((pictures.detach().nanmean() - 0.5).abs() > 0.75):
+        warnings.warn("the frames lie far outside [0, 1], and the output is clipped to it: scale them.", stacklevel=3)
 
 
 def as_bytes(frames: Tensor) -> Tensor:

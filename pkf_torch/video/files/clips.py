@@ -1,7 +1,6 @@
 """Whole short clips as tensors."""
 
 import itertools
-import warnings
 from collections.abc import Callable, Iterable
 from fractions import Fraction
 
@@ -14,7 +13,7 @@ from pkf_torch.video.files.encoding import Encoding
 from pkf_torch.video.files.info import Frame, VideoInfo
 from pkf_torch.video.files.reader import VideoReader
 from pkf_torch.video.files.writer import open_writer
-from pkf_torch.video.imaging import is_unscaled
+from pkf_torch.video.imaging import warn_if_unscaled
 
 # 8 GB of float32.
 MOST_VALUES = 2**31
@@ -69,6 +68,6 @@ def write_frames(
                 raise ValueError(f"frame {index} has shape {tuple(picture.shape)}, and the first {tuple(first.shape)}.")
             if not picture.sum().isfinite():
                 raise ValueError(f"frame {index} has values that are not finite.")
-            if index == 0 and is_unscaled(picture):
-                warnings.warn("the frames lie far outside [0, 1], and are clipped to it: scale them.", stacklevel=3)
+            if index == 0:
+                warn_if_unscaled(picture)
             write(Frame(picture, index, 1))

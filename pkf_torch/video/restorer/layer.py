@@ -1,7 +1,6 @@
 """The restorer as a filter on frames."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
@@ -16,7 +15,7 @@ from pkf_torch.statespace.checks import ArrayLike, as_count, as_tensor
 from pkf_torch.storage import PathLike, blaming, open_model, save_model
 from pkf_torch.video.degradations import Blur, checked_sigma
 from pkf_torch.video.files.info import check_size
-from pkf_torch.video.imaging import as_floats, fill_holes, is_unscaled, pad_to_multiple
+from pkf_torch.video.imaging import as_floats, fill_holes, pad_to_multiple, warn_if_unscaled
 from pkf_torch.video.restorer.invention import Inventor, Inventory, Known, Lack
 from pkf_torch.video.restorer.network import Belief
 from pkf_torch.video.restorer.noise import FLOOR, NoiseState, noise_level, unclip, white_profile
@@ -163,10 +162,8 @@ class Restorer(Realistic, Filter[RestorerState]):
         large = (size[-2] * self.scale, size[-1] * self.scale)
         if not y.numel():
             return y.new_empty(*y.shape[:-2], *large), state
-        if state.size is None and self.missing == "detect" and is_unscaled(y.select(-4, 0)):
-            warnings.warn(
-                "the frames lie far outside [0, 1], and the output is clipped to it: scale them.", stacklevel=2
-            )
+        if state.size is None and self.missing == "detect":
+            warn_if_unscaled(y.select(-4, 0))
         if self._inventor is not None:
             check_noise(noise, generator, (*y.shape[:-3], 1, *large))
         # Without gradients each frame goes straight to its place, so that a long clip is never held twice.
@@ -210,9 +207,9 @@ class Restorer(Realistic, Filter[RestorerState]):
         return self.network.from_opponent(picture).clamp(0, 1), state
 
     def _denoise(self, seen: Tensor, absent: Tensor | None, state: RestorerState, *, grey: bool) -> RestorerState:
-        seen, noise = pad_to_multiple(seen, self.network.alignment), state.noise
-        lost = None if absent is None else _per_item(absent.flatten(1).all(1))
-        if absent is not None and lost is not None:
+        seen, noise, lost = pad_to_multiple(seen, self.network.alignment), state.noise, None
+        if absent is not None:
+            lost = _per_item(absent.flatten(1).all(1))
             absent = pad_to_multiple(absent.to(seen), self.network.alignment) > 0
             hold = torch.where(lost, 1, _HOLD).to(seen)
             held = torch.zeros_like(seen) if state.belief is None else hold * self.network.picture(state.belief, 0)

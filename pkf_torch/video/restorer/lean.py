@@ -9,13 +9,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from pkf_torch.filters import elementwise
 from pkf_torch.video.imaging import GREY, pad_to_multiple, shrink
 from pkf_torch.video.restorer.dynamics import SOFTENING, Pooling, Readout, Summariser
 from pkf_torch.video.restorer.network import Belief, Network, enlarged_backdrop, smooth_backdrop
 from pkf_torch.video.restorer.noise import TILE_INPUTS, band_weights, noise_in_tiles
-from pkf_torch.video.restorer.perceptual import PerceptualStage, Update
+from pkf_torch.video.restorer.perceptual import PerceptualStage
 from pkf_torch.video.restorer.tiles import at_tiles, cosine_tiles
+from pkf_torch.video.restorer.update import Evidence, Update, kalman_step
 
 
 class CosineState(NamedTuple):
@@ -54,16 +54,14 @@ class CosineStage(nn.Module):
         precision = (self.noise_bands @ band_precision).view_as(y)
         energies = [torch.addcmul(y.new_full((), SOFTENING), values * precision, values) for values in (y - x, y)]
         summary, memory = self.summariser(self.pooling([*energies, error_var]) + inputs, y.shape[1:], memory)
-        features = [energy.log() for energy in energies]
-        decay = self.decay(summary, features).sigmoid_()
-        prior_var = elementwise.predict_variance(
-            error_var, decay, self.process(summary, features).clamp_(-12, 20).exp2_()
+        # Each channel has gains of its own, so it counts as further coefficients.
+        evidence = Evidence(y[:, None, None], x[:, None, None], error_var, [energy.log() for energy in energies])
+        estimate, update = kalman_step(evidence, summary, self.process, self.decay)
+        return (
+            self.tiles.synthesise(estimate.view_as(spectra)),
+            CosineState(estimate.view_as(y), update.gain, memory),
+            update,
         )
-        gain = elementwise.kalman_gain(prior_var, 1.0)
-        change = torch.addcmul(y, decay, x, value=-1).mul_(gain)
-        x = torch.addcmul(change, decay, x)
-        update = Update(change.view_as(spectra), gain, prior_var, summary, features[1])
-        return self.tiles.synthesise(x.view_as(spectra)), CosineState(x, gain, memory), update
 
 
 class LeanNetwork(Network):

@@ -1,25 +1,14 @@
 """The perceptual filter on the tile spectra of luma."""
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor, nn
 
 from pkf_torch.filters import elementwise
 from pkf_torch.video.restorer.dynamics import Readout
+from pkf_torch.video.restorer.update import Update
 
 # The exact perceptual filter keeps every error it ever made on a still background; this lets them fade.
 _LEAK = 0.05
-
-
-class Update(NamedTuple):
-    """What the perceptual filter needs from a Kalman step."""
-
-    change: Tensor
-    gain: Tensor
-    prior_var: Tensor
-    summary: Tensor
-    strength: Tensor  # each coefficient's log energy
 
 
 class PerceptualStage(nn.Module):

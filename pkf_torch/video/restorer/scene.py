@@ -53,7 +53,7 @@ class Scene(nn.Module):
     @torch.no_grad()
     def fit(cls, frames: Iterable[Tensor]) -> Self:
         """Learn from consecutive frames, each (3, height, width), in constant memory."""
-        pyramid, moments, thumbnails, count, size = Pyramid(), None, torch.zeros(()), 0, None
+        moments, thumbnails, count, size = None, torch.zeros(()), 0, None
         for count, frame in enumerate(frames, 1):
             if frame.ndim != 3 or len(frame) != 3 or size not in (None, frame.shape[1:]):
                 raise ValueError(
@@ -61,9 +61,11 @@ class Scene(nn.Module):
                 )
             check_size("each frame", frame.shape[2], frame.shape[1])
             picture = mix_channels(opponent_matrix().to(frame.device), as_floats(frame).float()[None])
-            spectra, small = pyramid.to(frame.device).analyse(picture), _thumbnail(picture).double()
+            if size is None:
+                pyramid, size = Pyramid().to(frame.device), frame.shape[1:]
+            spectra, small = pyramid.analyse(picture), _thumbnail(picture).double()
             if moments is None:
-                moments, last, size = Moments.start(spectra), spectra, frame.shape[1:]
+                moments, last = Moments.start(spectra), spectra
             moments, last = moments.add(spectra, last, picture.new_full((1, 1), 1 / count)), spectra
             thumbnails = thumbnails + torch.cat([small, small.square()])
         if moments is None or size is None or count < FEWEST_FRAMES:

@@ -8,25 +8,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from pkf_torch.filters import elementwise
 from pkf_torch.video.imaging import blur, shrink
 from pkf_torch.video.restorer.dynamics import SOFTENING, Pooling, Readout, Summariser
 from pkf_torch.video.restorer.noise import TILE_INPUTS, band_weights, noise_in_tiles
-from pkf_torch.video.restorer.perceptual import Update
 from pkf_torch.video.restorer.tiles import TileTransform, at_tiles, energy, fourier_tiles
+from pkf_torch.video.restorer.update import Evidence, Update, kalman_step
 
 
 class StageState(NamedTuple):
     luma_error: Tensor
     chroma_error: Tensor
     memory: Tensor
-
-
-class Evidence(NamedTuple):
-    seen: Tensor
-    predicted: Tensor
-    error_var: Tensor
-    features: list[Tensor]  # the log energies of what is seen, of the prediction and of their difference
 
 
 class SpectrumFilter(nn.Module):
@@ -62,14 +54,7 @@ class SpectrumFilter(nn.Module):
         return Evidence(y, x, error_var, [value.log() for value in energies]), inputs
 
     def update(self, evidence: Evidence, summary: Tensor) -> tuple[Tensor, Update]:
-        y, x, error_var, features = evidence
-        process_var = self.process(summary, features).clamp_(-12, 20).exp2_()
-        decay = self.decay(summary, features).sigmoid_()
-        prior_var = elementwise.predict_variance(error_var, decay, process_var)
-        gain = elementwise.kalman_gain(prior_var, 1.0)
-        decay = decay[:, None, None]
-        change = torch.addcmul(y, decay, x, value=-1).mul_(gain[:, None, None])
-        return torch.addcmul(change, decay, x), Update(change, gain, prior_var, summary, features[1])
+        return kalman_step(evidence, summary, self.process, self.decay)
 
 
 class KalmanStage(nn.Module):
