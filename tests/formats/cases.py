@@ -1,0 +1,183 @@
+"""One use of each kind of saved file, through the public interface alone, so that any release can run it."""
+
+import shutil
+import tempfile
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from skimage import data
+from torch.nn import functional
+
+import pkf_torch as pkf
+from pkf_torch.learning import train
+from pkf_torch.statespace.examples import oscillator
+from pkf_torch.video import DynamicTexture, Restorer, Scene
+
+HERE = Path(__file__).parent
+
+
+class Case(NamedTuple):
+    """`make` writes the file, and `use` gives numbers that depend on all of it."""
+
+    suffix: str
+    make: Callable
+    use: Callable
+
+
+def normal(*shape, seed=0):
+    """NumPy promises that this stream never changes. torch does not."""
+    return torch.tensor(np.random.RandomState(seed).standard_normal(shape), dtype=torch.float32)
+
+
+def clip(frames=5, height=360, width=640, level=20, speed=17):
+    """A noisy pan, too fast for a shallow search to follow, behind a patch that moves the other way."""
+    picture = torch.tensor(data.stereo_motorcycle()[0]).permute(2, 0, 1).repeat(1, 3, 3) / 255
+    pan = torch.stack([picture[:, 3 * time :, speed * time :][:, :height, :width] for time in range(frames)])
+    for time, frame in enumerate(pan):
+        frame[:, 8:40, 30 - 2 * time : 62 - 2 * time] = picture[:, 200:232, 300:332]
+    return (pan + level / 255 * normal(*pan.shape)).clamp(0, 1)
+
+
+def sample(video):
+    """About 1,500 values from each frame, spread all over it."""
+    values = video.flatten(1)
+    return values[:, :: values.shape[1] // 1500 | 1].flatten()
+
+
+def damaged(**options):
+    frames = clip(7, 96, 128, **options)
+    frames[2, :, 20:30, 40:60] = torch.nan
+    frames[4:6] = torch.nan
+    return frames
+
+
+def restorer_uses(load):
+    """`load` takes a restorer's options."""
+    outputs = [
+        load()(clip()),
+        load(realism=0, sigma=0.08)(clip(3, 97, 131)[:, :1]),
+        load(scale=4, blur=1.0)(clip(2, 64, 96)),
+        load(fill_gaps=True)(damaged(speed=3), noise=normal(7, 1, 96, 128, seed=1)),
+        # This one is filtered in bands.
+        load()(clip(2, 1100, 1000)),
+    ]
+    return torch.cat([sample(output) for output in outputs])
+
+
+def altered(preset):
+    """Not the shipped weights, so that a load which does nothing shows."""
+    restorer = Restorer.pretrained(preset=preset)
+    for parameter in restorer.parameters():
+        parameter.mul_(0.97)
+    return restorer
+
+
+def from_state(build):
+    def use(path):
+        restorer = build()
+        restorer.load_state_dict(torch.load(path))
+        return sample(restorer.eval()(clip(4, 180, 320)))
+
+    return use
+
+
+def restorer_cases(preset):
+    def use_state(path):
+        builds = (lambda: Restorer(preset=preset, scale=2), lambda: Restorer.pretrained(preset=preset))
+        return torch.cat([from_state(build)(path) for build in builds])
+
+    return {
+        f"{preset}-file": Case(
+            "safetensors",
+            lambda path: altered(preset).save(path),
+            lambda path: restorer_uses(lambda **options: Restorer.load(path, **options)),
+        ),
+        f"{preset}-state": Case("pt", lambda path: torch.save(altered(preset).state_dict(), path), use_state),
+    }
+
+
+def use_scene(path):
+    restorer = Restorer.load(HERE / "restorer-1.safetensors", scene=Scene.load(path), scale=2)
+    small = functional.avg_pool2d(damaged(speed=0), 2)
+    return sample(restorer(small, noise=normal(7, 1, 96, 128, seed=1)))
+
+
+def still_view():
+    return clip(1, 96, 128, level=0) + 0.02 * normal(12, 1, 96, 128).cumsum(0)
+
+
+def use_texture(path):
+    texture = DynamicTexture.load(path)
+    model = texture.state_space(lambda frames: frames[..., ::16, ::16], sigma=0.1)
+    return sample(texture.decode(pkf.KalmanFilter(model)(still_view()[..., ::16, ::16].flatten(1))))
+
+
+def use_plan(path):
+    """The saved plan is a coarse one, so planning afresh gives other errors."""
+    filter = pkf.RecursivePerceptualFilter(oscillator(), horizon=40)
+    filter.load_plan(path)
+    return filter.expected_mse(40)
+
+
+def trained(checkpoint, start, stop_at=None):
+    module = torch.nn.ParameterList([torch.full((3,), start)])
+
+    def loss(step):
+        if step == stop_at:
+            raise KeyboardInterrupt
+        return (module[0] - normal(3, seed=step)).square().sum() / 10
+
+    def validate():
+        return float((module[0] + 1).square().sum())
+
+    scores = []
+    with suppress(KeyboardInterrupt):
+        scores = train(module, loss, steps=12, learning_rate=0.2, validate=validate, every=3, checkpoint=checkpoint)
+    return torch.cat([module[0].detach(), torch.tensor(scores)])
+
+
+def use_checkpoint(path):
+    """Training was stopped halfway, and goes on from other first weights."""
+    with tempfile.TemporaryDirectory() as folder:
+        return trained(shutil.copy(path, folder), 5.0)
+
+
+def trainable_filter():
+    model = pkf.LinearGaussianModel(0.8 * torch.eye(3), normal(2, 3), torch.eye(3), [0.5, 0.2], 1.0, torch.zeros(3))
+    return pkf.PerceptualKalmanFilter(model.trainable())
+
+
+def make_filter_state(path):
+    filter = trainable_filter()
+    for seed, parameter in enumerate(filter.parameters()):
+        parameter.add_(0.1 * normal(parameter.numel(), seed=seed).view_as(parameter))
+    torch.save(filter.state_dict(), path)
+
+
+def use_filter_state(path):
+    filter = trainable_filter()
+    filter.load_state_dict(torch.load(path))
+    return filter(normal(30, 2), noise=normal(30, 3, seed=1))
+
+
+def make_plan(path):
+    pkf.RecursivePerceptualFilter(oscillator(), horizon=40, iterations=8, tolerance=0).save_plan(path)
+
+
+def without_gradients(function):
+    return torch.no_grad()(function)
+
+
+CASES = {
+    **restorer_cases("default"),
+    **restorer_cases("fast"),
+    "scene": Case("safetensors", lambda path: Scene.fit(still_view()).save(path), use_scene),
+    "texture": Case("safetensors", lambda path: DynamicTexture.fit(still_view(), 2).save(path), use_texture),
+    "plan": Case("safetensors", make_plan, use_plan),
+    "checkpoint": Case("safetensors", lambda path: trained(path, 0.5, stop_at=7), use_checkpoint),
+    "filter-state": Case("pt", without_gradients(make_filter_state), use_filter_state),
+}

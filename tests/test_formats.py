@@ -1,0 +1,125 @@
+"""A file that a release saved gives, in every later one, what it gave."""
+
+import copy
+import hashlib
+import json
+
+import pytest
+import torch
+from cases import CASES, HERE, clip
+from helpers import assert_near
+from safetensors import safe_open
+from safetensors.torch import load_file, save_file
+
+import pkf_torch as pkf
+from pkf_torch.learning import train
+from pkf_torch.statespace.examples import oscillator
+from pkf_torch.video import DynamicTexture, Restorer, Scene
+
+FILES = HERE
+# Recording a release again with later code would hide a change, so each folder's contents are fixed here.
+CHECKSUMS = {"1": "39955220786bc898"}
+
+
+@pytest.mark.parametrize("version", CHECKSUMS)
+def test_the_record_of_a_release_is_as_it_was_made(version):
+    contents = b"".join(path.read_bytes() for path in sorted((HERE / version).iterdir()))
+    assert hashlib.sha256(contents).hexdigest()[:16] == CHECKSUMS[version]
+
+
+@pytest.mark.parametrize("version", CHECKSUMS)
+@pytest.mark.parametrize("name", CASES)
+def test_a_saved_file_gives_what_it_gave(version, name):
+    case = CASES[name]
+    expected = load_file(HERE / version / "outputs.safetensors")[name]
+    found = case.use(HERE / version / f"{name}.{case.suffix}").detach()
+    assert_near(found, expected, 1e-3)
+    assert (found - expected).square().mean().sqrt() < 3e-5 * expected.abs().max()
+
+
+def test_an_old_restorer_is_saved_again_as_itself(tmp_path):
+    frames = clip(2, 64, 64)
+    loaded = torch.nn.Sequential(Restorer.pretrained()).double()
+    loaded.load_state_dict({f"0.{name}": value for name, value in torch.load(HERE / "1/fast-state.pt").items()})
+    loaded[0].save(tmp_path / "again")
+    again = Restorer.load(tmp_path / "again")
+    assert again.preset == "fast"
+    assert not any(parameter.requires_grad or parameter.dtype != torch.float64 for parameter in loaded.parameters())
+    assert_near(again(frames), copy.deepcopy(loaded)(frames), 1e-4)
+
+
+@pytest.mark.parametrize("kind", [torch.optim.SGD, torch.optim.AdamW])
+def test_an_optimiser_made_before_a_load_goes_on_working_or_fails_loudly(kind):
+    def step(restorer, optimiser):
+        before = copy.deepcopy(restorer.state_dict())
+        restorer(clip(2, 64, 64)).square().mean().backward()
+        optimiser.step()
+        return any(not torch.equal(value, before[name]) for name, value in restorer.state_dict().items())
+
+    restorer = Restorer()
+    optimiser = kind(restorer.parameters(), lr=0.01)
+    restorer.load_state_dict(Restorer.pretrained().state_dict())
+    assert step(restorer, optimiser)
+    restorer.load_state_dict(torch.load(HERE / "1/fast-state.pt"))
+    with pytest.raises(RuntimeError, match="make the optimiser after loading"):
+        step(restorer, optimiser)
+    assert step(restorer, kind(restorer.parameters(), lr=0.01))
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"architecture": "from the future"}, "upgrade"),
+        ({"sizes": {"network": {"width": 10**6, "bands": 6}}}, "damaged"),
+        ({"sizes": {"network": {"colour": 3}}}, "damaged"),
+        ({"defaults": {}}, "damaged"),
+    ],
+)
+def test_a_file_with_a_design_that_cannot_be_built(tmp_path, change, cause):
+    path = tmp_path / "restorer"
+    Restorer(preset="fast").save(path)
+    with safe_open(path, "pt") as file:
+        header = json.loads(file.metadata()["pkf_torch"])
+    header["settings"] |= change
+    save_file(load_file(path), tmp_path / "changed", {"pkf_torch": json.dumps(header)})
+    with pytest.raises(ValueError, match=cause):
+        Restorer.load(tmp_path / "changed")
+
+
+def test_a_checkpoint_of_another_network_is_named_as_such():
+    module = torch.nn.Linear(2, 2)
+    with pytest.raises(ValueError, match="another network"):
+        train(module, None, steps=20, learning_rate=0.1, checkpoint=HERE / "1/checkpoint.safetensors")
+
+
+def resumed_weights(path):
+    module = torch.nn.ParameterList([torch.zeros(2)])
+    train(
+        module, lambda step: (module[0] - 1).square().sum(), steps=3, learning_rate=0.1, checkpoint=path, progress=False
+    )
+    return module[0].detach()
+
+
+def planned_errors(path):
+    filter = pkf.RecursivePerceptualFilter(oscillator(), horizon=8)
+    filter.load_plan(path)
+    return filter.expected_mse(8)
+
+
+FRAMES = torch.linspace(0, 400, 3 * 3 * 16 * 16).sin().view(3, 3, 16, 16) / 4 + 0.5
+USES = {
+    "texture": lambda path: DynamicTexture.load(path).decode(torch.ones(2)),
+    "restorer": lambda path: Restorer.load(path, scale=2)(FRAMES),
+    "fast-restorer": lambda path: Restorer.load(path)(FRAMES),
+    "scene": lambda path: Restorer.load(FILES / "restorer-1.safetensors", scene=Scene.load(path))(
+        FRAMES * torch.nan, noise=FRAMES[:, :1] - 0.5
+    ),
+    "plan": planned_errors,
+    "checkpoint": resumed_weights,
+}
+
+
+@pytest.mark.filterwarnings("ignore:.*finished training")
+@pytest.mark.parametrize("kind", USES)
+def test_a_small_file_of_format_1_gives_what_it_gave(kind):
+    assert_near(USES[kind](FILES / f"{kind}-1.safetensors"), load_file(FILES / "expected-1.safetensors")[kind], 1e-3)
