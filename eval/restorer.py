@@ -15,7 +15,7 @@ from pkf_torch import metrics
 from pkf_torch.metrics.distortion import PsnrMeter
 from pkf_torch.metrics.perception import DetailMeter
 from pkf_torch.video import Compression, Noise, Restorer
-from pkf_torch.video.restorer.noise import unclip
+from pkf_torch.video.networks.format1.noise import unclip
 
 CONDITIONS = {"noise 10": (10, None), "noise 25": (25, None), "noise 50": (50, None), "noise 15, H.264": (15, 20)}
 FRAMES = 60

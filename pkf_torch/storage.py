@@ -14,7 +14,7 @@ from torch import Tensor
 
 PathLike = str | os.PathLike[str]
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _METADATA_KEY = "pkf_torch"
 
 

@@ -71,6 +71,6 @@ def build(name, steps, batch=(2,), **options):
 def noise_for(filter, y, output):
     """Noise to stand in for a generator."""
     if isinstance(filter, Restorer):
-        return torch.randn(output[..., :1, :, :].shape, generator=seeded(5)).to(y)
+        return torch.randn(output[..., : filter.noise_size, :, :].shape, generator=seeded(5)).to(y)
     size = getattr(filter, "noise_size", output.shape[-1])
     return torch.randn(*output.shape[:-1], size, generator=seeded(5)).to(y)

@@ -23,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> None:
     from pkf_torch.metrics.features import DEFAULT_WEIGHTS, ResNetFeatures
-    from pkf_torch.video.comparing import compare_files
+    from pkf_torch.video.jobs.comparing import compare_files
 
     device, features = choose_device(options.device), None
     if options.frechet or options.weights:

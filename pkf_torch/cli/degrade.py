@@ -1,6 +1,7 @@
 """Make a test input from a clean video."""
 
 import argparse
+import itertools
 
 from pkf_torch.cli.options import add_mask, add_seed, add_video_output, frame_ranges, say, within
 
@@ -41,27 +42,33 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    import torch
-
     from pkf_torch.video import Blur, Compose, Downsample, Luma, Mask, Noise
     from pkf_torch.video.files.encoding import Encoding
     from pkf_torch.video.files.reader import VideoReader
     from pkf_torch.video.files.writer import open_writer
-    from pkf_torch.video.gaps import read_mask
+    from pkf_torch.video.jobs.gaps import read_mask
+    from pkf_torch.video.pipeline import Pipeline
 
-    generator, shrink = torch.Generator().manual_seed(options.seed), Downsample(options.scale)
-    stages = [Blur(options.blur), *[Luma()] * options.luma, Noise(options.sigma / 255, shot=options.shot)]
+    stages = [Downsample(options.scale), Blur(options.blur), *[Luma()] * options.luma]
+    stages.append(Noise(options.sigma / 255, shot=options.shot))
     encoding = Encoding(options.codec, options.crf, options.lossless)
     with VideoReader(options.input, folder_rate=options.rate) as reader:
-        info = reader.info.resized(*shrink(torch.empty(1, reader.info.height, reader.info.width)).shape[1:])
+        info = reader.info.resized(-(-reader.info.height // options.scale), -(-reader.info.width // options.scale))
         # Subsampled chroma would average the noise away, and that is a loss.
         info = info.in_rgb() if options.lossless else info
-        spoil = Compose(*stages, *([Mask(read_mask(options.mask, info), value=0)] if options.mask else []))
+        if options.mask:
+            stages.append(Mask(read_mask(options.mask, info), value=0))
+        numbered = enumerate(itertools.islice(reader, options.frames))
+        # Without its origin, a frame's chroma is averaged down as a camera's would be.
+        kept = (
+            frame._replace(origin=None) for index, frame in numbered if not any(index in span for span in options.drop)
+        )
         with open_writer(options.out, info, encoding, source=reader, overwrite=options.overwrite) as write:
-            for index, frame in enumerate(reader.with_progress("degrading", options.frames)):
-                if any(index in span for span in options.drop):
-                    continue
-                picture = shrink(frame.picture)
-                colours = spoil(picture[:3], generator=generator).expand(3, -1, -1)
-                write(frame._replace(picture=torch.cat([colours, picture[3:]])))
+            Pipeline([Compose(*stages)], seed=options.seed).run(
+                kept,
+                lambda frame, colours: write(frame.with_colours(colours)),
+                "degrading",
+                count=reader.count,
+                most=options.frames,
+            )
     say(f"wrote {options.out}.")

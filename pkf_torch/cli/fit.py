@@ -1,7 +1,10 @@
 """Learn a model from a clip."""
 
 import argparse
+import itertools
 from pathlib import Path
+
+from tqdm import tqdm
 
 from pkf_torch.cli.options import (
     Noted,
@@ -75,9 +78,8 @@ def _scene(options: argparse.Namespace) -> str:
 
     device = choose_device(options.device)
     with VideoReader(options.clip) as reader:
-        Scene.fit(frame.picture[:3].to(device) for frame in reader.with_progress("fitting", options.fit_frames)).save(
-            options.out
-        )
+        frames = tqdm(itertools.islice(reader, options.fit_frames), "fitting", unit="frame", disable=None)
+        Scene.fit(frame.picture[:3].to(device) for frame in frames).save(options.out)
     return f"a scene of {reader.info.width}×{reader.info.height}"
 
 
@@ -86,12 +88,12 @@ def _restorer(options: argparse.Namespace) -> str:
 
     from pkf_torch.video import Restorer, adapt
     from pkf_torch.video.files.reader import VideoReader
-    from pkf_torch.video.imaging import as_bytes
+    from pkf_torch.video.ops.frames import as_bytes
 
     restorer = Restorer.pretrained().to(choose_device(options.device))
     with VideoReader(options.clip) as reader:
         top, left = (max(side - _ADAPTING_SIDE, 0) // 2 for side in (reader.info.height, reader.info.width))
-        frames = reader.with_progress("reading", min(options.fit_frames, _ADAPTING_FRAMES))
+        frames = itertools.islice(reader, min(options.fit_frames, _ADAPTING_FRAMES))
         middles = [
             as_bytes(frame.picture[:3, top : top + _ADAPTING_SIDE, left : left + _ADAPTING_SIDE]) for frame in frames
         ]

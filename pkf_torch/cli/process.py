@@ -16,11 +16,11 @@ def prepare() -> None:
         signal.signal(signal.SIGTERM, signal.default_int_handler)
     # Otherwise torch's profiler, with which `pkf bench` measures memory, logs each start and stop.
     os.environ.setdefault("KINETO_LOG_LEVEL", "6")
-    _keep_freed_memory()
+    keep_freed_memory()
     _load_torch()
 
 
-def _keep_freed_memory() -> None:
+def keep_freed_memory() -> None:
     """glibc hands each frame's large arrays back to the system, and fetching them again takes a fifth of the time."""
     if platform.libc_ver()[0] == "glibc":
         mallopt, trim_threshold, mmap_threshold = ctypes.CDLL(None).mallopt, -1, -3

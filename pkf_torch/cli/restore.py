@@ -1,8 +1,8 @@
-"""Restore a video, or a folder of videos: remove noise and blur, enlarge, and fill what is missing."""
+"""Restore a video, or a folder of videos: take out damage and blur, enlarge, and fill what is missing."""
 
 import argparse
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from pkf_torch.cli.options import (
     add_device,
@@ -15,11 +15,6 @@ from pkf_torch.cli.options import (
     say,
     within,
 )
-
-if TYPE_CHECKING:
-    from pkf_torch.video.restorer.stream import Summary
-
-_REALISM = {"default": 0.5, "fast": 0.0}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -35,7 +30,28 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add_sigma(parser)
     parser.add_argument(
-        "--preset", choices=list(_REALISM), default="default", help="fast gives up about 1 dB for speed"
+        "--strength",
+        type=within(float, 0, 8),
+        default=1.0,
+        metavar="S",
+        help="scales what is taken for damage; 0 leaves the picture alone (default: 1)",
+    )
+    parser.add_argument(
+        "--chroma-strength",
+        type=within(float, 0, 8),
+        default=1.0,
+        metavar="S",
+        help="scales the strength again, for the colours alone (default: 1)",
+    )
+    parser.add_argument(
+        "--lookahead",
+        type=within(int, 0, 32),
+        default=0,
+        metavar="N",
+        help="also use the next N frames: slower, and better; try 8 (default: 0)",
+    )
+    parser.add_argument(
+        "--preset", choices=["default", "fast"], default="default", help="fast gives up about 1 dB for speed"
     )
     parser.add_argument(
         "--model",
@@ -73,8 +89,8 @@ def run(options: argparse.Namespace) -> None:
     from pkf_torch.video.files.encoding import Encoding
     from pkf_torch.video.files.reader import VideoReader
     from pkf_torch.video.files.writer import check_output
-    from pkf_torch.video.gaps import Gaps, read_mask
-    from pkf_torch.video.restorer.stream import Restoration
+    from pkf_torch.video.jobs.gaps import Gaps, read_mask
+    from pkf_torch.video.jobs.restoring import Restoration
 
     device, gaps = (
         choose_device(options.device),
@@ -84,22 +100,25 @@ def run(options: argparse.Namespace) -> None:
     if "scene" not in models and any(0 in span for span in options.fill):
         raise ValueError("frame 0 has no past to be invented from: fill later frames, or pass a scene with --model.")
     settings: dict[str, Any] = {
-        "realism": _REALISM[options.preset] if options.realism is None else options.realism,
+        "strength": options.strength,
+        "chroma_strength": options.chroma_strength,
+        "lookahead": options.lookahead,
         "sigma": options.sigma and options.sigma / 255,
         "scale": options.scale,
         "blur": options.blur,
         "scene": Scene.load(models["scene"]) if "scene" in models else None,
         "fill_gaps": bool(gaps),
-        "missing": "detect" if gaps or options.mask or "scene" in models else "planned",
+        # On a GPU, looking at each frame's values would hold the work up.
+        "missing": "detect" if device.type == "cpu" or gaps or options.mask or "scene" in models else "planned",
     }
     restorer = (
         Restorer.load(models["restorer"], **settings)
         if "restorer" in models
         else Restorer.pretrained(preset=options.preset, **settings)
     )
-    encoding = Encoding(
-        options.codec, options.crf, options.lossless, "superfast" if options.preset == "fast" else Encoding.speed
-    )
+    defaults = restorer.design.defaults
+    restorer.realism = defaults.realism if options.realism is None else options.realism
+    encoding = Encoding(options.codec, options.crf, options.lossless, "superfast" if defaults.light else Encoding.speed)
 
     def restore(source: Path | str, target: Path | str) -> None:
         with VideoReader(source, folder_rate=options.rate) as reader:
@@ -114,7 +133,7 @@ def run(options: argparse.Namespace) -> None:
                 f"{span[0]}-{span[-1]}" if len(span) > 1 else str(span[0]) for span in restoration.summary.invented
             ]
             say(f"invented frames, counted from 0 in {target}: {', '.join(spans) or 'none'}.")
-        say(f"wrote {target}: {_describe(restoration.summary, options.sigma)}.")
+        say(f"wrote {target}: {restoration.summary.in_words(restorer)}")
 
     if clips := clips_in(Path(options.input)):
         share_out(clips, Path(options.out), restore, preview=options.preview, overwrite=options.overwrite)
@@ -132,10 +151,3 @@ def _models(options: argparse.Namespace) -> dict[str, str]:
     if "restorer" in models and options.preset != "default":
         raise ValueError("a restorer's file sets its own preset: leave out --preset, or --model.")
     return models
-
-
-def _describe(summary: "Summary", sigma: float | None) -> str:
-    level = f"{summary.mean_level:.1f} (estimated)" if sigma is None else f"{sigma:g} of 255 (given)"
-    if summary.most_level > 1.3 * summary.least_level + 1:
-        level += f", from {summary.least_level:.1f} to {summary.most_level:.1f}"
-    return f"{summary.frames} frame{'s' * (summary.frames != 1)}, noise level {level}"

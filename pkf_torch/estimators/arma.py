@@ -72,6 +72,9 @@ class ArmaFilter(StepwiseFilter[Tensor]):
         )
         return numerator, denominator
 
+    def _batch_shape(self, state: Tensor) -> Sequence[int]:
+        return state.shape[:-2]
+
     def _default_tensor(self) -> Tensor:
         return self.numerator
 
@@ -105,6 +108,9 @@ class LatticeFilter(StepwiseFilter[Tensor]):
             denominator = longer + reflection * longer.flip(0)
             numerator = functional.pad(numerator, (0, 1)) + tap * denominator.flip(0)
         return ArmaFilter(numerator, denominator, size=self._sensors)
+
+    def _batch_shape(self, state: Tensor) -> Sequence[int]:
+        return state.shape[:-2]
 
     def _default_tensor(self) -> Tensor:
         return self.taps

@@ -10,7 +10,7 @@ from pkf_torch.filters.moments import Posterior
 from pkf_torch.filters.stepwise import times
 from pkf_torch.linalg import factor, sandwich
 from pkf_torch.statespace.checks import ArrayLike, as_count, as_share, as_tensor
-from pkf_torch.statespace.model import LinearGaussianModel
+from pkf_torch.statespace.model import LinearGaussianModel, system_of
 from pkf_torch.statespace.schedule import unroll
 
 _MOST_NUMBERS = 2**27
@@ -89,12 +89,13 @@ def _posterior(model: LinearGaussianModel, y: ArrayLike, controls: ArrayLike | N
 
 
 def _white_innovations(model: LinearGaussianModel, y: ArrayLike, controls: ArrayLike | None) -> tuple[Tensor, Tensor]:
-    posterior, parts = _posterior(model, y, controls), model._schedules()
+    posterior = _posterior(model, y, controls)
+    system = system_of(model)
     steps, sensors = posterior.innovation.shape[-2:]
     seen = ~posterior.innovation.isnan()
     if sensors**2 * (steps if seen.all() else seen[..., 0].numel()) > _MOST_NUMBERS:
         raise ValueError(f"{sensors} sensors over {steps} steps are too many to check: pass fewer steps or sequences.")
-    sensor, noise_cov = (unroll(parts[name].detach(), steps) for name in ("observation", "observation_cov"))
+    sensor, noise_cov = (unroll(part.detach(), steps) for part in (system.observation, system.observation_cov))
     cov = sandwich(sensor, posterior.predicted_cov) + (
         torch.diag_embed(noise_cov[..., 0]) if noise_cov.shape[-1] == 1 else noise_cov
     )

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from pkf_torch.filters.contract import full_precision
-from pkf_torch.filters.smoother import smooth_means
-from pkf_torch.filters.stepwise import StepwiseFilter, correct, times
+from pkf_torch.filters.moments import Means
+from pkf_torch.filters.stepwise import Linearised, StepwiseFilter, correct, times
+from pkf_torch.records import combine
 from pkf_torch.statespace.checks import ArrayLike, as_tensor
-from pkf_torch.statespace.model import LinearGaussianModel, dense_cov
-from pkf_torch.statespace.schedule import Matrices
+from pkf_torch.statespace.model import LinearGaussianModel, dense_cov, like_model, parts_of
 
 Map = ArrayLike | Callable[[Tensor], Tensor]
 
@@ -54,7 +54,7 @@ class ExtendedKalmanFilter(StepwiseFilter[ExtendedState]):
         self._sensors = self.model.observation_size
 
     def initial_state(self, batch_shape: Sequence[int] = ()) -> ExtendedState:
-        mean = self.model._parts()["initial_mean"].to(self._default_tensor()).expand(*batch_shape, -1)
+        mean = parts_of(self.model)["initial_mean"].to(self._default_tensor()).expand(*batch_shape, -1)
         return ExtendedState(mean, mean.new_zeros(*mean.shape, self._outputs), False)
 
     def smooth(self, y: ArrayLike) -> Tensor:
@@ -65,18 +65,18 @@ class ExtendedKalmanFilter(StepwiseFilter[ExtendedState]):
         (values, seen), state, rows = self._readings(y), self._state_for(y), []
         with full_precision(y.device):
             for step in range(y.shape[-2]):
-                rows.append(self._fields(values[..., step, :], None if seen is None else seen[..., step, :], state))
-                state = ExtendedState(rows[-1]["mean"], rows[-1]["error_cov"], True)
-            return smooth_means({name: torch.stack([row[name] for row in rows], y.ndim - 2) for name in rows[0]}).to(y)
+                rows.append(self._linearised(values[..., step, :], None if seen is None else seen[..., step, :], state))
+                state = ExtendedState(rows[-1].means.filtered, rows[-1].error_cov, True)
+            return combine(lambda parts: torch.stack(parts, y.ndim - 2), rows).smoothed().to(y)
 
     def _default_tensor(self) -> Tensor:
-        return self.model.transition.new_empty(0, dtype=self.model.dtype)
+        return like_model(self.model)
 
     def _advance(self, y: Tensor, seen: Tensor | None, state: ExtendedState) -> tuple[Tensor, ExtendedState]:
-        fields = self._fields(y, seen, state)
-        return fields["mean"], ExtendedState(fields["mean"], fields["error_cov"], True)
+        step = self._linearised(y, seen, state)
+        return step.means.filtered, ExtendedState(step.means.filtered, step.error_cov, True)
 
-    def _fields(self, y: Tensor, seen: Tensor | None, state: ExtendedState) -> Matrices:
+    def _linearised(self, y: Tensor, seen: Tensor | None, state: ExtendedState) -> Linearised:
         model, mean = self.model, state.mean.expand(*y.shape[:-1], -1)
         cov = state.cov.expand(*mean.shape, -1)
         predicted, transition = (
@@ -93,12 +93,8 @@ class ExtendedKalmanFilter(StepwiseFilter[ExtendedState]):
             y - expected,
             seen,
         )
-        matrices = {"previous_cov": cov, "transition": transition, "process_cov": process_cov} | {
-            name: step.gains[name] for name in ("prior_cov", "error_cov")
-        }
-        return {"mean": predicted + step.update, "previous_mean": mean, "predicted_mean": predicted} | {
-            name: part.expand_as(cov) for name, part in matrices.items()
-        }
+        matrices = (cov, transition, process_cov, step.gains.prior_cov, step.gains.error_cov)
+        return Linearised(Means(predicted + step.update, mean, predicted), *(part.expand_as(cov) for part in matrices))
 
 
 def _linearise(function: Callable[[Tensor], Tensor] | None, matrix: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:

@@ -8,9 +8,11 @@ from torch import Tensor
 
 from pkf_torch.filters.stepwise import StepwiseFilter, correct, times
 from pkf_torch.linalg import gram
+from pkf_torch.records import map_tensors
 from pkf_torch.statespace.checks import ArrayLike, as_tensor
-from pkf_torch.statespace.model import LinearGaussianModel
-from pkf_torch.statespace.schedule import Matrices, at
+from pkf_torch.statespace.model import LinearGaussianModel, like_model, system_of
+from pkf_torch.statespace.schedule import at
+from pkf_torch.statespace.system import System
 
 
 class ModeState(NamedTuple):
@@ -19,7 +21,7 @@ class ModeState(NamedTuple):
     probabilities: Tensor
     means: Tensor
     covs: Tensor
-    parts: Matrices
+    system: System
     step: int
 
 
@@ -54,18 +56,18 @@ class InteractingMultipleModel(StepwiseFilter[ModeState]):
             self.register_buffer(name, chances)
 
     def initial_state(self, batch_shape: Sequence[int] = ()) -> ModeState:
-        parts = {name: part.to(self.modes.dtype) for name, part in self.modes._schedules().items()}
-        if parts["observation_cov"].shape[-1] == 1:
-            parts["observation_cov"] = torch.diag_embed(parts["observation_cov"][..., 0])
+        system = map_tensors(lambda part: part.to(self.modes.dtype), system_of(self.modes))
+        if system.observation_cov.shape[-1] == 1:
+            system = system._replace(observation_cov=torch.diag_embed(system.observation_cov[..., 0]))
         chances = self.probabilities.expand(*batch_shape, -1)
-        means = parts["initial_mean"][..., 0, :, 0].expand(*chances.shape, -1)
-        return ModeState(chances, means, means.new_zeros(*means.shape, self._outputs), parts, 0)
+        means = system.start.expand(*chances.shape, -1)
+        return ModeState(chances, means, means.new_zeros(*means.shape, self._outputs), system, 0)
 
     def _default_tensor(self) -> Tensor:
-        return self.modes.transition.new_empty(0, dtype=self.modes.dtype)
+        return like_model(self.modes)
 
     def _advance(self, y: Tensor, seen: Tensor | None, state: ModeState) -> tuple[Tensor, ModeState]:
-        parts = {name: at(schedule, state.step) for name, schedule in state.parts.items()}
+        now = map_tensors(lambda schedule: at(schedule, state.step), state.system)
         joint = (state.probabilities[..., None] * self.switching).mT.clamp_min(torch.finfo(y.dtype).tiny)
         prior = joint.sum(-1)
         means, covs = state.means, state.covs
@@ -74,12 +76,12 @@ class InteractingMultipleModel(StepwiseFilter[ModeState]):
             means = mixing @ state.means
             apart = state.means[..., None, :, :] - means[..., None, :]
             covs = (mixing[..., None, None] * (state.covs[..., None, :, :, :] + gram(apart[..., None]))).sum(-3)
-        offsets = [parts[name][..., 0] if name in parts else 0 for name in ("transition_offset", "observation_offset")]
-        predicted = times(parts["transition"], means) + offsets[0]
-        innovation = y[..., None, :] - times(parts["observation"], predicted) - offsets[1]
-        matrices = (parts[name] for name in ("transition", "process_cov", "observation", "observation_cov"))
-        step = correct(covs, *matrices, innovation, None if seen is None else seen[..., None, :])  # type: ignore[call-arg]
-        chances, means = (prior.log() + step.log_likelihood()).softmax(-1), predicted + step.update
-        return (chances[..., None] * means).sum(-2), ModeState(
-            chances, means, step.gains["error_cov"], state.parts, state.step + 1
-        )
+        drift, bias = (0 if part is None else part[..., 0] for part in (now.transition_offset, now.observation_offset))
+        predicted = times(now.transition, means) + drift
+        innovation = y[..., None, :] - times(now.observation, predicted) - bias
+        read = None if seen is None else seen[..., None, :]
+        step = correct(covs, now.transition, now.process_cov, now.observation, now.observation_cov, innovation, read)
+        chances = (prior.log() + step.log_likelihood()).softmax(-1)
+        means = predicted + step.update
+        after = ModeState(chances, means, step.gains.error_cov, state.system, state.step + 1)
+        return (chances[..., None] * means).sum(-2), after

@@ -16,7 +16,7 @@ from pkf_torch.filters.missing import split_gaps
 from pkf_torch.filters.stepwise import times
 from pkf_torch.linalg import factor, gram, sandwich
 from pkf_torch.statespace.checks import ArrayLike, as_floats_together
-from pkf_torch.statespace.model import LinearGaussianModel, dense_cov, sensor_parts
+from pkf_torch.statespace.model import LinearGaussianModel, dense_cov, like_model, sensor_parts
 
 Denoiser = Callable[[Tensor], Tensor]
 
@@ -106,8 +106,11 @@ class PartiallyLinearTracker(Filter[FilterState]):
         )
         return self.kalman.step(blank, self.kalman.initial_state(batch_shape), controls=still)[1]
 
+    def flush(self, state: FilterState) -> Tensor:
+        return self.kalman.flush(state)
+
     def _default_tensor(self) -> Tensor:
-        return self.kalman._default_tensor()
+        return like_model(self.kalman.model)
 
     def _run(
         self,

@@ -40,4 +40,4 @@ class RecursiveLeastSquares(StepwiseFilter[Estimate]):
         step = correct(
             state.cov / self.forgetting, identity, 0 * identity, regressors, identity[:1, :1], innovation, whole
         )
-        return state.mean + step.update, Estimate(state.mean + step.update, step.gains["error_cov"])
+        return state.mean + step.update, Estimate(state.mean + step.update, step.gains.error_cov)

@@ -25,7 +25,7 @@ class SparsePrior(NamedTuple):
         excess = (squares.mean(-1, keepdim=True) - noise_var).clamp_min(1e-3 * noise_var)
         prior = cls(torch.full_like(excess, 0.1), 10 * excess + noise_var, excess / 10)
         for _ in range(as_count("iterations", iterations, 1)):
-            large = prior._chance_large(squares, noise_var)
+            large = _chance_large(prior, squares, noise_var)
             share = large.mean(-1, keepdim=True).clamp(1e-6, 1 - 1e-6)
             energy = (large * squares).mean(-1, keepdim=True)
             variances = energy / share, (squares.mean(-1, keepdim=True) - energy) / (1 - share)
@@ -39,7 +39,7 @@ class SparsePrior(NamedTuple):
     def shrink(self, noisy: Tensor, noise_var: float) -> Tensor:
         """The estimate of least error of each value, from that value plus white noise."""
         large, small = (variance / (variance + noise_var) for variance in (self.large_var, self.small_var))
-        return noisy * (small + (large - small) * self._chance_large(noisy.square(), noise_var))
+        return noisy * (small + (large - small) * _chance_large(self, noisy.square(), noise_var))
 
     def error_var(self, noise_var: float) -> Tensor:
         """The mean squared error of `shrink`, by quadrature."""
@@ -51,11 +51,12 @@ class SparsePrior(NamedTuple):
             )
         return (prior.variance - explained.sum(-1, keepdim=True))[..., 0].clamp_min(0)
 
-    def _chance_large(self, squares: Tensor, noise_var: float) -> Tensor:
-        if not 0 < noise_var < math.inf:
-            raise ValueError(f"noise_var is {noise_var}: pass a variance above 0.")
-        probability, large, small = (torch.as_tensor(field).to(squares) for field in self)
-        large, small = large + noise_var, small + noise_var
-        return torch.addcmul(
-            probability.logit() - (large / small).log() / 2, squares, (1 / small - 1 / large) / 2
-        ).sigmoid()
+
+def _chance_large(prior: SparsePrior, squares: Tensor, noise_var: float) -> Tensor:
+    if not 0 < noise_var < math.inf:
+        raise ValueError(f"noise_var is {noise_var}: pass a variance above 0.")
+    probability, large, small = (torch.as_tensor(field).to(squares) for field in prior)
+    large, small = large + noise_var, small + noise_var
+    return torch.addcmul(
+        probability.logit() - (large / small).log() / 2, squares, (1 / small - 1 / large) / 2
+    ).sigmoid()

@@ -42,6 +42,9 @@ class AlphaBetaFilter(StepwiseFilter[tuple[Tensor, Tensor]]):
         tracks = self.gain.new_zeros(*batch_shape, self._sensors, len(self.gain))
         return tracks, torch.zeros_like(tracks[..., :1], dtype=torch.bool)
 
+    def _batch_shape(self, state: tuple[Tensor, Tensor]) -> Sequence[int]:
+        return state[0].shape[:-2]
+
     def _default_tensor(self) -> Tensor:
         return self.gain
 

@@ -1,6 +1,6 @@
 """The contract that everything running over time obeys."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Generic, TypeVar
 
@@ -8,13 +8,14 @@ import torch
 from torch import Tensor, nn
 
 from pkf_torch.randomness import draw_normal
-from pkf_torch.statespace.checks import ArrayLike, as_share, as_tensor
+from pkf_torch.records import map_tensors
+from pkf_torch.statespace.checks import ArrayLike, as_share, as_tensor, broadcast_batches
 
 State = TypeVar("State")
 
 
 class Filter(nn.Module, Generic[State]):
-    """A causal filter. `forward`, `step` and `run` give the same result for the same seed.
+    """A filter that streams. `forward`, `step` and `run` give the same result for the same seed.
 
     The state belongs to the caller and is never changed in place, so one module serves many streams. `noise`, standard
     normal and of shape (*batch, time, noise_size), can stand in for `generator`.
@@ -26,6 +27,19 @@ class Filter(nn.Module, Generic[State]):
     def initial_state(self, batch_shape: Sequence[int] = ()) -> State:
         """The state before the first observation."""
         raise NotImplementedError
+
+    @property
+    def delay(self) -> int:
+        """How many steps late the outputs of `step` and `run` are."""
+        return 0
+
+    def flush(self, state: State) -> Tensor:
+        """The outputs that a `delay` still holds at the end of a stream: (*batch, at most delay, n)."""
+        raise NotImplementedError
+
+    def reset(self, state: State, mask: ArrayLike) -> State:
+        """Start the batch items where `mask`, (*batch,), is true again from their next step."""
+        raise ValueError(f"{type(self).__name__} cannot start single items again: give them a stream of their own.")
 
     def run(
         self,
@@ -93,15 +107,7 @@ class Filter(nn.Module, Generic[State]):
         raise NotImplementedError
 
     def _observations(self, y: ArrayLike, *, timed: bool) -> Tensor:
-        tensor = as_tensor("y", y)
-        if not isinstance(y, Tensor):
-            tensor = tensor.to(self._default_tensor().device)
-        if not tensor.is_complex() and (isinstance(y, Sequence) or not tensor.is_floating_point()):
-            tensor = tensor.to(self._default_tensor().dtype)
-        axes = ("time",) * timed + self._axes
-        if tensor.ndim < len(axes):
-            raise ValueError(f"y has shape {tuple(tensor.shape)}: pass (*batch, {', '.join(axes)}).")
-        return tensor
+        return as_observations(y, self._default_tensor, ("time",) * timed + self._axes)
 
     def _check_plain(self, controls: ArrayLike | None) -> None:
         """For a filter that takes no controls, and works in the precision of its own tensors."""
@@ -125,6 +131,31 @@ class Realistic:
     @realism.setter
     def realism(self, value: float) -> None:
         self._realism = as_share("realism", value)
+
+
+def as_observations(y: ArrayLike, like: Callable[[], Tensor], axes: Sequence[str] = ("time", "sensors")) -> Tensor:
+    """What is not a tensor goes to the device of `like()`, and lists and integers take its dtype."""
+    tensor = as_tensor("y", y)
+    if not isinstance(y, Tensor):
+        tensor = tensor.to(like().device)
+    if not tensor.is_complex() and (isinstance(y, Sequence) or not tensor.is_floating_point()):
+        tensor = tensor.to(like().dtype)
+    if tensor.ndim < len(axes):
+        raise ValueError(f"y has shape {tuple(tensor.shape)}: pass (*batch, {', '.join(axes)}).")
+    return tensor
+
+
+def checked_mask(mask: ArrayLike, batch_shape: Sequence[int]) -> Tensor:
+    """One bool for each batch item."""
+    tensor = as_tensor("mask", mask)
+    if tensor.dtype != torch.bool:
+        raise TypeError(f"mask is {tensor.dtype}: pass one bool for each batch item.")
+    return tensor.expand(broadcast_batches(mask=tensor.shape, state=batch_shape))
+
+
+def no_steps(estimate: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+    """An output of no steps, given one shaped like a step's. Its default float32 widens no output joined to it."""
+    return estimate.new_empty(*estimate.shape[:-1], 0, estimate.shape[-1], dtype=dtype or torch.float32)
 
 
 def full_precision(device: torch.device) -> AbstractContextManager[Any]:
@@ -156,12 +187,6 @@ def draw_steps(shape: Sequence[int], like: Tensor, generator: torch.Generator | 
 
 def detach(state: State) -> State:
     """A filter's state without its history of gradients, for truncated backpropagation through time."""
-    cut: Any = state
-    if isinstance(state, Tensor):
-        cut = state.detach()
-    elif isinstance(state, tuple):
-        parts = [detach(part) for part in state]
-        cut = type(state)(*parts) if hasattr(state, "_fields") else tuple(parts)
-    elif isinstance(state, dict):
-        cut = {name: detach(part) for name, part in state.items()}
-    return cut
+    if isinstance(state, dict):
+        return {name: detach(part) for name, part in state.items()}  # type: ignore[return-value]
+    return map_tensors(Tensor.detach, state)

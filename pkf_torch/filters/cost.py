@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -65,6 +65,20 @@ def cost_to_go(transition: Tensor, weights: Sequence[float]) -> tuple[Tensor, Te
         costs.append(cost)
         log_scales.append(log_scale)
     return torch.stack(costs[::-1], -3), torch.stack(log_scales[::-1], -3)
+
+
+class Stakes(NamedTuple):
+    """The schedule of B, as `cost` × exp(`log_scale`)."""
+
+    cost: Tensor
+    log_scale: Tensor
+
+
+def stakes_of(transition: Tensor, weights: Sequence[float] | None) -> Stakes:
+    """`weights` is None for an endless stream."""
+    if weights is None:
+        return Stakes(endless_cost(transition), transition.new_zeros(1, 1, 1))
+    return Stakes(*cost_to_go(transition, weights))
 
 
 def _radius(transition: Tensor) -> Tensor:

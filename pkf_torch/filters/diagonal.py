@@ -7,12 +7,11 @@ import torch
 from torch import Tensor
 
 from pkf_torch.filters import elementwise
-from pkf_torch.filters.contract import Filter, Realistic, check_noise, draw_steps
+from pkf_torch.filters.contract import Filter, Realistic, check_noise, draw_steps, no_steps
 from pkf_torch.filters.missing import Missing, checked_missing, checked_pattern, split_gaps
 from pkf_torch.linalg import RANK_TOLERANCE
-from pkf_torch.statespace.checks import ArrayLike, as_count, as_share
-from pkf_torch.statespace.diagonal import DiagonalGaussianModel
-from pkf_torch.statespace.model import broadcast_batches
+from pkf_torch.statespace.checks import ArrayLike, as_count, as_share, broadcast_batches
+from pkf_torch.statespace.diagonal import DiagonalGaussianModel, values_of
 
 
 class Variances(NamedTuple):
@@ -65,10 +64,18 @@ class DiagonalKalmanFilter(Filter[DiagonalState]):
         self._observed = None if observed is None else checked_pattern(observed).tolist()
 
     def initial_state(self, batch_shape: Sequence[int] = ()) -> DiagonalState:
-        values = tuple(value.to(torch.promote_types(value.dtype, torch.float64)) for value in self.model._values())
+        values = tuple(value.to(torch.promote_types(value.dtype, torch.float64)) for value in values_of(self.model))
         zero = torch.zeros_like(values[-1])
         mean = zero.expand(*broadcast_batches(batch_shape=batch_shape, model=zero.shape[:-1]), -1)
         return DiagonalState(0, mean, mean, Variances(zero, zero, zero, zero), values)
+
+    @property
+    def noise_size(self) -> int:
+        """How many standard normal values a step takes."""
+        return self.initial_state().mean.shape[-1] * self._draws
+
+    def flush(self, state: DiagonalState) -> Tensor:
+        return no_steps(state.mean, state.mean.dtype)
 
     def expected_mse(self, steps: int) -> Tensor:
         """The exact mean squared error at each step, summed over the state's entries: (*model batch, steps)."""

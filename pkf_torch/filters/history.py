@@ -1,27 +1,58 @@
 """The full-history perceptual filter of Freirich, Michaeli and Meir, theorem 4.1 and appendix C."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from pkf_torch.filters.cost import Cost
-from pkf_torch.filters.linear import KALMAN_GAINS, FilterState, KalmanPath
+from pkf_torch.filters.cost import Cost, Stakes, stakes_of
+from pkf_torch.filters.linear import FilterState, KalmanPath
 from pkf_torch.filters.missing import Missing
-from pkf_torch.filters.perceptual import ConsistentFilter, foresight, innovations, mismatch_from
-from pkf_torch.filters.plan import Plan
-from pkf_torch.filters.recursive.planning import Task
+from pkf_torch.filters.perceptual import ConsistentFilter, foresight_of, innovations, mismatch_from
+from pkf_torch.filters.plan import Gains, KalmanRun, Method, Plan
+from pkf_torch.filters.recursive.solver import Task
 from pkf_torch.filters.recursive.tasks import tasks_of
 from pkf_torch.linalg import gram, identity_like, polar, side_by_side
+from pkf_torch.records import combine
 from pkf_torch.statespace.checks import ArrayLike
 from pkf_torch.statespace.model import LinearGaussianModel
-from pkf_torch.statespace.schedule import Matrices, apply, recur
+from pkf_torch.statespace.schedule import apply, recur
+from pkf_torch.statespace.system import System
 
 # The most states × steps. Planning takes the cube of this, thousands of times.
 MOST_VALUES = 256
 _TOLERANCE = 1e-5
 _MOST_ITERATIONS = 5000
+
+
+class Pledges(NamedTuple):
+    """`spread` maps a step's e and fresh noise to its share of each shock from then on. `cross` is Cov(J, estimate)."""
+
+    spread: Tensor
+    cross: Tensor
+
+
+class HistoryAim(NamedTuple):
+    stakes: Stakes
+    pledges: Pledges
+
+
+class HistoryRun(NamedTuple):
+    foresight: Tensor
+    to_white: Tensor
+    padding: Tensor
+    spread: Tensor
+
+
+def plan_history(gains: Gains, before: Gains | None, steps: int) -> tuple[Gains, bool]:
+    """Where a step brings less than a full innovation, fresh noise makes e white."""
+    aim: HistoryAim = gains.aim
+    turn = polar(gains.kalman.update_root)
+    padding = identity_like(gains.system.transition) - gram(turn)
+    running = HistoryRun(foresight_of(gains), turn @ gains.kalman.whitener, padding, aim.pledges.spread)
+    return gains._replace(running=running), True
 
 
 class FullHistoryFilter(ConsistentFilter):
@@ -31,7 +62,7 @@ class FullHistoryFilter(ConsistentFilter):
     contraction W of least cost. `RecursivePerceptualFilter` reaches the same cost with a state of fixed size.
     """
 
-    _running_gains = (*KALMAN_GAINS, "foresight", "to_white", "padding", "spread")
+    _method = Method(plan_history)
     _noises = 2
 
     def __init__(
@@ -54,45 +85,40 @@ class FullHistoryFilter(ConsistentFilter):
     def _start(self, plan: Plan, batch_shape: Sequence[int]) -> FilterState:
         """The last vector holds what past steps have pledged to each shock to come."""
         state = super()._start(plan, batch_shape)
-        pledged = state.means[0].new_zeros(*state.means[0].shape[:-1], plan.parts["spread"].shape[-2])
+        pledged = state.means[0].new_zeros(*state.means[0].shape[:-1], plan.brief.aim.pledges.spread.shape[-2])
         return state._replace(means=(*state.means, pledged))
 
-    def _parts(self) -> Matrices:
-        parts, batch, size = super()._parts(), self.model.batch_shape, self.model.state_size
-        if parts["transition"].device.type == "meta" or not batch.numel():
-            shapes = {"spread": (size, 2 * size), "cross": (size, size)}
-            return parts | {name: parts["transition"].new_zeros(*batch, 1, *shape) for name, shape in shapes.items()}
-        solved = [_plan_history(task) for task in tasks_of(parts, self._weights, batch)]
-        return parts | {
-            name: torch.stack([item[name] for item in solved]).view(*batch, *part.shape)
-            for name, part in solved[0].items()
-        }
+    def _aim(self, system: System) -> HistoryAim:
+        stakes = stakes_of(system.transition, self._weights)
+        batch = self.model.batch_shape
+        size = self.model.state_size
+        if system.transition.device.type == "meta" or not batch.numel():
+            zeros = system.transition.new_zeros(*batch, 1, size, 2 * size)
+            return HistoryAim(stakes, Pledges(zeros, zeros[..., :size]))
+        solved = [_pledges(task) for task in tasks_of(system, stakes, self._weights, batch)]
+        return HistoryAim(stakes, combine(lambda parts: torch.stack(parts).view(*batch, *parts[0].shape), solved))
 
-    def _plan_more(self, gains: Matrices, carried: Matrices, steps: int) -> tuple[Matrices, bool]:
-        """Where a step brings less than a full innovation, fresh noise makes e white."""
-        turn = polar(gains["update_root"])
-        more = {"to_white": turn @ gains["whitener"], "padding": identity_like(gains["transition"]) - gram(turn)}
-        return more | foresight(gains), True
-
-    def _mismatch(self, gains: Matrices) -> Tensor:
-        return mismatch_from(gains, gains["cross"])
+    def _mismatch(self, gains: Gains) -> Tensor:
+        aim: HistoryAim = gains.aim
+        return mismatch_from(gains, aim.pledges.cross)
 
     def _offset(
-        self, gains: Matrices, path: KalmanPath, extra: Sequence[Tensor], noise: Tensor
+        self, kalman: KalmanRun, own: HistoryRun, path: KalmanPath, extra: Sequence[Tensor], noise: Tensor
     ) -> tuple[Tensor, tuple[Tensor, ...]]:
-        innovation, (filler, fresh), size = innovations(gains, path), noise.chunk(2, -1), extra[0].shape[-1]
-        white = apply(gains["to_white"], innovation) + apply(gains["padding"], filler)
+        innovation = innovations(own.foresight, path)
+        filler, fresh = noise.chunk(2, -1)
+        size = extra[0].shape[-1]
+        white = apply(own.to_white, innovation) + apply(own.padding, filler)
         pledged, shocks = extra[1], []
-        for pledge in apply(gains["spread"], torch.cat([white, fresh], -1)).unbind(-2):
+        for pledge in apply(own.spread, torch.cat([white, fresh], -1)).unbind(-2):
             pledged = pledged + pledge
             shocks.append(pledged[..., :size])
             pledged = functional.pad(pledged[..., size:], (0, size))
-        offsets = recur(gains["transition"], torch.stack(shocks, -2) - apply(gains["gain"], innovation), extra[0])
+        offsets = recur(kalman.transition, torch.stack(shocks, -2) - apply(kalman.gain, innovation), extra[0])
         return offsets[..., 1:, :], (offsets[..., -1, :], pledged)
 
 
-def _plan_history(task: Task) -> Matrices:
-    """`spread` maps a step's e and fresh noise to its share of each shock from then on. `cross` is Cov(J, estimate)."""
+def _pledges(task: Task) -> Pledges:
     steps, size, _ = task.cost.shape
     # Row k holds the Kalman estimate of step k, as a function of all the e.
     estimates = torch.block_diag(*(task.update_root @ polar(task.update_root).mT)).view(steps, size, -1)
@@ -104,7 +130,7 @@ def _plan_history(task: Task) -> Matrices:
     from_white, from_noise = (task.process_root @ part.reshape(steps, size, -1) for part in (share, from_noise))
     columns = side_by_side(*(part.view(steps * size, steps, size).transpose(0, 1) for part in (from_white, from_noise)))
     spread = torch.stack([column.roll(-step * size, 0) for step, column in enumerate(columns)])
-    return {"spread": spread, "cross": from_white @ estimates.mT}
+    return Pledges(spread, from_white @ estimates.mT)
 
 
 def _best_contraction(reward: Tensor, causal: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from pkf_torch.filters.linear import FilterState, LinearFilter
 from pkf_torch.filters.moments import Posterior, moments
+from pkf_torch.records import map_tensors
 from pkf_torch.statespace.checks import ArrayLike, as_count
 
 
@@ -24,8 +25,8 @@ class KalmanFilter(LinearFilter):
     def posterior(self, y: ArrayLike, *, controls: ArrayLike | None = None) -> Posterior:
         """The estimates with their covariances, predictions, innovations and log-likelihood."""
         y = self._observations(y, timed=True)
-        fields, _ = moments(self, y, self._state_for(y), controls, likelihood=True)
-        return Posterior(*(fields[name].to(y) for name in Posterior._fields))
+        found, _ = moments(y, self._state_for(y), controls, self.missing, likelihood=True)
+        return map_tensors(lambda field: field.to(y), found.posterior())
 
     def log_likelihood(self, y: ArrayLike, *, controls: ArrayLike | None = None) -> Tensor:
         """The log density of all that was observed in each sequence: (*batch,)."""
@@ -35,5 +36,5 @@ class KalmanFilter(LinearFilter):
         """The belief about the next `steps` states of a stream, with nothing more observed."""
         like = state.means[0] if state.step else self._default_tensor()
         blank = torch.full((as_count("steps", steps), self.model.observation_size), math.nan, device=like.device)
-        fields, _ = moments(KalmanFilter(self.model), blank, state, controls, likelihood=False)
-        return Gaussian(fields["mean"].to(like), fields["cov"].to(like))
+        found, _ = moments(blank, state, controls, "detect", likelihood=False)
+        return Gaussian(found.means.filtered.to(like), found.covs.filtered.to(like))

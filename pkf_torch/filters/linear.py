@@ -1,33 +1,24 @@
 """Running a planned filter on data."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from pkf_torch.filters.blocks import block_steps, make_block
-from pkf_torch.filters.contract import check_noise, draw_steps, needs_gradients, working_dtype
-from pkf_torch.filters.plan import Plan
-from pkf_torch.filters.planner import PlannedFilter, traces
-from pkf_torch.linalg import sandwich
-from pkf_torch.statespace.checks import ArrayLike
-from pkf_torch.statespace.model import broadcast_batches, check_controls, known_drive
-from pkf_torch.statespace.schedule import Matrices, apply, iterate, recur, unroll
+from pkf_torch.filters.cache import PlanCache
+from pkf_torch.filters.contract import Filter, check_noise, draw_steps, needs_gradients, no_steps, working_dtype
+from pkf_torch.filters.missing import Missing, checked_missing, checked_pattern
+from pkf_torch.filters.plan import Brief, Gains, KalmanRun, Limit, Method, Plan
+from pkf_torch.records import tensors_in
+from pkf_torch.statespace.checks import ArrayLike, as_count, broadcast_batches
+from pkf_torch.statespace.model import LinearGaussianModel, like_model, system_of
+from pkf_torch.statespace.schedule import apply, recur, traces, trim, unroll
+from pkf_torch.statespace.system import System, check_controls, known_drive
 
 # On the CPU, steps are run in pieces of about this many numbers, which stay in the cache.
 _PIECE_NUMBERS = 2**19
-
-KALMAN_GAINS = (
-    "closed_loop",
-    "gain",
-    "sensor",
-    "reduction",
-    "transition",
-    "control",
-    "transition_offset",
-    "observation_offset",
-)
 
 
 class FilterState(NamedTuple):
@@ -36,6 +27,7 @@ class FilterState(NamedTuple):
     step: int
     means: tuple[Tensor, ...]
     plan: Plan
+    dtype: torch.dtype | None = None
 
 
 class KalmanPath(NamedTuple):
@@ -46,28 +38,52 @@ class KalmanPath(NamedTuple):
     drive: Tensor | None
 
 
-def kalman_path(gains: Matrices, start: Tensor, y: Tensor, controls: Tensor | None) -> KalmanPath:
+def kalman_path(gains: KalmanRun, start: Tensor, y: Tensor, controls: Tensor | None) -> KalmanPath:
     """x = (I − K C) A x + K (y − d − C b) + b, where b is the known drive."""
     steps = y.shape[-2]
-    if "observation_offset" in gains:
-        y = y - unroll(gains["observation_offset"], steps)[..., 0]
-    readings = apply(gains["reduction"], y) if "reduction" in gains else y
-    drive = known_drive(gains, controls, steps)
+    if gains.observation_offset is not None:
+        y = y - unroll(gains.observation_offset, steps)[..., 0]
+    readings = y if gains.reduction is None else apply(gains.reduction, y)
+    drive = known_drive(gains.control, gains.transition_offset, controls, steps)
     if drive is None:
-        return KalmanPath(recur(gains["closed_loop"], apply(gains["gain"], readings), start), readings, None)
-    readings = readings - apply(gains["sensor"], drive)
-    return KalmanPath(recur(gains["closed_loop"], apply(gains["gain"], readings) + drive, start), readings, drive)
+        return KalmanPath(recur(gains.closed_loop, apply(gains.gain, readings), start), readings, None)
+    readings = readings - apply(gains.sensor, drive)
+    return KalmanPath(recur(gains.closed_loop, apply(gains.gain, readings) + drive, start), readings, drive)
 
 
-class LinearFilter(PlannedFilter[FilterState]):
-    """A planned filter whose output is the Kalman estimate plus `realism` times an offset."""
+class LinearFilter(Filter[FilterState]):
+    """A filter with planned gains, whose output is the Kalman estimate plus `realism` times an offset."""
 
-    # The schedules that running needs, the vectors carried beside the Kalman estimate, and the noise per state.
-    _running_gains: tuple[str, ...] = KALMAN_GAINS
+    _method = Method()
+    # The vectors carried beside the Kalman estimate, and the noise that a step takes for each state.
     _extra_means = 0
     _noises = 0
     _least_precision = torch.float32
     _realism = 0.0
+
+    def __init__(
+        self,
+        model: LinearGaussianModel,
+        *,
+        horizon: int | None = None,
+        observed: ArrayLike | None = None,
+        missing: Missing = "detect",
+    ) -> None:
+        super().__init__()
+        if not isinstance(model, LinearGaussianModel):
+            raise TypeError(f"model is a {type(model).__name__}: pass a LinearGaussianModel.")
+        self.model = model
+        self.missing = checked_missing(missing)
+        self._horizon = None if horizon is None else as_count("horizon", horizon, 1)
+        self._observed = None if observed is None else checked_pattern(observed)
+        self._cache = PlanCache()
+        limit = self._limit()
+        if limit is not None and self._horizon is not None and limit.steps < self._horizon:
+            raise ValueError(f"horizon is {self._horizon}, but {limit.cause} has only {limit.steps} steps.")
+
+    @property
+    def horizon(self) -> int | None:
+        return self._horizon
 
     @property
     def noise_size(self) -> int:
@@ -77,6 +93,9 @@ class LinearFilter(PlannedFilter[FilterState]):
     def initial_state(self, batch_shape: Sequence[int] = ()) -> FilterState:
         return self._start(self._first_plan(None), batch_shape)
 
+    def flush(self, state: FilterState) -> Tensor:
+        return no_steps(state.means[0], state.dtype)
+
     def expected_mse(self, steps: int) -> Tensor:
         """The exact mean squared error at each step, summed over the state's entries: (*model batch, steps)."""
         batch, like = self.model.batch_shape, self.model.transition
@@ -84,25 +103,60 @@ class LinearFilter(PlannedFilter[FilterState]):
         offset_cov = errors[0].new_zeros(like.shape[-2:])
         for gains, count in self._expected(steps):
             excess, offset_cov = self._excess_error(gains, offset_cov, count)
-            errors.append((traces(gains["error_cov"], count) + self._realism**2 * excess).expand(*batch, count))
+            errors.append((traces(gains.kalman.error_cov, count) + self._realism**2 * excess).expand(*batch, count))
         return torch.cat(errors, -1).to(self.model.dtype)
 
-    def _excess_error(self, gains: Matrices, offset_cov: Tensor, steps: int) -> tuple[Tensor, Tensor]:
+    def _aim(self, system: System) -> Any:
+        """A record of the schedules, from step 0, that this filter plans from beside the model's."""
+        return ()
+
+    def _excess_error(self, gains: Gains, offset_cov: Tensor, steps: int) -> tuple[Tensor, Tensor]:
         """The trace of the offset's covariance at each step, and that covariance after the last."""
         return offset_cov.new_zeros(()), offset_cov
 
     def _offset(
-        self, gains: Matrices, path: KalmanPath, extra: Sequence[Tensor], noise: Tensor
+        self, kalman: KalmanRun, own: Any, path: KalmanPath, extra: Sequence[Tensor], noise: Tensor
     ) -> tuple[Tensor | None, tuple[Tensor, ...]]:
         """The output less the Kalman estimate over a span, and the extra vectors after it."""
         return None, ()
+
+    def _default_tensor(self) -> Tensor:
+        return like_model(self.model)
+
+    def _limit(self) -> Limit | None:
+        observed = None if self._observed is None else len(self._observed)
+        limits = {"the horizon": self._horizon, "observed": observed, "the model's time axis": self.model.steps}
+        known = [Limit(steps, cause) for cause, steps in limits.items() if steps is not None]
+        return min(known, key=lambda limit: limit.steps, default=None)
+
+    def _system(self) -> System:
+        system = system_of(self.model)
+        if self._observed is None:
+            return system
+        return system._replace(observed=trim(self._observed[:, None, None]).to(system.transition.device))
+
+    def _brief(self) -> Brief:
+        system = self._system()
+        return Brief(system, self._aim(system), self._method, self._limit())
+
+    def _first_plan(self, steps: int | None) -> Plan:
+        limit = self._limit()
+        values = [*self.parameters(), *self.buffers()]
+        return self._cache.first_plan(values, self._brief, steps, None if limit is None else limit.steps)
+
+    def _expected(self, steps: int) -> Iterator[tuple[Gains, int]]:
+        """The gains of the first `steps` steps, span by span, each with its length."""
+        first = self._first_plan(as_count("steps", steps))
+        first.check_within(steps)
+        for plan, start, stop in first.spans(0, steps):
+            yield plan.span(start, stop), stop - start
 
     def _state_for(self, y: Tensor) -> FilterState:
         return self._start(self._first_plan(y.shape[-2]), y.shape[:-2])
 
     def _start(self, plan: Plan, batch_shape: Sequence[int]) -> FilterState:
         batch = broadcast_batches(batch_shape=batch_shape, model=plan.batch_shape)
-        mean = plan.parts["initial_mean"][..., 0, :, 0].expand(*batch, -1)
+        mean = plan.brief.system.start.expand(*batch, -1)
         return FilterState(0, (mean, *(torch.zeros_like(mean) for _ in range(self._extra_means))), plan)
 
     def _run(
@@ -113,11 +167,11 @@ class LinearFilter(PlannedFilter[FilterState]):
         noise: Tensor | None,
         controls: ArrayLike | None,
     ) -> tuple[Tensor, FilterState]:
-        first, means, plan = state
+        first, means, plan, _ = state
         dtype, steps = y.dtype, y.shape[-2]
-        y, seen = self._without_gaps(y.to(working_dtype(y)), plan, first)
+        y, seen = plan.without_gaps(y.to(working_dtype(y)), first, self.missing)
         like = y.new_empty(0, dtype=torch.promote_types(y.dtype, self._least_precision))
-        pushes = check_controls(plan.parts, controls, steps, like)
+        pushes = check_controls(plan.brief.system, controls, steps, like)
         pushes = like.new_empty(steps, 0) if pushes is None else pushes
         batch = broadcast_batches(y=y.shape[:-2], state=means[0].shape[:-1], controls=pushes.shape[:-2])
         noise_size = self._noises * means[0].shape[-1]
@@ -125,7 +179,7 @@ class LinearFilter(PlannedFilter[FilterState]):
             check_noise(noise, generator, (*batch, steps, noise_size))
         means = tuple(mean.to(like).expand(*batch, -1) for mean in means)
         # Without gradients each piece goes straight to its place, which halves the memory that is touched.
-        direct = steps > 1 and not needs_gradients(y, *plan.parts.values())
+        direct = steps > 1 and not needs_gradients(y, *tensors_in(plan.brief))
         estimate, outputs = y.new_empty(*batch, steps * direct, means[0].shape[-1], dtype=dtype), []
         for plan, start, stop, whole in self._pieces(state, first + steps, seen, batch, y):  # noqa: B020
             here = slice(start - first, stop - first)
@@ -137,25 +191,25 @@ class LinearFilter(PlannedFilter[FilterState]):
             if whole:
                 output, means = self._advance_block(plan, start, stop, means, inputs)
             else:
-                output, means = self._advance(plan.span(start, stop, self._running_gains, like), means, inputs)
+                output, means = self._advance(*plan.running(start, stop, like), means, inputs)
             if direct:
                 estimate[..., here, :] = output
             else:
                 outputs.append(output.to(dtype))
-        return torch.cat(outputs, -2) if outputs else estimate, FilterState(first + steps, means, plan)
+        return torch.cat(outputs, -2) if outputs else estimate, FilterState(first + steps, means, plan, dtype)
 
     def _pieces(
         self, state: FilterState, stop: int, seen: Tensor | None, batch: torch.Size, y: Tensor
     ) -> Iterator[tuple[Plan, int, int, bool]]:
         """Cut the steps into pieces to run at once. The flag marks a piece to run as one block."""
         if stop == state.step + 1:
-            yield from ((*span, False) for span in self._spans(state.plan, state.step, stop, seen))
+            yield from ((*span, False) for span in state.plan.spans(state.step, stop, seen))
             return
         size = state.means[0].shape[-1]
         longest = max(_PIECE_NUMBERS // max(batch.numel() * size, 1), 1) if y.is_cpu else stop
-        for plan, step, end in self._spans(state.plan, state.step, stop, seen):
+        for plan, step, end in state.plan.spans(state.step, stop, seen):
             # A block pays only if its matrix is used again, which a plan made for one call never is.
-            reused = (plan is state.plan or plan.stop is None) and not plan.gains["gain"].requires_grad
+            reused = (plan is state.plan or plan.stop is None) and not plan.gains.kalman.gain.requires_grad
             block = block_steps(max(size, y.shape[-1])) if reused and not plan.batch_shape else None
             while step < end:
                 turn = min([end, *(turn for turn in plan.turns if turn > step)])
@@ -166,22 +220,22 @@ class LinearFilter(PlannedFilter[FilterState]):
                 step = until
 
     def _advance(
-        self, gains: Matrices, means: Sequence[Tensor], inputs: Sequence[Tensor]
+        self, kalman: KalmanRun, own: Any, means: Sequence[Tensor], inputs: Sequence[Tensor]
     ) -> tuple[Tensor, tuple[Tensor, ...]]:
         y, controls, noise = inputs
-        path = kalman_path(gains, means[0], y, controls if "control" in gains else None)
+        path = kalman_path(kalman, means[0], y, controls)
         estimate = path.means[..., 1:, :]
-        offset, extra = self._offset(gains, path, means[1:], noise)
+        offset, extra = self._offset(kalman, own, path, means[1:], noise)
         output = estimate if offset is None else estimate.add(offset, alpha=self._realism)
         return output, (path.means[..., -1, :], *extra)
 
     def _advance_block(
         self, plan: Plan, start: int, stop: int, means: Sequence[Tensor], inputs: Sequence[Tensor]
     ) -> tuple[Tensor, tuple[Tensor, ...]]:
-        exact = plan.gains["gain"]
+        exact = plan.gains.kalman.gain
 
         def advance(means: Sequence[Tensor], inputs: Sequence[Tensor]) -> tuple[Tensor, tuple[Tensor, ...]]:
-            return self._advance(plan.span(start, stop, self._running_gains, exact), means, inputs)
+            return self._advance(*plan.running(start, stop, exact), means, inputs)
 
         key = min(start, plan.turns[-1]), inputs[0].dtype, inputs[0].device
         realism, block = plan.remember(key, lambda: (self._realism, make_block(advance, means, inputs, exact)))
@@ -199,13 +253,3 @@ def _draw(noisy: list[bool], shape: tuple[int, ...], like: Tensor, generator: to
     noise = like.new_zeros(shape)
     noise[..., noisy, :] = draw_steps((*shape[:-2], sum(noisy), shape[-1]), like, generator)
     return noise
-
-
-def accumulate(transition: Tensor, mismatch: Tensor, offset_cov: Tensor, steps: int) -> tuple[Tensor, Tensor]:
-    """D = A D A' + mismatch. Returns the trace of D at each step, and the last D."""
-
-    def advance(cov: Tensor, transition: Tensor, mismatch: Tensor) -> Matrices:
-        return {"cov": sandwich(transition, cov) + mismatch}
-
-    result, _ = iterate(advance, {"cov": offset_cov}, {"transition": transition, "mismatch": mismatch}, steps)
-    return traces(result["cov"], steps), result["cov"][..., -1, :, :]

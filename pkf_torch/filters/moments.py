@@ -1,20 +1,20 @@
 """Everything the Kalman filter knows at each step: means, covariances, innovations and likelihood."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from pkf_torch.filters.contract import full_precision, working_dtype
 from pkf_torch.filters.linear import FilterState, kalman_path
-from pkf_torch.filters.planner import PlannedFilter
+from pkf_torch.filters.missing import Missing
+from pkf_torch.filters.plan import Gains, KalmanRun, make_plan
 from pkf_torch.linalg import sandwich
-from pkf_torch.statespace.checks import ArrayLike
-from pkf_torch.statespace.model import broadcast_batches, check_controls, observe
-from pkf_torch.statespace.schedule import Matrices, align, apply, join, unroll
-
-_SCHEDULES = {"cov": "error_cov", "predicted_cov": "prior_cov", "back_gain": "back_gain", "back_root": "back_root"}
+from pkf_torch.records import combine, map_tensors
+from pkf_torch.statespace.checks import ArrayLike, broadcast_batches
+from pkf_torch.statespace.schedule import align, apply, join, unroll
+from pkf_torch.statespace.system import check_controls, observe
 
 
 class Posterior(NamedTuple):
@@ -32,71 +32,105 @@ class Posterior(NamedTuple):
     log_likelihood: Tensor
 
 
+class Means(NamedTuple):
+    """Each (*batch, time, n): the estimate of a step's state, that of the state before, and the prediction."""
+
+    filtered: Tensor
+    previous: Tensor
+    predicted: Tensor
+
+
+class Spreads(NamedTuple):
+    """Schedules with an entry for each step. `analysis` is the filter's own record."""
+
+    filtered: Tensor
+    predicted: Tensor
+    analysis: Any
+
+
+class Evidence(NamedTuple):
+    innovation: Tensor
+    log_likelihood: Tensor  # (*batch, time, 1)
+
+
+class Moments(NamedTuple):
+    """In float64. `evidence` is there if it was asked for."""
+
+    means: Means
+    covs: Spreads
+    evidence: Evidence | None
+
+    def posterior(self) -> Posterior:
+        assert self.evidence is not None
+        innovation, log_likelihood = self.evidence
+        means, covs = self.means, self.covs
+        return Posterior(
+            means.filtered, covs.filtered, means.predicted, covs.predicted, innovation, log_likelihood[..., 0]
+        )
+
+
 def moments(
-    kalman: PlannedFilter, y: Tensor, state: FilterState, controls: ArrayLike | None, *, likelihood: bool
-) -> tuple[Matrices, FilterState]:
-    """The fields of `Posterior` in float64, with `previous_mean` and, if they were planned, the backward steps."""
-    first, (mean, *_), plan = state
+    y: Tensor, state: FilterState, controls: ArrayLike | None, missing: Missing, *, likelihood: bool
+) -> tuple[Moments, FilterState]:
+    first, plan = state.step, state.plan
     steps = y.shape[-2]
     if steps == 0:
-        # One unobserved step gives every field its shape.
-        blank = y.new_full((*y.shape[:-2], 1, y.shape[-1]), math.nan if kalman.missing == "detect" else 0.0)
-        pushes = (
-            plan.parts["control"].new_zeros(1, plan.parts["control"].shape[-1]) if "control" in plan.parts else None
-        )
-        fresh = FilterState(0, state.means, kalman._first_plan(1))
-        fields, _ = moments(kalman, blank, fresh, pushes, likelihood=likelihood)
-        return {name: field.narrow(_time_axis(name), 0, 0) for name, field in fields.items()}, state
-    y, seen = kalman._without_gaps(y.to(working_dtype(y)), plan, first)
-    mean = mean.to(plan.parts["transition"])
+        return _no_moments(y, state, likelihood=likelihood), state
+    dtype = y.dtype
+    y, seen = plan.without_gaps(y.to(working_dtype(y)), first, missing)
+    mean = state.means[0].to(plan.brief.system.transition)
     y = y.to(mean)
-    pushes = check_controls(plan.parts, controls, steps, mean)
-    batch = broadcast_batches(
-        y=y.shape[:-2], state=mean.shape[:-1], controls=() if pushes is None else pushes.shape[:-2]
-    )
-    y, rows = y.expand(*batch, -1, -1), []
+    pushes = check_controls(plan.brief.system, controls, steps, mean)
+    push_batch = () if pushes is None else pushes.shape[:-2]
+    y = y.expand(*broadcast_batches(y=y.shape[:-2], state=mean.shape[:-1], controls=push_batch), -1, -1)
+    pieces = []
     with full_precision(mean.device):
-        for plan, start, stop in kalman._spans(state.plan, first, first + steps, seen):
-            gains, count, here = plan.span(start, stop), stop - start, slice(start - first, stop - first)
-            path = kalman_path(gains, mean, y[..., here, :], None if pushes is None else pushes[..., here, :])
-            predicted = apply(gains["transition"], path.means[..., :-1, :])
-            predicted = predicted if path.drive is None else predicted + path.drive
-            row = {
-                "mean": path.means[..., 1:, :],
-                "previous_mean": path.means[..., :-1, :],
-                "predicted_mean": predicted,
-            }
-            row |= {name: unroll(gains[source], count) for name, source in _SCHEDULES.items() if source in gains}
-            if likelihood:
-                row |= _evidence(gains, y[..., here, :] - observe(gains, predicted))
-            mean = path.means[..., -1, :]
-            rows.append(row)
-    fields = {
-        name: join([row[name] for row in rows])
-        if _time_axis(name) == -3
-        else torch.cat([row[name] for row in rows], _time_axis(name))
-        for name in rows[0]
-    }
-    return fields, FilterState(first + steps, (mean,), plan)
+        for plan, start, stop in state.plan.spans(first, first + steps, seen):
+            here = slice(start - first, stop - first)
+            push = None if pushes is None else pushes[..., here, :]
+            pieces.append(_span_moments(plan.span(start, stop), mean, y[..., here, :], push, likelihood=likelihood))
+            mean = pieces[-1].means.filtered[..., -1, :]
+    means, evidence = combine(lambda parts: torch.cat(parts, -2), [(piece.means, piece.evidence) for piece in pieces])
+    covs = combine(join, [piece.covs for piece in pieces])
+    return Moments(means, covs, evidence), FilterState(first + steps, (mean,), plan, dtype)
 
 
-def _time_axis(name: str) -> int:
-    return -1 if name == "log_likelihood" else -2 if name.endswith("mean") or name == "innovation" else -3
-
-
-def _evidence(gains: Matrices, innovation: Tensor) -> Matrices:
-    """log N(innovation; 0, S), on the directions in which S has variance."""
-    steps, sensors = innovation.shape[-2:]
-    always = torch.ones(1, sensors, 1, dtype=torch.bool, device=innovation.device)
-    active = unroll(gains.get("active", always[:, :1]), steps)[..., 0, 0]
-    seen = unroll(gains.get("seen", always), steps)[..., 0] & active[..., None]
-    known = innovation * seen
-    readings = apply(gains["reduction"], known) if "reduction" in gains else known
-    distance = apply(gains["whitener"], readings).square().sum(-1)
-
-    sensor, prior, sensor_cov, whitener = align(
-        *(gains[name] for name in ("sensor", "prior_cov", "sensor_cov", "whitener"))
+def _span_moments(gains: Gains, start: Tensor, y: Tensor, controls: Tensor | None, *, likelihood: bool) -> Moments:
+    path = kalman_path(KalmanRun.of(gains), start, y, controls)
+    previous = path.means[..., :-1, :]
+    predicted = apply(gains.system.transition, previous)
+    predicted = predicted if path.drive is None else predicted + path.drive
+    covs = Spreads(gains.kalman.error_cov, gains.kalman.prior_cov, gains.analysis)
+    return Moments(
+        Means(path.means[..., 1:, :], previous, predicted),
+        map_tensors(lambda schedule: unroll(schedule, y.shape[-2]), covs),
+        _evidence(gains, y - observe(gains.system, predicted)) if likelihood else None,
     )
+
+
+def _no_moments(y: Tensor, state: FilterState, *, likelihood: bool) -> Moments:
+    """One step gives every field its shape."""
+    brief = state.plan.brief
+    control = brief.system.control
+    pushes = None if control is None else control.new_zeros(1, control.shape[-1])
+    fresh = FilterState(0, state.means, make_plan(brief, None, 0, 1))
+    one, _ = moments(y.new_zeros(*y.shape[:-2], 1, y.shape[-1]), fresh, pushes, "planned", likelihood=likelihood)
+    means, evidence = map_tensors(lambda vectors: vectors[..., :0, :], (one.means, one.evidence))
+    return Moments(means, map_tensors(lambda schedule: schedule[..., :0, :, :], one.covs), evidence)
+
+
+def _evidence(gains: Gains, innovation: Tensor) -> Evidence:
+    """log N(innovation; 0, S), on the directions in which S has variance."""
+    sensors, kalman = gains.sensors, gains.kalman
+    steps, count = innovation.shape[-2:]
+    always = torch.ones(1, count, 1, dtype=torch.bool, device=innovation.device)
+    active = unroll(always[:, :1] if sensors.active is None else sensors.active, steps)[..., 0, 0]
+    seen = unroll(always if sensors.seen is None else sensors.seen, steps)[..., 0] & active[..., None]
+    known = innovation * seen
+    readings = known if sensors.reduction is None else apply(sensors.reduction, known)
+    distance = apply(kalman.whitener, readings).square().sum(-1)
+
+    sensor, prior, sensor_cov, whitener = align(sensors.matrix, kalman.prior_cov, sensors.cov, kalman.whitener)
     root = (sandwich(sensor, prior) + sensor_cov) @ whitener.mT
     rank = (whitener * root.mT).detach().sum((-2, -1), keepdim=True).round()
     kept = torch.arange(root.shape[-1], device=root.device) < rank
@@ -105,16 +139,16 @@ def _evidence(gains: Matrices, innovation: Tensor) -> Matrices:
     constant = 2 * torch.where(kept, spreads, 1).log().sum(-1, keepdim=True)
     constant = constant + math.log(2 * math.pi) * (rank - root.shape[-1])
     constant = unroll(constant, steps)[..., 0, 0] + math.log(2 * math.pi) * seen.sum(-1).to(constant.dtype)
-    if "reduction" in gains:
+    noise_whitener = sensors.noise_whitener
+    if noise_whitener is not None:
         # What the reduced readings leave out is pure sensor noise.
-        noise_whitener = gains["noise_whitener"]
         if noise_whitener.shape[-1] == 1:
-            white, log_scale = known * unroll(noise_whitener, steps)[..., 0], noise_whitener.log().sum((-2, -1))
+            white = known * unroll(noise_whitener, steps)[..., 0]
+            log_scale = noise_whitener.log().sum((-2, -1))
         else:
-            white, log_scale = apply(noise_whitener, known), torch.linalg.slogdet(noise_whitener).logabsdet
+            white = apply(noise_whitener, known)
+            log_scale = torch.linalg.slogdet(noise_whitener).logabsdet
         distance = distance + white.square().sum(-1) - readings.square().sum(-1)
         constant = constant - 2 * unroll(log_scale[..., None, None], steps)[..., 0, 0]
-    return {
-        "innovation": torch.where(seen, innovation, math.nan),
-        "log_likelihood": torch.where(active, -(distance + constant) / 2, 0),
-    }
+    log_likelihood = torch.where(active, -(distance + constant) / 2, 0)
+    return Evidence(torch.where(seen, innovation, math.nan), log_likelihood[..., None])

@@ -1,32 +1,115 @@
-"""A stretch of planned gains."""
+"""Gains that are planned from the model, once, and planned further only when they must be."""
 
-from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
-from pkf_torch.statespace.schedule import Matrices, at, length, window
+from pkf_torch.filters.gains import Riccati, Sensors, plan_kalman
+from pkf_torch.filters.missing import Missing, split_gaps
+from pkf_torch.linalg import holds
+from pkf_torch.records import map_tensors, tensors_in
+from pkf_torch.statespace.schedule import at, length, longest, unroll, window
+from pkf_torch.statespace.system import System
 
 Value = TypeVar("Value")
 
+# One plan holds at most this many steps.
+MOST_STEPS = 4096
+
+
+class Gains(NamedTuple):
+    """The float64 schedules of a stretch of steps. The last three are records of the filter's own."""
+
+    system: System
+    sensors: Sensors
+    kalman: Riccati
+    aim: Any  # what it plans from, beside the model
+    running: Any = ()  # what it needs to run
+    analysis: Any = ()  # what it needs to plan further, or to work out its error
+
+
+class KalmanRun(NamedTuple):
+    """What running the Kalman filter takes."""
+
+    closed_loop: Tensor
+    gain: Tensor
+    sensor: Tensor
+    reduction: Tensor | None
+    transition: Tensor
+    control: Tensor | None
+    transition_offset: Tensor | None
+    observation_offset: Tensor | None
+
+    @classmethod
+    def of(cls, gains: Gains) -> "KalmanRun":
+        system = gains.system
+        return cls(
+            gains.kalman.closed_loop,
+            gains.kalman.gain,
+            gains.sensors.matrix,
+            gains.sensors.reduction,
+            system.transition,
+            system.control,
+            system.transition_offset,
+            system.observation_offset,
+        )
+
+
+# Adds a filter's own schedules to the Kalman filter's, and says whether they converged. It is given the matrices of the
+# step before, or None at step 0, and the number of steps.
+Extend = Callable[[Gains, Gains | None, int], tuple[Gains, bool]]
+
+
+def kalman_only(gains: Gains, before: Gains | None, steps: int) -> tuple[Gains, bool]:
+    return gains, True
+
+
+class Method(NamedTuple):
+    """How a kind of filter is planned."""
+
+    extend: Extend = kalman_only
+    # The most numbers in each schedule of a plan, and of one that covers a whole horizon and so is never made again.
+    plan_numbers: int = 2**23
+    horizon_numbers: int = 2**26
+
+
+class Limit(NamedTuple):
+    """The most steps that a stream may take, and what sets that."""
+
+    steps: int
+    cause: str
+
+
+class Brief(NamedTuple):
+    """All that a stream's plans are made from, with schedules from step 0."""
+
+    system: System
+    aim: Any
+    method: Method
+    limit: Limit | None
+
 
 class Plan:
-    """The float64 gains from step `start` to `stop`, or for ever if `stop` is None.
+    """The gains from step `start` to `stop`, or for ever if `stop` is None.
 
-    `parts` is the model that they were planned for, from step 0, and `limit` is the most steps a stream may take.
     A plan never changes: a stream that runs past its end, or meets a gap that it did not foresee, gets a new one.
     """
 
-    def __init__(self, parts: Matrices, limit: int | None, gains: Matrices, start: int, stop: int | None) -> None:
-        self.parts, self.limit, self.start, self.stop = parts, limit, start, stop
+    def __init__(self, brief: Brief, gains: Gains, start: int, stop: int | None) -> None:
+        self.brief = brief
         self.gains = gains
+        self.start = start
+        self.stop = stop
+        schedules = list(tensors_in(gains))
         # Where a schedule turns constant. Running up to each in turn lets a constant be applied as one matrix.
-        self.turns = sorted({start + length(schedule) - 1 for schedule in gains.values()})
-        self.batch_shape = torch.broadcast_shapes(*{schedule.shape[:-3] for schedule in gains.values()})
-        flags = gains.get("noisy")
+        self.turns = sorted({start + length(schedule) - 1 for schedule in schedules})
+        self.batch_shape = torch.broadcast_shapes(*{schedule.shape[:-3] for schedule in schedules})
+        flags = getattr(gains.analysis, "noisy", None)
         known = flags is not None and flags.device.type != "meta"
         self._noisy = flags.movedim(-3, 0).flatten(1).any(1).tolist() if flags is not None and known else [True]
+        self._running = (KalmanRun.of(gains), gains.running)
         self._memo: dict[Hashable, Any] = {}
 
     def covers(self, step: int) -> bool:
@@ -36,22 +119,23 @@ class Plan:
         """Whether each of these steps uses fresh noise."""
         return [self._noisy[min(step - self.start, len(self._noisy) - 1)] for step in range(start, stop)]
 
-    def before(self, name: str, step: int) -> Tensor:
-        """A carried matrix as it stood before `step`, which is later than the plan's start."""
-        return at(self.gains[name], step - 1 - self.start)
+    def before(self, step: int) -> Gains:
+        """The matrices of the step before this one, which is later than the plan's start."""
+        return map_tensors(lambda schedule: at(schedule, step - 1 - self.start), self.gains)
 
-    def span(self, start: int, stop: int, names: tuple[str, ...] | None = None, like: Tensor | None = None) -> Matrices:
-        """The schedules of steps `start` to `stop`: all, or those in `names` with the dtype and device of `like`."""
-        first, last = start - self.start, stop - self.start
-        if names is None or like is None:
-            return {name: window(schedule, first, last) for name, schedule in self.gains.items()}
-        names = tuple(name for name in names if name in self.gains)
+    def span(self, start: int, stop: int) -> Gains:
+        return _windows(self.gains, start - self.start, stop - self.start)
+
+    def running(self, start: int, stop: int, like: Tensor) -> tuple[KalmanRun, Any]:
+        """What these steps need to run, with the dtype and device of `like`."""
+
+        def cast(record: Value) -> Value:
+            return map_tensors(lambda schedule: schedule.to(like), record)
+
         if torch.compiler.is_compiling():
-            return {name: window(self.gains[name], first, last).to(like) for name in names}
-        cast = self.remember(
-            (names, like.dtype, like.device), lambda: {name: self.gains[name].to(like) for name in names}
-        )
-        return {name: window(schedule, first, last) for name, schedule in cast.items()}
+            return cast(_windows(self._running, start - self.start, stop - self.start))
+        whole = self.remember((like.dtype, like.device), lambda: cast(self._running))
+        return _windows(whole, start - self.start, stop - self.start)
 
     def remember(self, key: Hashable, make: Callable[[], Value]) -> Value:
         # What is made without a graph, or for inference, would cut or break a later backward pass.
@@ -59,3 +143,79 @@ class Plan:
         if key not in self._memo:
             self._memo[key] = make()
         return self._memo[key]
+
+    def check_within(self, stop: int) -> None:
+        limit = self.brief.limit
+        if limit is not None and stop > limit.steps:
+            raise ValueError(
+                f"step {stop - 1} is past the end of {limit.cause} ({limit.steps} steps): make that longer."
+            )
+
+    def without_gaps(self, y: Tensor, start: int, missing: Missing) -> tuple[Tensor, Tensor | None]:
+        """y with zeros for what is not observed, and a mask of what is, if there are gaps that were not planned."""
+        system = self.brief.system
+        steps = y.shape[-2]
+        self.check_within(start + steps)
+        sensors = system.observation.shape[-2]
+        if y.is_complex():
+            raise TypeError("y is complex: use the diagonal filters for complex states.")
+        if y.shape[-1] != sensors:
+            raise ValueError(f"y has shape {tuple(y.shape)}, but there are {sensors} sensors: that is its last axis.")
+        if system.observed is not None and steps:
+            planned = unroll(window(system.observed, start, start + steps), steps)
+            y = torch.where(planned[..., 0].to(y.device), y, 0)
+        return (y, None) if missing == "planned" else split_gaps(y)
+
+    def spans(self, start: int, stop: int, seen: Tensor | None = None) -> Iterator[tuple["Plan", int, int]]:
+        """Cover the steps from `start` to `stop` with plans. `seen`, (*batch, time, m), marks what y holds."""
+        if seen is None and stop > start and self.covers(stop - 1):
+            yield self, start, stop
+            return
+        first_gap = last_gap = stop
+        if seen is not None:
+            gaps = (~seen).movedim(-2, 0).flatten(1).any(1).nonzero()[:, 0].tolist()
+            first_gap = start + gaps[0]
+            last_gap = start + gaps[-1]
+            shared = seen.reshape(-1, *seen.shape[-2:])[0]
+            seen = (shared if holds(seen == shared) else seen)[..., None].to(self.brief.system.transition.device)
+        plan = self
+        step = start
+        while step < stop:
+            end = first_gap if step < first_gap else stop
+            if seen is not None and first_gap <= step <= last_gap:
+                plan = make_plan(plan.brief, plan, step, last_gap + 1, seen[..., step - start :, :, :])
+            elif not plan.covers(step):
+                plan = make_plan(plan.brief, plan, step, end)
+            end = end if plan.stop is None else min(end, plan.stop)
+            yield plan, step, end
+            step = end
+
+
+def _windows(record: Value, start: int, stop: int) -> Value:
+    return map_tensors(lambda schedule: window(schedule, start, stop), record)
+
+
+def make_plan(brief: Brief, earlier: Plan | None, start: int, stop: int, seen: Tensor | None = None) -> Plan:
+    """Plan from `start` towards `stop`, as far as one plan can hold. `seen` is (*batch, time, m, 1)."""
+    before = None if start == 0 or earlier is None else earlier.before(start)
+    size = brief.system.transition.shape[-1]
+    error_cov = brief.system.transition.new_zeros(size, size) if before is None else before.kalman.error_cov
+    stop = min(stop, start + _most_steps(brief, error_cov, seen))
+    system, aim = _windows((brief.system, brief.aim), start, stop)
+    seen = None if seen is None else window(seen, 0, stop - start)
+    sensors, kalman, kalman_converged = plan_kalman(system, error_cov, stop - start, seen)
+    gains, converged = brief.method.extend(Gains(system, sensors, kalman, aim), before, stop - start)
+    steady = seen is None and longest(tensors_in((brief.system, brief.aim))) <= stop
+    return Plan(brief, gains, start, None if kalman_converged and converged and steady else stop)
+
+
+def _most_steps(brief: Brief, error_cov: Tensor, seen: Tensor | None) -> int:
+    size = error_cov.shape[-1]
+    batches = {part.shape[:-3] for part in tensors_in((brief.system, brief.aim, seen))} | {error_cov.shape[:-2]}
+    per_step = size * size
+    if seen is not None:
+        per_step = max(size, seen.shape[-2]) * max(size, brief.system.observation_cov.shape[-1])
+    per_step *= max(torch.broadcast_shapes(*batches).numel(), 1)
+    most = min(MOST_STEPS, max(brief.method.plan_numbers // per_step, 1))
+    horizon = max(map(length, tensors_in(brief.aim)), default=0)
+    return max(most, horizon) if seen is None and horizon * per_step <= brief.method.horizon_numbers else most

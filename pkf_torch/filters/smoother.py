@@ -6,37 +6,58 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from pkf_torch.filters.contract import Filter, check_noise, draw_steps
+from pkf_torch.filters.contract import Filter, as_observations, check_noise, draw_steps
 from pkf_torch.filters.kalman import Gaussian, KalmanFilter
 from pkf_torch.filters.linear import FilterState
 from pkf_torch.filters.missing import Missing
-from pkf_torch.filters.moments import moments
+from pkf_torch.filters.moments import Means, Moments, moments
+from pkf_torch.filters.plan import Gains, Method
 from pkf_torch.linalg import diagonal, factor, gram, identity_like, sandwich
 from pkf_torch.statespace.checks import ArrayLike, as_count
-from pkf_torch.statespace.model import LinearGaussianModel
-from pkf_torch.statespace.schedule import Matrices, align, apply, iterate, join, recur, unroll
+from pkf_torch.statespace.model import LinearGaussianModel, like_model
+from pkf_torch.statespace.schedule import align, apply, iterate, join, recur, unroll
 
 MOST_LAG = 10_000
 
 
-class _BackwardKalman(KalmanFilter):
-    """Also plans the step back: given x_k, the state before it has mean G x_k + offset and a known covariance."""
+class StepBack(NamedTuple):
+    """Given x_k, the state before it has mean `gain` x_k + offset, and a covariance with this root."""
 
-    def _plan_more(self, gains: Matrices, carried: Matrices, steps: int) -> tuple[Matrices, bool]:
-        before = join([carried["error_cov"][..., None, :, :], gains["error_cov"][..., :-1, :, :]])
-        gain, cov = _backward_step(*align(before, gains["transition"], gains["process_cov"], gains["prior_cov"]))
-        return {"back_gain": gain, "back_root": factor(cov, diagonal(before)).root}, True
+    gain: Tensor
+    root: Tensor
 
 
-def _backward_step(before: Tensor, transition: Tensor, process_cov: Tensor, prior_cov: Tensor) -> tuple[Tensor, Tensor]:
+def _plan_back(gains: Gains, before: Gains | None, steps: int) -> tuple[Gains, bool]:
+    error_cov = gains.kalman.error_cov
+    first = error_cov.new_zeros(error_cov.shape[-2:]) if before is None else before.kalman.error_cov
+    earlier = join([first[..., None, :, :], error_cov[..., :-1, :, :]])
+    system = gains.system
+    gain, cov = backward_step(*align(earlier, system.transition, system.process_cov, gains.kalman.prior_cov))
+    return gains._replace(analysis=StepBack(gain, factor(cov, diagonal(earlier)).root)), True
+
+
+class BackwardKalman(KalmanFilter):
+    """Also plans the step back."""
+
+    _method = Method(_plan_back)
+
+    def start_for(self, y: Tensor) -> FilterState:
+        return self._state_for(y)
+
+    def whole(self, y: Tensor, controls: ArrayLike | None, *, likelihood: bool = False) -> tuple[Moments, StepBack]:
+        found, _ = moments(y, self._state_for(y), controls, self.missing, likelihood=likelihood)
+        return found, found.covs.analysis
+
+
+def backward_step(before: Tensor, transition: Tensor, process_cov: Tensor, prior_cov: Tensor) -> tuple[Tensor, Tensor]:
     """G = P A' (A P A' + Q)⁺, and the covariance of the earlier state given the later."""
     whitener = factor(prior_cov).whitener
     gain = (before @ transition.mT @ whitener.mT) @ whitener
     return gain, sandwich(identity_like(gain) - gain @ transition, before) + sandwich(gain, process_cov)
 
 
-def _back_offset(fields: Matrices) -> Tensor:
-    return fields["previous_mean"] - apply(fields["back_gain"], fields["predicted_mean"])
+def _back_offset(means: Means, gain: Tensor) -> Tensor:
+    return means.previous - apply(gain, means.predicted)
 
 
 def _trace_back(gain: Tensor, offset: Tensor, last: Tensor) -> Tensor:
@@ -46,10 +67,22 @@ def _trace_back(gain: Tensor, offset: Tensor, last: Tensor) -> Tensor:
     return recur(gain.flip(-3), offset.flip(-2), last[..., 0, :])[..., :-1, :].flip(-2)
 
 
-def smooth_means(fields: Matrices) -> Tensor:
-    """The backward pass for a filter that kept each step's dynamics and moments, with time as their last batch axis."""
-    gain, _ = _backward_step(*(fields[name] for name in ("previous_cov", "transition", "process_cov", "prior_cov")))
-    return _trace_back(gain, _back_offset(fields | {"back_gain": gain}), fields["mean"][..., -1:, :])
+def smooth_means(means: Means, gain: Tensor) -> Tensor:
+    return _trace_back(gain, _back_offset(means, gain), means.filtered[..., -1:, :])
+
+
+def smooth(found: Moments, back: StepBack) -> Gaussian:
+    steps = back.gain.shape[-3]
+    cov = found.covs.filtered[..., -1:, :, :]
+    if steps > 1:
+        (earlier,), _ = iterate(
+            lambda later, gain, spread: (sandwich(gain, later) + spread,),
+            [cov[..., 0, :, :]],
+            (back.gain.flip(-3), gram(back.root).flip(-3)),
+            steps - 1,
+        )
+        cov = join([unroll(earlier, steps - 1).flip(-3), cov])
+    return Gaussian(smooth_means(found.means, back.gain), cov)
 
 
 class KalmanSmoother(nn.Module):
@@ -59,34 +92,19 @@ class KalmanSmoother(nn.Module):
         self, model: LinearGaussianModel, *, observed: ArrayLike | None = None, missing: Missing = "detect"
     ) -> None:
         super().__init__()
-        self.filter = _BackwardKalman(model, observed=observed, missing=missing)
+        self.filter = BackwardKalman(model, observed=observed, missing=missing)
 
     def forward(self, y: ArrayLike, *, controls: ArrayLike | None = None) -> Tensor:
         """(*batch, time, m) -> (*batch, time, n)."""
-        y, fields = self._filter(y, controls)
-        return _trace_back(fields["back_gain"], _back_offset(fields), fields["mean"][..., -1:, :]).to(y)
+        y = self._observations(y)
+        found, back = self.filter.whole(y, controls)
+        return smooth_means(found.means, back.gain).to(y)
 
     def posterior(self, y: ArrayLike, *, controls: ArrayLike | None = None) -> Gaussian:
         """The estimates with their covariances."""
-        y = self.filter._observations(y, timed=True)
-        belief = self._belief(y, controls)
-        return Gaussian(belief["mean"].to(y), belief["cov"].to(y))
-
-    def _belief(self, y: Tensor, controls: ArrayLike | None, *, likelihood: bool = False) -> Matrices:
-        """The filter's fields in float64, with the smoothed mean and covariance in place of its own."""
-        fields, _ = moments(self.filter, y, self.filter._state_for(y), controls, likelihood=likelihood)
-        steps, cov = y.shape[-2], fields["cov"][..., -1:, :, :]
-        if steps > 1:
-            inputs = {"gain": fields["back_gain"].flip(-3), "spread": gram(fields["back_root"]).flip(-3)}
-            earlier, _ = iterate(
-                lambda cov, gain, spread: {"cov": sandwich(gain, cov) + spread},
-                {"cov": cov[..., 0, :, :]},
-                inputs,
-                steps - 1,
-            )
-            cov = join([unroll(earlier["cov"], steps - 1).flip(-3), cov])
-        mean = _trace_back(fields["back_gain"], _back_offset(fields), fields["mean"][..., -1:, :])
-        return fields | {"mean": mean, "cov": cov}
+        y = self._observations(y)
+        mean, cov = smooth(*self.filter.whole(y, controls))
+        return Gaussian(mean.to(y), cov.to(y))
 
     def sample(
         self,
@@ -97,18 +115,17 @@ class KalmanSmoother(nn.Module):
         controls: ArrayLike | None = None,
     ) -> Tensor:
         """One path of states for each sequence, drawn from their joint posterior."""
-        y, fields = self._filter(y, controls)
-        mean = fields["mean"]
+        y = self._observations(y)
+        found, back = self.filter.whole(y, controls)
+        mean = found.means.filtered
         check_noise(noise, generator, mean.shape)
         noise = draw_steps(mean.shape, mean, generator) if noise is None else noise.to(mean)
-        offset = _back_offset(fields) + apply(fields["back_root"], noise.roll(1, -2))
-        last = mean[..., -1:, :] + apply(factor(fields["cov"][..., -1:, :, :]).root, noise[..., -1:, :])
-        return _trace_back(fields["back_gain"], offset, last).to(y)
+        offset = _back_offset(found.means, back.gain) + apply(back.root, noise.roll(1, -2))
+        last = mean[..., -1:, :] + apply(factor(found.covs.filtered[..., -1:, :, :]).root, noise[..., -1:, :])
+        return _trace_back(back.gain, offset, last).to(y)
 
-    def _filter(self, y: ArrayLike, controls: ArrayLike | None) -> tuple[Tensor, Matrices]:
-        y = self.filter._observations(y, timed=True)
-        fields, _ = moments(self.filter, y, self.filter._state_for(y), controls, likelihood=False)
-        return y, fields
+    def _observations(self, y: ArrayLike) -> Tensor:
+        return as_observations(y, lambda: like_model(self.filter.model))
 
 
 class LagState(NamedTuple):
@@ -120,7 +137,10 @@ class LagState(NamedTuple):
 
 
 class FixedLagSmoother(Filter[LagState]):
-    """At step k, the estimate of the state `lag` steps earlier (or of the first state, while k < lag)."""
+    """At step k, the estimate of the state `lag` steps earlier (or of the first state, while k < lag).
+
+    `forward` keeps that delay. `flush` gives the last `lag` states, or all of them if there were fewer.
+    """
 
     def __init__(
         self, model: LinearGaussianModel, *, lag: int, observed: ArrayLike | None = None, missing: Missing = "detect"
@@ -128,13 +148,25 @@ class FixedLagSmoother(Filter[LagState]):
         super().__init__()
         if as_count("lag", lag) > MOST_LAG:
             raise ValueError(f"lag is {lag}, and the most is {MOST_LAG}: use KalmanSmoother for whole sequences.")
-        self.filter, self._lag = _BackwardKalman(model, observed=observed, missing=missing), lag
+        self.filter = BackwardKalman(model, observed=observed, missing=missing)
+        self._lag = lag
+
+    @property
+    def delay(self) -> int:
+        return self._lag
 
     def initial_state(self, batch_shape: Sequence[int] = ()) -> LagState:
         return self._start(self.filter.initial_state(batch_shape))
 
+    def flush(self, state: LagState) -> Tensor:
+        held = min(self._lag, state.kalman.step)
+        if not held:
+            return self.filter.flush(state.kalman)
+        last = state.kalman.means[0][..., None, :]
+        return _trace_back(state.gain[..., -held:, :, :], state.offset[..., -held:, :], last).to(state.kalman.dtype)
+
     def _state_for(self, y: Tensor) -> LagState:
-        return self._start(self.filter._state_for(y))
+        return self._start(self.filter.start_for(y))
 
     def _start(self, kalman: FilterState) -> LagState:
         mean = kalman.means[0]
@@ -142,7 +174,7 @@ class FixedLagSmoother(Filter[LagState]):
         return LagState(kalman, staying, mean.new_zeros(self._lag, mean.shape[-1]))
 
     def _default_tensor(self) -> Tensor:
-        return self.filter._default_tensor()
+        return like_model(self.filter.model)
 
     def _run(
         self,
@@ -152,9 +184,12 @@ class FixedLagSmoother(Filter[LagState]):
         noise: Tensor | None,
         controls: ArrayLike | None,
     ) -> tuple[Tensor, LagState]:
-        fields, kalman = moments(self.filter, y, state.kalman, controls, likelihood=False)
-        estimate, steps = fields["mean"], y.shape[-2]
-        gain, offset = fields["back_gain"], _back_offset(fields)
+        found, kalman = moments(y, state.kalman, controls, self.filter.missing, likelihood=False)
+        back: StepBack = found.covs.analysis
+        estimate = found.means.filtered
+        steps = y.shape[-2]
+        gain = back.gain
+        offset = _back_offset(found.means, gain)
         if state.kalman.step == 0 and steps:
             # Nothing comes before the first state, so a step back from it stays there.
             gain = join([identity_like(gain)[None], gain[..., 1:, :, :]])

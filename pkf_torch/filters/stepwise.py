@@ -1,16 +1,19 @@
 """Filters whose gains depend on the data, so that nothing can be planned and every step has its own covariances."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
-from pkf_torch.filters.contract import Filter
-from pkf_torch.filters.gains import hide_sensors, riccati_step
+from pkf_torch.filters.contract import Filter, no_steps
+from pkf_torch.filters.gains import Riccati, hide_sensors, riccati_step
 from pkf_torch.filters.missing import split_gaps
+from pkf_torch.filters.moments import Means
+from pkf_torch.filters.smoother import backward_step, smooth_means
+from pkf_torch.records import tensors_in
 from pkf_torch.statespace.checks import ArrayLike
-from pkf_torch.statespace.schedule import Matrices
 
 State = TypeVar("State")
 
@@ -25,10 +28,10 @@ class Correction(NamedTuple):
     update: Tensor
     white: Tensor
     readings: Tensor
-    gains: Matrices
+    gains: Riccati
 
     def log_likelihood(self) -> Tensor:
-        log_scale = torch.linalg.slogdet(self.gains["whitener"]).logabsdet
+        log_scale = torch.linalg.slogdet(self.gains.whitener).logabsdet
         return log_scale - (self.white.square().sum(-1) + self.readings * math.log(2 * math.pi)) / 2
 
 
@@ -47,8 +50,24 @@ def correct(
         sensor, sensor_cov = hide_sensors(sensor, sensor_cov, seen[..., None])
         innovation, count = innovation * seen, seen.sum(-1).to(count)
     gains = riccati_step(error_cov, transition, process_cov, sensor, sensor_cov)
-    white = times(gains["whitener"], innovation)
-    return Correction(times(gains["update_root"], white), white, count, gains)
+    white = times(gains.whitener, innovation)
+    return Correction(times(gains.update_root, white), white, count, gains)
+
+
+class Linearised(NamedTuple):
+    """A step's moments and the linear dynamics that led to them: all that a pass backwards needs."""
+
+    means: Means
+    previous_cov: Tensor
+    transition: Tensor
+    process_cov: Tensor
+    prior_cov: Tensor
+    error_cov: Tensor
+
+    def smoothed(self) -> Tensor:
+        """The smoothed means, once time is the last batch axis of every field."""
+        gain, _ = backward_step(self.previous_cov, self.transition, self.process_cov, self.prior_cov)
+        return smooth_means(self.means, gain)
 
 
 class StepwiseFilter(Filter[State]):
@@ -56,6 +75,13 @@ class StepwiseFilter(Filter[State]):
 
     _sensors: int
     _outputs: int
+
+    def flush(self, state: State) -> Tensor:
+        return no_steps(self._default_tensor().new_empty(*self._batch_shape(state), self._outputs))
+
+    def _batch_shape(self, state: State) -> Sequence[int]:
+        """By default, a state's first field has a vector for each item."""
+        return next(tensors_in(state)).shape[:-1]
 
     def _advance(self, y: Tensor, seen: Tensor | None, state: State) -> tuple[Tensor, State]:
         raise NotImplementedError

@@ -7,14 +7,19 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from pkf_torch.filters import KalmanFilter, KalmanSmoother
+from pkf_torch.filters import KalmanFilter
+from pkf_torch.filters.contract import as_observations
+from pkf_torch.filters.kalman import Gaussian
+from pkf_torch.filters.smoother import BackwardKalman, smooth
 from pkf_torch.filters.stepwise import times
 from pkf_torch.learning.trainer import train
 from pkf_torch.linalg import factor, gram, identity_like, sandwich, symmetrise
-from pkf_torch.statespace.checks import ArrayLike, as_count, as_tensor
-from pkf_torch.statespace.model import LinearGaussianModel, checked_names, dense_cov
-from pkf_torch.statespace.schedule import Matrices
+from pkf_torch.statespace.checks import ArrayLike, as_count, as_tensor, checked_names
+from pkf_torch.statespace.model import LinearGaussianModel, dense_cov, like_model, parts_of
 from pkf_torch.storage import PathLike
+
+# A model's parts, by the names that `fixed` takes.
+Parts = dict[str, Tensor]
 
 
 def fit_likelihood(
@@ -31,13 +36,13 @@ def fit_likelihood(
     """A new model, found from `model` by Adam on the likelihood of y, (*batch, time, m). `fixed` parts are kept."""
     trainable = model.trainable(fixed=fixed)
     filter = KalmanFilter(trainable)
-    y = _sequences(filter, y)
+    y = _sequences(model, y)
 
     def loss(step: int) -> Tensor:
         return -filter.log_likelihood(y, controls=controls).mean() / y.shape[-2]
 
     train(trainable, loss, steps=steps, learning_rate=learning_rate, checkpoint=checkpoint, progress=progress)
-    parts = {name: part.detach().clone() for name, part in trainable._parts().items()}
+    parts = {name: part.detach().clone() for name, part in parts_of(trainable).items()}
     return LinearGaussianModel(**parts, time_varying=model.time_varying)
 
 
@@ -59,32 +64,36 @@ def fit_em(
     """
     if model.time_varying or model.batch_shape:
         raise ValueError("EM fits one model that is constant in time: use fit_likelihood for this one.")
-    parts, dtype = {name: part.detach().double() for name, part in model._parts().items()}, model.dtype
+    parts, dtype = {name: part.detach().double() for name, part in parts_of(model).items()}, model.dtype
     free = set(parts) - set(checked_names("fixed", fixed, list(parts)))
-    y = _sequences(KalmanFilter(model), y).to(parts["transition"])
+    y = _sequences(model, y).to(parts["transition"])
     pushes = None if controls is None else as_tensor("controls", controls).to(y)
     last, count = -torch.inf, int((~y.isnan()).sum())
     for _ in tqdm(range(as_count("iterations", iterations, 1)), "EM", disable=not progress):
-        belief = KalmanSmoother(LinearGaussianModel(**parts, time_varying=()))._belief(y, pushes, likelihood=True)
-        if (score := float(belief["log_likelihood"].sum()) / count) < last + tolerance:
+        found, back = BackwardKalman(LinearGaussianModel(**parts, time_varying=())).whole(y, pushes, likelihood=True)
+        score = float(found.posterior().log_likelihood.sum()) / count
+        if score < last + tolerance:
             break
-        last, parts = score, parts | _maximise(parts, free, belief, y, pushes)
+        last, parts = score, parts | _maximise(parts, free, smooth(found, back), back.gain, y, pushes)
     else:
         if tolerance > 0:
             warnings.warn(f"EM was still improving after {iterations} iterations: allow it more.", stacklevel=3)
     return LinearGaussianModel(**{name: part.to(dtype, copy=True) for name, part in parts.items()}, time_varying=())
 
 
-def _sequences(filter: KalmanFilter, y: ArrayLike) -> Tensor:
-    y = filter._observations(y, timed=True)
+def _sequences(model: LinearGaussianModel, y: ArrayLike) -> Tensor:
+    y = as_observations(y, lambda: like_model(model))
     if y.shape[-2] < 2 or y.isnan().all():
         raise ValueError(f"y has shape {tuple(y.shape)}, or nothing observed: pass 2 or more steps to learn from.")
     return y
 
 
-def _maximise(parts: Matrices, free: set[str], belief: Matrices, y: Tensor, controls: Tensor | None) -> Matrices:
+def _maximise(
+    parts: Parts, free: set[str], belief: Gaussian, back_gain: Tensor, y: Tensor, controls: Tensor | None
+) -> Parts:
     """Each of the model's three equations is a regression, on the states' smoothed moments."""
-    mean, cov, ones = belief["mean"], belief["cov"], torch.ones_like(y[..., :1])
+    mean, cov = belief
+    ones = torch.ones_like(y[..., :1])
     size, first = mean.shape[-1], mean[..., :1, :]
     start = _regress(parts, free, "initial_cov", first, {"initial_mean": ones[..., :1, :]}, cov[..., :1, :, :])
 
@@ -92,7 +101,7 @@ def _maximise(parts: Matrices, free: set[str], belief: Matrices, y: Tensor, cont
     if controls is not None:
         causes["control"] = controls[..., 1:, :].expand(*mean.shape[:-2], -1, -1)
     later, earlier = cov[..., 1:, :, :], cov[..., :-1, :, :]
-    cross = later @ belief["back_gain"][..., 1:, :, :].mT
+    cross = later @ back_gain[..., 1:, :, :].mT
     motion = _regress(parts, free, "process_cov", mean[..., 1:, :], causes, later, cross, earlier)
 
     # What was not seen is, given the state and the rest, C x + d plus the part of its noise that the rest predicts.
@@ -109,7 +118,7 @@ def _maximise(parts: Matrices, free: set[str], belief: Matrices, y: Tensor, cont
     return start | motion | _regress(parts, free, "observation_cov", y, causes, spread, response @ cov, cov)
 
 
-def _regress(parts: Matrices, free: set[str], noise: str, effect: Tensor, causes: Matrices, *covs: Tensor) -> Matrices:
+def _regress(parts: Parts, free: set[str], noise: str, effect: Tensor, causes: Parts, *covs: Tensor) -> Parts:
     """The free weights, and the noise, in effect = Σ weight × cause + noise.
 
     `covs` are the posterior covariances of the effect, of it with the first cause, and of that cause.

@@ -7,13 +7,14 @@ import torch
 from torch import Tensor
 
 from pkf_torch.filters.contract import Realistic, check_noise, draw_steps, full_precision
-from pkf_torch.filters.smoother import smooth_means
-from pkf_torch.filters.stepwise import StepwiseFilter, correct, times
+from pkf_torch.filters.moments import Means
+from pkf_torch.filters.stepwise import Linearised, StepwiseFilter, correct, times
 from pkf_torch.learning.reader import Decoder, Dynamics, Reader, Reading
 from pkf_torch.linalg import couple, diagonal, gram, holds, identity_like
+from pkf_torch.records import combine, map_tensors
 from pkf_torch.statespace.checks import ArrayLike, as_count, as_share, as_tensor, register
 from pkf_torch.statespace.model import sensor_parts
-from pkf_torch.statespace.schedule import Matrices, recur
+from pkf_torch.statespace.schedule import recur
 
 Expert = ArrayLike | Callable[[Tensor], Tensor]
 
@@ -28,6 +29,18 @@ class NeuralState(NamedTuple):
     mean: Tensor
     cov: Tensor
     offset: Tensor
+    batch_shape: tuple[int, ...]
+
+
+class Steps(NamedTuple):
+    """What the filter made of each step, as (batch, time, ...)."""
+
+    moments: Linearised
+    process_root: Tensor
+    update_root: Tensor
+    white: Tensor  # the innovation
+    log_likelihood: Tensor
+    departure: Tensor  # of the prediction, from the expert's
 
 
 class NeuralFilter(Realistic, StepwiseFilter[NeuralState]):
@@ -86,24 +99,29 @@ class NeuralFilter(Realistic, StepwiseFilter[NeuralState]):
     def initial_state(self, batch_shape: Sequence[int] = ()) -> NeuralState:
         count, like = torch.Size(batch_shape).numel(), self.transition
         zeros = like.new_zeros(count, len(like))
-        return NeuralState(0, self.reader.start(count), zeros, like.new_zeros(count, *like.shape), zeros)
+        return NeuralState(
+            0, self.reader.start(count), zeros, like.new_zeros(count, *like.shape), zeros, tuple(batch_shape)
+        )
 
     def log_likelihood(self, y: ArrayLike) -> Tensor:
         """The log density of each step's observation, given those before it: (*batch, time)."""
         y = self._observations(y, timed=True)
-        return self._whole(y)["log_likelihood"].view(y.shape[:-1]).to(y)
+        return self._whole(y)[0].log_likelihood.view(y.shape[:-1]).to(y)
 
     def smooth(self, y: ArrayLike) -> Tensor:
         """The linearised smoother: a Rauch–Tung–Striebel pass back through the predicted dynamics."""
         y = self._observations(y, timed=True)
-        return smooth_means(self._whole(y)).reshape(*y.shape[:-1], self._outputs).to(y)
+        return self._whole(y)[0].moments.smoothed().reshape(*y.shape[:-1], self._outputs).to(y)
 
-    def _loss(self, y: Tensor, trust: float) -> Tensor:
-        return self._penalised(self._whole(y), trust)
-
-    def _penalised(self, fields: Matrices, trust: float) -> Tensor:
+    def loss(self, y: Tensor, *, trust: float = 0.0) -> Tensor:
         """Each step's negative log-likelihood, plus `trust` times its squared departure from the expert."""
-        return trust * (fields["departure"] / self._noise_unit()).square().sum(-1) - fields["log_likelihood"]
+        return self._penalised(self._whole(y)[0], trust).view(y.shape[:-1])
+
+    def _penalised(self, steps: Steps, trust: float) -> Tensor:
+        return trust * (steps.departure / self._noise_unit()).square().sum(-1) - steps.log_likelihood
+
+    def _batch_shape(self, state: NeuralState) -> Sequence[int]:
+        return state.batch_shape
 
     def _noise_unit(self) -> Tensor:
         """The change of state that the sensors read as one standard deviation of their noise."""
@@ -115,11 +133,11 @@ class NeuralFilter(Realistic, StepwiseFilter[NeuralState]):
     def _flat(self, y: Tensor, controls: ArrayLike | None = None) -> tuple[Tensor, Tensor | None]:
         return self._readings(y.reshape(y.shape[:-2].numel(), *y.shape[-2:]), controls)
 
-    def _whole(self, y: Tensor) -> Matrices:
+    def _whole(self, y: Tensor) -> tuple[Steps, Reading]:
         if not y.shape[-2]:
             raise ValueError("y has no steps.")
         with full_precision(y.device):
-            return self._filter(*self._flat(y), self._state_for(y))[0]
+            return self._filter(*self._flat(y), self._state_for(y))[:2]
 
     def _run(
         self,
@@ -135,20 +153,22 @@ class NeuralFilter(Realistic, StepwiseFilter[NeuralState]):
             raise ValueError(f"y has batch shape {tuple(y.shape[:-2])}, but the state has {len(state.mean)} items.")
         if not y.numel():
             return y.new_empty(shape), state
-        fields, state = self._filter(values, seen, state)
-        estimate = fields["mean"]
+        starting = state.step == 0
+        steps, _, state = self._filter(values, seen, state)
+        estimate = steps.moments.means.filtered
         if self.realism:
             noise = draw_steps(shape, values, generator) if noise is None else noise.to(values)
-            offsets = self._offsets(fields, noise.reshape(estimate.shape), state.offset)
+            offsets = self._offsets(steps, noise.reshape(estimate.shape), state.offset, starting=starting)
             estimate, state = estimate + self.realism * offsets, state._replace(offset=offsets[:, -1])
         return estimate.reshape(shape).to(y), state
 
-    def _offsets(self, fields: Matrices, noise: Tensor, offset: Tensor) -> Tensor:
+    def _offsets(self, steps: Steps, noise: Tensor, offset: Tensor, *, starting: bool) -> Tensor:
         """d = (1 − leak) A d + J − u, where J is the Kalman update u stretched into the process noise."""
-        from_source, from_noise = couple(fields["process_root"], fields["update_root"])
-        drive = times(from_source, fields["white"]) + times(from_noise, noise[..., : from_noise.shape[-1]])
-        drive = (drive - times(fields["update_root"], fields["white"])) * fields["running"]
-        return recur((1 - self.leak) * fields["transition"], drive, offset)[:, 1:]
+        from_source, from_noise = couple(steps.process_root, steps.update_root)
+        drive = times(from_source, steps.white) + times(from_noise, noise[..., : from_noise.shape[-1]])
+        running = torch.arange(drive.shape[1], device=drive.device)[:, None] >= starting
+        drive = (drive - times(steps.update_root, steps.white)) * running
+        return recur((1 - self.leak) * steps.moments.transition, drive, offset)[:, 1:]
 
     def _anchor(self, last: Tensor) -> Tensor:
         """The state that corrections are measured from: the mean one, or for drifting data the last one seen."""
@@ -168,7 +188,7 @@ class NeuralFilter(Realistic, StepwiseFilter[NeuralState]):
 
     def _update(
         self, dynamics: Dynamics, anchor: Tensor, mean: Tensor, cov: Tensor, y: Tensor, seen: Tensor | None
-    ) -> Matrices:
+    ) -> Steps:
         """Predict from the last estimate, and correct with y. Any axes before the last are batch."""
         if self.recursive:
             expert = (
@@ -180,70 +200,69 @@ class NeuralFilter(Realistic, StepwiseFilter[NeuralState]):
         else:
             transition, predicted = torch.zeros_like(dynamics.correction), anchor + dynamics.offset
             departure = torch.zeros_like(predicted)
-        return self._corrected(predicted, cov, transition, dynamics.process_root, y, seen) | {
-            "previous_mean": mean,
-            "departure": departure,
-        }
+        steps = self._corrected(mean, predicted, cov, transition, dynamics.process_root, y, seen)
+        return steps._replace(departure=departure)
 
     def _corrected(
-        self, predicted: Tensor, cov: Tensor, transition: Tensor, process_root: Tensor, y: Tensor, seen: Tensor | None
-    ) -> Matrices:
-        process_cov, innovation = gram(process_root), y - times(self.observation, predicted)
+        self,
+        previous: Tensor,
+        predicted: Tensor,
+        cov: Tensor,
+        transition: Tensor,
+        process_root: Tensor,
+        y: Tensor,
+        seen: Tensor | None,
+    ) -> Steps:
+        process_cov = gram(process_root)
+        innovation = y - times(self.observation, predicted)
         step = correct(cov, transition, process_cov, self.observation, self.observation_cov, innovation, seen)
-        return {
-            "mean": predicted + step.update,
-            "predicted_mean": predicted,
-            "previous_cov": cov,
-            "transition": transition,
-            "process_cov": process_cov,
-            "process_root": process_root,
-            "white": step.white,
-            "log_likelihood": step.log_likelihood(),
-        } | {name: step.gains[name] for name in ("error_cov", "prior_cov", "update_root")}
+        means = Means(predicted + step.update, previous, predicted)
+        moments = Linearised(means, cov, transition, process_cov, step.gains.prior_cov, step.gains.error_cov)
+        return Steps(moments, process_root, step.gains.update_root, step.white, step.log_likelihood(), 0 * predicted)
 
-    def _first(self, y: Tensor, seen: Tensor | None) -> Matrices:
+    def _first(self, y: Tensor, seen: Tensor | None) -> Steps:
         """The first state is about as spread as the data, or for drifting data, near the first reading."""
-        reader, zeros = self.reader, self.transition.new_zeros(len(y), *self.transition.shape)
+        reader = self.reader
+        zeros = self.transition.new_zeros(len(y), *self.transition.shape)
         spread = reader.spread.mean().expand(len(y))
         if reader.drifting:
-            spread = torch.where(
-                y.new_tensor(True, dtype=torch.bool) if seen is None else seen.all(-1), reader.stride.mean(), spread
-            )
+            whole = y.new_tensor(True, dtype=torch.bool) if seen is None else seen.all(-1)
+            spread = torch.where(whole, reader.stride.mean(), spread)
         predicted = self._anchor(y if seen is None else torch.where(seen, y, reader.centre))
         root = identity_like(zeros) * spread[:, None, None]
-        return self._corrected(predicted, zeros, zeros, root, y, seen) | {
-            "previous_mean": predicted,
-            "departure": 0 * predicted,
-        }
+        return self._corrected(predicted, predicted, zeros, zeros, root, y, seen)
 
-    def _filter(self, y: Tensor, seen: Tensor | None, state: NeuralState) -> tuple[Matrices, NeuralState]:
-        """Every step's moments, each (batch, time, ...)."""
+    def _filter(self, y: Tensor, seen: Tensor | None, state: NeuralState) -> tuple[Steps, Reading, NeuralState]:
+        """Every step's moments, the reading before each, and the state after the last."""
         reading = self.reader(y, seen, state.reading)
-        dynamics, anchors = self._in_units(self.decoder(reading.summary[:, :-1])), self._anchor(reading.last[:, :-1])
-        rows = []
-        # Without a transition no step needs the last, so all go at once.
+        before = map_tensors(lambda part: part[:, :-1], reading)
+        dynamics = self._in_units(self.decoder(before.summary))
+        anchors = self._anchor(before.last)
         first = int(state.step == 0)
+        # Without a transition no step needs the last, so all go at once.
         pieces = (
             [slice(step, step + 1) for step in range(first, y.shape[1])] if self.recursive else [slice(first, None)]
         )
+        rows = []
         if first:
             rows.append(
-                {
-                    name: part[:, None]
-                    for name, part in self._first(y[:, 0], None if seen is None else seen[:, 0]).items()
-                }
+                map_tensors(lambda part: part[:, None], self._first(y[:, 0], None if seen is None else seen[:, 0]))
             )
         for here in pieces:
-            mean, cov = (rows[-1]["mean"], rows[-1]["error_cov"]) if rows else (state.mean[:, None], state.cov[:, None])
+            mean = rows[-1].moments.means.filtered if rows else state.mean[:, None]
+            cov = rows[-1].moments.error_cov if rows else state.cov[:, None]
             now = Dynamics(*(part[:, here] for part in dynamics))
-            mean, cov = mean.expand_as(now.offset), cov.expand_as(now.correction)
+            read = None if seen is None else seen[:, here]
             rows.append(
-                self._update(now, anchors[:, here], mean, cov, y[:, here], None if seen is None else seen[:, here])
+                self._update(
+                    now, anchors[:, here], mean.expand_as(now.offset), cov.expand_as(now.correction), y[:, here], read
+                )
             )
-        fields = {name: torch.cat([row[name] for row in rows], 1) for name in rows[0]}
-        fields["running"] = (torch.arange(y.shape[1], device=y.device) >= first)[:, None]
-        after = Reading(*(part[:, -1] for part in reading))
-        state = NeuralState(
-            state.step + y.shape[1], after, fields["mean"][:, -1], fields["error_cov"][:, -1], state.offset
+        steps = combine(lambda parts: torch.cat(parts, 1), rows)
+        state = state._replace(
+            step=state.step + y.shape[1],
+            reading=map_tensors(lambda part: part[:, -1], reading),
+            mean=steps.moments.means.filtered[:, -1],
+            cov=steps.moments.error_cov[:, -1],
         )
-        return fields | {"summary": reading.summary[:, :-1], "last": reading.last[:, :-1]}, state
+        return steps, before, state

@@ -61,7 +61,7 @@ def fit_neural(
 
     def loss(batch: Tensor) -> Tensor:
         # A window's first steps measure a cold start, not the dynamics.
-        return module._loss(batch, trust)[:, 2:].mean()
+        return module.loss(batch, trust=trust)[:, 2:].mean()
 
     held_out = windows(y[:, split:], _VALIDATION_WINDOWS, 2**32 - 1)
     return train(

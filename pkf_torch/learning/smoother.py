@@ -1,14 +1,40 @@
 """The parameterised smoothers of Ruhe and Forré (appendices A and C)."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor, nn
 
-from pkf_torch.filters.contract import full_precision
+from pkf_torch.filters.contract import as_observations, full_precision
 from pkf_torch.filters.stepwise import times
-from pkf_torch.learning.neural import Expert, NeuralFilter
-from pkf_torch.learning.reader import Decoder, Reader
+from pkf_torch.learning.neural import Expert, NeuralFilter, Steps
+from pkf_torch.learning.reader import Decoder, Dynamics, Reader
+from pkf_torch.records import combine
 from pkf_torch.statespace.checks import ArrayLike
-from pkf_torch.statespace.schedule import Matrices
+
+
+class RevisingFilter(NeuralFilter):
+    """A filter that takes each step a second time, with dynamics that were predicted from later observations too."""
+
+    def revise(self, y: Tensor, backward_reader: Reader, decode: Callable[[Tensor], Dynamics]) -> tuple[Steps, Steps]:
+        """The steps as filtered, and as revised."""
+        steps, past = self._whole(y)
+        y, seen = self._flat(y)
+        means = steps.moments.means
+        with full_precision(y.device):
+            future = backward_reader(y.flip(1), None if seen is None else seen.flip(1), backward_reader.start(len(y)))
+            summary, following, known = (part[:, :-1].flip(1) for part in future)
+            expected = times(self.observation, means.predicted)
+            surprises = [(following - value) * known / self.reader.stride for value in (expected, past.last)]
+            dynamics = self._in_units(decode(torch.cat([past.summary, summary, *surprises], -1)))
+            revised = self._update(
+                dynamics, self._anchor(past.last), means.previous, steps.moments.previous_cov, y, seen
+            )
+        # The first step has no state before it, so it keeps the filter's estimate.
+        return steps, combine(lambda pair: torch.cat([pair[0][:, :1], pair[1][:, 1:]], 1), [steps, revised])
+
+    def mean_loss(self, both: tuple[Steps, Steps], trust: float) -> Tensor:
+        return (self._penalised(both[0], trust) + self._penalised(both[1], trust)) / 2
 
 
 class NeuralSmoother(nn.Module):
@@ -29,7 +55,7 @@ class NeuralSmoother(nn.Module):
         hidden: int = 64,
     ) -> None:
         super().__init__()
-        self.filter = NeuralFilter(
+        self.filter = RevisingFilter(
             observation, observation_cov, expert=expert, recursive=recursive, drifting=drifting, hidden=hidden
         )
         sensors, states = self.filter.observation.shape
@@ -39,34 +65,17 @@ class NeuralSmoother(nn.Module):
 
     def forward(self, y: ArrayLike) -> Tensor:
         """(*batch, time, m) -> (*batch, time, n)."""
-        y = self.filter._observations(y, timed=True)
-        return self._smooth(y)[1]["mean"].view(*y.shape[:-1], self.filter._outputs).to(y)
+        y = as_observations(y, lambda: self.filter.transition)
+        return self._smooth(y)[1].moments.means.filtered.view(*y.shape[:-1], len(self.filter.transition)).to(y)
 
     def log_likelihood(self, y: ArrayLike) -> Tensor:
         """The log density of each step's observation, given all the others: (*batch, time)."""
-        y = self.filter._observations(y, timed=True)
-        return self._smooth(y)[1]["log_likelihood"].view(y.shape[:-1]).to(y)
+        y = as_observations(y, lambda: self.filter.transition)
+        return self._smooth(y)[1].log_likelihood.view(y.shape[:-1]).to(y)
 
-    def _loss(self, y: Tensor, trust: float) -> Tensor:
-        filtered, smoothed = (self.filter._penalised(fields, trust) for fields in self._smooth(y))
-        return (filtered + smoothed) / 2
+    def loss(self, y: Tensor, *, trust: float = 0.0) -> Tensor:
+        """The mean of `NeuralFilter.loss` for the filter inside and for the smoother."""
+        return self.filter.mean_loss(self._smooth(y), trust).view(y.shape[:-1])
 
-    def _smooth(self, y: Tensor) -> tuple[Matrices, Matrices]:
-        filter, fields = self.filter, self.filter._whole(y)
-        y, seen = filter._flat(y)
-        with full_precision(y.device):
-            reading = self.backward_reader(
-                y.flip(1), None if seen is None else seen.flip(1), self.backward_reader.start(len(y))
-            )
-            summary, following, known = (part[:, :-1].flip(1) for part in reading)
-            expected = times(filter.observation, fields["predicted_mean"])
-            surprises = [(following - value) * known / filter.reader.stride for value in (expected, fields["last"])]
-            dynamics = filter._in_units(self.decoder(torch.cat([fields["summary"], summary, *surprises], -1)))
-            smoothed = filter._update(
-                dynamics, filter._anchor(fields["last"]), fields["previous_mean"], fields["previous_cov"], y, seen
-            )
-        # The first step has no state before it, so it keeps the filter's estimate.
-        return fields, {
-            name: torch.cat([fields[name][:, :1], smoothed[name][:, 1:]], 1)
-            for name in ("mean", "log_likelihood", "departure")
-        }
+    def _smooth(self, y: Tensor) -> tuple[Steps, Steps]:
+        return self.filter.revise(y, self.backward_reader, self.decoder)

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 from tqdm import tqdm
 
-from pkf_torch.storage import PathLike, open_model, save_model
+from pkf_torch.storage import PathLike, blaming, open_model, save_model
 from pkf_torch.workers import has_joined, mean_over_workers, rank
 
 _WARMUP_SHARE = 0.02
@@ -47,6 +47,7 @@ def train(
     patience: int | None = None,
     checkpoint: PathLike | None = None,
     progress: bool = False,
+    optimiser: Callable[[list[nn.Parameter]], torch.optim.Optimizer] | None = None,
 ) -> list[float]:
     """Minimise `loss(step)` with Adam over the module's parameters, and return the validation scores.
 
@@ -54,13 +55,15 @@ def train(
     exists is resumed. Training stops after `patience` validations without a new best, and the module ends
     with its best weights.
 
+    `optimiser` makes another optimiser from the parameters. Only Adam's moments are kept in a checkpoint.
+
     In a process group it runs under DistributedDataParallel: let each worker's `loss` draw its own data.
     """
     parameters = [parameter for parameter in module.parameters() if parameter.requires_grad]
-    optimiser = torch.optim.Adam(parameters, learning_rate, betas=(0.9, 0.98), foreach=True)
+    stepper = _adam(parameters) if optimiser is None else optimiser(parameters)
     done = _Progress()
     if checkpoint is not None and Path(checkpoint).exists():
-        done = _resume(checkpoint, module, optimiser)
+        done = _resume(checkpoint, module, stepper)
         if done.step >= steps:
             warnings.warn(
                 f"{checkpoint} holds finished training, which is used: delete it to train anew.", stacklevel=2
@@ -72,12 +75,13 @@ def train(
         total=steps, initial=done.step, desc="training", disable=not progress or rank() > 0, mininterval=1
     ) as bar:
         while done.step < steps and not _stalled(done.scores, patience):
-            optimiser.param_groups[0]["lr"] = learning_rate * _schedule(done.step, steps)
-            optimiser.zero_grad()
+            for group in stepper.param_groups:
+                group["lr"] = learning_rate * _schedule(done.step, steps)
+            stepper.zero_grad()
             objective(done.step).backward()
             if not nn.utils.clip_grad_norm_(parameters, 1.0).isfinite():
                 raise FloatingPointError(f"the gradient is not finite at step {done.step}: lower the learning rate.")
-            optimiser.step()
+            stepper.step()
             done.step += 1
             bar.update()
             if done.step % every and done.step < steps:
@@ -90,10 +94,14 @@ def train(
                 done.scores.append(score)
                 bar.set_postfix(validation=f"{score:.4f}")
             if checkpoint is not None and rank() == 0:
-                _save(checkpoint, module, optimiser, done)
+                _save(checkpoint, module, stepper, done)
     if done.best:
         module.load_state_dict(done.best)
     return done.scores
+
+
+def _adam(parameters: list[nn.Parameter]) -> torch.optim.Optimizer:
+    return torch.optim.Adam(parameters, betas=(0.9, 0.98), foreach=True)
 
 
 def _schedule(step: int, steps: int) -> float:
@@ -106,7 +114,8 @@ def _stalled(scores: list[float], patience: int | None) -> bool:
 
 def _save(path: PathLike, module: nn.Module, optimiser: torch.optim.Optimizer, done: _Progress) -> None:
     groups = {"module": module.state_dict(), "best": done.best}
-    groups |= {f"adam{index}": moments for index, moments in optimiser.state_dict()["state"].items()}
+    if isinstance(optimiser, torch.optim.Adam):
+        groups |= {f"adam{index}": moments for index, moments in optimiser.state_dict()["state"].items()}
     tensors = {f"{group}/{name}": value for group, values in groups.items() for name, value in values.items()}
     save_model(path, "checkpoint", tensors, {"step": done.step, "scores": done.scores})
 
@@ -117,8 +126,15 @@ def _resume(path: PathLike, module: nn.Module, optimiser: torch.optim.Optimizer)
         for key, value in tensors.items():
             group, name = key.split("/", 1)
             groups.setdefault(group, {})[name] = value
-        module.load_state_dict(groups.pop("module"))
-        best = groups.pop("best")
+        weights = groups.pop("module")
+        done = _Progress(settings["step"], settings["scores"], groups.pop("best"))
         moments = {int(group.removeprefix("adam")): values for group, values in groups.items()}
+    saved, own = ({name: value.shape for name, value in part.items()} for part in (weights, module.state_dict()))
+    trained = optimiser.param_groups[0]["params"]
+    if saved != own or any(index >= len(trained) for index in moments):
+        name = min((name for name in saved | own if saved.get(name) != own.get(name)), default="what is trained")
+        raise ValueError(f"{path} is a checkpoint of another network, which differs in {name}: name another file.")
+    with blaming(path, "checkpoint"):
+        module.load_state_dict(weights)
         optimiser.load_state_dict(optimiser.state_dict() | {"state": moments})
-        return _Progress(settings["step"], settings["scores"], best)
+    return done

@@ -1,7 +1,7 @@
 """Turning what users pass into tensors, with errors that name the argument and the batch item."""
 
 import operator
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -107,3 +107,21 @@ def checked_covariance(name: str, cov: Tensor, precision: torch.dtype, *, timed:
     kept = scale[..., None] * vectors * torch.where(values > rounding, values, 0).sqrt()[..., None, :]
     cleaned = gram(kept * (variances > 0)[..., None])
     return cov - cov.detach() + cleaned
+
+
+def checked_names(argument: str, names: Collection[str], allowed: Sequence[str]) -> tuple[str, ...]:
+    names = (names,) if isinstance(names, str) else tuple(names)
+    if unknown := [name for name in names if name not in allowed]:
+        raise ValueError(f"{argument} names {unknown[0]!r}: choose among {', '.join(allowed)}.")
+    return names
+
+
+def broadcast_batches(**shapes: Sequence[int]) -> torch.Size:
+    distinct = [tuple(shape) for shape in shapes.values() if len(shape)]
+    if all(shape == distinct[0] for shape in distinct):
+        return torch.Size(distinct[0] if distinct else ())
+    try:
+        return torch.broadcast_shapes(*distinct)
+    except RuntimeError:
+        listed = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items() if len(shape))
+        raise ValueError(f"these batch shapes do not broadcast together: {listed}.") from None

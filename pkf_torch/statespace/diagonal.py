@@ -7,8 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from pkf_torch.randomness import draw_normal
-from pkf_torch.statespace.checks import ArrayLike, as_count, refuse, register
-from pkf_torch.statespace.model import broadcast_batches
+from pkf_torch.statespace.checks import ArrayLike, as_count, broadcast_batches, refuse, register
 
 _VARIANCES = ("process_var", "observation_var", "initial_var")
 _PARTS = ("transition", "observation", *_VARIANCES)
@@ -38,7 +37,7 @@ class DiagonalGaussianModel(nn.Module):
         super().__init__()
         given = (transition, observation, process_var, observation_var, initial_var)
         register(self, dict(zip(_PARTS, given, strict=True)))
-        self._values()
+        values_of(self)
 
     @property
     def dtype(self) -> torch.dtype:
@@ -48,7 +47,7 @@ class DiagonalGaussianModel(nn.Module):
         self, steps: int, batch_shape: Sequence[int] = (), *, generator: torch.Generator | None = None
     ) -> tuple[Tensor, Tensor]:
         """Draw states and their observations, both (*batch, steps, n)."""
-        a, c, q, r, start = self._values()
+        a, c, q, r, start = values_of(self)
         batch = broadcast_batches(batch_shape=batch_shape, model=a.shape[:-1])
         shocks, noise = draw_normal((2, *batch, as_count("steps", steps), a.shape[-1]), a.to(self.dtype), generator)
         path = [shocks.new_zeros(*batch, a.shape[-1])]
@@ -57,14 +56,15 @@ class DiagonalGaussianModel(nn.Module):
         states = torch.stack(path, -2)[..., 1:, :]
         return states, c[..., None, :] * states + r[..., None, :].sqrt() * noise
 
-    def _values(self) -> tuple[Tensor, ...]:
-        """Checked copies of a, c, Q, R and the initial variance, all of one shape."""
-        parts = {name: torch.atleast_1d(getattr(self, name)) for name in _PARTS}
-        for name, part in parts.items():
-            if part.real.dtype.itemsize < 4:
-                raise TypeError(f"{name} is {part.dtype}, too coarse for a model: call .float() on it.")
-            refuse(name, ~part.isfinite().all(-1), "has values that are not finite.")
-            if name in _VARIANCES:
-                refuse(name, ((part.real < 0) | (part != part.real)).any(-1), "must be real and not negative.")
-        shape = broadcast_batches(**{name: part.shape for name, part in parts.items()})
-        return tuple((part.real if name in _VARIANCES else part).clone().expand(shape) for name, part in parts.items())
+
+def values_of(model: DiagonalGaussianModel) -> tuple[Tensor, ...]:
+    """Checked copies of a, c, Q, R and the initial variance, all of one shape."""
+    parts = {name: torch.atleast_1d(getattr(model, name)) for name in _PARTS}
+    for name, part in parts.items():
+        if part.real.dtype.itemsize < 4:
+            raise TypeError(f"{name} is {part.dtype}, too coarse for a model: call .float() on it.")
+        refuse(name, ~part.isfinite().all(-1), "has values that are not finite.")
+        if name in _VARIANCES:
+            refuse(name, ((part.real < 0) | (part != part.real)).any(-1), "must be real and not negative.")
+    shape = broadcast_batches(**{name: part.shape for name, part in parts.items()})
+    return tuple((part.real if name in _VARIANCES else part).clone().expand(shape) for name, part in parts.items())

@@ -3,14 +3,16 @@
 A constant is a schedule of length 1, and a recursion that has converged needs no more entries.
 """
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
-from pkf_torch.linalg import diagonal, holds
+from pkf_torch.linalg import diagonal, holds, trace
+from pkf_torch.records import combine
 
-Matrices = dict[str, Tensor]
+Result = TypeVar("Result", bound=tuple[Tensor, ...])
 
 _CONVERGED = 1e-12
 
@@ -74,28 +76,35 @@ def _unchanged(before: Tensor, after: Tensor, tolerance: float) -> bool:
     return holds((after - before).abs() <= tolerance * scale[..., None] * scale[..., None, :])
 
 
+def traces(schedule: Tensor, steps: int) -> Tensor:
+    """(*batch, steps), from a schedule that may be shorter."""
+    return unroll(trace(schedule)[..., None, None], steps)[..., 0, 0]
+
+
 def iterate(
-    advance: Callable[..., Matrices],
-    carried: Matrices,
-    inputs: Mapping[str, Tensor],
+    advance: Callable[..., Result],
+    carried: Sequence[Tensor],
+    inputs: Sequence[Tensor],
     steps: int,
     tolerance: float = _CONVERGED,
-) -> tuple[Matrices, bool]:
+) -> tuple[Result, bool]:
     """Run a recursion on square matrices, and return its results as schedules and whether it converged.
 
-    `advance` takes, by name, the carried matrices and this step's entry of each input. Among its results are
-    the carried matrices of the next step.
+    `advance` takes the carried matrices, then this step's entry of each input. The first of its results are the
+    carried matrices of the next step.
     """
-    steady_from, results, converged = longest(inputs.values()) - 1, [], False
+    steady_from = longest(inputs) - 1
+    results = []
+    converged = False
     for step in range(steps):
-        result = advance(**carried, **{name: at(schedule, step) for name, schedule in inputs.items()})
+        result = advance(*carried, *(at(schedule, step) for schedule in inputs))
         results.append(result)
-        converged = step >= steady_from and all(_unchanged(carried[name], result[name], tolerance) for name in carried)
+        pairs = zip(carried, result, strict=False)
+        converged = step >= steady_from and all(_unchanged(before, after, tolerance) for before, after in pairs)
         if converged:
             break
-        carried = {name: result[name] for name in carried}
-    stacked = {name: torch.stack(torch.broadcast_tensors(*(row[name] for row in results)), -3) for name in results[0]}
-    return stacked, converged
+        carried = result[: len(carried)]
+    return combine(lambda matrices: torch.stack(torch.broadcast_tensors(*matrices), -3), results), converged
 
 
 def apply(schedule: Tensor, vectors: Tensor) -> Tensor:

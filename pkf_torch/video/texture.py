@@ -12,7 +12,7 @@ from pkf_torch.linalg import factor, gram, identity_like
 from pkf_torch.statespace.checks import as_count
 from pkf_torch.statespace.model import LinearGaussianModel
 from pkf_torch.storage import PathLike, open_model, save_model
-from pkf_torch.video.imaging import as_floats
+from pkf_torch.video.ops.frames import as_floats
 
 # The loadings are held in memory: this is 8 GB of them.
 MOST_LOADINGS = 2**31

@@ -6,7 +6,7 @@ import io
 import pytest
 import torch
 from catalogue import DENSE, EVERY, PLANNED, build, noise_for
-from helpers import assert_near, random_model, seeded
+from helpers import assert_near, condition, random_model, seeded
 from torch._subclasses import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -49,6 +49,28 @@ def test_whole_chunked_and_stepped_runs_agree(case, gaps):
     for step in range(STEPS):
         output, state = filter.step(y[:, step], state, generator=generator)
         assert_near(output, whole[:, step], 1e-4)
+
+
+@pytest.mark.parametrize("steps", [0, 1, 6])
+def test_flush_gives_what_the_delay_holds(case, steps):
+    filter, y = case
+    output, state = filter.run(y[:, :steps], filter.initial_state((2,)), generator=seeded())
+    tail = filter.flush(state)
+    assert tail.shape[:2] == (2, min(filter.delay, steps))
+    if steps:
+        assert (tail.shape[2:], tail.dtype, tail.device) == (output.shape[2:], y.dtype, y.device)
+        assert torch.equal(filter.flush(state), tail)
+
+
+@pytest.mark.parametrize("steps", [1, 3, 9])
+def test_a_fixed_lag_smoother_ends_as_the_whole_smoother_does(steps):
+    model = random_model()
+    y = model.sample(steps, (2,), generator=seeded())[1]
+    y[0, -1, 0] = torch.nan
+    smoother = pkf.FixedLagSmoother(model, lag=4)
+    tail = smoother.flush(smoother.run(y, smoother.initial_state((2,)))[1])
+    for item in range(2):
+        assert_near(tail[item], condition(model, y[item], steps)[0][-4:])
 
 
 def test_no_filter_looks_ahead(case):

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pkf_torch as pkf
-from pkf_torch.filters.recursive import planning
+from pkf_torch.filters.recursive import solver
 
 STEPS = 6
 ranks = st.sampled_from([None, None, 1, 0])
@@ -74,7 +74,7 @@ def test_no_filter_of_any_form_does_better(planner, seed, monkeypatch):
     if planner == "full history":
         filter = pkf.FullHistoryFilter(model, horizon=STEPS, cost=weights)
     else:
-        monkeypatch.setattr(planning, "_MOST_NEWTON_WORK", 10**9 * (planner == "interior point"))
+        monkeypatch.setattr(solver, "_MOST_NEWTON_WORK", 10**9 * (planner == "interior point"))
         filter = pkf.RecursivePerceptualFilter(model, horizon=STEPS, cost=weights, tolerance=1e-4)
         assert filter.certificate().bound <= optimum * (1 + 1e-7)
     assert float(filter.expected_mse(STEPS) @ weights) == pytest.approx(
@@ -182,7 +182,7 @@ def test_a_saved_plan_is_used_without_planning_and_only_for_its_own_task(tmp_pat
     model, path = random_model(batch=(2,)), tmp_path / "plan.safetensors"
     filter = pkf.RecursivePerceptualFilter(model, horizon=9)
     filter.save_plan(path)
-    monkeypatch.setattr(planning, "_problem", None)
+    monkeypatch.setattr(solver, "_problem", None)
     again = pkf.RecursivePerceptualFilter(model, horizon=9)
     again.load_plan(path)
     assert torch.equal(again.expected_mse(9), filter.expected_mse(9))

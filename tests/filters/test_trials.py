@@ -7,7 +7,6 @@ from catalogue import DENSE, noise_for
 from helpers import PARTS, assert_near, condition, random_model, random_parts, seeded
 
 import pkf_torch as pkf
-from pkf_torch.filters import planner
 
 
 @pytest.fixture(params=DENSE)
@@ -127,7 +126,7 @@ def test_short_plans_join_up_and_are_let_go(make, monkeypatch):
     model = pkf.LinearGaussianModel([[1, 0.1], [0, 1]], [[1, 0]], [1e-9, 0], 1, 1)
     _, y = model.sample(70, generator=seeded())
     expected = run(make(model, 70), y)
-    monkeypatch.setattr(planner, "_MOST_STEPS", 8)
+    monkeypatch.setattr("pkf_torch.filters.plan.MOST_STEPS", 8)
     filter = make(model, 70)
     output, state = filter.run(y, filter.initial_state(), generator=seeded(1))
     assert_near(output, expected, 1e-6)

@@ -5,8 +5,8 @@ from helpers import assert_near
 
 from pkf_torch.learning.trainer import train
 from pkf_torch.video import Restorer
-from pkf_torch.video.restorer.training import train_phase
-from pkf_torch.video.scenes import SceneMaker
+from pkf_torch.video.training.phases import train_phase
+from pkf_torch.video.training.synthetic import ClipMaker
 
 
 def fit(stop_at=None, **options):
@@ -38,19 +38,14 @@ def test_early_stopping_keeps_the_best_weights():
     assert float((weights - torch.tensor([0.5, -0.5])).square().sum()) == min(scores)
 
 
-@pytest.mark.parametrize("perceptual", [False, True])
-def test_each_phase_of_the_restorer_trains_its_own_weights(tmp_path, perceptual):
+@pytest.mark.parametrize(
+    ("phase", "parts"), [("damage", "noise"), ("kalman", "noise coarse fine passing"), ("perceptual", "perceptual")]
+)
+def test_each_phase_of_the_restorer_trains_its_own_weights(phase, parts):
     network = Restorer(preset="fast").network
     before = {name: value.clone() for name, value in network.state_dict().items()}
-    train_phase(
-        network,
-        SceneMaker([photograph()[:, :99, :99]]),
-        tmp_path / "checkpoint",
-        steps=2,
-        seed=0,
-        perceptual=perceptual,
-    )
+    train_phase(network, ClipMaker([photograph()[:, :99, :99]]), phase, steps=2, seed=0, learning_rate=1e-3)
     changed = {
         name.split(".")[0] for name, value in network.state_dict().items() if not torch.equal(value, before[name])
     }
-    assert changed == ({"perceptual"} if perceptual else {"noise", "coarse", "fine", "passing"})
+    assert changed == set(parts.split())

@@ -8,9 +8,9 @@ from torch.nn import functional
 
 from pkf_torch import metrics
 from pkf_torch.video import Compression, Noise, Restorer
-from pkf_torch.video.imaging import opponent_matrix, quadruple, shrink
-from pkf_torch.video.restorer import network
-from pkf_torch.video.restorer.tiles import cosine_tiles, fourier_tiles
+from pkf_torch.video.networks import network
+from pkf_torch.video.ops.imaging import opponent_matrix, quadruple, shrink
+from pkf_torch.video.ops.tiles import cosine_tiles, fourier_tiles
 
 CLEAN = moving_picture(16, 96, 128)
 every_preset = pytest.mark.parametrize("preset", ["default", "fast"])

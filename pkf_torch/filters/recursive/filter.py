@@ -6,17 +6,21 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pkf_torch.filters.cost import Cost
-from pkf_torch.filters.linear import KALMAN_GAINS, KalmanPath
+from pkf_torch.filters.cache import PlanCache
+from pkf_torch.filters.cost import Cost, Stakes, stakes_of
+from pkf_torch.filters.linear import KalmanPath
 from pkf_torch.filters.missing import Missing, checked_pattern
-from pkf_torch.filters.perceptual import ConsistentFilter, foresight, innovations, mismatch_from
-from pkf_torch.filters.recursive.planning import Budget, Certificate, plan_prices
-from pkf_torch.filters.recursive.policy import POLICY, SETTLED, by_coefficients, by_price
+from pkf_torch.filters.perceptual import ConsistentFilter, foresight_of, innovations, mismatch_from
+from pkf_torch.filters.plan import Gains, KalmanRun, Method
+from pkf_torch.filters.recursive.policy import SETTLED, Policy, by_coefficients, by_price
+from pkf_torch.filters.recursive.solver import Budget, Certificate, plan_prices
 from pkf_torch.filters.recursive.tasks import fingerprint, tasks_of
 from pkf_torch.linalg import factor, gram, holds, side_by_side
+from pkf_torch.records import combine, map_tensors
 from pkf_torch.statespace.checks import ArrayLike, as_count, as_share, register
 from pkf_torch.statespace.model import LinearGaussianModel
-from pkf_torch.statespace.schedule import Matrices, align, apply, iterate, join, recur, unroll
+from pkf_torch.statespace.schedule import align, apply, iterate, join, recur, unroll
+from pkf_torch.statespace.system import System
 from pkf_torch.storage import PathLike, open_model, save_model
 
 MOST_STEPS = 20_000
@@ -28,6 +32,57 @@ class Coefficients(NamedTuple):
 
     from_update: ArrayLike
     from_leftover: ArrayLike
+
+
+class Solution(NamedTuple):
+    """A plan as it is saved. The fingerprint tells which tasks it solves."""
+
+    policy: Policy
+    certificate: Certificate
+    fingerprint: Tensor
+
+    def solves(self, expected: Tensor, tolerance: float) -> bool:
+        same_shape = self.fingerprint.shape == expected.shape
+        return same_shape and torch.allclose(self.fingerprint, expected, rtol=tolerance, atol=0)
+
+
+class RecursiveAim(NamedTuple):
+    """`rule` is a `Policy`, or the two schedules of the user's coefficients."""
+
+    stakes: Stakes
+    rule: tuple[Tensor, ...]
+
+
+class RecursiveRun(NamedTuple):
+    foresight: Tensor
+    # What the innovation and the noise add: to the offset from the Kalman estimate, and to the white leftover.
+    response: Tensor
+    # What the white leftover adds to the same two.
+    recall: Tensor
+    retention: Tensor
+
+
+class RecursiveAnalysis(NamedTuple):
+    leftover_root: Tensor
+    shock: Tensor
+    spent: Tensor
+
+
+def plan_recursive(gains: Gains, before: Gains | None, steps: int) -> tuple[Gains, bool]:
+    aim: RecursiveAim = gains.aim
+    system, kalman = gains.system, gains.kalman
+    size = system.transition.shape[-1]
+    leftover_root = system.transition.new_zeros(size, size) if before is None else before.analysis.leftover_root
+    advance = by_price if isinstance(aim.rule, Policy) else by_coefficients
+    inputs = (system.transition, kalman.update_root, system.process_root, *aim.rule)
+    spending, converged = iterate(advance, [leftover_root], inputs, steps, SETTLED)
+    shock, renewal, update_root, whitener = align(spending.shock, spending.renewal, kalman.update_root, kalman.whitener)
+    to_offset = side_by_side((shock[..., size:-size] - update_root) @ whitener, shock[..., -size:])
+    to_leftover = side_by_side(renewal[..., size:-size] @ whitener, renewal[..., -size:])
+    response = side_by_side(to_offset.mT, to_leftover.mT).mT
+    running = RecursiveRun(foresight_of(gains), response, shock[..., :size], renewal[..., :size])
+    analysis = RecursiveAnalysis(spending.leftover_root, spending.shock, spending.spent)
+    return gains._replace(running=running, analysis=analysis), converged
 
 
 class RecursivePerceptualFilter(ConsistentFilter):
@@ -43,10 +98,8 @@ class RecursivePerceptualFilter(ConsistentFilter):
     from_update: Tensor | None
     from_leftover: Tensor | None
 
-    _carried = ("error_cov", "leftover_root")
-    _running_gains = (*KALMAN_GAINS, "foresight", "response", "recall", "retention")
+    _method = Method(plan_recursive, plan_numbers=2**21, horizon_numbers=2**23)
     _extra_means = 2
-    _plan_numbers, _horizon_numbers = 2**21, 2**23
 
     def __init__(
         self,
@@ -73,22 +126,22 @@ class RecursivePerceptualFilter(ConsistentFilter):
         self._given()
         count = None if iterations is None else as_count("iterations", iterations, 1)
         self._budget = Budget(as_share("tolerance", tolerance), count, progress)
-        self._solution: Matrices | None = None
+        self._solution: Solution | None = None
 
     def certificate(self) -> Certificate:
         """The plan's cost at realism 1 and the bound on it, each (*model batch,). For an endless stream, per step."""
-        solution = self._planned()
-        return Certificate(solution["cost"].clone(), solution["bound"].clone())
+        return map_tensors(Tensor.clone, self._planned().certificate)
 
     def coefficients(self, steps: int) -> Coefficients:
         """The coefficients that the first `steps` steps use, each (*model batch, steps, n, n)."""
         rows, last = [], self.model.transition.new_zeros(1, *self.model.transition.shape[-2:], dtype=torch.float64)
         for gains, count in self._expected(as_count("steps", steps, 1)):
-            roots = unroll(gains["leftover_root"], count)
-            carried = unroll(gains["transition"], count) @ join([last, roots])[..., :-1, :, :]
+            analysis: RecursiveAnalysis = gains.analysis
+            roots = unroll(analysis.leftover_root, count)
+            carried = unroll(gains.system.transition, count) @ join([last, roots])[..., :-1, :, :]
             size, last = roots.shape[-1], roots[..., -1:, :, :]
-            shock = unroll(gains["shock"], count)
-            sources = (unroll(gains["update_root"], count), shock[..., size:-size]), (carried, shock[..., :size])
+            shock = unroll(analysis.shock, count)
+            sources = (unroll(gains.kalman.update_root, count), shock[..., size:-size]), (carried, shock[..., :size])
             whiteners = [factor(gram(root)).whitener for root, _ in sources]
             rows.append(
                 [gain @ (white @ root).mT @ white for (root, gain), white in zip(sources, whiteners, strict=True)]
@@ -96,20 +149,27 @@ class RecursivePerceptualFilter(ConsistentFilter):
         return Coefficients(*(join(column).detach() for column in zip(*rows, strict=True)))
 
     def save_plan(self, path: PathLike) -> None:
-        save_model(path, "plan", self._planned(), {"horizon": self.horizon, "states": self.model.state_size})
+        policy, certificate, prints = self._planned()
+        tensors = policy._asdict() | certificate._asdict() | {"fingerprint": prints}
+        save_model(path, "plan", tensors, {"horizon": self.horizon, "states": self.model.state_size})
 
     def load_plan(self, path: PathLike) -> None:
         """Use a saved plan in place of planning. It must be for this model, horizon, cost and gaps."""
         with open_model(path, "plan", finite=False) as (tensors, _):
-            solution = {name: tensors[name].double() for name in (*POLICY, "cost", "bound", "fingerprint")}
-            if not all(solution[name].isfinite().all() for name in POLICY):
+            policy = Policy(*(tensors[name].double() for name in Policy._fields))
+            certificate = Certificate(tensors["cost"].double(), tensors["bound"].double())
+            solution = Solution(policy, certificate, tensors["fingerprint"].double())
+            if not all(schedule.isfinite().all() for schedule in policy):
                 raise ValueError("prices that are not finite")
-        expected = fingerprint(tasks_of(super()._parts(), self._weights, self.model.batch_shape))
-        if not _matches(solution, expected, 1e-3):
+        system = self._system()
+        stakes = stakes_of(system.transition, self._weights)
+        expected = fingerprint(tasks_of(system, stakes, self._weights, self.model.batch_shape))
+        if not solution.solves(expected, 1e-3):
             raise ValueError(f"{path} was planned for another model, horizon, cost or gaps: plan again.")
-        self._solution, self._cache = solution | {"fingerprint": expected}, None
+        self._solution = solution._replace(fingerprint=expected)
+        self._cache = PlanCache()
 
-    def _planned(self) -> Matrices:
+    def _planned(self) -> Solution:
         if self.from_update is not None:
             raise ValueError("this filter runs the coefficients that it was given, so it has no plan.")
         with torch.no_grad():
@@ -117,65 +177,49 @@ class RecursivePerceptualFilter(ConsistentFilter):
         assert self._solution is not None
         return self._solution
 
-    def _given(self) -> Matrices:
+    def _given(self) -> tuple[Tensor, ...]:
         """The user's coefficients as schedules, whose last entry holds."""
-        size, schedules = self.model.state_size, {}
-        for name in Coefficients._fields:
-            if (value := getattr(self, name)) is not None:
-                if value.shape[-2:] != (size, size) or not value.numel() or holds(~value.sum().isfinite()):
-                    raise ValueError(
-                        f"{name} has shape {tuple(value.shape)}: pass finite (time, {size}, {size}), or one matrix."
-                    )
-                schedules[name] = (value if value.ndim > 2 else value[None]).to(
-                    self.model.transition.device, torch.float64, copy=True
+        size = self.model.state_size
+        schedules = []
+        for name in Coefficients._fields if self.from_update is not None else ():
+            value = getattr(self, name)
+            if value.shape[-2:] != (size, size) or not value.numel() or holds(~value.sum().isfinite()):
+                raise ValueError(
+                    f"{name} has shape {tuple(value.shape)}: pass finite (time, {size}, {size}), or one matrix."
                 )
-        return schedules
+            schedule = value if value.ndim > 2 else value[None]
+            schedules.append(schedule.to(self.model.transition.device, torch.float64, copy=True))
+        return tuple(schedules)
 
-    def _parts(self) -> Matrices:
-        parts = super()._parts()
-        if given := self._given():
-            return parts | given
-        like, batch = parts["transition"], self.model.batch_shape
+    def _aim(self, system: System) -> RecursiveAim:
+        stakes = stakes_of(system.transition, self._weights)
+        return RecursiveAim(stakes, self._given() or self._policy(system, stakes))
+
+    def _policy(self, system: System, stakes: Stakes) -> Policy:
+        like = system.transition
+        batch = self.model.batch_shape
         if like.device.type == "meta" or not batch.numel():
-            return parts | {
-                name: torch.ones_like(like[..., :1, :, :] if name in ("worth", "price") else like[..., :1, :1, :1])
-                for name in POLICY
-            }
-        tasks = tasks_of(parts, self._weights, batch)
+            ones = torch.ones_like(like[..., :1, :, :])
+            return Policy(ones, ones, ones[..., :1, :1])
+        tasks = tasks_of(system, stakes, self._weights, batch)
         expected = fingerprint(tasks)
-        if self._solution is None or not _matches(self._solution, expected, 1e-9):
+        if self._solution is None or not self._solution.solves(expected, 1e-9):
             solved = [plan_prices(task, self._budget) for task in tasks]
-            stacked = {name: torch.stack([item[name] for item in solved]) for name in solved[0]}
-            self._solution = {name: part.view((*batch, *part.shape[1:])).cpu() for name, part in stacked.items()}
-            self._solution["fingerprint"] = expected
-        return parts | {name: self._solution[name].to(like, copy=True) for name in POLICY}
+            policy, certificate = combine(
+                lambda parts: torch.stack(parts).view((*batch, *parts[0].shape)).cpu(), solved
+            )
+            self._solution = Solution(policy, certificate, expected)
+        return map_tensors(lambda schedule: schedule.to(like, copy=True), self._solution.policy)
 
-    def _plan_more(self, gains: Matrices, carried: Matrices, steps: int) -> tuple[Matrices, bool]:
-        advance, policy = (by_coefficients, Coefficients._fields) if "from_update" in gains else (by_price, POLICY)
-        inputs = {name: gains[name] for name in ("transition", "update_root", "process_root", *policy)}
-        more, converged = iterate(advance, {"leftover_root": carried["leftover_root"]}, inputs, steps, SETTLED)
-        shock, renewal, update_root, whitener = align(
-            more["shock"], more.pop("renewal"), gains["update_root"], gains["whitener"]
-        )
-        size = shock.shape[-2]
-        # What the innovation and the noise add: to the offset from the Kalman estimate, and to the white leftover.
-        to_offset = side_by_side((shock[..., size:-size] - update_root) @ whitener, shock[..., -size:])
-        to_leftover = side_by_side(renewal[..., size:-size] @ whitener, renewal[..., -size:])
-        more["response"] = side_by_side(to_offset.mT, to_leftover.mT).mT
-        return more | {"recall": shock[..., :size], "retention": renewal[..., :size]} | foresight(gains), converged
-
-    def _mismatch(self, gains: Matrices) -> Tensor:
-        return mismatch_from(gains, torch.matmul(*align(gains["process_root"], gains["spent"].mT)))
+    def _mismatch(self, gains: Gains) -> Tensor:
+        analysis: RecursiveAnalysis = gains.analysis
+        return mismatch_from(gains, torch.matmul(*align(gains.system.process_root, analysis.spent.mT)))
 
     def _offset(
-        self, gains: Matrices, path: KalmanPath, extra: Sequence[Tensor], noise: Tensor
+        self, kalman: KalmanRun, own: RecursiveRun, path: KalmanPath, extra: Sequence[Tensor], noise: Tensor
     ) -> tuple[Tensor, tuple[Tensor, ...]]:
-        to_offset, to_leftover = apply(gains["response"], torch.cat([innovations(gains, path), noise], -1)).chunk(2, -1)
-        leftovers = recur(gains["retention"], to_leftover, extra[1])
-        offsets = recur(gains["transition"], to_offset + apply(gains["recall"], leftovers[..., :-1, :]), extra[0])
+        news = torch.cat([innovations(own.foresight, path), noise], -1)
+        to_offset, to_leftover = apply(own.response, news).chunk(2, -1)
+        leftovers = recur(own.retention, to_leftover, extra[1])
+        offsets = recur(kalman.transition, to_offset + apply(own.recall, leftovers[..., :-1, :]), extra[0])
         return offsets[..., 1:, :], (offsets[..., -1, :], leftovers[..., -1, :])
-
-
-def _matches(solution: Matrices, expected: Tensor, tolerance: float) -> bool:
-    found = solution["fingerprint"]
-    return found.shape == expected.shape and torch.allclose(found, expected, rtol=tolerance, atol=0)

@@ -5,11 +5,12 @@ where j = W' e + (I − W'W)^½ ξ. For any contraction W, j is white and indepe
 model's distribution. The leftover is carried as white noise v with υ = G v, so that no gain amplifies rounding.
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from pkf_torch.linalg import factor, gram, identity_like, polar, rule_of, side_by_side, spectral
-from pkf_torch.statespace.schedule import Matrices
 
 # A share this near 1 is spent whole.
 _ALL = 1 - 1e-12
@@ -31,8 +32,23 @@ _REST = rule_of(
 
 # A leftover that changes by less than this has converged.
 SETTLED = 1e-9
-# A planned policy's schedules.
-POLICY = ("worth", "price", "memory")
+
+
+class Policy(NamedTuple):
+    """A planned policy's schedules."""
+
+    worth: Tensor
+    price: Tensor
+    memory: Tensor
+
+
+class Spending(NamedTuple):
+    """`shock` maps (v, white innovation, ξ) to J, and `renewal` maps them to the next v. `spent` is Cov(z, j)."""
+
+    leftover_root: Tensor
+    shock: Tensor
+    renewal: Tensor
+    spent: Tensor
 
 
 def by_price(
@@ -43,7 +59,7 @@ def by_price(
     worth: Tensor,
     price: Tensor,
     memory: Tensor,
-) -> Matrices:
+) -> Spending:
     """Spend what is worth its price Ω: W = K⁻¹ G, with G = F' B L and K = F' Ω F, as far as ‖W‖ ≤ 1 allows.
 
     Held back so, W = (G G' + (K² − G G')₊)^-½ G. With no price and no memory this is the PKF.
@@ -53,7 +69,7 @@ def by_price(
     earning, paying = root.mT @ worth @ process_root, root.mT @ price @ root
     (unspent,) = spectral(gram(paying) - gram(earning), _POSITIVE_ROOT)
     share = (whitener @ known).mT @ polar(side_by_side(earning, unspent))[..., : earning.shape[-1]]
-    return _gains(known, share, process_root)
+    return _spend(known, share, process_root)
 
 
 def by_coefficients(
@@ -63,15 +79,14 @@ def by_coefficients(
     process_root: Tensor,
     from_update: Tensor,
     from_leftover: Tensor,
-) -> Matrices:
+) -> Spending:
     """J = Π u + Φ A υ + noise, the paper's equation 18."""
     carried = transition @ leftover_root
     wanted = side_by_side(from_leftover @ carried, from_update @ update_root)
-    return _gains(side_by_side(carried, update_root), (factor(gram(process_root)).whitener @ wanted).mT, process_root)
+    return _spend(side_by_side(carried, update_root), (factor(gram(process_root)).whitener @ wanted).mT, process_root)
 
 
-def _gains(known: Tensor, share: Tensor, process_root: Tensor) -> Matrices:
-    """`shock` maps (v, white innovation, ξ) to J, and `renewal` maps them to the next v. `spent` is Cov(z, j)."""
+def _spend(known: Tensor, share: Tensor, process_root: Tensor) -> Spending:
     clip, rest = spectral(gram(share.mT), _CLIP, _REST)
     share = share @ clip
     # (I − W W')^½ = I − W (I + (I − W'W)^½)⁻¹ W'.
@@ -80,9 +95,5 @@ def _gains(known: Tensor, share: Tensor, process_root: Tensor) -> Matrices:
     left = known - spent @ turned
     basis = polar(left, _DROPPED * torch.linalg.matrix_norm(known))
     reach = basis @ share
-    return {
-        "leftover_root": left @ basis.mT,
-        "shock": process_root @ side_by_side(share.mT, rest),
-        "renewal": side_by_side(basis - reach @ turned, -reach),
-        "spent": spent,
-    }
+    shock = process_root @ side_by_side(share.mT, rest)
+    return Spending(left @ basis.mT, shock, side_by_side(basis - reach @ turned, -reach), spent)

@@ -6,22 +6,24 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from pkf_torch.filters.cost import Stakes
 from pkf_torch.filters.gains import plan_kalman
-from pkf_torch.filters.recursive.planning import Task
+from pkf_torch.filters.recursive.solver import Task
 from pkf_torch.linalg import gram, trace
-from pkf_torch.statespace.schedule import Matrices, unroll
+from pkf_torch.statespace.schedule import unroll
+from pkf_torch.statespace.system import System
 
 _SETTLING_STEPS = 10_000
 
 
 @torch.no_grad()
-def tasks_of(parts: Matrices, weights: Sequence[float] | None, batch: torch.Size) -> list[Task]:
+def tasks_of(system: System, stakes: Stakes, weights: Sequence[float] | None, batch: torch.Size) -> list[Task]:
     """`weights` is None for an endless stream, whose task is its steady state."""
-    steady, start = weights is None, torch.zeros_like(parts["transition"][..., 0, :, :])
-    gains, _ = plan_kalman(parts, start, _SETTLING_STEPS if weights is None else len(weights), None)
-    course = {name: (parts | gains)[name].detach() for name in ("transition", "update_root", "process_root")}
-    scale = start.new_ones(1, 1, 1) if steady else parts["log_cost_scale"].exp()
-    schedules = [*course.values(), parts["cost"].detach(), scale]
+    steady = weights is None
+    start = torch.zeros_like(system.transition[..., 0, :, :])
+    _, kalman, _ = plan_kalman(system, start, _SETTLING_STEPS if weights is None else len(weights), None)
+    course = [schedule.detach() for schedule in (system.transition, kalman.update_root, system.process_root)]
+    schedules = [*course, stakes.cost.detach(), stakes.log_scale.exp()]
     weights = weights or [1.0]
 
     def covering(schedule: Tensor) -> Tensor:
@@ -32,8 +34,8 @@ def tasks_of(parts: Matrices, weights: Sequence[float] | None, batch: torch.Size
 
     tasks = []
     for item in itertools.product(*map(range, batch)):
-        kalman_cost = trace(covering(pick(gains["error_cov"], item))) @ start.new_tensor(weights)
-        own_course = {name: pick(schedule, item) for name, schedule in course.items()}
+        kalman_cost = trace(covering(pick(kalman.error_cov, item))) @ start.new_tensor(weights)
+        own_course = tuple(pick(schedule, item) for schedule in course)
         tasks.append(Task._make([*(covering(pick(part, item)) for part in schedules), kalman_cost, steady, own_course]))
     return tasks
 

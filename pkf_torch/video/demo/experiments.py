@@ -11,7 +11,8 @@ from tqdm import tqdm
 from pkf_torch.filters import KalmanFilter, PerceptualKalmanFilter, RecursivePerceptualFilter, TicFilter
 from pkf_torch.filters.linear import LinearFilter
 from pkf_torch.statespace.model import LinearGaussianModel
-from pkf_torch.video.degradations import Compose, Downsample, Luma
+from pkf_torch.video.degradations.base import Compose
+from pkf_torch.video.degradations.linear import Downsample, Luma
 from pkf_torch.video.texture import DynamicTexture
 
 LENGTHS = {"prediction": 256, "generation": 1024}

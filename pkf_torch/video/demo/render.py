@@ -8,14 +8,16 @@ import imageio.v3 as imageio
 import torch
 from torch import Tensor
 from torch.nn import functional
-from tqdm import tqdm
 
 from pkf_torch.storage import staged
 from pkf_torch.video.demo.experiments import Experiment
-from pkf_torch.video.files.clips import write_frames
+from pkf_torch.video.files.clips import picture_writer
 from pkf_torch.video.files.encoding import Encoding
-from pkf_torch.video.imaging import as_bytes, resize
+from pkf_torch.video.files.info import Frame
+from pkf_torch.video.ops.frames import as_bytes
+from pkf_torch.video.ops.imaging import resize
 from pkf_torch.video.panels import caption, caption_height, grid
+from pkf_torch.video.pipeline import Pipeline
 from pkf_torch.video.texture import DynamicTexture
 
 _DECODED_AT_ONCE = 8
@@ -50,8 +52,8 @@ def render_video(texture: DynamicTexture, experiment: Experiment, path: Path) ->
         grid(panels, _labels(experiment, step), 3, alerts=() if experiment.observed[step] else (_OBSERVATION,))
         for step, panels in zip(steps, _panels(texture, experiment, steps), strict=True)
     )
-    shown = tqdm(frames, f"{path.stem}: rendering", len(steps), unit="frame")
-    write_frames(path, shown, Fraction(30), Encoding(crf=21, speed="veryfast"), overwrite=True)
+    with picture_writer(path, Fraction(30), Encoding(crf=21, speed="veryfast"), overwrite=True) as put:
+        Pipeline().run(map(Frame, frames), lambda _, picture: put(picture), f"{path.stem}: rendering", count=len(steps))
 
 
 def render_stills(texture: DynamicTexture, experiment: Experiment, path: Path) -> None:

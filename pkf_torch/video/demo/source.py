@@ -10,7 +10,8 @@ from tqdm import tqdm
 from pkf_torch.storage import PathLike
 from pkf_torch.video.demo.water import water_frames
 from pkf_torch.video.files.clips import read_video
-from pkf_torch.video.imaging import as_bytes, resize
+from pkf_torch.video.ops.frames import as_bytes
+from pkf_torch.video.ops.imaging import resize
 from pkf_torch.video.texture import DynamicTexture, check_loadings
 
 _FEWEST_FRAMES = 5

@@ -1,19 +1,21 @@
 """Whole short clips as tensors."""
 
 import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from fractions import Fraction
 
 import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from pkf_torch.statespace.checks import as_count
 from pkf_torch.storage import PathLike
 from pkf_torch.video.files.encoding import Encoding
 from pkf_torch.video.files.info import Frame, VideoInfo
 from pkf_torch.video.files.reader import VideoReader
-from pkf_torch.video.files.writer import open_writer
-from pkf_torch.video.imaging import warn_if_unscaled
+from pkf_torch.video.files.writer import Write, open_writer
+from pkf_torch.video.ops.frames import warn_if_unscaled
 
 # 8 GB of float32.
 MOST_VALUES = 2**31
@@ -31,6 +33,7 @@ def read_video(
     `transform` is applied to each frame as it is read.
     """
     pictures: list[Tensor] = []
+    frames = None if frames is None else as_count("frames", frames, 1)
     with VideoReader(path) as reader:
         total = min((count for count in (frames, reader.count) if count), default=None)
         for frame in tqdm(itertools.islice(reader, frames), "reading", total, disable=not progress, unit="frame"):
@@ -50,24 +53,40 @@ def write_video(
     overwrite: bool = False,
 ) -> None:
     """Write frames, each (3, height, width) in [0, 1], as a video file, a GIF or a folder of PNG files."""
-    write_frames(path, frames, Fraction(rate), Encoding(lossless=lossless), overwrite=overwrite)
+    with picture_writer(path, Fraction(rate), Encoding(lossless=lossless), overwrite=overwrite) as put:
+        for picture in frames:
+            put(picture)
 
 
-def write_frames(
-    path: PathLike, frames: Iterable[Tensor], rate: Fraction, encoding: Encoding, *, overwrite: bool
-) -> None:
-    pictures = iter(frames)
-    first = next(pictures, None)
-    if first is None or first.ndim != 3 or len(first) != 3 or not first.is_floating_point():
-        raise ValueError("there are no frames, or they are not floats of shape (3, height, width).")
+@contextmanager
+def picture_writer(
+    path: PathLike, rate: Fraction, encoding: Encoding, *, overwrite: bool
+) -> Iterator[Callable[[Tensor], None]]:
+    """Yield a function that writes pictures at an even rate. The first sets the size."""
+    if not 0.01 <= rate <= 1000:
+        raise ValueError(f"rate is {rate}: pass 0.01 to 1000 frames a second.")
     rate = rate.limit_denominator(1001)
-    info = VideoInfo(first.shape[2], first.shape[1], rate, 1 / rate)
-    with open_writer(path, info, encoding, overwrite=overwrite) as write:
-        for index, picture in enumerate(itertools.chain([first], pictures)):
-            if picture.shape != first.shape:
-                raise ValueError(f"frame {index} has shape {tuple(picture.shape)}, and the first {tuple(first.shape)}.")
-            if not picture.sum().isfinite():
-                raise ValueError(f"frame {index} has values that are not finite.")
-            if index == 0:
-                warn_if_unscaled(picture)
-            write(Frame(picture, index, 1))
+    shapes: list[torch.Size] = []
+    writers: list[Write] = []
+    indices = itertools.count()
+
+    def put(picture: Tensor) -> None:
+        index = next(indices)
+        if picture.ndim != 3 or len(picture) != 3 or not picture.is_floating_point():
+            raise ValueError(f"frame {index} is not floats of shape (3, height, width).")
+        picture = picture.detach().float()
+        if not picture.sum().isfinite():
+            raise ValueError(f"frame {index} has values that are not finite.")
+        if index == 0:
+            warn_if_unscaled(picture)
+            info = VideoInfo(picture.shape[2], picture.shape[1], rate, 1 / rate)
+            writers.append(stack.enter_context(open_writer(path, info, encoding, overwrite=overwrite)))
+            shapes.append(picture.shape)
+        if picture.shape != shapes[0]:
+            raise ValueError(f"frame {index} has shape {tuple(picture.shape)}, and the first {tuple(shapes[0])}.")
+        writers[0](Frame(picture, index))
+
+    with ExitStack() as stack:
+        yield put
+        if not writers:
+            raise ValueError(f"there are no frames to write to {path}.")

@@ -44,6 +44,8 @@ _LOSSLESS_OPTIONS = {
     "ffv1": {},
     "png": {},
 }
+# x265 corrupts memory on smaller frames.
+_LEAST_HEVC = 64
 # The formats to choose among: planar ones, and the packed RGB that some encoders insist on.
 _FAMILIES = ("yuv4", "yuva4", "gray", "gbrp", "gbrap", "bgr0", "bgra", "rgb24", "rgba", "rgb48", "pal8")
 
@@ -92,6 +94,8 @@ def _choose_codec(suffix: str, info: VideoInfo, wanted: Encoding) -> str:
     if wanted.codec is not None:
         if wanted.codec not in CODECS:
             raise ValueError(f"the codec {wanted.codec!r} is unknown: choose among {', '.join(CODECS)}.")
+        if wanted.codec == "hevc" and min(info.width, info.height) < _LEAST_HEVC:
+            raise ValueError(f"hevc needs frames of {_LEAST_HEVC} pixels a side or more: choose another --codec.")
         return wanted.codec
     depth = bit_depth(av.VideoFormat(info.pixels))
     if suffix == ".webm":
@@ -107,7 +111,7 @@ def _choose_codec(suffix: str, info: VideoInfo, wanted: Encoding) -> str:
         return "prores"
     if suffix == ".mov" and needs_exact and (info.alpha or depth > 12):
         return "png"
-    return "hevc" if depth > 8 and suffix != ".avi" and min(info.width, info.height) >= 16 else "h264"
+    return "hevc" if depth > 8 and suffix != ".avi" and min(info.width, info.height) >= _LEAST_HEVC else "h264"
 
 
 def _options(codec: str, wanted: Encoding) -> dict[str, str]:

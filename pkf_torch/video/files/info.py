@@ -1,6 +1,5 @@
 """What a video is, apart from its pictures."""
 
-import math
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from typing import NamedTuple
@@ -9,11 +8,9 @@ import av
 import torch
 from torch import Tensor
 
-from pkf_torch.video.files.pixels import RGB_FORMATS, Colour, bit_depth
-from pkf_torch.video.imaging import resize
+from pkf_torch.video.files.pixels import RGB_FORMATS, Colour, Origin, bit_depth, is_grey, is_rgb
+from pkf_torch.video.ops.imaging import resize
 
-# A little more than 8K.
-MOST_PIXELS = 36_000_000
 PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".webp")
 
 
@@ -21,8 +18,21 @@ class Frame(NamedTuple):
     """A picture, (3 or 4, height, width), and its time and duration in units of the video's time base."""
 
     picture: Tensor
-    pts: int
-    duration: int
+    pts: int = 0
+    duration: int = 1
+    origin: Origin | None = None
+    guide: Tensor | None = None  # the same moment of another video
+    invented: bool = False  # whether its picture is only a stand-in
+
+    def with_colours(self, colours: Tensor) -> "Frame":
+        """The same frame with other colours, or grey, and with its alpha at their size."""
+        picture = colours.cpu().expand(3, -1, -1)
+        alpha = self.picture[3:]
+        if not len(alpha):
+            return self._replace(picture=picture)
+        if alpha.shape[1:] != picture.shape[1:]:
+            alpha = resize(alpha[None], picture.shape[1:])[0]
+        return self._replace(picture=torch.cat([picture, alpha]))
 
 
 @dataclass(frozen=True)
@@ -37,6 +47,14 @@ class VideoInfo:
     alpha: bool = False
     pixel_aspect: Fraction = Fraction(1)
     display_matrix: tuple[int, ...] | None = None
+
+    @property
+    def is_grey(self) -> bool:
+        return is_grey(av.VideoFormat(self.pixels))
+
+    @property
+    def is_rgb(self) -> bool:
+        return is_rgb(av.VideoFormat(self.pixels))
 
     def upright(self, picture: Tensor) -> Tensor:
         """A stored picture, turned and mirrored as a player shows it."""
@@ -66,9 +84,3 @@ class VideoInfo:
         """The same video, as if it had been stored in RGB of its own depth."""
         deep = bit_depth(av.VideoFormat(self.pixels)) > 8
         return replace(self, pixels=RGB_FORMATS[deep][self.alpha])
-
-
-def check_size(name: str, width: int, height: int) -> None:
-    if width * height > MOST_PIXELS:
-        limit = math.floor(MOST_PIXELS / 1e6)
-        raise ValueError(f"{name} is {width}×{height}, more than the limit of {limit} megapixels: scale it down.")

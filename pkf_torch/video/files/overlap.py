@@ -1,32 +1,41 @@
 """Decoding and encoding on a thread of their own, while the caller computes."""
 
 from collections import deque
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from pkf_torch.video.files.info import Frame
-from pkf_torch.video.files.writer import Write
 
 # A few frames in hand keep both threads busy while their times vary. Large frames get fewer, to bound the memory.
 _MOST_WAITING = 4
 _WAITING_PIXELS = 2**22
 
 
+Write = Callable[[Frame, Tensor], None]
+
+
+class Overlap(NamedTuple):
+    """The `pixels` of an output frame, and the `threads` that the caller's torch has meanwhile."""
+
+    pixels: int
+    threads: int
+
+
 @contextmanager
-def overlapped(
-    frames: Iterable[Frame], write: Write, *, pixels: int, threads: int
-) -> Iterator[tuple[Iterator[Frame], Write]]:
-    """Yield the same frames and writer, reading ahead and writing behind. Meanwhile the caller's torch has `threads`.
+def overlapped(frames: Iterable[Frame], write: Write, overlap: Overlap) -> Iterator[tuple[Iterator[Frame], Write]]:
+    """Yield the same frames and writer, reading ahead and writing behind.
 
     One thread does both, since reading also writes: it passes the other tracks on to the output.
     """
     source, usual_threads = iter(frames), torch.get_num_threads()
-    depth = min(max(_WAITING_PIXELS // pixels, 1), _MOST_WAITING)
+    depth = min(max(_WAITING_PIXELS // overlap.pixels, 1), _MOST_WAITING)
     writing: deque[Future[None]] = deque()
-    torch.set_num_threads(threads)
+    torch.set_num_threads(overlap.threads)
     # The thread's own small tensor operations should not start a second team of threads.
     pool = ThreadPoolExecutor(1, initializer=torch.set_num_threads, initargs=(1,))
 
@@ -39,8 +48,8 @@ def overlapped(
             reading.append(read())
             yield frame
 
-    def write_behind(frame: Frame) -> None:
-        writing.append(pool.submit(write, frame))
+    def write_behind(frame: Frame, output: Tensor) -> None:
+        writing.append(pool.submit(write, frame, output))
         if len(writing) > depth:
             writing.popleft().result()
 

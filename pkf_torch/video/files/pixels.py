@@ -1,14 +1,16 @@
 """Conversion between PyAV frames and RGB tensors in [0, 1]."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import av
 import numpy as np
 import torch
 from av.video.reformatter import ColorRange, Interpolation, VideoReformatter
 from torch import Tensor
-from torch.nn import functional
+
+from pkf_torch.video.files.siting import LEFT, Siting, siting_of, subsample
+from pkf_torch.video.ops.yuv import yuv_matrix
 
 UNSPECIFIED = 2
 # FFmpeg's tag numbers for colour matrices, and the shares of red and of blue in their luma.
@@ -33,10 +35,20 @@ class Colour:
     range: int = int(ColorRange.MPEG)
     primaries: int = 1
     transfer: int = 1
+    siting: Siting = LEFT
 
     @classmethod
     def of(cls, frame: av.VideoFrame) -> "Colour":
-        return cls(int(frame.colorspace), int(frame.color_range), int(frame.color_primaries), int(frame.color_trc))
+        tags = (frame.colorspace, frame.color_range, frame.color_primaries, frame.color_trc)
+        matrix, levels, primaries, transfer = map(int, tags)
+        return cls(matrix, levels, primaries, transfer, siting_of(frame))
+
+
+class Origin(NamedTuple):
+    """A frame as it was decoded, and the picture that it was read as."""
+
+    coded: av.VideoFrame
+    picture: Tensor
 
 
 def bit_depth(pixels: av.VideoFormat) -> int:
@@ -84,7 +96,8 @@ class Converter:
         picture[:3] /= _white(frame.format, frame.color_range)
         return picture.clamp_(0, 1)
 
-    def to_frame(self, picture: Tensor, pixels: str, colour: Colour) -> av.VideoFrame:
+    def to_frame(self, picture: Tensor, pixels: str, colour: Colour, origin: Origin | None = None) -> av.VideoFrame:
+        """With an `origin` of the same form, only the change from it is converted, so what is unchanged stays exact."""
         target, alpha = av.VideoFormat(pixels), len(picture) == 4
         picture = picture.detach().float().clamp(0, 1).cpu()
         if is_rgb(target):
@@ -94,31 +107,41 @@ class Converter:
             packed: Any = values.permute(1, 2, 0).numpy().astype(np.uint16 if deep else np.uint8, "C")
             frame = av.VideoFrame.from_ndarray(packed, format=RGB_FORMATS[deep][alpha])
             return self._scaler.reformat(frame, format=pixels)
-        frame = _to_yuv(picture, target, colour)
+        fits = origin is not None and origin.picture.shape == picture.shape and _same_form(origin.coded, target, colour)
+        frame = _to_yuv(picture, target, colour, origin if fits else None)
         frame.colorspace, frame.color_range = colour.matrix, colour.range
         frame.color_primaries, frame.color_trc = colour.primaries, colour.transfer
         return frame
 
 
-def _to_yuv(picture: Tensor, pixels: av.VideoFormat, colour: Colour) -> av.VideoFrame:
+def _same_form(coded: av.VideoFrame, pixels: av.VideoFormat, colour: Colour) -> bool:
+    same_range = (coded.color_range == ColorRange.JPEG) == (colour.range == ColorRange.JPEG)
+    same_layout = coded.format.name.replace("yuvj", "yuv") == pixels.name.replace("yuvj", "yuv")
+    return same_layout and same_range and (coded.colorspace == colour.matrix or is_grey(pixels))
+
+
+def samples_of(plane: av.video.plane.VideoPlane, pixels: av.VideoFormat) -> np.ndarray:
+    """A view of a planar frame's plane."""
+    kind = np.uint8 if bit_depth(pixels) == 8 else np.uint16
+    return np.frombuffer(memoryview(plane), kind).reshape(plane.height, -1)[:, : plane.width]
+
+
+def _to_yuv(picture: Tensor, pixels: av.VideoFormat, colour: Colour, origin: Origin | None) -> av.VideoFrame:
     """A planar YUV or grey frame. swscale would shift full-range colours by a level."""
-    red, blue = MATRICES.get(colour.matrix, MATRICES[_UNTAGGED_MATRIX])
-    luma = torch.tensor([red, 1 - red - blue, blue])
-    matrix = torch.stack([luma, (torch.eye(3)[2] - luma) / (2 - 2 * blue), (torch.eye(3)[0] - luma) / (2 - 2 * red)])
-    unit, most = 2 ** (bit_depth(pixels) - 8), 2 ** bit_depth(pixels) - 1
+    unit = 2 ** (bit_depth(pixels) - 8)
+    most = 2 ** bit_depth(pixels) - 1
     full = colour.range == ColorRange.JPEG
-    gains, zeros = ((most,) * 3, (0, 128, 128)) if full else ((219 * unit, 224 * unit, 224 * unit), (16, 128, 128))
-    values = torch.addmm(
-        torch.tensor(zeros)[:, None] * unit + 0.5, torch.tensor(gains)[:, None] * matrix, picture[:3].flatten(1)
-    )
-    planes = list(values.view_as(picture[:3])[: 1 if is_grey(pixels) else 3])
-    planes += [picture[3] * most + 0.5 if len(picture) == 4 else torch.full_like(planes[0], most)] * has_alpha(pixels)
+    gains = torch.tensor((most,) * 3 if full else (219 * unit, 224 * unit, 224 * unit))
+    matrix = gains[:, None] * yuv_matrix(MATRICES.get(colour.matrix, MATRICES[_UNTAGGED_MATRIX]))
+    change = picture if origin is None else picture - origin.picture
+    planes = list((matrix[: 1 if is_grey(pixels) else 3] @ change[:3].flatten(1)).view(-1, *picture.shape[1:]))
+    zeros = [0 if full else 16 * unit, 128 * unit, 128 * unit][: len(planes)]
+    if has_alpha(pixels):
+        planes.append(change[3] * most if len(change) == 4 else torch.full_like(planes[0], most))
+        zeros.append(0)
     frame = av.VideoFrame(picture.shape[2], picture.shape[1], pixels.name)
-    for plane, values in zip(frame.planes, planes, strict=True):
-        if values.shape != (plane.height, plane.width):
-            values = functional.interpolate(
-                values[None, None], (plane.height, plane.width), mode="bicubic", antialias=True
-            )[0, 0]
-        stored = np.frombuffer(memoryview(plane), np.uint8 if unit == 1 else np.uint16).reshape(plane.height, -1)
-        stored[:, : plane.width] = values.clamp_(0, most).numpy()
+    for index, (plane, values) in enumerate(zip(frame.planes, planes, strict=True)):
+        values = subsample(values, (plane.height, plane.width), colour.siting, smooth=origin is None)
+        start = zeros[index] if origin is None else samples_of(origin.coded.planes[index], pixels)
+        samples_of(plane, pixels)[:] = (values.numpy() + start + 0.5).clip(0, most)
     return frame

@@ -4,7 +4,7 @@ import itertools
 import re
 import struct
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from fractions import Fraction
 from pathlib import Path
 from typing import Any, Self
@@ -13,11 +13,11 @@ import av
 import av.filter
 from av.container import InputContainer
 from av.stream import Disposition
-from tqdm import tqdm
 
 from pkf_torch.storage import PathLike
-from pkf_torch.video.files.info import PICTURE_SUFFIXES, Frame, VideoInfo, check_size
-from pkf_torch.video.files.pixels import Colour, Converter, has_alpha
+from pkf_torch.video.files.info import PICTURE_SUFFIXES, Frame, VideoInfo
+from pkf_torch.video.files.pixels import Colour, Converter, Origin, has_alpha
+from pkf_torch.video.ops.frames import check_size
 
 # FFmpeg draws text files as pictures of a terminal.
 _TEXT_CODECS = ("ansi", "bintext", "xbin", "idf")
@@ -106,12 +106,8 @@ class VideoReader:
             # Raw streams have no timestamps, and joined ones may jump back.
             pts = frame.pts if frame.pts is not None else 0 if last is None else last + period
             last = pts if last is None or pts > last else last + period
-            yield Frame(converter.to_tensor(frame, alpha=info.alpha), last, frame.duration or period)
-
-    def with_progress(self, description: str, most: int | None = None) -> Iterable[Frame]:
-        """The frames, or the first `most`, under a progress bar."""
-        total = min((count for count in (most, self.count) if count), default=None)
-        return tqdm(itertools.islice(self, most), description, total, unit="frame")
+            picture = converter.to_tensor(frame, alpha=info.alpha)
+            yield Frame(picture, last, frame.duration or period, Origin(frame, picture))
 
     def _file_frames(self, container: InputContainer) -> Iterator[av.VideoFrame]:
         decoder: Any = self.stream.codec_context
@@ -141,6 +137,16 @@ class VideoReader:
             warnings.warn(
                 f"{self.path} is damaged or cut short: the {frames} frames that decode are used.", stacklevel=2
             )
+
+
+def in_step(readers: Sequence[VideoReader]) -> Iterator[Sequence[Frame]]:
+    """Their frames, paired by their order, until one ends."""
+    for index, frames in enumerate(itertools.zip_longest(*readers)):
+        ended = [reader.path for reader, frame in zip(readers, frames, strict=True) if frame is None]
+        if ended:
+            warnings.warn(f"{ended[0]} ends after {index} frames, so only those are used.", stacklevel=2)
+            return
+        yield frames
 
 
 def _open_container(path: Path) -> InputContainer:

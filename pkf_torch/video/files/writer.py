@@ -87,7 +87,12 @@ def open_writer(
                         )
                     picture = picture[:3]
                 gif = encoder.name == "gif"
-                coded = _with_palette(picture) if gif else converter.to_frame(picture, encoder.pixels, encoder.colour)
+                origin = frame.origin if stored.display_matrix == info.display_matrix else None
+                coded = (
+                    _with_palette(picture)
+                    if gif
+                    else converter.to_frame(picture, encoder.pixels, encoder.colour, origin)
+                )
                 coded.pts, coded.duration, coded.time_base = frame.pts, frame.duration, info.time_base
                 put(coded)
 
@@ -114,7 +119,7 @@ def _configure(context: Any, info: VideoInfo, encoder: Encoder) -> None:
     context.time_base, context.sample_aspect_ratio = info.time_base, info.pixel_aspect
     context.colorspace, context.color_range = encoder.colour.matrix, encoder.colour.range
     context.color_primaries, context.color_trc = encoder.colour.primaries, encoder.colour.transfer
-    context.options = dict(encoder.options)
+    context.options = encoder.options | {"chroma_sample_location": encoder.colour.siting.name}
 
 
 @contextmanager

@@ -1,0 +1,86 @@
+"""Finding the frames of a video that are to be invented."""
+
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from pkf_torch.storage import PathLike
+from pkf_torch.video.files.clips import read_video
+from pkf_torch.video.files.info import Frame, VideoInfo
+
+# A longer jump in the timestamps is a pause in the recording, not lost frames.
+LONGEST_GAP_SECONDS = 10
+# A repeat differs from the frame before only by its codec's noise: this share of the usual change, in energy.
+_REPEAT = 0.02
+
+
+@dataclass(frozen=True)
+class Gaps:
+    """Which frames to invent. `listed` counts the source's frames from 0."""
+
+    timestamps: bool = False
+    repeats: bool = False
+    listed: Sequence[range] = ()
+    extend: int = 0
+
+    def __bool__(self) -> bool:
+        return bool(self.timestamps or self.repeats or self.listed or self.extend)
+
+    def mark(self, frames: Iterable[Frame], info: VideoInfo) -> Iterator[Frame]:
+        """Each frame of the output, marked if it is to be invented. Those that are new hold the last picture."""
+        period, last, usual, index = 1 / (info.rate * info.time_base), None, 0.0, -1
+        for index, frame in enumerate(frames):
+            if self.timestamps and last is not None:
+                yield from (
+                    last._replace(pts=pts, duration=round(period), invented=True)
+                    for pts in _lost_times(last.pts, frame.pts, info)
+                )
+            repeated = False
+            if self.repeats and last is not None:
+                change = float((frame.picture - last.picture).square().mean())
+                repeated = change <= _REPEAT * usual
+                # Capping the change keeps a cut, or the end of a freeze, from making calm frames look like repeats.
+                usual = usual if repeated else 0.8 * usual + 0.2 * min(change, 3 * usual) if usual else change
+            last = frame._replace(duration=min(frame.duration, round(period))) if self.timestamps else frame
+            yield last._replace(invented=repeated or any(index in span for span in self.listed))
+        if any(span.start > index for span in self.listed):
+            warnings.warn(f"some frames listed for filling lie past the last, which is {index}.", stacklevel=2)
+        for count in range(1, self.extend + 1) if last is not None else ():
+            yield last._replace(pts=last.pts + round(count * period), duration=round(period), invented=True)  # type: ignore[union-attr]
+
+
+def _lost_times(before: int, after: int, info: VideoInfo) -> list[int]:
+    seconds = (after - before) * info.time_base
+    if seconds > LONGEST_GAP_SECONDS and seconds * info.rate > 1.5:
+        warnings.warn(f"a jump of over {LONGEST_GAP_SECONDS} seconds in the timestamps is left unfilled.", stacklevel=3)
+        return []
+    steps = round(seconds * info.rate)
+    return [before + round(step * (after - before) / steps) for step in range(1, steps)]
+
+
+def read_mask(masks: Sequence[PathLike | tuple[int, ...]], info: VideoInfo) -> Tensor:
+    """The union of pictures that are white where pixels are missing, and of boxes (x, y, width, height).
+
+    They lie on the upright frame, and the result, (height, width), lies as the frames are stored.
+    """
+    places = info.upright(torch.arange(info.height * info.width).view(info.height, info.width))
+    hidden, size = torch.zeros_like(places, dtype=torch.bool), f"{places.shape[1]}×{places.shape[0]}"
+    for mask in masks:
+        if isinstance(mask, tuple):
+            left, top, width, height = mask
+            part = torch.zeros_like(hidden)
+            part[top : top + height, left : left + width] = True
+        else:
+            part = read_video(mask, frames=1)[0].mean(0) > 0.5
+        if part.shape != places.shape:
+            raise ValueError(f"the mask is {part.shape[1]}×{part.shape[0]}, but the frames are {size}: resize it.")
+        if not part.any():
+            remedy = "a box must lie inside them" if isinstance(mask, tuple) else "a picture must have white in it"
+            raise ValueError(f"the mask {mask} covers nothing of the {size} frames: {remedy}.")
+        hidden |= part
+    if hidden.all():
+        raise ValueError(f"the mask covers the whole of the {size} frames, so nothing is left to fill it from.")
+    return hidden.flatten()[places.flatten().argsort()].view(info.height, info.width)

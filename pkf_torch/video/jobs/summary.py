@@ -1,0 +1,80 @@
+"""What a restoration found and did, in words."""
+
+import math
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from pkf_torch.video.networks.findings import Findings
+from pkf_torch.video.ops.imaging import block_means
+from pkf_torch.video.restorer import Restorer
+
+# On the 0-255 scale: damage below this level is not named, and a change below that one cannot be seen.
+_FAINT = 1.5
+_UNSEEN = 0.7
+# Every so many rows are enough to measure the change.
+_SAMPLED_ROWS = 7
+
+
+@dataclass
+class Summary:
+    """The frames taken, the runs of them that were invented, and sums over the others, on the 0-255 scale."""
+
+    frames: int = 0
+    invented: list[range] = field(default_factory=list)
+    measured: int = 0
+    found: Tensor = field(default_factory=lambda: torch.zeros(len(Findings._fields)))
+    least_level: float = math.inf
+    most_level: float = 0.0
+    squared_change: float = 0.0
+
+    def add_invented(self) -> None:
+        goes_on = bool(self.invented) and self.invented[-1].stop == self.frames
+        self.invented.append(range(self.invented.pop().start if goes_on else self.frames, self.frames + 1))
+        self.frames += 1
+
+    def add_findings(self, findings: Findings) -> None:
+        levels = 255 * torch.stack(findings).cpu()
+        self.frames += 1
+        self.measured += 1
+        self.found = self.found + levels
+        self.least_level = min(self.least_level, float(levels[0]))
+        self.most_level = max(self.most_level, float(levels[0]))
+
+    def add_change(self, before: Tensor, after: Tensor) -> None:
+        scale = after.shape[-1] // before.shape[-1]
+        after = after if scale == 1 else block_means(after, scale)
+        change = after[:, ::_SAMPLED_ROWS].cpu() - before[:, ::_SAMPLED_ROWS]
+        self.squared_change += 255**2 * float(change.square().mean())
+
+    def in_words(self, restorer: Restorer) -> str:
+        count = max(self.measured, 1)
+        found = Findings(*self.found / count)
+        level = (
+            f"{found.noise:.1f} (estimated)" if restorer.sigma is None else f"{255 * restorer.sigma:g} of 255 (given)"
+        )
+        if self.most_level > 1.3 * self.least_level + 1:
+            level += f", from {self.least_level:.1f} to {self.most_level:.1f}"
+        words = f"{self.frames} frame{'s' * (self.frames != 1)}, noise level {level}."
+        if restorer.sigma is None:
+            words += f" It found {_kinds(found)}."
+        change = math.sqrt(self.squared_change / count)
+        words += f" It changed the picture by {change:.1f} levels of 255 (RMS)."
+        only_cleaning = restorer.scale == 1 and not restorer.blur and not self.invented
+        if change < _UNSEEN and restorer.strength and only_cleaning:
+            words += (
+                " That is almost nothing: if you see damage, try --strength 2, --sigma 5 or `pkf fit --kind restorer`."
+            )
+        return words
+
+
+def _kinds(found: Findings) -> str:
+    kinds = []
+    if found.noise >= _FAINT:
+        coarse = found.coarse_luma > 3 * found.fine_luma
+        kind = "coarse grain or blotches" if coarse and found.compression < _FAINT else "noise"
+        kinds.append(kind + (", mostly in the colours" if found.coarse_chroma > 1.5 * found.coarse_luma else ""))
+    if found.compression >= _FAINT:
+        kinds.append(f"compression damage of level {found.compression:.1f}")
+    return ", and ".join(kinds) or "little damage"

@@ -1,0 +1,68 @@
+"""The default preset's network: a Kalman filter on Fourier tiles with local observation variances, then a refiner."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pkf_torch.video.networks.blind.damage import DamageEstimator
+from pkf_torch.video.networks.blind.grain import GrainStage
+from pkf_torch.video.networks.blind.refiner import Refiner
+from pkf_torch.video.networks.format1.fourier import MOTION, TwoScaleNetwork
+from pkf_torch.video.networks.format1.fourier_filter import KalmanStage
+from pkf_torch.video.networks.format1.noise import brightness_weights
+from pkf_torch.video.networks.format1.update import Update
+from pkf_torch.video.networks.network import Belief, TileStates
+from pkf_torch.video.ops.imaging import GREY, blur, shrink
+from pkf_torch.video.ops.tiles import at_tiles
+
+
+class BlindState(NamedTuple):
+    tiles: TileStates
+    luma: Tensor  # of the last frame as it came
+    age: Tensor
+
+
+class BlindFourierNetwork(TwoScaleNetwork):
+    search = MOTION._replace(full_size=True)
+    skips_repeats = True
+
+    def __init__(self, *, width: int, bands: int, channels: int, deep_channels: int) -> None:
+        super().__init__(DamageEstimator(1200, 96))
+        layout = self.noise.layout
+        self.coarse = KalmanStage(
+            layout, tile=8, chroma_reach=4, scale=4, bands=bands // 2, width=width // 2, local=True, clues=1
+        )
+        self.fine = KalmanStage(layout, tile=16, chroma_reach=3, scale=1, bands=bands, width=width, local=True, clues=1)
+        self.refiner = Refiner(channels, deep_channels, width)
+        self.perceptual = GrainStage(self.fine.luma.tiles.count, width)
+
+    def _update(self, frame: Tensor, profile: Tensor, belief: Belief | None, *, perceptual: bool) -> Belief:
+        seen = self.to_opponent(frame)
+        luma = seen[:, :1]
+        brightness = shrink(shrink(luma, 4), 2) * GREY
+        shares = brightness_weights(brightness).mean((1, 2, 3))
+        variance = (shares * profile[..., :3].exp().mean(-1)).sum(1)[:, None, None, None]
+        if belief is None:
+            states = TileStates()
+            age = torch.zeros(len(frame), dtype=torch.long, device=frame.device)
+            novelty = torch.ones_like(brightness)
+        else:
+            states, last, age = belief.stages[0]
+            # Where a codec only copied the last frame, its error is not new, and averaging gains nothing.
+            novelty = (blur(shrink(shrink((luma - last).square(), 4), 2)) / variance + 0.02).log() / 2
+        estimate, moved, update, states = self._filter(seen, profile, belief, states, [novelty])
+        predicted = estimate if moved is None else moved[:, :3]
+        summary = update.summary.T.reshape(*update.gain.shape[1:], -1)
+        estimate = self.refiner(estimate, seen, predicted, summary, variance.sqrt())
+        offset = self._offset(estimate[:, :1], moved, update, profile, brightness, age) if perceptual else None
+        return Belief(estimate, offset, (BlindState(states, luma, age + 1),))
+
+    def _offset(
+        self, luma: Tensor, moved: Tensor | None, update: Update, profile: Tensor, brightness: Tensor, age: Tensor
+    ) -> Tensor:
+        tiles = self.fine.luma.tiles
+        change = tiles.analyse(luma - (blur(luma, 4) if moved is None else moved[:, :1]))
+        bands, _ = self.noise.layout.in_tiles(profile, at_tiles(brightness, *change.shape[-2:]))
+        precision = (self.fine.luma.noise_bands @ bands).view_as(update.gain)
+        return tiles.synthesise(self.perceptual(self._moved_offset(moved), change, update, precision, age))

@@ -1,0 +1,78 @@
+"""A small spatial network that corrects the Kalman estimate, where the tiles' independent coefficients cannot."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from pkf_torch.video.ops.imaging import blur, shrink, stretch
+
+# Three pictures, each with four samples of luma and two of chroma at half size, then the colour and the level.
+_INPUTS = 3 * 6 + 3 + 3
+_LEAK = 0.1
+
+
+def convolution(inputs: int, outputs: int) -> nn.Sequential:
+    return nn.Sequential(nn.Conv2d(inputs, outputs, 3, padding=1), nn.LeakyReLU(_LEAK, inplace=True))
+
+
+def silent(layer: nn.Conv2d) -> nn.Conv2d:
+    """A last layer that starts by changing nothing."""
+    for parameter in layer.parameters():
+        nn.init.zeros_(parameter)
+    return layer
+
+
+def _halved(pictures: Tensor) -> Tensor:
+    return torch.cat([functional.pixel_unshuffle(pictures[:, :1], 2), shrink(pictures[:, 1:], 2)], 1)
+
+
+class Refiner(nn.Module):
+    """A U-Net of two levels, at a half and a quarter of the size, which have `width` and `deep` channels."""
+
+    def __init__(self, width: int, deep: int, summary_width: int) -> None:
+        super().__init__()
+        self.entry = convolution(_INPUTS, width)
+        self.down = nn.Conv2d(width, deep, 2, stride=2)
+        self.context = nn.Linear(summary_width, deep, bias=False)
+        self.middle = nn.Sequential(convolution(deep, deep), convolution(deep, deep))
+        self.up = nn.ConvTranspose2d(deep, width, 2, stride=2)
+        self.exit = nn.Sequential(convolution(width, width), silent(nn.Conv2d(width, 8, 3, padding=1)))
+        for layer in (self.entry, *self.middle, self.exit[0]):
+            nn.init.kaiming_normal_(next(layer.parameters()), _LEAK)
+
+    def forward(self, estimate: Tensor, seen: Tensor, predicted: Tensor, summary: Tensor, level: Tensor) -> Tensor:
+        """The pictures are in opponent colours. `level` is the damage's standard deviation, (batch, 1, 1, 1).
+
+        `summary` is what the Kalman filter's network made of each tile: (batch, rows, columns, width).
+        """
+        own, removed, moved = _halved(estimate), _halved(seen), _halved(predicted)
+        smooth = blur(torch.cat([own[:, :4].mean(1, keepdim=True), own[:, 4:]], 1), 2)
+        # Measuring in units that follow the damage lets one network serve every level.
+        unit = (level + 3 / 255).sqrt() * 0.25
+        detail = own - smooth[:, [0, 0, 0, 0, 1, 2]]
+        removed = (removed - own) / (level + 1 / 255)
+        inputs = [
+            _tamed(detail / (2 * unit)),
+            removed,
+            _tamed((moved - own) / unit),
+            smooth - 0.3,
+            (level.log() / 2 + 2).expand_as(smooth[:, :1]),
+            removed[:, :4].mean(1, keepdim=True),
+            torch.ones_like(smooth[:, :1]),
+        ]
+        fine = self.entry(torch.cat(inputs, 1).contiguous(memory_format=torch.channels_last))
+        coarse = self.down(fine)
+        context = self.context(summary).permute(0, 3, 1, 2)
+        context = functional.interpolate(context, coarse.shape[2:], mode="bilinear", align_corners=True)
+        coarse = functional.leaky_relu_(coarse + context / 4, _LEAK)
+        change = self.exit(self.up(self.middle(coarse)).add_(fine)) * (unit / 4 * level / (level + 2 / 255))
+        change = change.contiguous()
+        # The last two channels say how much of the chroma that was removed to give back.
+        luma = functional.pixel_shuffle(change[:, :4], 2)
+        chroma = torch.addcmul(change[:, 4:6], change[:, 6:], removed[:, 4:])
+        return estimate + torch.cat([luma, stretch(chroma, estimate.shape[2:])], 1)
+
+
+def _tamed(values: Tensor) -> Tensor:
+    """Strong edges would otherwise swamp the rest."""
+    return values * (1 + values.square() / 16).rsqrt()

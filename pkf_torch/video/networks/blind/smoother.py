@@ -1,0 +1,74 @@
+"""A learned Rauch–Tung–Striebel pass: s = f + G (the next s, moved back, − f), with a G for each tile and coefficient.
+
+It reads only the filtered frames and what was taken from them, so it suits any of the networks.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from pkf_torch.video.networks.format1.fourier import MOTION
+from pkf_torch.video.networks.format1.layers import Pooling, Readout, Summariser
+from pkf_torch.video.ops.imaging import blur
+from pkf_torch.video.ops.motion import estimate_motion, warp
+from pkf_torch.video.ops.tiles import energy, fourier_tiles
+
+_SEARCH = MOTION._replace(full_size=True, significance=3.0)
+_SOFTENING = 0.003
+# The share of the damage's variance that a filtered frame is taken to have kept.
+_ERROR_SHARE = 0.05
+
+
+class Link(NamedTuple):
+    """How a frame depends on the next: where its points go, and the gains of its luma and of its chroma."""
+
+    motion: Tensor
+    luma_gain: Tensor
+    chroma_gain: Tensor
+
+
+class Smoother(nn.Module):
+    """Pictures are in opponent colours, and their sides are multiples of `alignment`."""
+
+    alignment = 16
+
+    def __init__(self, width: int, bands: int) -> None:
+        super().__init__()
+        self.luma = fourier_tiles(16, 8)
+        self.chroma = fourier_tiles(16, 3)
+        self.luma_pooling = Pooling(self.luma.frequencies, 3, bands)
+        self.chroma_pooling = Pooling(self.chroma.frequencies, 1, bands // 3)
+        self.summariser = Summariser(3 * bands + bands // 3 + 3, width, reach=2)
+        self.luma_gain = Readout(width, self.luma.count, (-0.3, 0.0, 0.0), -0.5)
+        self.chroma_gain = Readout(width, self.chroma.count, (-0.3,), -0.5)
+
+    def link(
+        self, earlier: Tensor, later: Tensor, removed: Tensor, variance: Tensor, age: Tensor, memory: Tensor | None
+    ) -> tuple[Link, Tensor]:
+        """`removed` is the luma that filtering took from the earlier frame.
+
+        `variance`, that of its damage, and `age`, the frames before it, are (batch,).
+        """
+        with torch.set_grad_enabled(torch.is_grad_enabled() and not self.training):
+            motion = estimate_motion(
+                later[:, :1], earlier[:, :1], _ERROR_SHARE * variance[:, None, None, None], _SEARCH
+            )
+        change = warp(later, motion) - earlier
+        detail = earlier[:, :1] - blur(earlier[:, :1], 4)
+        variance = variance[:, None, None]
+        luma = [energy(self.luma.analyse(part)) / variance + _SOFTENING for part in (change[:, :1], detail, removed)]
+        chroma = energy(self.chroma.analyse(change[:, 1:])) / variance + _SOFTENING
+        grid = chroma.shape[1:]
+        youth = 1 / (1 + age.to(variance)[:, None, None])
+        overall = [part.expand(grid).reshape(1, -1) for part in (variance.log() / 2 + 3, 2 * youth, youth.sqrt())]
+        pooled = [part / 2 + 1 for part in (*self.luma_pooling(luma), *self.chroma_pooling([chroma]))]
+        summary, memory = self.summariser(pooled + overall, grid, memory)
+        luma_gain = self.luma_gain(summary, [part.log() for part in luma]).sigmoid()
+        return Link(motion, luma_gain, self.chroma_gain(summary, [chroma.log()]).sigmoid()), memory
+
+    def step_back(self, earlier: Tensor, smoothed_later: Tensor, link: Link) -> Tensor:
+        change = warp(smoothed_later, link.motion) - earlier
+        luma = self.luma.synthesise(self.luma.analyse(change[:, :1]) * link.luma_gain[:, None, None])
+        chroma = self.chroma.synthesise(self.chroma.analyse(change[:, 1:]) * link.chroma_gain[:, None, None])
+        return earlier + torch.cat([luma, chroma], 1)

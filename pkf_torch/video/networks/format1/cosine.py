@@ -1,0 +1,100 @@
+"""Cosine tiles, no motion, and chroma filtered only at a quarter of the size.
+
+The transform is orthogonal and nothing is moved, so each frame's spectra are the next one's prediction as they stand.
+Variances are in units of the noise's.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from pkf_torch.video.networks.format1.layers import SOFTENING, Pooling, Readout, Summariser
+from pkf_torch.video.networks.format1.noise import NoiseBands, NoiseEstimator
+from pkf_torch.video.networks.format1.perceptual import PerceptualStage
+from pkf_torch.video.networks.format1.update import Evidence, Update, kalman_step
+from pkf_torch.video.networks.network import Belief, Network, TileStates, enlarged_backdrop, smooth_backdrop
+from pkf_torch.video.ops.imaging import GREY, pad_to_multiple, shrink
+from pkf_torch.video.ops.tiles import at_tiles, cosine_tiles
+
+
+class CosineState(NamedTuple):
+    estimate: Tensor
+    error_var: Tensor
+    memory: Tensor
+
+
+class CosineStage(nn.Module):
+    """The Kalman filter x = a x + q, y = x + r on each coefficient of luma, or of all three opponent colours."""
+
+    noise_bands: Tensor
+
+    def __init__(self, layout: NoiseBands, *, tile: int, channels: int, scale: int, bands: int, width: int) -> None:
+        super().__init__()
+        self.layout = layout
+        self.tiles = cosine_tiles(tile)
+        weights = [layout.weights(self.tiles.radius / scale, chroma=channel > 0) for channel in range(channels)]
+        # Shrinking by `scale` divides the noise variance by its square.
+        self.register_buffer("noise_bands", torch.stack(weights, 1).flatten(0, 1) * scale**2, persistent=False)
+        # Chroma is placed far from luma, so that at first no band pools both.
+        apart = 9.0 * (torch.arange(channels) > 0).repeat(self.tiles.count)[:, None]
+        places = torch.cat([self.tiles.frequencies.repeat_interleave(channels, 0), apart], 1)
+        self.pooling = Pooling(places, 3, bands)
+        self.summariser = Summariser(3 * bands + layout.tile_inputs, width, reach=1)
+        self.process = Readout(width, len(places), (0.7, 0.7), -3.0)
+        self.decay = Readout(width, len(places), (-0.5, 0.5), 2.5)
+
+    def forward(
+        self, seen: Tensor, brightness: Tensor, profile: Tensor, state: CosineState | None
+    ) -> tuple[Tensor, CosineState, Update]:
+        """Returns the estimate, the next state, and the update."""
+        spectra = self.tiles.analyse(seen)
+        y = spectra.flatten(0, 2)
+        x, error_var, memory = state or (torch.zeros_like(y), torch.ones_like(y), None)
+        band_precision, inputs = self.layout.in_tiles(profile, at_tiles(brightness, *y.shape[2:]))
+        precision = (self.noise_bands @ band_precision).view_as(y)
+        energies = [torch.addcmul(y.new_full((), SOFTENING), values * precision, values) for values in (y - x, y)]
+        summary, memory = self.summariser(self.pooling([*energies, error_var]) + inputs, y.shape[1:], memory)
+        # Each channel has gains of its own, so it counts as further coefficients.
+        evidence = Evidence(y[:, None, None], x[:, None, None], error_var, [energy.log() for energy in energies])
+        estimate, update = kalman_step(evidence, summary, self.process, self.decay)
+        return (
+            self.tiles.synthesise(estimate.view_as(spectra)),
+            CosineState(estimate.view_as(y), update.gain, memory),
+            update,
+        )
+
+
+class CosineNetwork(Network):
+    """Its estimate is in RGB. Chroma finer than the coarse stage's passes through one gain per tile."""
+
+    alignment = 8
+    band_pixels = 2**22
+
+    def __init__(self, *, width: int, bands: int, noise: NoiseEstimator | None = None) -> None:
+        super().__init__(noise or NoiseEstimator(500))
+        self.coarse = CosineStage(self.noise.layout, tile=8, channels=3, scale=4, bands=2 * bands, width=width)
+        self.fine = CosineStage(self.noise.layout, tile=16, channels=1, scale=1, bands=bands, width=width)
+        self.passing = nn.Linear(width, 1)
+        self.perceptual = PerceptualStage(self.fine.tiles.count, width)
+
+    def _update(self, frame: Tensor, profile: Tensor, belief: Belief | None, *, perceptual: bool) -> Belief:
+        coarse, fine, offset = TileStates() if belief is None else belief.stages[0]
+        height, width = frame.shape[2:]
+        small = self.to_opponent(pad_to_multiple(shrink(frame, 4), self.coarse.tiles.stride))
+        backdrop = smooth_backdrop(small)
+        detail, coarse, update = self.coarse(small - backdrop, backdrop[:, :1] * GREY, profile, coarse)
+        share = self.passing(update.summary.T).sigmoid().view(update.gain.shape[1:])
+        share = self.fine.tiles.spread(at_tiles(share[:, None], height // 8 + 1, width // 8 + 1)[:, 0])
+        small = (backdrop + detail)[..., : height // 4, : width // 4]
+        backdrop = enlarged_backdrop(self.from_opponent(small))
+        rest = frame - backdrop
+        seen = rest.sum(1, keepdim=True).mul_(GREY)
+        detail, fine, update = self.fine(seen, shrink(small[:, :1], 2) * GREY, profile, fine)
+        estimate = torch.addcmul(backdrop, share, rest).add_(torch.addcmul(detail, share, seen, value=-1), alpha=GREY)
+        offset = self.perceptual(offset, update) if perceptual else None
+        return Belief(
+            estimate,
+            None if offset is None else self.fine.tiles.synthesise(offset),
+            (TileStates(coarse, fine, offset),),
+        )

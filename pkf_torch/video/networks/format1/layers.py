@@ -1,0 +1,84 @@
+"""The network that looks at a tile and its neighbours, and predicts how each coefficient moves."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+# Added to energies before their logarithm: far below the noise, they say nothing.
+SOFTENING = 0.3
+_MEMORY = 16
+# How fast these weights learn beside the others: pooling has far to move, and readouts feed an exponential.
+_POOLING_PACE = 4
+_READOUT_PACE = 0.3
+
+
+class Readout(nn.Module):
+    """One number per coefficient, from the tile's summary and from that coefficient's own features."""
+
+    def __init__(self, width: int, count: int, slopes: Sequence[float], bias: float) -> None:
+        super().__init__()
+        self.weight = nn.Parameter(torch.zeros(count, width))
+        self.bias = nn.Parameter(torch.full((count, 1), bias))
+        self.slopes = nn.Parameter(torch.tensor(slopes)[:, None].repeat(1, count))
+
+    def forward(self, summary: Tensor, features: Sequence[Tensor]) -> Tensor:
+        total = torch.addmm(self.bias, self.weight * _READOUT_PACE, summary)
+        for slope, feature in zip(self.slopes, features, strict=True):
+            total.addcmul_(slope[:, None], feature.flatten(1))
+        return total.view(features[0].shape)
+
+
+class Context(nn.Module):
+    """A residual block that shares what neighbouring tiles see."""
+
+    def __init__(self, width: int, dilation: int) -> None:
+        super().__init__()
+        narrow = 3 * width // 8
+        self.gather = nn.Linear(width, narrow)
+        self.share = nn.Conv2d(narrow, narrow, 3, padding=dilation, dilation=dilation)
+        self.scatter = nn.Linear(narrow, width)
+
+    def forward(self, hidden: Tensor) -> Tensor:
+        """Shapes: (batch, rows, columns, width) -> the same."""
+        shared = self.share(self.gather(hidden).relu_().permute(0, 3, 1, 2)).permute(0, 2, 3, 1)
+        return hidden + self.scatter(shared.relu_())
+
+
+class Pooling(nn.Module):
+    """The log of each kind of energy, averaged over learned bands of neighbouring frequencies."""
+
+    def __init__(self, frequencies: Tensor, kinds: int, bands: int) -> None:
+        super().__init__()
+        centres = frequencies[torch.linspace(0, len(frequencies) - 1, bands).round().long()]
+        closeness = (-torch.cdist(centres, frequencies).square() / 2).clamp_min(-7)
+        self.logits = nn.Parameter(closeness.repeat(kinds, 1, 1) / _POOLING_PACE)
+
+    def forward(self, energies: Sequence[Tensor]) -> list[Tensor]:
+        weights = (_POOLING_PACE * self.logits).softmax(-1)
+        return [(bands @ energy.flatten(1)).log_() for bands, energy in zip(weights, energies, strict=True)]
+
+
+class Summariser(nn.Module):
+    """Turns what is measured in each tile, around it and before it into one vector per tile."""
+
+    def __init__(self, inputs: int, width: int, reach: int) -> None:
+        """`reach` is the number of ever wider steps in which neighbours share what they see."""
+        super().__init__()
+        self.remembered = min(_MEMORY, width // 3)
+        self.entry = nn.Linear(inputs + self.remembered, width)
+        self.context = nn.Sequential(*(Context(width, 2**step) for step in range(reach)))
+
+    def forward(self, inputs: Sequence[Tensor], grid: torch.Size, memory: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Inputs of shape (any, tiles) -> the summary, (width, tiles), and the memory for the next frame."""
+        if memory is None:
+            memory = inputs[0].new_zeros(self.remembered, *grid)
+        hidden = self.context(self.entry(torch.cat([*inputs, memory.flatten(1)]).T).view(*grid, -1))
+        summary = functional.leaky_relu(hidden, 0.3).flatten(0, 2).T
+        return summary, torch.lerp(memory, _tanh(summary[: self.remembered]).reshape_as(memory), 0.25)
+
+
+def _tanh(values: Tensor) -> Tensor:
+    """On some processors, torch's own takes eight times as long as its sigmoid."""
+    return 2 * (2 * values).sigmoid() - 1

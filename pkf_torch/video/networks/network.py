@@ -1,0 +1,105 @@
+"""What the presets' networks share: a noise estimate, a belief that each frame updates, and bands for large frames."""
+
+import itertools
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from pkf_torch.video.networks.format1.noise import NoiseEstimator
+from pkf_torch.video.ops.imaging import GREY, blur, mix_channels, opponent_matrix, quadruple, shrink
+
+# What these two give is pinned for format 1.
+_LEAST_BAND = 256
+# Each band is filtered with this many rows of its neighbours, which hides the seams.
+_MARGIN = 48
+
+
+class Belief(NamedTuple):
+    """What is known after a frame."""
+
+    estimate: Tensor  # the Kalman estimate, in the colours that the network works in
+    offset: Tensor | None  # from its luma to the perceptual estimate's
+    stages: tuple[Any, ...]  # the network's own state, for each band of rows
+
+    def holding(self, last: "Belief", held: Tensor) -> "Belief":
+        """With the last belief's pictures for the batch items that are `held`."""
+        offset = self.offset if self.offset is None or last.offset is None else last.offset.where(held, self.offset)
+        return self._replace(estimate=last.estimate.where(held, self.estimate), offset=offset)
+
+
+class TileStates(NamedTuple):
+    """A network's state on its grids of tiles, in which the last three axes are (batch, rows, columns)."""
+
+    coarse: Any = None
+    fine: Any = None
+    offset: Tensor | None = None
+
+    @property
+    def batch_axis(self) -> int:
+        return -3
+
+
+class Network(nn.Module):
+    opponent: Tensor
+    perceptual: nn.Module
+    # Heights and widths are multiples of this.
+    alignment: int
+    # Large frames are filtered in bands of about this many pixels, to bound the memory.
+    band_pixels: int
+    # Whether it was trained to have repeated frames kept from it.
+    skips_repeats = False
+
+    def __init__(self, noise: NoiseEstimator) -> None:
+        super().__init__()
+        self.register_buffer("opponent", opponent_matrix(), persistent=False)
+        self.noise = noise
+
+    def to_opponent(self, frame: Tensor) -> Tensor:
+        return mix_channels(self.opponent, frame)
+
+    def from_opponent(self, frame: Tensor) -> Tensor:
+        return mix_channels(self.opponent.T, frame)
+
+    def forward(self, frame: Tensor, profile: Tensor, belief: Belief | None, *, perceptual: bool) -> Belief:
+        """Update the belief with an RGB frame, whose noise `profile` describes."""
+        height, width = frame.shape[2:]
+        count = math.ceil(height / max(self.band_pixels // width, _LEAST_BAND))
+        if count == 1:
+            return self._update(frame, profile, belief, perceptual=perceptual)
+        edges = [round(band * height / count / self.alignment) * self.alignment for band in range(count + 1)]
+        bands = []
+        for band, (top, bottom) in enumerate(itertools.pairwise(edges)):
+            rows = slice(max(top - _MARGIN, 0), bottom + _MARGIN)
+            before = belief and _rows(belief, rows)._replace(stages=belief.stages[band : band + 1])
+            after = self._update(frame[:, :, rows].contiguous(), profile, before, perceptual=perceptual)
+            bands.append(_rows(after, slice(top - rows.start, bottom - rows.start)))
+        estimates, offsets, stages = zip(*bands, strict=True)
+        return Belief(torch.cat(estimates, 2), torch.cat(offsets, 2) if perceptual else None, sum(stages, ()))
+
+    def picture(self, belief: Belief, realism: float) -> Tensor:
+        """The RGB picture at this realism, as noise that was clipped leaves it."""
+        picture = self._to_rgb(belief.estimate)
+        return picture.add(belief.offset, alpha=realism * GREY) if realism and belief.offset is not None else picture
+
+    def _update(self, frame: Tensor, profile: Tensor, belief: Belief | None, *, perceptual: bool) -> Belief:
+        raise NotImplementedError
+
+    def _to_rgb(self, estimate: Tensor) -> Tensor:
+        return estimate
+
+
+def _rows(belief: Belief, rows: slice) -> Belief:
+    offset = None if belief.offset is None else belief.offset[:, :, rows]
+    return belief._replace(estimate=belief.estimate[:, :, rows], offset=offset)
+
+
+def smooth_backdrop(small: Tensor) -> Tensor:
+    """Each stage filters the difference from a smoother picture, so that its states have mean zero."""
+    return quadruple(blur(shrink(small, 4)))
+
+
+def enlarged_backdrop(small: Tensor) -> Tensor:
+    """Sharpening first makes up for the blur of shrinking and stretching."""
+    return quadruple(torch.lerp(small, blur(small), -0.5))

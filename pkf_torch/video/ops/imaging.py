@@ -1,0 +1,128 @@
+"""Small operations on pictures of shape (batch, channels, height, width)."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+# Orthonormal, so white noise stays white. The first row is grey.
+_OPPONENT = [[3**-0.5] * 3, [2**-0.5, 0.0, -(2**-0.5)], [6**-0.5, -2 * 6**-0.5, 6**-0.5]]
+GREY = _OPPONENT[0][0]
+
+
+def opponent_matrix() -> Tensor:
+    """Maps RGB to one luma and two chroma channels. Its transpose maps back."""
+    return torch.tensor(_OPPONENT)
+
+
+def mix_channels(matrix: Tensor, pictures: Tensor) -> Tensor:
+    return (matrix.expand(len(pictures), -1, -1) @ pictures.flatten(2)).unflatten(2, pictures.shape[2:])
+
+
+def to_opponent(pictures: Tensor) -> Tensor:
+    return mix_channels(pictures.new_tensor(_OPPONENT), pictures)
+
+
+def from_opponent(pictures: Tensor) -> Tensor:
+    return mix_channels(pictures.new_tensor(_OPPONENT).T, pictures)
+
+
+def per_item(values: Tensor) -> Tensor:
+    """One value for each batch item, shaped to broadcast over its picture."""
+    return values[:, None, None, None]
+
+
+def blur(pictures: Tensor, times: int = 1) -> Tensor:
+    """The [1, 2, 1] / 4 filter along both axes, with the edges repeated."""
+    total = functional.pad(pictures, (times,) * 4, mode="replicate")
+    for _ in range(2 * times):
+        total = total[..., 1:, :] + total[..., :-1, :]
+        total = total[..., 1:] + total[..., :-1]
+    return total / 16**times
+
+
+def shrink(pictures: Tensor, factor: int) -> Tensor:
+    """The mean of each `factor` × `factor` block. Rows and columns that fill no block are dropped."""
+    # Adding slices is up to three times as fast as pooling.
+    if factor == 4:
+        return shrink(shrink(pictures, 2), 2)
+    if factor != 2:
+        return functional.avg_pool2d(pictures, factor)
+    rows = pictures[..., :-1:2, :] + pictures[..., 1::2, :]
+    return (rows[..., :-1:2] + rows[..., 1::2]).mul_(0.25)
+
+
+def stretch(pictures: Tensor, size: tuple[int, ...]) -> Tensor:
+    return functional.interpolate(pictures, size, mode="bilinear")
+
+
+def quadruple(pictures: Tensor) -> Tensor:
+    """`stretch` to four times the size, in a fraction of its time."""
+    shares = torch.arange(0.125, 1, 0.25, dtype=pictures.dtype, device=pictures.device)
+    padded = functional.pad(pictures, (1, 1, 1, 1), mode="replicate")
+    pairs = torch.stack([padded[..., :-1], padded[..., 1:]]).flatten(1)
+    wide = (pairs.T @ torch.stack([1 - shares, shares])).view(*padded.shape[:3], 1, -1)[..., 2:-2]
+    return torch.lerp(wide[:, :, :-1], wide[:, :, 1:], shares[:, None]).flatten(2, 3)[:, :, 2:-2]
+
+
+def resize(pictures: Tensor, size: tuple[int, ...]) -> Tensor:
+    """Resize for viewing: bicubic, without aliasing."""
+    return functional.interpolate(pictures, size, mode="bicubic", antialias=True).clamp(0, 1)
+
+
+def mirror_pad(pictures: Tensor, left: int, right: int, top: int, bottom: int) -> Tensor:
+    """Pad by reflection, or by repeating the edge where the picture is too small to reflect."""
+    fits = max(left, right) < pictures.shape[-1] and max(top, bottom) < pictures.shape[-2]
+    return functional.pad(pictures, (left, right, top, bottom), mode="reflect" if fits else "replicate")
+
+
+def pad_to_multiple(pictures: Tensor, multiple: int) -> Tensor:
+    height, width = pictures.shape[-2:]
+    if not (height % multiple or width % multiple):
+        return pictures
+    return mirror_pad(pictures, 0, -width % multiple, 0, -height % multiple)
+
+
+def double(pictures: Tensor) -> Tensor:
+    return functional.interpolate(pictures, scale_factor=2, mode="bicubic")
+
+
+def fill_holes(pictures: Tensor, known: Tensor) -> Tensor:
+    """Fill what is not `known` smoothly from around it, with ever larger averages. With nothing known, it is zero."""
+    pictures = pictures * known
+    if max(pictures.shape[2:]) == 1:
+        return pictures
+    total, weight = (functional.avg_pool2d(part, 2, ceil_mode=True) for part in (pictures, known.to(pictures)))
+    coarse = fill_holes(total / weight.clamp_min(0.25), weight > 0)
+    return torch.where(known, pictures, blur(stretch(coarse, pictures.shape[2:])))
+
+
+def gaussian_taps(pixels: float, like: Tensor) -> Tensor:
+    """A Gaussian of this standard deviation that sums to 1, with the dtype and device of `like`."""
+    reach = math.ceil(4 * pixels)
+    offsets = torch.arange(-reach, reach + 1, device=like.device).to(like)
+    return (-(offsets / max(pixels, 1e-3)).square() / 2).softmax(0)
+
+
+def gaussian_kernel(pixels: float, like: Tensor) -> Tensor:
+    taps = gaussian_taps(pixels, like)
+    return taps[:, None] * taps
+
+
+def gaussian_blur(pictures: Tensor, pixels: float) -> Tensor:
+    """Along the last two of any axes, with the edges mirrored."""
+    if not pixels or not pictures.numel():
+        return pictures
+    taps = gaussian_taps(pixels, pictures)
+    planes = mirror_pad(pictures.reshape(1, -1, *pictures.shape[-2:]), *[len(taps) // 2] * 4)
+    for shape in ((1, -1), (-1, 1)):
+        weights = taps.view(shape).expand(planes.shape[1], 1, -1, -1)
+        planes = functional.conv2d(planes, weights, groups=planes.shape[1])
+    return planes.reshape(pictures.shape)
+
+
+def block_means(pictures: Tensor, factor: int) -> Tensor:
+    """`shrink` for any leading axes, in which the blocks at the far edges may be smaller."""
+    small = functional.avg_pool2d(pictures.reshape(-1, 1, *pictures.shape[-2:]), factor, ceil_mode=True)
+    return small.view(*pictures.shape[:-2], *small.shape[-2:])

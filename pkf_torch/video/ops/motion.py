@@ -1,0 +1,81 @@
+"""Dense motion from the last estimate to the new frame, by coarse-to-fine Lucas–Kanade."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from pkf_torch.video.ops.imaging import blur, shrink, stretch
+
+
+class MotionSearch(NamedTuple):
+    """How motion is looked for. A network's weights depend on these, so each architecture states its own."""
+
+    # The pyramid's levels, from half size down, and the smallest side of any.
+    levels: int
+    smallest_side: int
+    # The side of the blocks that share one vector, in a level's pixels.
+    block: int
+    # Below this chi-square a motion could be noise, and following it would blur a still picture.
+    significance: float
+    # The spread, in a level's pixels, of the step expected at that level.
+    step_spread: float
+    # Whether a last step is taken at full size.
+    full_size: bool
+
+
+def estimate_motion(previous: Tensor, current: Tensor, noise_var: Tensor, search: MotionSearch) -> Tensor:
+    """Where each point of `current` was in `previous`, as an offset in half picture sizes.
+
+    The pictures are (batch, channels, height, width), and `noise_var`, (batch, 1, 1, 1), is that of `current`.
+    The result has one vector for each block of the finest level: (batch, 2, rows, columns), x first.
+    """
+    pyramid = [torch.cat([shrink(previous, 2), shrink(current, 2)], 1)]
+    while len(pyramid) < search.levels and min(pyramid[-1].shape[2:]) >= 2 * search.smallest_side:
+        pyramid.append(shrink(blur(pyramid[-1]), 2))
+    motion = previous.new_zeros(len(previous), 2, 1, 1)
+    coarsest = len(pyramid) - 1
+    for level in (coarsest, *range(coarsest, -1, -1)):
+        motion, chi_square = _refine(motion, pyramid[level], noise_var / 4 ** (level + 1), search)
+    if search.full_size:
+        motion, chi_square = _refine(motion, torch.cat([previous, current], 1), noise_var, search)
+    return motion * chi_square.square() / (chi_square.square() + search.significance**2)
+
+
+def warp(pictures: Tensor, motion: Tensor, mode: str = "bicubic") -> Tensor:
+    """Move pictures along `motion`, repeating their edges."""
+    batch, _, height, width = pictures.shape
+    grid = stretch(motion, (height, width))
+    grid[:, 0] += (2 * torch.arange(width, device=grid.device, dtype=grid.dtype) + 1) / width - 1
+    grid[:, 1] += (2 * torch.arange(height, device=grid.device, dtype=grid.dtype)[:, None] + 1) / height - 1
+    # On the CPU only the batch is shared among threads, so one picture goes as several bands.
+    bands = 2 if batch == 1 and height % 2 == 0 else 1
+    grid = grid.permute(0, 2, 3, 1).reshape(batch * bands, -1, width, 2)
+    moved = functional.grid_sample(pictures.expand(batch * bands, -1, -1, -1), grid, mode, "border", False)
+    return moved.transpose(0, 1).reshape(1, -1, height, width) if bands > 1 else moved
+
+
+def _refine(motion: Tensor, pair: Tensor, noise_var: Tensor, search: MotionSearch) -> tuple[Tensor, Tensor]:
+    """One regularised least-squares step, and the chi-square of the whole motion against none."""
+    height, width = pair.shape[2:]
+    previous, current = pair.chunk(2, 1)
+    moved = warp(previous, motion, "bilinear")
+    padded = functional.pad(moved, (1, 1, 1, 1), mode="replicate")
+    dx = (padded[..., 1:-1, 2:] - padded[..., 1:-1, :-2]) / 2
+    dy = (padded[..., 2:, 1:-1] - padded[..., :-2, 1:-1]) / 2
+    change = current - moved
+    change = change - change.mean((2, 3), keepdim=True)
+    products = torch.cat([dx * dx, dx * dy, dy * dy, dx * change, dy * change, change * change], 1)
+    sums = blur(shrink(products, search.block), 2)
+    xx, xy, yy, xt, yt, tt = (sums if pair.shape[1] == 2 else sums.unflatten(1, (6, -1)).mean(2)).unbind(1)
+    window = 12 * search.block**2
+    # What motion cannot explain counts as noise, so that a cut or a splash moves nothing.
+    variance = (torch.maximum(noise_var[:, 0], tt / 2) + 1e-8) / window
+    ridge = variance / search.step_spread**2 + 0.01 * (xx + yy)
+    determinant = (xx + ridge) * (yy + ridge) - xy * xy
+    step_x, step_y = ((yy + ridge) * xt - xy * yt) / determinant, ((xx + ridge) * yt - xy * xt) / determinant
+    start_x, start_y = stretch(motion, xx.shape[1:]).unbind(1)
+    x, y = start_x * width / 2 + step_x.clamp(-2, 2), start_y * height / 2 + step_y.clamp(-2, 2)
+    chi_square = (xx * x * x + 2 * xy * x * y + yy * y * y) / variance
+    return torch.stack([2 * x / width, 2 * y / height], 1), chi_square[:, None]

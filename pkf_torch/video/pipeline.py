@@ -1,0 +1,81 @@
+"""The one frame loop: from a source, through filters, to a sink."""
+
+import itertools
+import time
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from pkf_torch.filters.contract import Filter
+from pkf_torch.video.files.info import Frame
+from pkf_torch.video.files.overlap import Overlap, overlapped
+
+# Takes a frame of the source, and what the filters made of it.
+Sink = Callable[[Frame, Tensor], None]
+
+
+class Timing(NamedTuple):
+    frames: int
+    seconds: float
+
+
+def colours(frame: Frame) -> Tensor:
+    return frame.picture[:3]
+
+
+@dataclass
+class Pipeline:
+    """`feed` gives the first filter's input for a frame. `watch` is shown each frame, and a filter's state after it.
+
+    The sink gets every frame with its own output, in order, whatever the filters' delays.
+    """
+
+    filters: Sequence[Filter[Any]] = ()
+    feed: Callable[[Frame], Tensor] = colours
+    watch: Callable[[Frame, Filter[Any], Any], None] = lambda frame, filter, state: None
+    device: torch.device | None = None
+    seed: int = 0
+    overlap: Overlap | None = None
+
+    @torch.inference_mode()
+    def run(
+        self, source: Iterable[Frame], sink: Sink, label: str, *, count: int | None = None, most: int | None = None
+    ) -> Timing:
+        """`count` is how many frames the source is thought to have, and only the first `most` are taken."""
+        started = time.perf_counter()
+        total = min((known for known in (count, most) if known), default=None)
+        frames: Iterable[Frame] = itertools.islice(source, most)
+        done = 0
+        with ExitStack() as stack:
+            bar = stack.enter_context(tqdm(desc=label, total=total, unit="frame", disable=None))
+            if self.overlap is not None:
+                frames, sink = stack.enter_context(overlapped(frames, sink, self.overlap))
+            generator = torch.Generator(self.device or "cpu").manual_seed(self.seed)
+            pairs = ((frame, self.feed(frame).to(self.device)) for frame in frames)
+            for filter in self.filters:
+                pairs = self._through(filter, pairs, generator)  # type: ignore[assignment]
+            for frame, output in pairs:
+                sink(frame, output)
+                bar.update()
+                done += 1
+        return Timing(done, time.perf_counter() - started)
+
+    def _through(
+        self, filter: Filter[Any], pairs: Iterable[tuple[Frame, Tensor]], generator: torch.Generator
+    ) -> Iterator[tuple[Frame, Tensor]]:
+        state = filter.initial_state()
+        waiting: deque[Frame] = deque()
+        for frame, picture in pairs:
+            guide: dict[str, Any] = {} if frame.guide is None else {"guide": frame.guide.to(picture.device)}
+            output, state = filter.step(picture, state, generator=generator, **guide)
+            self.watch(frame, filter, state)
+            waiting.append(frame)
+            if len(waiting) > filter.delay:
+                yield waiting.popleft(), output
+        yield from zip(waiting, filter.flush(state), strict=True)

@@ -1,0 +1,253 @@
+"""The restorer: it checks the options, and chains the stages that they ask for."""
+
+import math
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from pkf_torch.filters.missing import Missing, checked_missing
+from pkf_torch.statespace.checks import as_count, as_share
+from pkf_torch.storage import PathLike, blaming, open_model, save_model
+from pkf_torch.video.networks import registry
+from pkf_torch.video.networks.blind.smoother import Smoother
+from pkf_torch.video.networks.findings import Findings, findings_of
+from pkf_torch.video.networks.network import Network
+from pkf_torch.video.networks.registry import Design, Preset
+from pkf_torch.video.networks.replacing import hand_over
+from pkf_torch.video.ops.frames import checked_blur, checked_sigma
+from pkf_torch.video.ops.tile_statistics import Pyramid
+from pkf_torch.video.scene import Scene
+from pkf_torch.video.stages.blend import Blend, Clamp
+from pkf_torch.video.stages.denoise import Denoise
+from pkf_torch.video.stages.enlarge import Enlarge
+from pkf_torch.video.stages.fill import Fill
+from pkf_torch.video.stages.match import MatchScene
+from pkf_torch.video.stages.smooth import Smooth
+from pkf_torch.video.stages.stage import Chain, Stage, StreamState, Tuning, VideoFilter
+
+MOST_STRENGTH = 8
+MOST_LOOKAHEAD = 32
+
+
+class Restorer(VideoFilter):
+    """Restores video as it streams: (*batch, time, 3, height, width) in [0, 1] -> the same, `scale` times as large.
+
+    Get one from `Restorer.pretrained` or `Restorer.load`. The constructor's has random weights, for training.
+
+    `realism` runs from 0, the least error, to 1, the detail and motion of clean footage. `sigma` is the level of white
+    noise in the frames' units; None estimates the damage. `strength` scales what is taken for damage, and
+    `chroma_strength` scales that again in the colours: 0 leaves them alone. `blur` is the standard deviation, in
+    pixels, of a Gaussian blur to undo. Grey frames have one channel.
+
+    With a `lookahead`, each frame gains from that many later ones. `step` and `run` are then that many frames late,
+    and `flush` gives the rest.
+
+    NaN marks what was not observed. A frame of NaN repeats the last, unless there is a `scene` or `fill_gaps` is set:
+    then the motion carries on. Only those two draw noise, one white picture of the output's size per frame.
+    """
+
+    network: Network
+    upscaler: nn.Module
+    smoother: Smoother | None
+
+    def __init__(
+        self,
+        *,
+        preset: Preset = "default",
+        realism: float = 1.0,
+        sigma: float | None = None,
+        strength: float = 1.0,
+        chroma_strength: float = 1.0,
+        lookahead: int = 0,
+        scale: int = 1,
+        blur: float = 0.0,
+        scene: Scene | None = None,
+        fill_gaps: bool = False,
+        missing: Missing = "detect",
+    ) -> None:
+        super().__init__()
+        if not isinstance(scene, Scene | None):
+            raise TypeError(f"scene is a {type(scene).__name__}: pass a Scene, from Scene.fit or Scene.load.")
+        if as_count("scale", scale) not in (1, 2, 4):
+            raise ValueError(f"scale is {scale}: pass 1, 2 or 4.")
+        if as_count("lookahead", lookahead) > MOST_LOOKAHEAD:
+            raise ValueError(f"lookahead is {lookahead}, and the most is {MOST_LOOKAHEAD}: later frames add nothing.")
+        self._tuning = Tuning()
+        self.realism = realism
+        self.sigma = sigma
+        self.strength = strength
+        self.chroma_strength = chroma_strength
+        self.missing = missing
+        self._lookahead = lookahead
+        self._scale = scale
+        self._blur = checked_blur(blur)
+        self._pyramid = Pyramid() if fill_gaps or scene is not None else None
+        # `load` passes a file's design in place of a preset's.
+        design = preset if isinstance(preset, Design) else registry.preset_design(preset)
+        self._adopt(design, design.build())
+        self.scene = scene
+
+    @property
+    def realism(self) -> float:
+        """From 0, the estimate of least error, to 1, the one that looks and moves like the real thing."""
+        return self._tuning.realism
+
+    @realism.setter
+    def realism(self, value: float) -> None:
+        self._tuning.realism = as_share("realism", value)
+
+    @property
+    def sigma(self) -> float | None:
+        return self._tuning.sigma
+
+    @sigma.setter
+    def sigma(self, value: float | None) -> None:
+        self._tuning.sigma = None if value is None else checked_sigma(value)
+
+    @property
+    def strength(self) -> float:
+        return self._tuning.strength
+
+    @strength.setter
+    def strength(self, value: float) -> None:
+        self._tuning.strength = _checked_strength("strength", value)
+
+    @property
+    def chroma_strength(self) -> float:
+        return self._tuning.chroma_strength
+
+    @chroma_strength.setter
+    def chroma_strength(self, value: float) -> None:
+        self._tuning.chroma_strength = _checked_strength("chroma_strength", value)
+
+    @property
+    def missing(self) -> Missing:
+        return self._tuning.missing
+
+    @missing.setter
+    def missing(self, value: Missing) -> None:
+        self._tuning.missing = checked_missing(value)
+
+    @property
+    def lookahead(self) -> int:
+        return self._lookahead
+
+    @property
+    def blur(self) -> float:
+        return self._blur
+
+    @property
+    def scale(self) -> int:
+        return self._scale
+
+    @property
+    def preset(self) -> Preset:
+        """The preset that its design first shipped as."""
+        return self.design.preset
+
+    @property
+    def noise_size(self) -> int:
+        """The channels of `noise=`, which is (*batch, time, noise_size, height, width) at the output's size."""
+        return int(self._stage().draws_noise)
+
+    @classmethod
+    def pretrained(cls, *, preset: Preset = "default", **options: Any) -> Self:
+        """A restorer that ships with the package, frozen and in evaluation mode. It takes the constructor's options."""
+        return cls.load(registry.shipped_file(preset), **options)
+
+    @classmethod
+    def load(cls, path: PathLike, **options: Any) -> Self:
+        """A saved restorer, frozen and in evaluation mode. Call `requires_grad_()` on it to train it further."""
+        with open_model(path, "restorer") as (tensors, settings):
+            design = registry.design_from_settings(settings)
+        if design.architecture not in registry.ARCHITECTURES:
+            raise ValueError(
+                f"{path} has the architecture {design.architecture!r}, which is unknown: upgrade pkf-torch."
+            )
+        # Building a network draws its first weights, which must not move the caller's random stream.
+        with torch.random.fork_rng(devices=[]):
+            restorer = cls(preset=design, **options)  # type: ignore[arg-type]
+        with blaming(path, "restorer"):
+            parts_of(restorer).load_state_dict(tensors)
+        return restorer.requires_grad_(False).eval()
+
+    def save(self, path: PathLike) -> None:
+        """Save the weights, with their architecture and sizes. The options and the scene are not part of the file."""
+        save_model(path, "restorer", parts_of(self).state_dict(), self.design.settings())
+
+    def noise_level(self, state: StreamState) -> Tensor:
+        """The noise level of the last frame, at mid grey and in the frames' units: (*batch,)."""
+        return self.findings(state).noise
+
+    def findings(self, state: StreamState) -> Findings:
+        """The damage found in the last frame that went in, as standard deviations in the frames' units."""
+        self._check_owner(state)
+        filtering = self._stage().memory_of(Denoise, state.memory)
+        if state.size is None or filtering is None:
+            raise ValueError("the stream has had no frame yet, so it has no noise level.")
+        found = findings_of(filtering.profile, self.network.noise.layout)
+        return Findings(*(part.view(state.size[:-3]) / math.sqrt(3 / state.size[-3]) for part in found))
+
+    def extra_repr(self) -> str:
+        return f"preset={self.preset}, realism={self.realism}, sigma={self.sigma}, scale={self.scale}"
+
+    def _default_tensor(self) -> Tensor:
+        return self.network.opponent
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        # The stages only borrow these, so that each has one name in the `state_dict`.
+        if name in (*registry.PARTS, "scene") and hasattr(self, "scene"):
+            self.__dict__["_chain"] = Chain(self._stages(), self._tuning)
+
+    def _stage(self) -> Chain:
+        return self._chain  # type: ignore[return-value]
+
+    def _stages(self) -> list[Stage[Any]]:
+        tuning = self._tuning
+        stages: list[Stage[Any]] = []
+        if self.scene is not None:
+            stages.append(MatchScene(self.scene, self._scale, self._blur, tuning))
+        stages.append(Denoise(self.network, tuning, notes_plain=self._lookahead > 0))
+        if self._lookahead and self.smoother is not None:
+            stages.append(Smooth(self.smoother, self._lookahead, tuning))
+        stages.append(Blend(tuning))
+        if self._scale > 1 or self._blur:
+            stages.append(Enlarge(self.upscaler, self._scale, self._blur, tuning))
+        if self._pyramid is not None:
+            stages.append(Fill(self._pyramid, self._scale, tuning))
+        if not isinstance(stages[-1], Blend):
+            stages.append(Clamp(tuning))
+        return stages
+
+    def _adopt(self, design: Design, parts: nn.ModuleDict) -> None:
+        if self._lookahead and "smoother" not in parts:
+            raise ValueError(f"a {design.architecture} model cannot look ahead: leave out lookahead, or use a preset.")
+        self.design = design
+        for name in registry.PARTS:
+            setattr(self, name, getattr(parts, name, None))
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *others: Any, **options: Any) -> None:
+        """Weights of another released design bring their architecture with them."""
+        own = {name.removeprefix(prefix): value for name, value in state_dict.items() if name.startswith(prefix)}
+        shapes = registry.shapes_of(own)
+        old = parts_of(self)
+        design = None if shapes == registry.shapes_of(old.state_dict()) else registry.design_with_shapes(shapes)
+        if design is not None:
+            new = registry.build_quietly(design)
+            self._adopt(design, new)
+            hand_over(old, new)
+        super()._load_from_state_dict(state_dict, prefix, *others, **options)
+
+
+def parts_of(restorer: Restorer) -> nn.ModuleDict:
+    """The modules whose weights a restorer's file holds."""
+    parts = {name: getattr(restorer, name) for name in registry.PARTS}
+    return nn.ModuleDict({name: part for name, part in parts.items() if part is not None})
+
+
+def _checked_strength(name: str, value: float) -> float:
+    if not 0 <= value <= MOST_STRENGTH:
+        raise ValueError(f"{name} is {value}: pass 0 to {MOST_STRENGTH}, where 1 is the usual.")
+    return float(value)

@@ -1,0 +1,36 @@
+"""Taking each batch item's memory from one of two."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from pkf_torch.video.stages.stage import Picture
+
+Memory = TypeVar("Memory")
+
+
+def choose(mask: Tensor, chosen: Memory, other: Memory, axis: int = 0) -> Memory:
+    """`chosen` for the items where `mask`, (batch,), is true. A record's `batch_axis` holds for all within it."""
+    first: Any = chosen
+    second: Any = other
+    if first is None or second is None:
+        return other if first is None else chosen
+    if isinstance(first, Tensor):
+        first = torch.where(mask.view(-1, *[1] * (first.ndim - 1 - axis % first.ndim)), first, second)
+    elif isinstance(first, tuple):
+        axis = getattr(first, "batch_axis", axis)
+        parts = [choose(mask, *pair, axis) for pair in zip(first, second, strict=True)]
+        first = type(first)(*parts) if hasattr(first, "_fields") else tuple(parts)
+    return first
+
+
+def restarting(
+    advance: Callable[[Picture, Memory | None], tuple[Picture, Memory]], picture: Picture, memory: Memory | None
+) -> tuple[Picture, Memory]:
+    """`advance`, with no memory for the items that the picture says have no past."""
+    going_on = advance(picture, memory)
+    if picture.restart is None or memory is None:
+        return going_on
+    return choose(picture.restart, advance(picture, None), going_on)

@@ -1,0 +1,111 @@
+"""Taking the damage out of each frame as it comes."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pkf_torch.linalg import holds
+from pkf_torch.video.networks.format1.noise import FLOOR, NoiseState, luma_variance, noise_level, unclip
+from pkf_torch.video.networks.network import Belief, Network
+from pkf_torch.video.ops.imaging import fill_holes, pad_to_multiple, per_item
+from pkf_torch.video.stages.choosing import choose, restarting
+from pkf_torch.video.stages.stage import Picture, Stage, Tuning
+
+# What a masked pixel keeps of its last estimate each frame. The rest comes from around it.
+_HOLD = 0.9
+# A frame repeats the last if no sample moves by the noise's level, and their mean square is this share of its variance.
+_REPEAT = 0.02
+# A picture that is held for longer is a still one, and what does not change in it belongs to it.
+_MOST_REPEATS = 4
+
+
+class Filtering(NamedTuple):
+    noise: NoiseState | None
+    profile: Tensor
+    belief: Belief
+    frame: Tensor | None  # the last one that was filtered
+    repeats: Tensor
+
+
+class Denoise(Stage[Filtering]):
+    """A network's Kalman filter, with the perceptual filter on top. With `notes_plain`, it notes realism 0 too."""
+
+    def __init__(self, network: Network, tuning: Tuning | None = None, *, notes_plain: bool = False) -> None:
+        super().__init__(tuning)
+        self.network = network
+        self.notes_plain = notes_plain
+
+    def describe(self) -> str:
+        return f"denoise with {type(self.network).__name__}"
+
+    def advance(self, picture: Picture, memory: Filtering | None) -> tuple[Picture, Filtering]:
+        return restarting(self._advance, picture, memory)
+
+    def _advance(self, picture: Picture, memory: Filtering | None) -> tuple[Picture, Filtering]:
+        height, width = picture.pixels.shape[2:]
+        # A scene's still detail is known, so the network is left only with what changes.
+        still = None if picture.view is None else per_item(picture.view.match) * picture.view.detail
+        seen = pad_to_multiple(picture.pixels if still is None else picture.pixels - still, self.network.alignment)
+        absent = picture.absent
+        if absent is not None:
+            absent = pad_to_multiple(absent.to(seen), self.network.alignment) > 0
+            seen = self._filled(seen, absent, memory)
+        state = self._unless_repeated(seen, absent, memory, grey=picture.grey)
+
+        def shown(realism: float) -> Tensor:
+            output = self.network.picture(state.belief, realism)[..., :height, :width]
+            return unclip(output if still is None else output + still, state.profile)
+
+        output = shown(self.tuning.realism)
+        source = picture.pixels if picture.absent is None else torch.where(picture.absent, output, picture.pixels)
+        picture = picture._replace(pixels=output, source=source, level=noise_level(state.profile))
+        if self.notes_plain:
+            plain = shown(0) if self.tuning.realism else output
+            picture = picture._replace(plain=plain, damage_var=luma_variance(state.profile))
+        return picture, state
+
+    def _filled(self, seen: Tensor, absent: Tensor, memory: Filtering | None) -> Tensor:
+        hold = torch.where(per_item(absent.flatten(1).all(1)), 1, _HOLD).to(seen)
+        held = torch.zeros_like(seen) if memory is None else hold * self.network.picture(memory.belief, 0)
+        return held + fill_holes(seen - held, ~absent)
+
+    def _unless_repeated(
+        self, seen: Tensor, absent: Tensor | None, memory: Filtering | None, *, grey: bool
+    ) -> Filtering:
+        """A repeat brings the same noise again, which the filter would take for detail."""
+        if memory is None or memory.frame is None:
+            return self._filter(seen, absent, memory, grey=grey)
+        change = (seen.detach() - memory.frame).square_().flatten(1)
+        noise_var = noise_level(memory.profile).square()
+        same = (change.amax(1) < noise_var) & (change.mean(1) < _REPEAT * noise_var)
+        repeats = torch.where(same, memory.repeats + 1, 0)
+        skipped = same & (repeats <= _MOST_REPEATS)
+        may_look = self.tuning.missing == "detect"
+        if may_look and holds(skipped):
+            return memory._replace(repeats=repeats)
+        state = self._filter(seen, absent, memory, grey=grey)
+        if not (may_look and holds(~skipped)):
+            state = choose(skipped, memory, state)
+        return state._replace(repeats=repeats)
+
+    def _filter(self, seen: Tensor, absent: Tensor | None, memory: Filtering | None, *, grey: bool) -> Filtering:
+        network, tuning = self.network, self.tuning
+        noise = None if memory is None else memory.noise
+        last = None if memory is None else memory.belief
+        if tuning.sigma is None:
+            profile, noise = network.noise(seen, noise, None if absent is None else absent.expand_as(seen))
+        else:
+            # Three equal channels add their noise in the luma.
+            variance = (3 if grey else 1) * tuning.sigma**2 + FLOOR
+            profile = network.noise.layout.white(seen.new_full((len(seen),), math.log(variance)))
+        # A strength below 1 is a later stage's work, since the network would only take the rest for detail.
+        luma, chroma = max(tuning.strength, 1), max(tuning.strength * tuning.chroma_strength, 1)
+        told = profile if luma == chroma == 1 else network.noise.layout.scaled(profile, luma, chroma)
+        belief = network(seen, told, last, perceptual=tuning.realism > 0)
+        if absent is not None and last is not None:
+            # Filtering the last estimate again would wear it down, as if it still had noise.
+            belief = belief.holding(last, per_item(absent.flatten(1).all(1)))
+        frame = seen.detach().clone() if network.skips_repeats else None
+        return Filtering(noise, profile, belief, frame, torch.zeros(len(seen), dtype=torch.long, device=seen.device))

@@ -1,0 +1,44 @@
+"""Undoing a blur and a reduction."""
+
+from torch import Tensor, nn
+from torch.nn import functional
+
+from pkf_torch.estimators.wiener import deconvolve
+from pkf_torch.video.ops.imaging import from_opponent, gaussian_kernel, per_item, to_opponent
+from pkf_torch.video.stages.stage import Picture, Stage, Tuning
+
+# For deblurring: the share of the noise that filtering leaves, the error of even a clean frame, and the usual step
+# from one pixel to the next.
+_NOISE_LEFT = 0.35
+_LEAST_ERROR = 0.7 / 255
+_GRADIENT = 0.05
+
+
+class Enlarge(Stage[None]):
+    """Sharpens by `blur` pixels and enlarges by `scale` all but what a scene's mean picture supplies."""
+
+    def __init__(self, upscaler: nn.Module, scale: int, blur: float = 0.0, tuning: Tuning | None = None) -> None:
+        super().__init__(tuning)
+        self.upscaler = upscaler
+        self.scale = scale
+        self.blur = blur
+
+    def describe(self) -> str:
+        return f"enlarge by {self.scale}"
+
+    def advance(self, picture: Picture, memory: None) -> tuple[Picture, None]:
+        colours = to_opponent(picture.pixels)
+        view = picture.view
+        realism: Tensor | float = self.tuning.realism
+        if view is not None:
+            colours = colours - per_item(view.match) * view.degraded
+            realism = realism * (1 - per_item(view.match))
+        if self.blur:
+            residue = _LEAST_ERROR + (0 if picture.level is None else _NOISE_LEFT * per_item(picture.level))
+            colours = deconvolve(colours, gaussian_kernel(self.blur, colours), sigma=residue, gradient_var=_GRADIENT**2)
+        for _ in range(self.scale // 2):
+            colours, offset = self.upscaler(colours)
+            colours = colours + functional.pad(realism * offset, (0, 0, 0, 0, 0, 2))
+        if view is not None:
+            colours = colours + per_item(view.match) * view.mean
+        return picture._replace(pixels=from_opponent(colours)), None

@@ -1,0 +1,165 @@
+"""Supplying what the frames lack: whole frames, masked regions, and detail finer than the input's pixels.
+
+This is the perceptual Kalman filter on a local dynamic texture. Its observations are the restored frames, taken as
+exact. The texture is a scene's, or is learned from the frames as they pass.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from pkf_torch.filters import elementwise
+from pkf_torch.linalg import holds
+from pkf_torch.video.ops.imaging import from_opponent, pad_to_multiple, to_opponent
+from pkf_torch.video.ops.motion import MotionSearch, estimate_motion, warp
+from pkf_torch.video.ops.tile_statistics import Moments, Pyramid, magnitude
+from pkf_torch.video.scene import View
+from pkf_torch.video.stages.choosing import choose
+from pkf_torch.video.stages.stage import Picture, Stage, Tuning
+
+_MEMORY_FRAMES = 150
+# Once frames return, what was invented fades by this much a frame.
+_LEAK = 0.88
+# A step this many times the usual, in energy, and above the floor, is a cut.
+_CUT = 12
+_CUT_FLOOR = 0.01
+# The camera is moving if half of the picture moves this many pixels a frame. So it is at a drift, if one shift of the
+# whole picture leaves less than this share of the change, which flowing water does not.
+_VIOLENT = 2.5
+_DRIFTING = 0.3
+_PANNING = 0.35
+_COASTING = 0.85
+_SEARCH = MotionSearch(levels=4, smallest_side=8, block=4, significance=6.0, step_spread=0.7, full_size=False)
+
+
+class Texture(NamedTuple):
+    """The belief about the tiles' spectra, and their statistics so far."""
+
+    spectra: Tensor  # the Kalman estimate
+    error_var: Tensor
+    offset: Tensor
+    moments: Moments
+    frames: Tensor
+    usual_step: Tensor
+
+    @property
+    def batch_axis(self) -> int:
+        return -2
+
+    @property
+    def in_gap(self) -> Tensor:
+        return self.error_var.amax((0, 1, 3))[:, None] > 0
+
+
+class Filling(NamedTuple):
+    texture: Texture
+    recent: tuple[Tensor, Tensor]  # the last two pictures
+    motion: Tensor
+
+
+class Fill(Stage[Filling]):
+    """`reduction` is how many times smaller the frames were when they were observed."""
+
+    draws_noise = True
+
+    def __init__(self, pyramid: Pyramid, reduction: int = 1, tuning: Tuning | None = None) -> None:
+        super().__init__(tuning)
+        self.pyramid = pyramid
+        self.reduction = reduction
+
+    def advance(self, picture: Picture, memory: Filling | None) -> tuple[Picture, Filling]:
+        colours = to_opponent(picture.pixels)
+        spectra = self.pyramid.analyse(colours)
+        if memory is None or picture.restart is not None:
+            fresh = self._start(colours, spectra, picture.view)
+            memory = fresh if memory is None or picture.restart is None else choose(picture.restart, fresh, memory)
+        colours, memory = self._invent(picture, colours, spectra, memory)
+        return picture._replace(pixels=from_opponent(colours)), memory
+
+    def _start(self, colours: Tensor, spectra: Tensor, view: View | None) -> Filling:
+        moments = Moments.start(spectra if view is None else self.pyramid.analyse(view.mean))
+        zeros = colours.new_zeros(len(colours), 1)
+        blank = torch.zeros_like(spectra[:, :1])
+        texture = Texture(spectra, blank.real, blank, moments, zeros, zeros)
+        return Filling(texture, (colours, colours), colours.new_zeros(len(colours), 2, 1, 1))
+
+    def _invent(self, picture: Picture, colours: Tensor, spectra: Tensor, memory: Filling) -> tuple[Tensor, Filling]:
+        assert picture.noise is not None
+        size = colours.shape[2:]
+        view = picture.view
+        lost = colours.new_zeros(len(colours), 1, dtype=torch.bool)
+        if picture.absent is not None:
+            lost = picture.absent.flatten(1).all(1, keepdim=True)
+        shown = None if view is None else view.match[:, None] > 0.5
+        texture = _learn(memory, spectra, colours, lost) if view is None else memory.texture
+        transition, process_var, tint = texture.moments.dynamics() if view is None else view.dynamics
+        mean = texture.moments.mean
+
+        predicted = mean + transition * (texture.spectra - mean)
+        prior_var = elementwise.predict_variance(texture.error_var, magnitude(transition), process_var)
+        unseen = lost.to(colours) if shown is None else torch.maximum(lost.to(colours), self._unseen(picture) * shown)
+        factor = 1 + (1 - unseen) * (elementwise.amplification(process_var, prior_var) - 1)
+        kept = transition * (_LEAK + (1 - _LEAK) * unseen)
+        offset = elementwise.advance_offset(texture.offset, kept, factor, (spectra - predicted)[:, :1])
+        offset = offset + unseen * process_var.sqrt() * self.pyramid.analyse(picture.noise, white=True)
+
+        motion = memory.motion
+        still = torch.ones_like(lost)
+        if holds(lost.any()):
+            motion, still = _camera(memory, shown, size)
+            coasted = warp(memory.recent[1], motion)
+            continued = torch.where(still[..., None, None], self.pyramid.synthesise(predicted, size), coasted)
+            colours = torch.where(lost[..., None, None], continued, colours)
+            spectra = torch.where(lost, predicted, spectra)
+        learned = texture.frames > 0 if shown is None else shown
+        offset = offset * (learned & (still | ~lost))
+        texture = texture._replace(spectra=spectra, error_var=prior_var * (lost & still), offset=offset)
+        memory = Filling(texture, (memory.recent[1], colours), motion * lost[..., None, None])
+        if self.tuning.realism:
+            colours = colours + self.tuning.realism * self.pyramid.synthesise(tint * offset, size)
+        return colours, memory
+
+    def _unseen(self, picture: Picture) -> Tensor:
+        """The share of each coefficient's amplitude that masks and the reduction hide."""
+        like = picture.pixels
+        shares = like.new_zeros(())
+        if picture.absent is not None:
+            region = functional.interpolate(picture.absent.to(like), scale_factor=self.reduction)
+            shares = self.pyramid.shares(region).sqrt()
+        if self.reduction == 1:
+            return shares
+        # In units of the finest frequency that the input holds.
+        frequency = self.pyramid.tiles.frequencies.abs().amax(1) / self.pyramid.tiles.size * 2 * self.reduction
+        fine, coarse = (rows * columns for rows, columns in Pyramid.grids(like.shape[2:]))
+        is_fine = torch.cat([like.new_ones(fine), like.new_zeros(coarse)])
+        return torch.maximum(shares, ((frequency - 0.7) / 0.6).clamp(0, 1)[:, None, None, None] * is_fine)
+
+
+def _learn(memory: Filling, spectra: Tensor, colours: Tensor, lost: Tensor) -> Texture:
+    """Only pairs of real frames teach, and a cut starts the lesson again."""
+    texture = memory.texture
+    step = (colours - memory.recent[1]).square().mean((1, 2, 3))[:, None].detach()
+    paired = ~lost & ~texture.in_gap
+    cut = paired & (step > _CUT * texture.usual_step + _CUT_FLOOR)
+    count = torch.where(cut, 1, texture.frames + paired)
+    weight = paired / count.clamp(1, _MEMORY_FRAMES)
+    moments = texture.moments.add(spectra, torch.where(cut, spectra, texture.spectra), weight)
+    return texture._replace(
+        moments=moments, frames=count, usual_step=torch.lerp(texture.usual_step, step * ~cut, weight)
+    )
+
+
+def _camera(memory: Filling, shown: Tensor | None, size: torch.Size) -> tuple[Tensor, Tensor]:
+    """The motion to coast along, and whether the view is still enough for the texture to describe it."""
+    before, last = (pad_to_multiple(picture[:, :1].detach(), 16) for picture in memory.recent)
+    measured = estimate_motion(before, last, last.new_full((len(last), 1, 1, 1), 1e-4), _SEARCH)
+    pixels = (measured * measured.new_tensor(size[::-1])[:, None, None] / 2).norm(dim=1).flatten(1).median(1).values
+    shift = measured.flatten(2).median(2).values[..., None, None]
+    left, change = ((last - picture).square().mean((1, 2, 3)) for picture in (warp(before, shift), before))
+    moving = ((pixels > _VIOLENT) | ((pixels > _DRIFTING) & (left < _PANNING * change)))[:, None]
+    coasting = memory.motion.flatten(1).any(1, keepdim=True)
+    still = memory.texture.in_gap | ~(coasting | moving) if shown is None else shown
+    motion = torch.where(coasting[..., None, None], _COASTING * memory.motion, shift)
+    return motion * ~still[..., None, None], still

@@ -1,0 +1,146 @@
+"""Damaging generated clips as cameras, film, tape and codecs do."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from pkf_torch.video.networks.format1.noise import BRIGHTNESSES, FLOOR
+from pkf_torch.video.ops.imaging import blur, mirror_pad
+from pkf_torch.video.ops.yuv import BT601, BT709, from_420, to_420
+from pkf_torch.video.training import noises
+from pkf_torch.video.training.sampler import Sampler
+
+Field = Callable[[Sampler, int, int], Tensor]
+
+_KINDS = {"clean": 12, "white": 35, "noise": 18, "codec": 23, "both": 12}
+_FIELDS: dict[Field, float] = {
+    noises.white: 2,
+    noises.planes: 3,
+    noises.sensor: 7,
+    noises.grain: 4,
+    noises.blotches: 6,
+    noises.streaks: 2,
+}
+_FIELDS_UNDER_A_CODEC = _FIELDS | {noises.white: 8, noises.planes: 9, noises.blotches: 1, noises.streaks: 1}
+_CODECS = {"h264": 46, "hevc": 8, "mpeg2video": 24, "mjpeg": 22}
+_CODECS_OVER_NOISE = _CODECS | {"h264": 160}
+
+
+class Clips(NamedTuple):
+    """Time comes first. In a batch of clips, the batch comes next."""
+
+    clean: Tensor
+    damaged: Tensor
+    log_var: Tensor  # of the noise before clipping and coding, at each brightness
+    codec_log_var: Tensor  # of the error that coding added
+    told: Tensor  # whether the filter is told the level, as by `sigma=`
+
+
+Damager = Callable[[Sampler, Tensor], Clips]
+
+
+def labelled(
+    clean: Tensor, damaged: Tensor, levels: Tensor, codec_var: Tensor | None = None, told: bool = False
+) -> Clips:
+    """`levels` broadcasts to (time, BRIGHTNESSES)."""
+    length = len(clean)
+    log_var = (levels.square() + FLOOR).log().expand(length, BRIGHTNESSES)
+    codec_var = torch.zeros(length) if codec_var is None else codec_var
+    return Clips(clean, damaged, log_var, (codec_var + FLOOR).log(), torch.full((length,), told))
+
+
+def rounded(clip: Tensor) -> Tensor:
+    return (clip.clamp(0, 1) * 255).round() / 255
+
+
+def damage(sampler: Sampler, clean: Tensor) -> Clips:
+    kind = sampler.choice(_KINDS)
+    shares = BT601 if sampler.chance(0.5) else BT709
+    if sampler.chance(0.8 if kind == "clean" else 0.25):
+        clean = _well_coded(sampler, clean, shares)
+    if kind in ("codec", "both"):
+        clean = from_420(*to_420(clean, shares), shares).clamp(0, 1)
+    if kind == "clean":
+        return labelled(rounded(clean), rounded(clean), torch.zeros(()))
+    if kind == "white":
+        sigma = sampler.scale(1, 8) if sampler.chance(0.12) else sampler.scale(8, 60)
+        noisy, levels = _noisy(sampler, clean, noises.white, sigma, even=True)
+        return labelled(clean, rounded(noisy), levels, told=sampler.chance(0.2))
+    if kind == "noise":
+        field = sampler.choice(_FIELDS)
+        sigma = sampler.scale(3, 45) if field in (noises.sensor, noises.white) else sampler.scale(2, 22)
+        noisy, levels = _noisy(sampler, clean, field, sigma, even=sampler.chance(0.45))
+        return labelled(clean, rounded(noisy), levels)
+    if kind == "codec":
+        noisy, levels = clean, torch.zeros(())
+        damaged = coded(sampler, clean, sampler.choice(_CODECS), sampler.uniform(30, 42), shares)
+    else:
+        field = sampler.choice(_FIELDS_UNDER_A_CODEC)
+        noisy, levels = _noisy(sampler, clean, field, sampler.scale(3, 26), even=sampler.chance(0.6))
+        damaged = coded(sampler, noisy, sampler.choice(_CODECS_OVER_NOISE), sampler.uniform(14, 34), shares)
+    return labelled(clean, rounded(damaged), levels, (damaged - noisy).square().mean((1, 2, 3)))
+
+
+def _noisy(sampler: Sampler, clean: Tensor, field: Field, sigma: float, *, even: bool) -> tuple[Tensor, Tensor]:
+    """The noisy clip, and its level in each frame at each brightness. Unless `even`, that depends on brightness."""
+    length, _, size, _ = clean.shape
+    slope = 0.0 if even else sampler.uniform(-1.2, 1.8)
+    bulge = 0.0 if even or sampler.chance(0.5) else sampler.uniform(0, 2)
+
+    def level(brightness: Tensor) -> Tensor:
+        away = brightness - 0.5
+        return sigma / 255 * (1 + slope * away - bulge * away.square()).clamp_min(0.05).sqrt()
+
+    strength = torch.ones(length, 1)
+    if sampler.chance(0.06):
+        strength[sampler.index(0, length) :] = sampler.scale(0.3, 1.5)
+    noise = field(sampler, length, size)
+    brightness = clean if sampler.chance(0.6) else blur(clean.mean(1, keepdim=True))
+    noise = strength[..., None, None] * level(brightness) * noise / noise.std()
+    if sampler.chance(0.25 if even else 0.6):
+        # Highlights that a sensor clipped have no noise, and nor have bars that were added afterwards.
+        blown = ((blur(clean, 2) - 0.96) / 0.03).clamp(0, 1)
+        bars = (clean.amax((0, 1), keepdim=True) < 0.002).float()
+        noise = noise * (1 - blown) * (1 - bars)
+    noisy = clean + noise
+    return noisy.clamp(0, 1), strength * level(torch.linspace(0, 1, BRIGHTNESSES))
+
+
+def _well_coded(sampler: Sampler, clip: Tensor, shares: tuple[float, float]) -> Tensor:
+    """Footage that counts as clean has mostly been through a fair encoder, and may have been reduced since."""
+    size = clip.shape[-1]
+    if sampler.chance(0.6):
+        return coded(sampler, clip, "h264", sampler.uniform(18, 28), shares)
+    large = functional.interpolate(clip, 8 * sampler.index(size // 8 + 1, size // 5 + 1), mode="bicubic").clamp(0, 1)
+    codec, crf = ("h264", sampler.uniform(20, 30)) if sampler.chance(0.7) else ("mpeg2video", sampler.uniform(14, 26))
+    return functional.interpolate(coded(sampler, large, codec, crf, shares), size, mode="area")
+
+
+def coded(sampler: Sampler, clip: Tensor, codec: str, crf: float, shares: tuple[float, float]) -> Tensor:
+    """Codecs that have no rate factor get a quantiser that does about as much harm."""
+    from pkf_torch.video.files.round_trip import round_trip
+
+    size = clip.shape[-1]
+    keyframes = str(sampler.index(4, 16) if sampler.chance(0.7 if codec == "mpeg2video" else 0.35) else 250)
+    quantiser = str(min(max(round(2 ** ((crf - 8) / 7)), 2), 31))
+    options = {
+        "h264": {"crf": f"{crf:.1f}", "preset": sampler.choice({"medium": 6, "veryfast": 3, "ultrafast": 1})},
+        "hevc": {"crf": f"{crf:.1f}", "preset": "faster", "x265-params": "log-level=none:pools=none:frame-threads=1"},
+        "mpeg2video": {"qmin": quantiser, "qmax": quantiser, "bf": sampler.choice({"0": 2, "2": 1})},
+        "mjpeg": {"qmin": quantiser, "qmax": quantiser},
+    }[codec] | {"g": keyframes}
+    if sampler.chance(0.8):
+        return round_trip(clip, codec, options, shares)
+    # A clip that was cropped or enlarged afterwards has its blocks off the usual grid.
+    # x265 corrupts memory on frames smaller than 64 pixels.
+    if sampler.chance(0.3) and crf > 30 and codec != "hevc":
+        side = 2 * round(size * sampler.uniform(0.6, 0.9) / 2)
+        small = functional.interpolate(clip, (side, side), mode="bicubic", antialias=True)
+        error = round_trip(small, codec, options, shares) - small
+        return (clip + functional.interpolate(error, (size, size), mode="bicubic")).clamp(0, 1)
+    left, top = 2 * sampler.index(0, 8), 2 * sampler.index(0, 8)
+    padded = mirror_pad(clip, left, 16 - left, top, 16 - top)
+    return round_trip(padded, codec, options, shares)[..., top : top + size, left : left + size]

@@ -1,0 +1,84 @@
+"""What training minimises. Clips are (time, batch, channels, height, width)."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from pkf_torch.metrics.perception import high_pass
+from pkf_torch.video.networks.blind.damage import CODEC, DamageEstimator
+from pkf_torch.video.networks.format1.noise import FLOOR, NoiseEstimator, brightness_weights
+from pkf_torch.video.ops.imaging import shrink
+from pkf_torch.video.ops.yuv import BT601, yuv_matrix
+from pkf_torch.video.training.damage import Clips
+
+_ERROR_FLOOR = (0.7 / 255) ** 2
+_DAMAGED_FLOOR = (1.8 / 255) ** 2
+_FAINTEST_DETAIL = (0.5 / 255) ** 2
+# Of detail and of flicker, at full size and at half size, beside the log of the squared error.
+_REALISM_WEIGHTS = (3.5, 1.5, 0.6, 0.3)
+_RIPPLE_WEIGHT = 2.0
+
+
+def log_error(output: Tensor, clean: Tensor, damaged: Tensor | None = None) -> Tensor:
+    """The log of each clip's squared error, so that a decibel counts the same at every level of damage.
+
+    In colour, the luma that a codec stores counts once more, since the eye is keenest there.
+    """
+    error = output - clean
+    squared = error.square().mean((0, 2, 3, 4))
+    if error.shape[2] == 3:
+        luma = (error * yuv_matrix(BT601)[0, :, None, None].to(error)).sum(2)
+        squared = (squared + luma.square().mean((0, 2, 3))) / 2
+    if damaged is not None:
+        # Otherwise flat clips, from which nearly all damage can be taken, would count for too much.
+        squared = squared + (damaged - clean).square().mean((0, 2, 3, 4)).clamp_max(_DAMAGED_FLOOR)
+    return (squared + _ERROR_FLOOR).log().mean()
+
+
+def band_loss(estimator: NoiseEstimator, profile: Tensor, clean: Tensor, damaged: Tensor) -> tuple[Tensor, Tensor]:
+    """The negative log-likelihood of one frame's true error under the profile, and each block's brightness weights."""
+    blocks = estimator.spectra(damaged)
+    shares = brightness_weights(estimator.brightness(blocks))
+    expected = shares @ profile[..., : estimator.layout.count]
+    excess = ((blocks - estimator.spectra(clean)).square() @ estimator.bands + FLOOR).log() - expected
+    return (torch.where(excess < 1, excess.clamp_max(1).exp(), math.e * excess) - excess).mean(), shares
+
+
+def noise_loss(estimator: NoiseEstimator, profile: Tensor, clips: Clips, time: int) -> Tensor:
+    """`band_loss`, and the misfit of the levels that the profile reports."""
+    likelihood, shares = band_loss(estimator, profile, clips.clean[time], clips.damaged[time])
+    misfit = (profile[..., -1] - clips.log_var[time]).abs()
+    if isinstance(estimator, DamageEstimator):
+        misfit = misfit + (profile[..., CODEC] - clips.codec_log_var[time, :, None]).abs() / 4
+    return likelihood + (shares @ misfit[..., None]).mean() / 2
+
+
+def realism_loss(output: Tensor, clean: Tensor) -> Tensor:
+    """How far the energies of detail and of its change are from the clean clip's, at two scales, in each quarter."""
+
+    def log_energies(clip: Tensor) -> Tensor:
+        rows = []
+        for pictures in (clip, shrink(clip, 2)):
+            detail = high_pass(pictures)
+            # A still picture has no flicker, so its detail counts twice.
+            for values in (detail, detail.diff(dim=0) if len(detail) > 1 else detail):
+                rows.append(functional.adaptive_avg_pool2d(values.square().mean((0, 2)), 2))
+        return (torch.stack(rows) + _FAINTEST_DETAIL).log()
+
+    misfit = functional.smooth_l1_loss(log_energies(output), log_energies(clean), reduction="none", beta=0.3)
+    # Energy alone could be met by a ripple of one frequency, so the spectrum must have the clean one's shape.
+    ratios = _log_spectrum(output) - _log_spectrum(clean)
+    unevenness = (ratios - ratios.mean((1, 2), keepdim=True)).square().mean()
+    return misfit.mean((1, 2, 3)) @ misfit.new_tensor(_REALISM_WEIGHTS) + _RIPPLE_WEIGHT * unevenness
+
+
+def _log_spectrum(clips: Tensor) -> Tensor:
+    """The log power of each clip's grey level at each frequency of a 16 × 16 block."""
+    window = torch.hann_window(16, device=clips.device)
+    blocks = clips.mean(2).unfold(2, 16, 16).unfold(3, 16, 16)
+    spectra = torch.fft.rfft2(
+        (blocks - blocks.mean((-2, -1), keepdim=True)) * (window[:, None] * window / window.square().sum())
+    )
+    return (torch.view_as_real(spectra).square().sum(-1).mean((0, 2, 3)) + _FAINTEST_DETAIL).log()

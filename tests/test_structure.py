@@ -1,0 +1,87 @@
+"""How the package's modules may depend on each other, and on other packages."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import pkf_torch
+
+PACKAGE = Path(pkf_torch.__file__).parent
+# Within a package, each may import only from those before it.
+LAYERS = {
+    "pkf_torch": (
+        "linalg records randomness storage workers statespace filters metrics benchmark learning estimators video cli"
+    ),
+    "pkf_torch.video": (
+        "ops networks scene stages restorer texture files degradations panels pipeline jobs training demo"
+    ),
+}
+NAMED_TUPLE = ("_replace", "_asdict", "_fields", "_make")
+
+
+def modules():
+    for path in sorted(PACKAGE.rglob("*.py")):
+        name = ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts)
+        yield name, ast.parse(path.read_text("utf-8"))
+
+
+def imports(tree):
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+@pytest.mark.parametrize("package", LAYERS)
+def test_imports_point_one_way(package):
+    layers = LAYERS[package].split()
+
+    def layer(name):
+        return name.removeprefix(f"{package}.").split(".")[0]
+
+    for name, tree in modules():
+        if name.startswith(f"{package}.") and not layer(name).startswith("__"):
+            used = {layer(other) for other in imports(tree) if other.startswith(f"{package}.")} - {"__version__"}
+            assert used <= set(layers[: layers.index(layer(name)) + 1]), name
+
+
+def test_only_the_files_package_imports_av():
+    users = [name for name, tree in modules() if any(other.split(".")[0] == "av" for other in imports(tree))]
+    assert users
+    assert [name for name in users if not name.startswith("pkf_torch.video.files.")] == []
+
+
+def test_nothing_reaches_into_another_objects_private_parts():
+    def is_private(name):
+        return name.startswith("_") and not name.startswith("__") and name not in NAMED_TUPLE
+
+    found = [
+        f"{name}: {ast.unparse(node)}"
+        for name, tree in modules()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Attribute)
+        and is_private(node.attr)
+        and ast.unparse(node.value) not in ("self", "cls", "super()")
+    ]
+    found += [
+        f"{name}: {other}" for name, tree in modules() for other in imports(tree) if is_private(other.split(".")[-1])
+    ]
+    assert found == []
+
+
+def test_the_restorer_and_the_tensor_degradations_need_few_packages():
+    script = """
+import sys
+for name in "av PIL imageio matplotlib ptwt pywt scipy sklearn skimage torchvision huggingface_hub".split():
+    sys.modules[name] = None
+import torch
+from pkf_torch.video import Blur, Compose, Downsample, DropFrames, Luma, Mask, Noise, Restorer, Scene
+damage = Compose(Blur(1), Downsample(2), Luma(), Noise(0.1), Mask(torch.eye(16)), DropFrames([1]))
+print(Restorer.pretrained(scale=2, blur=1, fill_gaps=True)(damage(torch.rand(3, 3, 32, 32))).shape)
+"""
+    result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert result.stdout.strip() == "torch.Size([3, 1, 32, 32])", result.stderr
