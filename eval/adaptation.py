@@ -24,13 +24,13 @@ def banded(clean):
     return (12 * rows + 45 * Blur(1.5)(torch.randn_like(clean)) + 6 * torch.randn_like(clean)) / 255
 
 
-def spoil(clean, noise):
+def degrade(clean, noise):
     torch.manual_seed(0)
     return ((clean + noise(clean)).clamp(0, 1) * 255).round() / 255
 
 
 def gain(adapted, clean, noise):
-    noisy = spoil(clean, noise)
+    noisy = degrade(clean, noise)
     before, after = (psnr(restorer(noisy), clean) for restorer in (shipped, adapted))
     return f"{before:.2f} → {after:.2f}"
 
@@ -47,7 +47,7 @@ shipped, clean, rows = (
 )
 for noise in (banded, white):
     started = time.perf_counter()
-    adapted, _ = adapt(shipped, spoil(clean[:LEARNED], noise), progress=True)
+    adapted, _ = adapt(shipped, degrade(clean[:LEARNED], noise), progress=True)
     row = [f"{time.perf_counter() - started:.0f}", gain(adapted, clean[LEARNED:], noise)]
     rows[noise.__name__] = row + [
         gain(adapted, torch.stack(list(clip_frames(path, HELD_OUT))), white) for path in options.others

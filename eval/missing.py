@@ -29,12 +29,12 @@ def restore(frames, realism, **options):
     return Restorer.pretrained(realism=realism, **options)(frames, generator=torch.Generator().manual_seed(0))
 
 
-def spoil(clean, degradation):
+def degrade(clean, degradation):
     return (Noise(5 / 255)(degradation(clean), generator=torch.Generator().manual_seed(1)) * 255).round() / 255
 
 
 def enlarge(clean, scale, scene=None):
-    small = spoil(clean, Downsample(scale))
+    small = degrade(clean, Downsample(scale))
     bicubic = metrics.psnr(functional.interpolate(small, scale_factor=scale, mode="bicubic").clamp(0, 1), clean)
     plain, real = (restore(small, realism, scale=scale, scene=scene) for realism in (0, 1))
     return [
@@ -62,7 +62,7 @@ def gap(clean, **options):
 
 
 def deblur(clean):
-    blurred = spoil(clean, Blur(1.5))
+    blurred = degrade(clean, Blur(1.5))
     before = metrics.psnr(blurred, clean)
     return [before, *(metrics.psnr(restore(blurred, 0, blur=blur), clean) - before for blur in (0, 1.5))]
 

@@ -1,147 +1,202 @@
-"""Measure the restorer beside FFmpeg's nlmeans and bm3d on a folder of clean clips, and print the docs' tables."""
+"""Measure the restorer beside the strongest peers that run here, and print the manual's tables."""
 
 import argparse
 import json
 import statistics
+import subprocess
+import tempfile
 from pathlib import Path
 
+import damage
+import numpy as np
 import torch
 from clips import clip_frames, clips_in
-from ffmpeg_peers import SETTINGS, denoise, tune
+from ffmpeg_peers import denoise
 from figures import markdown
 from tqdm import tqdm
 
 from pkf_torch import metrics
-from pkf_torch.metrics.distortion import PsnrMeter
-from pkf_torch.metrics.perception import DetailMeter
-from pkf_torch.video import Compression, Noise, Restorer
-from pkf_torch.video.networks.format1.noise import unclip
+from pkf_torch.video import Noise, Restorer, read_video
+from pkf_torch.video.files.pixels import Converter, Origin
 
-CONDITIONS = {"noise 10": (10, None), "noise 25": (25, None), "noise 50": (50, None), "noise 15, H.264": (15, 20)}
-FRAMES = 60
-# FFmpeg's filters treat each frame alone, so a sample of the frames gives their score.
-PEER_FRAMES = slice(2, None, 5)
+FRAMES = 24
+SIDE = 256
+LEVELS = (10, 25, 50)
 
 
-def spoil(clean, level, crf=None, generator=None):
-    noisy = Noise(level / 255)(clean, generator=generator or torch.Generator().manual_seed(0))
-    if crf is not None:
-        height, width = noisy.shape[-2:]
-        even = torch.nn.functional.pad(noisy, (0, width % 2, 0, height % 2), mode="replicate")
-        noisy = Compression(crf)(even)[..., :height, :width]
-    return (noisy * 255).round() / 255
+def crops(options):
+    """The middle of each clip's first frames, on the grid of its own codec."""
+    for path in tqdm(clips_in(options.folder), "clips", disable=None):
+        clip = torch.stack(list(clip_frames(path, FRAMES)))
+        top, left = (max(side - SIDE, 0) // 32 * 16 for side in clip.shape[2:])
+        yield path.stem, clip[..., top : top + SIDE, left : left + SIDE].contiguous()
 
 
-def peer_scores(clean, noisy, level):
-    """Each filter is tuned on the middle of two frames, against the truth."""
-    height, width = clean.shape[-2:]
-    middle = (
-        slice(len(clean) // 4, None, max(len(clean) // 2, 1)),
-        ...,
-        slice(height // 6, -height // 6),
-        slice(width // 4, -width // 4),
-    )
-    scores = {}
-    for name in SETTINGS:
-        settings, pixels = tune(noisy[middle], clean[middle], name, level)
-        score = metrics.psnr(denoise(noisy[PEER_FRAMES], name, settings, pixels), clean[PEER_FRAMES])
-        scores[name] = {"psnr": score, "settings": f"{settings} in {pixels}"}
-    return scores
+def with_noise(clean, level):
+    return (Noise(level / 255)(clean, generator=torch.Generator().manual_seed(0)) * 255).round() / 255
 
 
-def peers(options):
-    """FFmpeg's scores, which take long, are kept in a file."""
+def load(options, **settings):
+    if options.model:
+        return Restorer.load(options.model, **settings)
+    return Restorer.pretrained(preset=options.preset, **settings)
+
+
+def remembered(options, key, measure):
+    """The peers' scores take long, and are kept in a file."""
     known = json.loads(options.peers.read_text()) if options.peers.exists() else {}
-    for path in tqdm(clips_in(options.folder), "FFmpeg"):
-        if path.stem not in known:
-            clean = torch.stack(list(clip_frames(path, FRAMES)))
-            known[path.stem] = {
-                name: peer_scores(clean, spoil(clean, *how), how[0]) for name, how in CONDITIONS.items()
-            }
-            options.peers.parent.mkdir(parents=True, exist_ok=True)
-            options.peers.write_text(json.dumps(known, indent=1))
-    return known
+    if key not in known:
+        known[key] = measure()
+        options.peers.parent.mkdir(parents=True, exist_ok=True)
+        options.peers.write_text(json.dumps(known, indent=1))
+    return known[key]
 
 
-def error(options):
-    known, restorer, rows = peers(options), load(options, 0), {}
-    for path in tqdm(clips_in(options.folder), "restoring"):
-        clean, row = torch.stack(list(clip_frames(path, FRAMES))), []
-        for name, how in CONDITIONS.items():
-            ours = metrics.psnr(restorer(spoil(clean, *how)), clean)
-            row += [ours, ours - max(peer["psnr"] for peer in known[path.stem][name].values())]
-        rows[path.stem] = [*row, metrics.psnr(restorer(clean), clean)]
+def as_pictures(frames):
+    converter = Converter()
+    return torch.stack([converter.to_tensor(frame) for frame in frames])
+
+
+def restore_420(restorer, frames):
+    """As `pkf restore --lossless` does it."""
+    converter, pictures = Converter(), as_pictures(frames)
+    origins = map(Origin, frames, pictures)
+    pairs = zip(restorer(pictures), origins, strict=True)
+    return [converter.to_frame(output, "yuv420p", damage.COLOUR, origin) for output, origin in pairs]
+
+
+def damaged_crops(options):
+    for name, clean in crops(options):
+        truth = damage.to_420(clean)
+        for kind, make in damage.KINDS.items():
+            frames = make(truth)
+            peer, _ = remembered(options, f"{name}, {kind}", lambda: damage.best_of_ffmpeg(frames, truth))  # noqa: B023
+            yield kind, frames, truth, peer
+
+
+def vbm3d(options, noisy, level):
+    with tempfile.TemporaryDirectory() as folder:
+        source, result = Path(folder, "noisy.npy"), Path(folder, "restored.npy")
+        np.save(source, noisy.numpy())
+        subprocess.run([options.vbm3d, Path(__file__).with_name("vbm3d.py"), source, str(level), result], check=True)
+        return torch.from_numpy(np.load(result))
+
+
+def peers_table(options):
+    """Only fills the file of the peers' scores."""
+    for _ in damaged_crops(options):
+        pass
+
+
+def damage_table(options):
+    restorer = load(options, realism=0)
+    gains = {kind: [] for kind in damage.KINDS}
+    for kind, frames, truth, peer in damaged_crops(options):
+        before = damage.psnr_420(frames, truth)
+        gains[kind].append((damage.psnr_420(restore_420(restorer, frames), truth) - before, peer - before))
+    rows = {}
+    for kind, pairs in gains.items():
+        ahead = f"{sum(ours > theirs for ours, theirs in pairs)} of {len(pairs)}"
+        rows[kind] = [*(f"{statistics.mean(column):.2f}" for column in zip(*pairs, strict=True)), ahead]
+    print(markdown(["Mean gain, dB", "Ours", "FFmpeg's best", "Clips where we are ahead"], rows))
+
+
+def noise_table(options):
+    restorer = load(options, realism=0)
+    rows = {}
+    for name, clean in crops(options):
+        row = [metrics.psnr(restorer(with_noise(clean, level)), clean) for level in LEVELS]
+        if options.vbm3d:
+
+            def peer(clean=clean):
+                return metrics.psnr(vbm3d(options, with_noise(clean, 25), 25), clean)
+
+            row.append(remembered(options, f"{name}, V-BM3D", peer))
+        rows[name] = [*row, metrics.psnr(restorer(clean), clean)]
     rows["mean"] = [statistics.mean(column) for column in zip(*rows.values(), strict=True)]
-    cells = {
-        name: [
-            *(f"{ours:.1f} ({gain:+.1f})" for ours, gain in zip(row[::2], row[1::2], strict=False)),
-            f"{row[-1]:.1f}",
-        ]
-        for name, row in rows.items()
-    }
-    print(markdown(["Clip", *CONDITIONS, "clean"], cells))
-
-
-def realism(options):
-    """Whole clips at noise 25. One pass gives both outputs, since realism only scales an offset."""
-    restorer, rows = load(options, 1), {}
-    for path in tqdm(clips_in(options.folder), "whole clips"):
-        state, generator, errors = restorer.initial_state(), torch.Generator().manual_seed(0), []
-        meters = [(PsnrMeter(), DetailMeter()) for _ in range(2)]
-        for clean in clip_frames(path, options.most_frames):
-            real, state = restorer.step(spoil(clean, 25, generator=generator), state)
-            plain = unclip(restorer.network.picture(state.belief, 0), state.profile)
-            plain = plain[0, :, : real.shape[1], : real.shape[2]]
-            errors.append([float((output - clean).square().mean()) for output in (plain, real)])
-            for output, pair in zip((plain, real), meters, strict=True):
-                for meter in pair:
-                    meter.update(output, clean)
-        plain, real = (psnr.result() | detail.result() for psnr, detail in meters)
-        first, last = (10 * part.mean(0).log10().diff().item() for part in torch.tensor(errors).tensor_split(4)[::3])
-        rows[path.stem] = [
-            plain["detail"],
-            plain["flicker"],
-            real["detail"],
-            real["flicker"],
-            plain["psnr"] - real["psnr"],
-            first,
-            last,
-        ]
-    rows["median"] = [statistics.median(column) for column in zip(*rows.values(), strict=True)]
-    header = [
-        "Clip",
-        "detail at 0",
-        "flicker at 0",
-        "detail at 1",
-        "flicker at 1",
-        "cost, dB",
-        "first quarter",
-        "last quarter",
-    ]
+    header = ["PSNR", *(f"Noise {level}" for level in LEVELS), *["V-BM3D at 25"] * bool(options.vbm3d), "Clean"]
     print(markdown(header, {name: [f"{value:.2f}" for value in row] for name, row in rows.items()}))
 
 
-def load(options, realism):
-    return (
-        Restorer.load(options.model, realism=realism)
-        if options.model
-        else Restorer.pretrained(preset=options.preset, realism=realism)
+def realism_table(options):
+    plain, real = (load(options, realism=realism) for realism in (0, 1))
+    found = {}
+    for _, clean in crops(options):
+        truth = damage.to_420(clean)
+        cases = {"Noise 25": (with_noise(clean, 25), clean)}
+        cases |= {kind: (as_pictures(damage.KINDS[kind](truth)), as_pictures(truth)) for kind in list(damage.KINDS)[:3]}
+        for kind, (seen, wanted) in cases.items():
+            outputs = [restorer(seen) for restorer in (plain, real)]
+            row = [measure(output, wanted) for output in outputs for measure in (metrics.detail, metrics.flicker)]
+            found.setdefault(kind, []).append(
+                [*row, metrics.psnr(outputs[0], wanted) - metrics.psnr(outputs[1], wanted)]
+            )
+
+    def cell(values):
+        return f"{statistics.median(values):.2f} ({min(values):.2f}–{max(values):.2f})"
+
+    rows = {kind: [cell(column) for column in zip(*values, strict=True)] for kind, values in found.items()}
+    print(markdown(["Median (range)", "Detail at 0", "Flicker at 0", "Detail at 1", "Flicker at 1", "Cost, dB"], rows))
+
+
+def motion_table(options):
+    """Noise 30 on whole clips, as the mean of each frame's PSNR, which is how the papers score it."""
+    methods = {
+        "Ours, causal": load(options, realism=0),
+        "Ours, `--lookahead 8`": load(options, realism=0, lookahead=8),
+    }
+    if options.vbm3d:
+        methods["V-BM3D, told the level"] = lambda noisy: vbm3d(options, noisy, 30)
+    clips = {path.stem: read_video(path) for path in clips_in(options.moving)}
+    rows = {}
+    for name, method in methods.items():
+        errors = [(method(with_noise(clean, 30)) - clean).square().mean((1, 2, 3)) for clean in clips.values()]
+        row = [float(-10 * error.log10().mean()) for error in errors]
+        rows[name] = [f"{value:.2f}" for value in (*row, statistics.mean(row))]
+    print(markdown(["PSNR at noise 30", *clips, "Mean"], rows))
+
+
+def sensor_table(options):
+    methods = {
+        "Input": lambda noisy: noisy,
+        "`nlmeans=14`": lambda noisy: denoise(noisy, "nlmeans", "14", "gbrp"),
+        "Ours": load(options, realism=0),
+    }
+    paths = sorted(options.sensor.glob("*_noisy.png"))
+    pairs = [
+        [read_video(path.with_name(path.name.replace("noisy", part))) for part in ("noisy", "truth")] for path in paths
+    ]
+    scores = {name: [metrics.psnr(method(noisy), truth) for noisy, truth in pairs] for name, method in methods.items()}
+    print(
+        markdown(
+            ["Real sensor noise", "Mean PSNR"], {name: [f"{statistics.mean(row):.2f}"] for name, row in scores.items()}
+        )
     )
 
 
-TABLES = {"error": error, "realism": realism}
+TABLES = {
+    "damage": damage_table,
+    "sensor": sensor_table,
+    "noise": noise_table,
+    "motion": motion_table,
+    "realism": realism_table,
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path)
+    parser.add_argument("folder", type=Path, help="clean clips")
+    parser.add_argument("--sensor", type=Path, help="a folder of NAME_noisy.png and NAME_truth.png")
+    parser.add_argument("--moving", type=Path, help="a folder of short clean clips, such as Set8's")
+    parser.add_argument("--vbm3d", metavar="PYTHON", help="an interpreter that can run vbm3d.py")
     parser.add_argument("--tables", nargs="+", choices=[*TABLES, "peers"], default=list(TABLES))
     parser.add_argument("--preset", choices=["default", "fast"], default="default")
     parser.add_argument("--model", help="a restorer's file (default: the shipped one)")
     parser.add_argument(
-        "--peers", type=Path, default=Path("results/ffmpeg.json"), help="where FFmpeg's scores are kept"
+        "--peers", type=Path, default=Path("results/peers.json"), help="where the peers' scores are kept"
     )
-    parser.add_argument("--most-frames", type=int, help="cut the whole clips short")
     options = parser.parse_args()
+    absent = {"sensor": options.sensor is None, "motion": options.moving is None}
     with torch.inference_mode():
         for table in options.tables:
-            (TABLES | {"peers": peers})[table](options)
+            if not absent.get(table):
+                (TABLES | {"peers": peers_table})[table](options)

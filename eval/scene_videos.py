@@ -8,12 +8,14 @@ from pathlib import Path
 import torch
 from clips import clip_frames
 from figures import figure_parser
-from missing import FITTED, spoil
+from missing import FITTED, degrade
 from tqdm import tqdm
 
 from pkf_torch.video import Downsample, Restorer, Scene, write_video
 from pkf_torch.video.demo.experiments import observed_steps
+from pkf_torch.video.ops.tile_statistics import Pyramid
 from pkf_torch.video.panels import grid
+from pkf_torch.video.stages.fill import Filling
 
 parser = figure_parser(__doc__)
 parser.add_argument("clip", type=Path)
@@ -23,7 +25,7 @@ options = parser.parse_args()
 
 def panels(name, scene, clean):
     """tic adds to the Kalman estimate what the PKF does, in strength, but draws it afresh for every frame."""
-    small, generator = spoil(clean / 255, Downsample(4)), torch.Generator().manual_seed(0)
+    small, generator = degrade(clean / 255, Downsample(4)), torch.Generator().manual_seed(0)
     kalman, perceptual = (Restorer.pretrained(realism=realism, scale=4, scene=scene) for realism in (0, 1))
     states = [kalman.initial_state()] * 2
     for truth, seen, observed in tqdm(
@@ -34,8 +36,10 @@ def panels(name, scene, clean):
             for restorer, state in zip((kalman, perceptual), states, strict=True)
         ]
         (plain, real), states = zip(*outputs, strict=True)
-        pyramid, white = perceptual._inventor.pyramid, torch.randn(1, 1, *plain.shape[1:], generator=generator)
-        offset = states[1].inventory.offset.abs() * pyramid.analyse(white, white=True)
+        pyramid, white = Pyramid(), torch.randn(1, 1, *plain.shape[1:], generator=generator)
+        offset = next(
+            part for part in states[1].memory if isinstance(part, Filling)
+        ).texture.offset.abs() * pyramid.analyse(white, white=True)
         fresh = pyramid.synthesise(scene.tint * offset, plain.shape[1:])
         tic = (plain + kalman.network.from_opponent(fresh)[0]).clamp(0, 1)
         shown = observed * seen.repeat_interleave(4, 1).repeat_interleave(4, 2)

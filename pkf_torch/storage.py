@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import Tensor
 
 PathLike = str | os.PathLike[str]
@@ -58,8 +59,11 @@ def remove_drafts(path: Path) -> None:
 def save_model(path: PathLike, kind: str, tensors: Mapping[str, Tensor], settings: Mapping[str, Any]) -> None:
     from safetensors.torch import save
 
-    header = {"format_version": FORMAT_VERSION, "kind": kind, "settings": dict(settings)}
-    plain = {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}
+    # safetensors refuses tensors that share memory, and complex numbers of double precision.
+    plain = {name: tensor.detach().cpu().resolve_conj().contiguous().clone() for name, tensor in tensors.items()}
+    paired = [name for name, tensor in plain.items() if tensor.dtype == torch.complex128]
+    plain |= {name: torch.view_as_real(plain[name]) for name in paired}
+    header = {"format_version": FORMAT_VERSION, "kind": kind, "settings": dict(settings), "complex": paired}
     with staged(Path(path)) as draft:
         draft.write_bytes(save(plain, {_METADATA_KEY: json.dumps(header)}))
 
@@ -97,6 +101,7 @@ def open_model(path: PathLike, kind: str, *, finite: bool = True) -> Iterator[tu
         raise ValueError(f"{path} holds a {header['kind']} model, but a {kind} model is needed here.")
     with blaming(path, kind):
         tensors = {name: tensor.clone() for name, tensor in load_file(path).items()}
+        tensors |= {name: torch.view_as_complex(tensors[name]) for name in header.get("complex", ())}
         if finite and not all(tensor.isfinite().all() for tensor in tensors.values()):
             raise ValueError("values that are not finite")
         yield tensors, header["settings"]

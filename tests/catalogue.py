@@ -7,7 +7,7 @@ from helpers import random_model, random_parts, seeded
 import pkf_torch as pkf
 from pkf_torch import estimators
 from pkf_torch.learning import NeuralFilter
-from pkf_torch.video import Noise, Restorer
+from pkf_torch.video import Noise, Restorer, TemporalConsistency
 
 # Each takes a LinearGaussianModel, the most steps that will be run, and options.
 DENSE = {
@@ -41,7 +41,7 @@ STEPWISE = {
     "neural": lambda: disturbed(NeuralFilter(torch.eye(2, 3), 0.5, expert=0.8 * torch.eye(3), hidden=8, realism=0.5)),
     "recurrent": lambda: disturbed(NeuralFilter(torch.eye(2), 0.5, recursive=False, drifting=True, hidden=8)),
 }
-EVERY = [*PLANNED, *STEPWISE, "inventing restorer"]
+EVERY = [*PLANNED, *STEPWISE, "inventing restorer", "steadier"]
 
 
 def disturbed(module):
@@ -50,13 +50,16 @@ def disturbed(module):
     return module
 
 
-def build(name, steps, batch=(2,), **options):
-    """A filter, and float32 observations for it with the given batch shape and length."""
+def build(name, steps, batch=(2,), frames=None, **options):
+    """A filter, and float32 observations for it with this batch shape and length. Video may have fewer `frames`."""
     if "restorer" in name:
-        clean, settings = moving_picture(steps, 20, 28), RESTORERS.get(name, {"fill_gaps": True})
+        clean, settings = moving_picture(frames or steps, 20, 28), RESTORERS.get(name, {"fill_gaps": True})
         return Restorer.pretrained(**settings, **options), Noise(0.1)(
             clean.expand(*batch, *clean.shape), generator=seeded()
         )
+    if name == "steadier":
+        clean = moving_picture(frames or steps, 20, 28)
+        return TemporalConsistency(**options), Noise(0.1)(clean.expand(*batch, *clean.shape), generator=seeded())
     model = random_model()
     if name in DIAGONAL:
         model = pkf.DiagonalGaussianModel([0.9, -0.5, 0.7], [1.0, 2.0, 0.5], [1.0, 0.3, 2.0], 0.5, 2.0)
@@ -70,7 +73,7 @@ def build(name, steps, batch=(2,), **options):
 
 def noise_for(filter, y, output):
     """Noise to stand in for a generator."""
-    if isinstance(filter, Restorer):
+    if isinstance(filter, Restorer | TemporalConsistency):
         return torch.randn(output[..., : filter.noise_size, :, :].shape, generator=seeded(5)).to(y)
     size = getattr(filter, "noise_size", output.shape[-1])
     return torch.randn(*output.shape[:-1], size, generator=seeded(5)).to(y)

@@ -5,7 +5,7 @@ import inspect
 import json
 from pathlib import Path
 
-from pkf_torch.cli import _parser
+from pkf_torch.cli import build_parser
 
 RECORD = Path(__file__).parent / "interface.json"
 MODULES = ["", ".statespace.examples", ".learning", ".estimators", ".metrics", ".video"]
@@ -42,7 +42,7 @@ def interface():
             for member in sorted(members):
                 attribute = getattr(value, member)
                 found[f"{path}.{member}"] = arguments(attribute) if inspect.isroutine(attribute) else []
-    for command, parser in _parser()._subparsers._group_actions[0].choices.items():
+    for command, parser in build_parser()._subparsers._group_actions[0].choices.items():
         found[f"pkf {command}"] = flags(parser)
     return found
 

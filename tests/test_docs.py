@@ -7,14 +7,19 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.stem)
 def test_example(path, capsys):
     if "deepinv" in path.name:
         pytest.importorskip("deepinv")
-    runpy.run_path(str(path))
+    try:
+        runpy.run_path(str(path))
+    except OSError as error:
+        if "could not be downloaded" not in str(error):
+            raise
+        pytest.skip(str(error))
     assert capsys.readouterr().out
 
 
@@ -25,3 +30,8 @@ def test_page(path, tmp_path, monkeypatch):
     exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
     links = re.findall(r"\]\((?!http)([^)#]+)", text)
     assert [link for link in links if not (path.parent / link).exists()] == []
+
+
+def test_the_reference_is_up_to_date():
+    made = runpy.run_path(str(ROOT / "docs/make_reference.py"))
+    assert made["PAGE"].read_text(encoding="utf-8") == made["page"](), "run python docs/make_reference.py"

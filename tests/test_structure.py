@@ -13,10 +13,11 @@ PACKAGE = Path(pkf_torch.__file__).parent
 # Within a package, each may import only from those before it.
 LAYERS = {
     "pkf_torch": (
-        "linalg records randomness storage workers statespace filters metrics benchmark learning estimators video cli"
+        "linalg records randomness storage workers statespace filters video.ops metrics benchmark latent_benchmark "
+        "learning estimators video cli"
     ),
     "pkf_torch.video": (
-        "ops networks scene stages restorer texture files degradations panels pipeline jobs training demo"
+        "ops networks scene stages restorer consistency texture files degradations panels pipeline jobs training demo"
     ),
 }
 NAMED_TUPLE = ("_replace", "_asdict", "_fields", "_make")
@@ -41,7 +42,9 @@ def test_imports_point_one_way(package):
     layers = LAYERS[package].split()
 
     def layer(name):
-        return name.removeprefix(f"{package}.").split(".")[0]
+        inner = name.removeprefix(f"{package}.")
+        # The metrics need the video kernels too, so those count as a layer of their own.
+        return "video.ops" if inner.startswith("video.ops.") else inner.split(".")[0]
 
     for name, tree in modules():
         if name.startswith(f"{package}.") and not layer(name).startswith("__"):

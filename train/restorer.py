@@ -26,14 +26,14 @@ PARENTS = {
 PHASES = {
     "default": {
         "damage": (2000, 4e-3),
-        "kalman": (9500, 1.2e-3),
+        "kalman": (9000, 1.2e-3),
         "perceptual": (700, 5e-3),
         "upscaler": (7000, 2e-3),
         "smoother": (1000, 5e-3),
     },
     "fast": {
         "damage": (2000, 4e-3),
-        "kalman": (7000, 2e-3),
+        "kalman": (7000, 1.5e-3),
         "perceptual": (800, 3e-3),
         "upscaler": (2500, 3e-3),
         "smoother": (500, 5e-3),

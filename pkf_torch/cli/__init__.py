@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from pkf_torch import __version__
-from pkf_torch.cli import bench, compare, degrade, demo, fit, fuse, restore
+from pkf_torch.cli import bench, compare, degrade, demo, fit, fuse, restore, steady
 from pkf_torch.cli.options import is_mistake, one_line, say
 from pkf_torch.cli.process import prepare
 
-_COMMANDS = (restore, fuse, degrade, compare, demo, fit, bench)
+_COMMANDS = (restore, steady, fuse, degrade, compare, demo, fit, bench)
 _INTERRUPTED = 130
 
 
@@ -19,7 +19,7 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
 
 
-def _parser() -> argparse.ArgumentParser:
+def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="pkf", description="Restore video with perceptual Kalman filters.")
     parser.add_argument("--version", action="version", version=f"pkf-torch {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
@@ -32,7 +32,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    options = _parser().parse_args(arguments)
+    options = build_parser().parse_args(arguments)
     shown: set[str] = set()
 
     def show_once(message: Warning | str, *_: Any) -> None:

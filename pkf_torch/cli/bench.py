@@ -1,11 +1,11 @@
-"""Time the filters on latent sequences."""
+"""Time the filters on latent sequences, and with --data, judge them on your own."""
 
 import argparse
 import json
 
 from tqdm import tqdm
 
-from pkf_torch.cli.options import add_device, add_seed, choose_device, print_table, within
+from pkf_torch.cli.options import Noted, add_device, add_seed, choose_device, print_table, refuse_given, within
 
 _FILTERS = ("kalman", "tic", "pkf", "recursive", "smoother")
 _SIZES = ("2,1,1024,256", "8,4,1024,1024", "32,64,256,256", "128,1024,1,256", "128,1024,256,256")
@@ -22,10 +22,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--sizes",
         nargs="+",
+        action=Noted,
         type=_size,
         default=list(map(_size, _SIZES)),
         metavar="N,M,B,T",
         help=f"states, sensors, batch and steps (default: {' '.join(_SIZES)})",
+    )
+    parser.add_argument(
+        "--data", metavar="FILE", help="latents to fit and filter: (batch, time, size), .npy or .safetensors"
+    )
+    parser.add_argument(
+        "--noise",
+        action=Noted,
+        type=within(float, 0.001, 100),
+        default=0.5,
+        metavar="SHARE",
+        help="for --data: the noise to add, as a share of each latent's standard deviation (default: 0.5)",
     )
     parser.add_argument(
         "--repeats", type=within(int, 1, 1000), default=5, help="the best of this many runs counts (default: 5)"
@@ -36,6 +48,40 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
+    if options.data is None:
+        refuse_given(options, ["--noise"], "random models")
+        _on_random_models(options)
+    else:
+        refuse_given(options, ["--sizes"], "--data")
+        _on_data(options)
+
+
+def _on_data(options: argparse.Namespace) -> None:
+    from pkf_torch.latent_benchmark import judge, read_latents
+
+    latents = read_latents(options.data).to(choose_device(options.device))
+    report = judge(latents, options.filters, noise=options.noise, repeats=options.repeats, seed=options.seed)
+    if options.json:
+        print(json.dumps({"data": options.data, "device": str(latents.device), **report}, indent=2))
+        return
+    print(
+        f"A {report['model']} model was fitted to {tuple(report['fitted'])}, "
+        f"and is judged on {tuple(report['held_out'])} under noise {options.noise:g}.\n"
+        "Variance and motion are best at 1, and error and distance at 0."
+    )
+    scores = ["error", "log_likelihood", "variance", "motion", "distance"]
+    rows = [
+        [
+            row["filter"],
+            *(f"{row[name]:.3f}" for name in scores),
+            *(f"{1e3 * row[name]:.1f}" if name in row else "" for name in ("planning_seconds", "running_seconds")),
+        ]
+        for row in report["results"]
+    ]
+    print_table(["filter", *scores, "planning ms", "running ms"], rows)
+
+
+def _on_random_models(options: argparse.Namespace) -> None:
     import torch
 
     from pkf_torch.benchmark import Size, make_problem, measure, product_rate

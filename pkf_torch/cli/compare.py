@@ -6,13 +6,14 @@ import math
 
 from pkf_torch.cli.options import add_device, add_overwrite, choose_device, print_table, say, within
 
-_DIGITS = {"psnr": 2, "ssim": 4}
+_DIGITS = {"psnr": 2, "ssim": 4, "warping_error": 4}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("reference", help="the clean video")
+    parser.add_argument("reference", help="the clean video, or for the warping error alone, the original")
     parser.add_argument("videos", nargs="+", metavar="video", help="videos of the same size")
     parser.add_argument("--json", action="store_true", help="print JSON in place of a table")
+    parser.add_argument("--per-frame", action="store_true", help="add each frame's PSNR, SSIM and warping error")
     parser.add_argument("-o", "--out", metavar="SIDE_BY_SIDE", help="also write all the videos in one")
     parser.add_argument("--frames", type=within(int, 1, 10**9), metavar="N", help="stop after N frames")
     parser.add_argument("--frechet", action="store_true", help="add Fréchet distances; downloads a ResNet-18 once")
@@ -36,14 +37,31 @@ def run(options: argparse.Namespace) -> None:
         device=device,
         side_by_side=options.out,
         overwrite=options.overwrite,
+        per_frame=options.per_frame,
     )
     if options.json:
-        # JSON has no infinity or NaN.
-        finite = [{name: value if math.isfinite(value) else None for name, value in row.items()} for row in results]
-        videos = [{"video": name, **row} for name, row in zip(options.videos, finite, strict=True)]
+        videos = [
+            {"video": name, **_finite(whole), **({"per_frame": list(map(_finite, rows))} if options.per_frame else {})}
+            for name, (whole, rows) in zip(options.videos, results, strict=True)
+        ]
         print(json.dumps({"reference": options.reference, "frames": frames, "videos": videos}, indent=2))
     else:
-        cells = [[f"{value:.{_DIGITS.get(name, 3)}f}" for name, value in row.items()] for row in results]
-        print_table(["video", *results[0]], [[name, *row] for name, row in zip(options.videos, cells, strict=True)])
+        named = list(zip(options.videos, results, strict=True))
+        print_table(["video", *results[0].whole], [[name, *_cells(result.whole)] for name, result in named])
+        if options.per_frame:
+            print()
+            rows = [
+                [name, str(index), *_cells(row)] for name, result in named for index, row in enumerate(result.frames)
+            ]
+            print_table(["video", "frame", *results[0].frames[0]], rows)
     if options.out is not None:
         say(f"wrote {options.out}.")
+
+
+def _finite(measures: dict[str, float]) -> dict[str, float | None]:
+    """JSON has no infinity or NaN."""
+    return {name: value if math.isfinite(value) else None for name, value in measures.items()}
+
+
+def _cells(measures: dict[str, float]) -> list[str]:
+    return [f"{value:.{_DIGITS.get(name, 3)}f}" for name, value in measures.items()]

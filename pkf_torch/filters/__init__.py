@@ -1,7 +1,8 @@
 """The filters, and the models that they run on."""
 
 from pkf_torch.filters.contract import detach
-from pkf_torch.filters.diagonal import DiagonalKalmanFilter, DiagonalPerceptualFilter, DiagonalTicFilter
+from pkf_torch.filters.diagonal.filter import DiagonalKalmanFilter, DiagonalPerceptualFilter, DiagonalTicFilter
+from pkf_torch.filters.diagonal.smoother import DiagonalKalmanSmoother
 from pkf_torch.filters.history import FullHistoryFilter
 from pkf_torch.filters.kalman import KalmanFilter
 from pkf_torch.filters.perceptual import PerceptualKalmanFilter, TicFilter
@@ -13,6 +14,7 @@ from pkf_torch.statespace.model import LinearGaussianModel
 __all__ = [
     "DiagonalGaussianModel",
     "DiagonalKalmanFilter",
+    "DiagonalKalmanSmoother",
     "DiagonalPerceptualFilter",
     "DiagonalTicFilter",
     "FixedLagSmoother",

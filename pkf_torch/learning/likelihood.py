@@ -1,29 +1,28 @@
-"""Fitting a linear Gaussian model to observations alone, by EM or by gradient on the likelihood."""
+"""Fitting a linear or a diagonal Gaussian model to observations alone, by EM or by gradient on the likelihood."""
 
 import warnings
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from pkf_torch.filters import KalmanFilter
+from pkf_torch.filters import DiagonalKalmanFilter, KalmanFilter
 from pkf_torch.filters.contract import as_observations
-from pkf_torch.filters.kalman import Gaussian
-from pkf_torch.filters.smoother import BackwardKalman, smooth
-from pkf_torch.filters.stepwise import times
+from pkf_torch.learning.diagonal_em import diagonal_iteration
+from pkf_torch.learning.linear_em import Parts, linear_iteration
 from pkf_torch.learning.trainer import train
-from pkf_torch.linalg import factor, gram, identity_like, sandwich, symmetrise
 from pkf_torch.statespace.checks import ArrayLike, as_count, as_tensor, checked_names
-from pkf_torch.statespace.model import LinearGaussianModel, dense_cov, like_model, parts_of
+from pkf_torch.statespace.diagonal import DiagonalGaussianModel, Values, diagonal_parts
+from pkf_torch.statespace.model import PARTS, LinearGaussianModel, parts_of
 from pkf_torch.storage import PathLike
 
-# A model's parts, by the names that `fixed` takes.
-Parts = dict[str, Tensor]
+Model = TypeVar("Model", LinearGaussianModel, DiagonalGaussianModel)
 
 
 def fit_likelihood(
-    model: LinearGaussianModel,
+    model: Model,
     y: ArrayLike,
     *,
     fixed: Collection[str] = (),
@@ -32,23 +31,24 @@ def fit_likelihood(
     learning_rate: float = 0.03,
     checkpoint: PathLike | None = None,
     progress: bool = False,
-) -> LinearGaussianModel:
+) -> Model:
     """A new model, found from `model` by Adam on the likelihood of y, (*batch, time, m). `fixed` parts are kept."""
+    y = _sequences(model, y, controls)
     trainable = model.trainable(fixed=fixed)
-    filter = KalmanFilter(trainable)
-    y = _sequences(model, y)
+    filter = KalmanFilter(trainable) if isinstance(trainable, LinearGaussianModel) else DiagonalKalmanFilter(trainable)
+    given: dict[str, Any] = {} if controls is None else {"controls": controls}
+    count = int((~y.isnan()).sum())
 
     def loss(step: int) -> Tensor:
-        return -filter.log_likelihood(y, controls=controls).mean() / y.shape[-2]
+        return -filter.log_likelihood(y, **given).sum() / count
 
     train(trainable, loss, steps=steps, learning_rate=learning_rate, checkpoint=checkpoint, progress=progress)
-    parts = {name: part.detach().clone() for name, part in parts_of(trainable).items()}
-    return LinearGaussianModel(**parts, time_varying=model.time_varying)
+    return _rebuilt(model, _parts(trainable))
 
 
 @torch.no_grad()
 def fit_em(
-    model: LinearGaussianModel,
+    model: Model,
     y: ArrayLike,
     *,
     fixed: Collection[str] = (),
@@ -56,94 +56,64 @@ def fit_em(
     iterations: int = 200,
     tolerance: float = 1e-6,
     progress: bool = False,
-) -> LinearGaussianModel:
+) -> Model:
     """A new model, found from `model` by expectation–maximisation on y, (*batch, time, m). NaN is not observed.
 
-    `fixed` names parts to keep. A scalar or diagonal covariance stays so. It stops once an iteration gains less than
-    `tolerance` in log-likelihood per observed value.
+    `fixed` names parts to keep. Each part keeps its shape, so a scalar or diagonal covariance stays so. It stops once
+    an iteration gains less than `tolerance` in log-likelihood per observed value.
     """
-    if model.time_varying or model.batch_shape:
+    y = _widened(_sequences(model, y, controls)).to(model.transition.device)
+    if isinstance(model, LinearGaussianModel) and (model.time_varying or model.batch_shape):
         raise ValueError("EM fits one model that is constant in time: use fit_likelihood for this one.")
-    parts, dtype = {name: part.detach().double() for name, part in parts_of(model).items()}, model.dtype
-    free = set(parts) - set(checked_names("fixed", fixed, list(parts)))
-    y = _sequences(model, y).to(parts["transition"])
+    parts = {name: _widened(part) for name, part in _parts(model).items()}
+    free = set(parts) - set(
+        checked_names("fixed", fixed, PARTS if isinstance(model, LinearGaussianModel) else Values._fields)
+    )
     pushes = None if controls is None else as_tensor("controls", controls).to(y)
-    last, count = -torch.inf, int((~y.isnan()).sum())
+    last = -torch.inf
+    count = int((~y.isnan()).sum())
     for _ in tqdm(range(as_count("iterations", iterations, 1)), "EM", disable=not progress):
-        found, back = BackwardKalman(LinearGaussianModel(**parts, time_varying=())).whole(y, pushes, likelihood=True)
-        score = float(found.posterior().log_likelihood.sum()) / count
-        if score < last + tolerance:
+        if isinstance(model, LinearGaussianModel):
+            score, better = linear_iteration(parts, free, y, pushes)
+        else:
+            score, better = diagonal_iteration(parts, free, y, model.state_axes)
+        if score / count < last + tolerance:
             break
-        last, parts = score, parts | _maximise(parts, free, smooth(found, back), back.gain, y, pushes)
+        last = score / count
+        parts = better
     else:
         if tolerance > 0:
             warnings.warn(f"EM was still improving after {iterations} iterations: allow it more.", stacklevel=3)
-    return LinearGaussianModel(**{name: part.to(dtype, copy=True) for name, part in parts.items()}, time_varying=())
+    return _rebuilt(model, parts)
 
 
-def _sequences(model: LinearGaussianModel, y: ArrayLike) -> Tensor:
-    y = as_observations(y, lambda: like_model(model))
-    if y.shape[-2] < 2 or y.isnan().all():
+def _parts(model: Model) -> Parts:
+    return parts_of(model) if isinstance(model, LinearGaussianModel) else diagonal_parts(model)
+
+
+def _rebuilt(model: Model, parts: Parts) -> Model:
+    """A model like this one, with other values."""
+    precision = model.dtype.to_real()
+    plain = {
+        name: part.detach().to(precision.to_complex() if part.is_complex() else precision)
+        for name, part in parts.items()
+    }
+    if isinstance(model, LinearGaussianModel):
+        return LinearGaussianModel(**plain, time_varying=model.time_varying)
+    return DiagonalGaussianModel(**plain, state_axes=model.state_axes)
+
+
+def _widened(values: Tensor) -> Tensor:
+    return values.detach().to(torch.promote_types(values.dtype, torch.float64))
+
+
+def _sequences(model: Model, y: ArrayLike, controls: ArrayLike | None) -> Tensor:
+    if not isinstance(model, LinearGaussianModel | DiagonalGaussianModel):
+        raise TypeError(f"model is a {type(model).__name__}: pass a LinearGaussianModel or a DiagonalGaussianModel.")
+    if controls is not None and isinstance(model, DiagonalGaussianModel):
+        raise ValueError("controls were passed, but a diagonal model takes none.")
+    axes: int = model.state_axes if isinstance(model, DiagonalGaussianModel) else 1
+    y = as_observations(y, lambda: model.transition.new_empty(0, dtype=model.dtype), ("time", *["sensors"] * axes))
+    if y.shape[-1 - axes] < 2 or y.isnan().all():
         raise ValueError(f"y has shape {tuple(y.shape)}, or nothing observed: pass 2 or more steps to learn from.")
     return y
-
-
-def _maximise(
-    parts: Parts, free: set[str], belief: Gaussian, back_gain: Tensor, y: Tensor, controls: Tensor | None
-) -> Parts:
-    """Each of the model's three equations is a regression, on the states' smoothed moments."""
-    mean, cov = belief
-    ones = torch.ones_like(y[..., :1])
-    size, first = mean.shape[-1], mean[..., :1, :]
-    start = _regress(parts, free, "initial_cov", first, {"initial_mean": ones[..., :1, :]}, cov[..., :1, :, :])
-
-    causes = {"transition": mean[..., :-1, :], "transition_offset": ones[..., 1:, :]}
-    if controls is not None:
-        causes["control"] = controls[..., 1:, :].expand(*mean.shape[:-2], -1, -1)
-    later, earlier = cov[..., 1:, :, :], cov[..., :-1, :, :]
-    cross = later @ back_gain[..., 1:, :, :].mT
-    motion = _regress(parts, free, "process_cov", mean[..., 1:, :], causes, later, cross, earlier)
-
-    # What was not seen is, given the state and the rest, C x + d plus the part of its noise that the rest predicts.
-    sensor, noise_cov = parts["observation"], dense_cov(parts["observation_cov"], y.shape[-1])
-    spread, response = noise_cov.new_zeros(1, *noise_cov.shape), sensor.new_zeros(1, len(sensor), size)
-    if (absent := y.isnan()).any():
-        seen, expected = ~absent[..., None], times(sensor, mean) + parts.get("observation_offset", 0)
-        predictor = noise_cov @ gram(factor(noise_cov * (seen & seen.mT)).whitener.mT)
-        y = expected + times(predictor, (y - expected).nan_to_num())
-        unknown = identity_like(noise_cov) - predictor
-        response = unknown @ sensor
-        spread = sandwich(response, cov) + sandwich(unknown, noise_cov)
-    causes = {"observation": mean, "observation_offset": ones}
-    return start | motion | _regress(parts, free, "observation_cov", y, causes, spread, response @ cov, cov)
-
-
-def _regress(parts: Parts, free: set[str], noise: str, effect: Tensor, causes: Parts, *covs: Tensor) -> Parts:
-    """The free weights, and the noise, in effect = Σ weight × cause + noise.
-
-    `covs` are the posterior covariances of the effect, of it with the first cause, and of that cause.
-    """
-    causes = {name: cause for name, cause in causes.items() if name in parts}
-    size, widths = effect.shape[-1], [cause.shape[-1] for cause in causes.values()]
-    rows = torch.cat([effect, *causes.values()], -1).flatten(0, -2)
-    moments = rows.T @ rows / len(rows)
-    spreads = [cov.flatten(0, -3).mean(0) for cov in covs]
-    joint = spreads[0] if len(covs) == 1 else _blocks(spreads)
-    moments[: len(joint), : len(joint)] += joint
-    weights = torch.cat([rows.new_zeros(size, 0), *(parts[name].reshape(size, -1) for name in causes)], 1)
-    chosen = [name in free for name, width in zip(causes, widths, strict=True) for _ in range(width)]
-    if any(chosen):
-        inverse = gram(factor(moments[size:, size:][chosen][:, chosen]).whitener.mT)
-        weights[:, chosen] += (moments[:size, size:] - weights @ moments[size:, size:])[:, chosen] @ inverse
-    cov = symmetrise(sandwich(torch.cat([identity_like(spreads[0]), -weights], 1), moments))
-    fitted = {
-        name: part.reshape(parts[name].shape)
-        for name, part in zip(causes, weights.split(widths or [0], 1), strict=False)
-    }
-    fitted[noise] = (cov.diag().clamp_min(0).mean(), cov.diag().clamp_min(0), cov)[parts[noise].ndim]
-    return {name: part for name, part in fitted.items() if name in free}
-
-
-def _blocks(spreads: Sequence[Tensor]) -> Tensor:
-    own, cross, other = spreads
-    return torch.cat([torch.cat([own, cross], 1), torch.cat([cross.T, other], 1)])

@@ -8,6 +8,7 @@ from pkf_torch.metrics.distortion import psnr, ssim
 from pkf_torch.metrics.features import ResNetFeatures, frechet_distances
 from pkf_torch.metrics.gaussian import wasserstein, windowed_wasserstein
 from pkf_torch.metrics.perception import detail, flicker, spectrum_distance
+from pkf_torch.metrics.warping import warping_error
 
 __all__ = [
     "Comparison",
@@ -18,6 +19,7 @@ __all__ = [
     "psnr",
     "spectrum_distance",
     "ssim",
+    "warping_error",
     "wasserstein",
     "windowed_wasserstein",
 ]

@@ -6,13 +6,14 @@ from pkf_torch.metrics.distortion import PsnrMeter, SsimMeter
 from pkf_torch.metrics.features import Features, FrechetMeter
 from pkf_torch.metrics.meter import Meter, as_frame
 from pkf_torch.metrics.perception import DetailMeter, SpectrumMeter
+from pkf_torch.metrics.warping import WarpingMeter
 
 
 class Comparison(Meter):
     """Call `update(frame, truth)` for each frame, then `result()`. `features` adds the Fréchet distances."""
 
     def __init__(self, *, features: Features | None = None) -> None:
-        self._meters = [PsnrMeter(), SsimMeter(), DetailMeter(), SpectrumMeter()]
+        self._meters = [PsnrMeter(), SsimMeter(), DetailMeter(), SpectrumMeter(), WarpingMeter()]
         self._meters += [] if features is None else [FrechetMeter(features)]
         self._shape: tuple[int, ...] | None = None
 
@@ -28,3 +29,9 @@ class Comparison(Meter):
         if self._shape is None:
             raise ValueError("no frames have been compared yet.")
         return {name: value for meter in self._meters for name, value in meter.result().items()}
+
+    def latest(self) -> dict[str, float]:
+        """The PSNR, SSIM and warping error of the last frame alone."""
+        if self._shape is None:
+            raise ValueError("no frames have been compared yet.")
+        return {name: value for meter in self._meters for name, value in meter.latest().items()}

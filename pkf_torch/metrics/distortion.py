@@ -12,27 +12,38 @@ _TAPS = [math.exp(-((offset / 1.5) ** 2) / 2) for offset in range(-5, 6)]
 
 class PsnrMeter(Meter):
     def __init__(self) -> None:
-        self._error, self._frames = 0.0, 0
+        self._error = self._latest = 0.0
+        self._frames = 0
 
     def update(self, frame: Tensor, truth: Tensor) -> None:
-        self._error += float((frame - truth).square().mean())
+        self._latest = float((frame - truth).square().mean())
+        self._error += self._latest
         self._frames += 1
 
     def result(self) -> dict[str, float]:
         return {"psnr": 10 * math.log10(ratio(self._frames, self._error))}
 
+    def latest(self) -> dict[str, float]:
+        return {"psnr": 10 * math.log10(ratio(1, self._latest))}
+
 
 class SsimMeter(Meter):
     def __init__(self) -> None:
-        self._total, self._frames = 0.0, 0
+        self._total = 0.0
+        self._frames = 0
+        self._latest = math.nan
 
     def update(self, frame: Tensor, truth: Tensor) -> None:
         if min(frame.shape[-2:]) >= len(_TAPS):
-            self._total += sum(map(_similarity, frame, truth)) / len(frame)
+            self._latest = sum(map(_similarity, frame, truth)) / len(frame)
+            self._total += self._latest
             self._frames += 1
 
     def result(self) -> dict[str, float]:
         return {"ssim": ratio(self._total, self._frames)}
+
+    def latest(self) -> dict[str, float]:
+        return {"ssim": self._latest}
 
 
 def _similarity(first: Tensor, second: Tensor) -> float:

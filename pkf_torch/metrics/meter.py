@@ -13,6 +13,10 @@ class Meter:
         """The measures so far. One that is not defined, such as the flicker of one frame, is NaN."""
         raise NotImplementedError
 
+    def latest(self) -> dict[str, float]:
+        """The measures of the last frame alone, if it has any."""
+        return {}
+
     def measure(self, video: Tensor, truth: Tensor) -> dict[str, float]:
         """Take whole videos, each (time, channels, height, width), and return the result."""
         if video.ndim != 4 or video.shape != truth.shape or not video.numel():

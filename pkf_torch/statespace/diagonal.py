@@ -1,23 +1,37 @@
 """A model of many independent scalar states, real or complex."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
 
 from pkf_torch.randomness import draw_normal
-from pkf_torch.statespace.checks import ArrayLike, as_count, broadcast_batches, refuse, register
+from pkf_torch.statespace.checks import ArrayLike, as_count, broadcast_batches, checked_names, refuse, register
+from pkf_torch.statespace.trainable import make_trainable
+from pkf_torch.storage import PathLike, open_model, save_model
 
-_VARIANCES = ("process_var", "observation_var", "initial_var")
-_PARTS = ("transition", "observation", *_VARIANCES)
+VARIANCES = ("process_var", "observation_var", "initial_var")
+
+
+class Values(NamedTuple):
+    """A diagonal model's parts, checked and all of one shape."""
+
+    transition: Tensor
+    observation: Tensor
+    process_var: Tensor
+    observation_var: Tensor
+    initial_var: Tensor
+    mean: Tensor
 
 
 class DiagonalGaussianModel(nn.Module):
-    """x_k = a x_{k-1} + q_k and y_k = c x_k + r_k for each entry of the state, which starts with mean 0.
+    """x_k − μ = a (x_{k-1} − μ) + q_k and y_k = c x_k + r_k for each entry of the state, where μ is its `mean`.
 
-    The parts broadcast to (*batch, n). If a or c is complex, so are the states, and the noises are circular with
-    E|q|² = process_var.
+    The state has `state_axes` axes: with 3, data are (*batch, time, channels, height, width). The parts broadcast to
+    (*batch, *state), so one of shape (channels, 1, 1) is shared by all places. If a, c or μ is complex, so are the
+    states, and the noises are circular with E|q|² = process_var.
     """
 
     transition: Tensor
@@ -25,6 +39,7 @@ class DiagonalGaussianModel(nn.Module):
     process_var: Tensor
     observation_var: Tensor
     initial_var: Tensor
+    mean: Tensor | None
 
     def __init__(
         self,
@@ -33,38 +48,81 @@ class DiagonalGaussianModel(nn.Module):
         process_var: ArrayLike,
         observation_var: ArrayLike,
         initial_var: ArrayLike,
+        *,
+        mean: ArrayLike | None = None,
+        state_axes: int = 1,
     ) -> None:
         super().__init__()
-        given = (transition, observation, process_var, observation_var, initial_var)
-        register(self, dict(zip(_PARTS, given, strict=True)))
+        given = (transition, observation, process_var, observation_var, initial_var, mean)
+        register(self, dict(zip(Values._fields, given, strict=True)))
+        if as_count("state_axes", state_axes, 1) > 8:
+            raise ValueError(f"state_axes is {state_axes}: pass at most 8.")
+        self._state_axes = state_axes
         values_of(self)
 
     @property
+    def state_axes(self) -> int:
+        return self._state_axes
+
+    @property
     def dtype(self) -> torch.dtype:
-        return functools.reduce(torch.promote_types, (getattr(self, name).dtype for name in _PARTS))
+        return functools.reduce(torch.promote_types, (part.dtype for part in diagonal_parts(self).values()))
+
+    def trainable(self, *, fixed: Collection[str] = ()) -> "DiagonalGaussianModel":
+        """A copy whose parts, but for those named in `fixed`, are parameters. Its variances stay positive."""
+        fixed = checked_names("fixed", fixed, Values._fields)
+        parts = {name: part.detach() for name, part in diagonal_parts(self).items()}
+        model = DiagonalGaussianModel(**parts, state_axes=self.state_axes)
+        for name in parts:
+            if name not in fixed:
+                make_trainable(model, name, covariance=name in VARIANCES, is_matrix=False)
+        return model
 
     def sample(
         self, steps: int, batch_shape: Sequence[int] = (), *, generator: torch.Generator | None = None
     ) -> tuple[Tensor, Tensor]:
-        """Draw states and their observations, both (*batch, steps, n)."""
-        a, c, q, r, start = values_of(self)
-        batch = broadcast_batches(batch_shape=batch_shape, model=a.shape[:-1])
-        shocks, noise = draw_normal((2, *batch, as_count("steps", steps), a.shape[-1]), a.to(self.dtype), generator)
-        path = [shocks.new_zeros(*batch, a.shape[-1])]
-        for step, shock in enumerate(shocks.unbind(-2)):
+        """Draw states and their observations, both (*batch, steps, *state)."""
+        a, c, q, r, start, mean = values_of(self)
+        axes = self.state_axes
+        time = -1 - axes
+        batch = broadcast_batches(batch_shape=batch_shape, model=a.shape[:-axes])
+        shape = (2, *batch, as_count("steps", steps), *a.shape[-axes:])
+        shocks, noise = draw_normal(shape, a.to(self.dtype), generator)
+        path = [shocks.new_zeros(*batch, *a.shape[-axes:])]
+        for step, shock in enumerate(shocks.unbind(time)):
             path.append(a * path[-1] + (q if step else start).sqrt() * shock)
-        states = torch.stack(path, -2)[..., 1:, :]
-        return states, c[..., None, :] * states + r[..., None, :].sqrt() * noise
+        states = torch.stack(path, time).narrow(time, 1, steps) + mean.unsqueeze(time)
+        return states, c.unsqueeze(time) * states + r.unsqueeze(time).sqrt() * noise
+
+    def save(self, path: PathLike) -> None:
+        """Save its values now, as safetensors."""
+        save_model(path, "diagonal", diagonal_parts(self), {"state_axes": self.state_axes})
+
+    @classmethod
+    def load(cls, path: PathLike) -> Self:
+        """A saved model. Its parts are not parameters until `trainable` makes them so."""
+        with open_model(path, "diagonal") as (tensors, settings):
+            return cls(**tensors, state_axes=settings["state_axes"])
 
 
-def values_of(model: DiagonalGaussianModel) -> tuple[Tensor, ...]:
-    """Checked copies of a, c, Q, R and the initial variance, all of one shape."""
-    parts = {name: torch.atleast_1d(getattr(model, name)) for name in _PARTS}
+def diagonal_parts(model: DiagonalGaussianModel) -> dict[str, Tensor]:
+    """The parts that a model has, by the names of its constructor's arguments."""
+    return {name: part for name in Values._fields if (part := getattr(model, name)) is not None}
+
+
+def values_of(model: DiagonalGaussianModel) -> Values:
+    """Copies of the model's values now."""
+    axes = model.state_axes
+    parts = {name: part[(None,) * max(axes - part.ndim, 0)] for name, part in diagonal_parts(model).items()}
     for name, part in parts.items():
         if part.real.dtype.itemsize < 4:
             raise TypeError(f"{name} is {part.dtype}, too coarse for a model: call .float() on it.")
-        refuse(name, ~part.isfinite().all(-1), "has values that are not finite.")
-        if name in _VARIANCES:
-            refuse(name, ((part.real < 0) | (part != part.real)).any(-1), "must be real and not negative.")
+        entries = part.flatten(-axes)
+        refuse(name, ~entries.isfinite().all(-1), "has values that are not finite.")
+        if name in VARIANCES:
+            refuse(name, ((entries.real < 0) | (entries != entries.real)).any(-1), "must be real and not negative.")
     shape = broadcast_batches(**{name: part.shape for name, part in parts.items()})
-    return tuple((part.real if name in _VARIANCES else part).clone().expand(shape) for name, part in parts.items())
+    parts.setdefault("mean", parts["process_var"].real.new_zeros(()))
+    return Values(
+        **{name: (part.real if name in VARIANCES else part).clone().expand(shape) for name, part in parts.items()}
+    )

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Collection, Mapping, Sequence
+from typing import Self
 
 import torch
 from torch import Tensor, nn
@@ -22,6 +23,7 @@ from pkf_torch.statespace.checks import (
 from pkf_torch.statespace.schedule import apply, join, recur, unroll
 from pkf_torch.statespace.system import System, check_controls, known_drive, observe
 from pkf_torch.statespace.trainable import make_trainable
+from pkf_torch.storage import PathLike, open_model, save_model
 
 _MATRICES = ("transition", "observation", "control")
 _COVARIANCES = ("process_cov", "observation_cov", "initial_cov")
@@ -96,7 +98,7 @@ class LinearGaussianModel(nn.Module):
     def trainable(self, *, fixed: Collection[str] = ()) -> "LinearGaussianModel":
         """A copy whose parts, but for those named in `fixed`, are parameters. Its covariances stay valid."""
         parts = parts_of(self)
-        fixed = checked_names("fixed", fixed, list(parts))
+        fixed = checked_names("fixed", fixed, PARTS)
         copies = {name: part.detach() for name, part in parts.items()}
         model = LinearGaussianModel(**copies, time_varying=self.time_varying)
         for name, part in parts.items():
@@ -132,6 +134,16 @@ class LinearGaussianModel(nn.Module):
         noise = draw_normal((*shape, self.observation_size), like, generator)
         noise = noise * unroll(noise_root, steps)[..., 0] if noise_root.shape[-1] == 1 else apply(noise_root, noise)
         return states, (noise + observe(system, states)).contiguous()
+
+    def save(self, path: PathLike) -> None:
+        """Save its values now, as safetensors."""
+        save_model(path, "linear", parts_of(self), {"time_varying": list(self.time_varying)})
+
+    @classmethod
+    def load(cls, path: PathLike) -> Self:
+        """A saved model. Its parts are not parameters until `trainable` makes them so."""
+        with open_model(path, "linear") as (tensors, settings):
+            return cls(**tensors, time_varying=settings["time_varying"])
 
     def extra_repr(self) -> str:
         return f"states={self.state_size}, sensors={self.observation_size}, batch_shape={tuple(self.batch_shape)}"

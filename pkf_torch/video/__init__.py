@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from pkf_torch.video.consistency import TemporalConsistency as TemporalConsistency
     from pkf_torch.video.degradations.base import Compose as Compose
     from pkf_torch.video.degradations.base import Degradation as Degradation
     from pkf_torch.video.degradations.compression import Compression as Compression
@@ -37,6 +38,7 @@ _HOMES = {
     "Noise": "degradations.noise",
     "Restorer": "restorer",
     "Scene": "scene",
+    "TemporalConsistency": "consistency",
     "adapt": "training.adaptation",
     "finetune": "training.finetuning",
     "read_video": "files.clips",

@@ -6,8 +6,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from pkf_torch.filters.missing import Missing, checked_missing
-from pkf_torch.statespace.checks import as_count, as_share
+from pkf_torch.filters.missing import Missing
+from pkf_torch.statespace.checks import as_count
 from pkf_torch.storage import PathLike, blaming, open_model, save_model
 from pkf_torch.video.networks import registry
 from pkf_torch.video.networks.blind.smoother import Smoother
@@ -24,13 +24,13 @@ from pkf_torch.video.stages.enlarge import Enlarge
 from pkf_torch.video.stages.fill import Fill
 from pkf_torch.video.stages.match import MatchScene
 from pkf_torch.video.stages.smooth import Smooth
-from pkf_torch.video.stages.stage import Chain, Stage, StreamState, Tuning, VideoFilter
+from pkf_torch.video.stages.stage import Chain, Stage, StreamState, Tuned, Tuning, VideoFilter
 
 MOST_STRENGTH = 8
 MOST_LOOKAHEAD = 32
 
 
-class Restorer(VideoFilter):
+class Restorer(Tuned, VideoFilter):
     """Restores video as it streams: (*batch, time, 3, height, width) in [0, 1] -> the same, `scale` times as large.
 
     Get one from `Restorer.pretrained` or `Restorer.load`. The constructor's has random weights, for training.
@@ -89,15 +89,6 @@ class Restorer(VideoFilter):
         self.scene = scene
 
     @property
-    def realism(self) -> float:
-        """From 0, the estimate of least error, to 1, the one that looks and moves like the real thing."""
-        return self._tuning.realism
-
-    @realism.setter
-    def realism(self, value: float) -> None:
-        self._tuning.realism = as_share("realism", value)
-
-    @property
     def sigma(self) -> float | None:
         return self._tuning.sigma
 
@@ -122,14 +113,6 @@ class Restorer(VideoFilter):
         self._tuning.chroma_strength = _checked_strength("chroma_strength", value)
 
     @property
-    def missing(self) -> Missing:
-        return self._tuning.missing
-
-    @missing.setter
-    def missing(self, value: Missing) -> None:
-        self._tuning.missing = checked_missing(value)
-
-    @property
     def lookahead(self) -> int:
         return self._lookahead
 
@@ -145,11 +128,6 @@ class Restorer(VideoFilter):
     def preset(self) -> Preset:
         """The preset that its design first shipped as."""
         return self.design.preset
-
-    @property
-    def noise_size(self) -> int:
-        """The channels of `noise=`, which is (*batch, time, noise_size, height, width) at the output's size."""
-        return int(self._stage().draws_noise)
 
     @classmethod
     def pretrained(cls, *, preset: Preset = "default", **options: Any) -> Self:

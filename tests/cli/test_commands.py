@@ -3,11 +3,15 @@
 import json
 import re
 
+import numpy as np
 import pytest
+import torch
 from footage import decoded, make_video, moving_picture, run
+from safetensors.torch import save_file
+from scipy.signal import lfilter
 
 from pkf_torch.metrics import psnr
-from pkf_torch.video import DynamicTexture, read_video, write_video
+from pkf_torch.video import Downsample, DynamicTexture, Noise, Restorer, read_video, write_video
 
 QUICK = ("--size", 32, "--latents", 6, "--fit-frames", 40)
 
@@ -138,3 +142,76 @@ def test_bench_times_every_filter(capsys):
     assert [row["filter"] for row in report["results"]] == ["kalman", "tic", "pkf", "recursive", "smoother"]
     # The output alone takes this much.
     assert all(row["peak_megabytes"] >= 50 * 20 * 3 * 4 / 1e6 for row in report["results"])
+
+
+def test_steady_and_the_warping_error(capsys, tmp_path):
+    clean, small, shaky, steady = (tmp_path / f"{name}.mkv" for name in ("clean", "small", "shaky", "steady"))
+    clip = 0.8 * moving_picture(12, 64, 96)
+    write_video(clean, clip, lossless=True)
+    write_video(small, Downsample(4)(clip), lossless=True)
+    write_video(shaky, clip * (1 + 0.06 * torch.randn(12, 3, 1, 1)), lossless=True)
+    assert run(capsys, "steady", shaky, "--guide", small, "-o", steady, "--lossless")[0] == 0
+    before, after = json.loads(run(capsys, "compare", clean, shaky, steady, "--json", "--per-frame")[1])["videos"]
+    assert after["warping_error"] < before["warping_error"] / 2
+    assert [row["psnr"] for row in after["per_frame"]] == pytest.approx(
+        [psnr(frame[None], truth[None]) for frame, truth in zip(read_video(steady), read_video(clean), strict=True)]
+    )
+    assert len(run(capsys, "compare", clean, steady, "--per-frame")[1].splitlines()) == 16
+    write_video(small, clip[:5], overwrite=True)
+    assert "ends after 5 frames" in run(capsys, "steady", shaky, "--guide", small, "-o", tmp_path / "out.mkv")[2][0]
+    assert "is the input" in run(capsys, "steady", shaky, "--guide", small, "-o", small, "--overwrite")[2][0]
+    assert not (tmp_path / "out.mkv").exists()
+
+
+@pytest.mark.parametrize(("name", "size", "kind"), [("a.npy", 3, "full"), ("a.safetensors", 200, "diagonal")])
+def test_bench_fits_a_users_latents(capsys, tmp_path, name, size, kind):
+    latents = 7 + torch.tensor(
+        lfilter([1], [1, -0.9], np.random.default_rng(0).normal(size=(20 + 200 // size, 150, size)), 1)[:, 50:]
+    )
+    np.save(tmp_path / "a.npy", latents.numpy())
+    save_file({"latents": latents.float().contiguous()}, tmp_path / "a.safetensors")
+    arguments = ("bench", "--data", tmp_path / name, "--filters", "kalman", "pkf", "--repeats", 1)
+    report = json.loads(run(capsys, *arguments, "--json")[1])
+    truth, noisy, kalman, perceptual = report["results"]
+    assert report["model"] == kind
+    assert truth["log_likelihood"] == pytest.approx(-1.419, abs=0.05)
+    assert kalman["error"] < perceptual["error"] < noisy["error"]
+    assert perceptual["motion"] == pytest.approx(1, abs=0.1)
+    assert perceptual["distance"] < noisy["distance"] / 2
+    assert "running ms" in run(capsys, *arguments)[1]
+
+
+@pytest.mark.parametrize(
+    ("array", "cause"),
+    [
+        (np.array([{}], dtype=object), "Python objects"),
+        (np.ones((30, 4)), "(batch, time, size)"),
+        (np.ones((3, 30, 4)), "never change"),
+        (np.full((3, 30, 4), np.nan), "not finite"),
+    ],
+)
+def test_bench_names_what_is_wrong_with_the_data(capsys, tmp_path, array, cause):
+    np.save(tmp_path / "a.npy", array)
+    assert cause in run(capsys, "bench", "--data", tmp_path / "a.npy")[2][0]
+
+
+def test_restore_says_what_it_found_and_did(capsys, tmp_path):
+    clean, noisy = tmp_path / "clean.mkv", tmp_path / "noisy.mkv"
+    write_video(clean, moving_picture(5, 96, 128), lossless=True)
+    run(capsys, "degrade", clean, "-o", noisy, "--sigma", 20, "--lossless")
+    words = run(capsys, "restore", noisy, "-o", tmp_path / "a.mkv", "--lossless", "--lookahead", 2)[2][-1]
+    change = 255 * (read_video(tmp_path / "a.mkv") - read_video(noisy)).square().mean().sqrt()
+    assert float(re.search(r"It found noise\. It changed the picture by ([\d.]+)", words)[1]) == pytest.approx(
+        change, 0.05
+    )
+    assert "almost nothing" not in words
+    words = run(capsys, "restore", noisy, "-o", tmp_path / "b.mkv", "--strength", 0.01)[2][-1]
+    assert "almost nothing: if you see damage, try --strength" in words
+
+
+def test_a_saved_restorer_brings_its_presets_defaults(capsys, tmp_path):
+    source = make_video(tmp_path / "in.mp4", Noise(0.05)(moving_picture(3, 32, 32)))
+    Restorer.pretrained(preset="fast").save(tmp_path / "model")
+    run(capsys, "restore", source, "-o", tmp_path / "named.mp4", "--preset", "fast")
+    run(capsys, "restore", source, "-o", tmp_path / "saved.mp4", "--model", tmp_path / "model")
+    assert (tmp_path / "named.mp4").read_bytes() == (tmp_path / "saved.mp4").read_bytes()

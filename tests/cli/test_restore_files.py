@@ -164,3 +164,38 @@ def test_a_preview_is_short_and_side_by_side(restore, tmp_path):
     frames = decoded(restore(source, "preview.mp4", "--preview")[0])
     assert len(frames) == 3
     assert frames[0].width >= 2 * CLIP.shape[3]
+
+
+@pytest.mark.parametrize("pixels", ["yuv420p", "yuv422p10le", "yuv411p", "yuv444p", "yuva420p"])
+@pytest.mark.parametrize("size", [(32, 48), (17, 33)])
+def test_strength_0_gives_back_the_sources_own_samples(restore, tmp_path, pixels, size):
+    frame = av.VideoFrame(size[1], size[0], pixels)
+    generator = np.random.default_rng(0)
+    for plane in frame.planes:
+        kind, most = (np.uint16, 1024) if "10" in pixels else (np.uint8, 256)
+        plane.update(generator.integers(0, most, plane.buffer_size // kind().itemsize).astype(kind))
+    source = make_video(tmp_path / "in.mkv", [frame] * 2, codec="ffv1", pixels=pixels)
+    result = decoded(restore(source, "out.mkv", "--strength", 0, "--lossless")[0])[-1]
+    assert result.format.name == pixels
+    assert all((samples(result, plane) == samples(frame, plane)).all() for plane in range(len(frame.planes)))
+
+
+@pytest.mark.parametrize("location", ["left", "center", "topleft"])
+@pytest.mark.parametrize("command", [("restore", "--scale", 2), ("degrade",)])
+def test_colour_stays_in_its_place(capsys, tmp_path, location, command):
+    def site(stream):
+        stream.codec_context.options = {"chroma_sample_location": location, "qp": "0"}
+
+    def centre(path):
+        picture = read_video(path)[0]
+        weight = picture[0] - picture[1]
+        weight = (weight - weight[0, 0]) * (weight > 0.02)
+        places = (torch.arange(len(weight)) + 0.5) * 64 / len(weight)
+        return torch.stack([weight.sum(axis) @ places for axis in (0, 1)]) / weight.sum()
+
+    clip = torch.full((2, 3, 64, 64), 0.4)
+    bump = torch.exp(-((torch.arange(64) - 30) / 5).square())
+    clip[:, 0] += 0.4 * bump * bump[:, None]
+    source = make_video(tmp_path / "in.mp4", clip, prepare=site)
+    assert run(capsys, *command, source, "-o", tmp_path / "out.mp4", "--sigma", 0, "--crf", 1)[0] == 0
+    assert (centre(tmp_path / "out.mp4") - centre(source)).abs().max() < 0.12

@@ -22,7 +22,8 @@ def case(request):
     name, device = request.param
     if device == "cuda" and not torch.cuda.is_available():
         pytest.skip("no GPU")
-    filter, y = build(name, STEPS)
+    # Video is slow, and has no blocks of steps whose edges need crossing.
+    filter, y = build(name, STEPS, frames=24)
     return filter.to(device), y.to(device)
 
 
@@ -46,7 +47,7 @@ def test_whole_chunked_and_stepped_runs_agree(case, gaps):
     for size in (7, 33):
         assert_near(in_chunks(filter, y, size, generator=seeded()), whole, 1e-4)
     state, generator = filter.initial_state((2,)), seeded()
-    for step in range(STEPS):
+    for step in range(y.shape[1]):
         output, state = filter.step(y[:, step], state, generator=generator)
         assert_near(output, whole[:, step], 1e-4)
 
@@ -101,6 +102,22 @@ def test_batch_items_do_not_meet(case):
     assert_near(filter(y[None], noise=noise[None])[0], together, 1e-4)
 
 
+def test_a_reset_item_starts_again_and_the_others_go_on(case):
+    filter, y = case
+    y = y[:, :9]
+    noise = noise_for(filter, y, filter(y))
+    _, state = filter.run(y[:, :4], filter.initial_state((2,)), noise=noise[:, :4])
+    if y.ndim == 3 and not isinstance(filter, pkf.DiagonalKalmanFilter):
+        with pytest.raises(ValueError, match="stream of their own"):
+            filter.reset(state, [True, False])
+        return
+    later, _ = filter.run(y[:, 4:], filter.reset(state, [True, False]), noise=noise[:, 4:])
+    assert_near(later[0], filter(y[0, 4:], noise=noise[0, 4:]), 1e-4)
+    assert_near(later[1], filter(y[1], noise=noise[1])[4:], 1e-4)
+    with pytest.raises(ValueError, match="broadcast"):
+        filter.reset(state, [True] * 3)
+
+
 @pytest.mark.parametrize("name", [name for name in EVERY if name.split()[-1] in REALISTIC])
 def test_realism_can_be_changed_between_calls(name):
     filter, y = build(name, STEPS if "restorer" not in name else 3)
@@ -125,7 +142,7 @@ def test_no_steps_and_no_items(case):
     filter, y = case
     shape = filter(y[:, :1]).shape
     assert filter(y[:, :0]).shape == (2, 0, *shape[2:])
-    assert filter(y[:0]).shape == (0, STEPS, *shape[2:])
+    assert filter(y[:0]).shape == (0, y.shape[1], *shape[2:])
 
 
 def test_lower_precision(case):
@@ -147,6 +164,8 @@ def test_copies_and_saved_states_give_the_same_output(case):
     filter, y = case
     expected, twin = filter(y, generator=seeded()), copy.deepcopy(filter)
     assert torch.equal(twin(y, generator=seeded()), expected)
+    if not filter.state_dict():
+        return
     saved = io.BytesIO()
     torch.save(filter.state_dict(), saved)
     for index, value in enumerate(twin.state_dict().values()):

@@ -39,9 +39,9 @@ def noisy(frames):
 )
 def test_adjoints(degradation):
     frames = torch.randn(3, 3, 11, 17, dtype=torch.float64)
-    spoiled = degradation(frames).nan_to_num()
-    probe = torch.randn_like(spoiled)
-    assert_near((degradation.adjoint(probe, frames.shape) * frames).sum(), (probe * spoiled).sum())
+    degraded = degradation(frames).nan_to_num()
+    probe = torch.randn_like(degraded)
+    assert_near((degradation.adjoint(probe, frames.shape) * frames).sum(), (probe * degraded).sum())
 
 
 @pytest.mark.parametrize("scale", [2, 4])

@@ -65,6 +65,10 @@ class VideoInfo:
             picture, a, d = picture.mT, c, b
         return picture.flip([axis for axis, sign in ((-1, a), (-2, d)) if sign < 0])
 
+    def as_stored(self, picture: Tensor) -> Tensor:
+        """Undoes `upright`. Every turn and mirroring comes full circle in four."""
+        return self.upright(self.upright(self.upright(picture)))
+
     @property
     def shown_size(self) -> tuple[int, ...]:
         """The height and width at which a player shows the video."""

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,6 +22,11 @@ from pkf_torch.video.panels import grid
 from pkf_torch.video.pipeline import Pipeline
 
 
+class Measures(NamedTuple):
+    whole: dict[str, float]
+    frames: list[dict[str, float]]
+
+
 def compare_files(
     reference: PathLike,
     videos: Sequence[PathLike],
@@ -30,8 +36,10 @@ def compare_files(
     device: torch.device,
     side_by_side: PathLike | None,
     overwrite: bool,
-) -> tuple[int, list[dict[str, float]]]:
+    per_frame: bool = False,
+) -> tuple[int, list[Measures]]:
     """The number of frames compared, and each video's measures. Frames are paired by their order."""
+    rows: list[list[dict[str, float]]] = [[] for _ in videos]
     comparisons = [Comparison(features=features) for _ in videos]
     with ExitStack() as stack:
         readers = [stack.enter_context(VideoReader(path)) for path in (reference, *videos)]
@@ -44,8 +52,10 @@ def compare_files(
         columns = len(readers) if len(readers) < 4 else math.ceil(math.sqrt(len(readers)))
 
         def measure(frame: Frame, pictures: Tensor) -> None:
-            for comparison, picture in zip(comparisons, pictures[1:], strict=True):
+            for comparison, picture, kept in zip(comparisons, pictures[1:], rows, strict=True):
                 comparison.update(picture, pictures[0])
+                if per_frame:
+                    kept.append(comparison.latest())
             if put is not None:
                 square = frame.picture.shape[2:] == info.shown_size
                 put(grid(list(frame.picture if square else resize(frame.picture, info.shown_size)), labels, columns))
@@ -53,7 +63,9 @@ def compare_files(
         source = (Frame(_stacked(readers, in_time)) for in_time in in_step(readers))
         pipeline = Pipeline(feed=lambda frame: frame.picture, device=device)
         timing = pipeline.run(source, measure, "comparing", count=readers[0].count, most=frames)
-    return timing.frames, [comparison.result() for comparison in comparisons]
+    return timing.frames, [
+        Measures(comparison.result(), kept) for comparison, kept in zip(comparisons, rows, strict=True)
+    ]
 
 
 def _stacked(readers: Sequence[VideoReader], frames: Sequence[Frame]) -> Tensor:

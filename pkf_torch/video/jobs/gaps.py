@@ -66,8 +66,8 @@ def read_mask(masks: Sequence[PathLike | tuple[int, ...]], info: VideoInfo) -> T
 
     They lie on the upright frame, and the result, (height, width), lies as the frames are stored.
     """
-    places = info.upright(torch.arange(info.height * info.width).view(info.height, info.width))
-    hidden, size = torch.zeros_like(places, dtype=torch.bool), f"{places.shape[1]}×{places.shape[0]}"
+    hidden = info.upright(torch.zeros(info.height, info.width, dtype=torch.bool))
+    size = f"{hidden.shape[1]}×{hidden.shape[0]}"
     for mask in masks:
         if isinstance(mask, tuple):
             left, top, width, height = mask
@@ -75,7 +75,7 @@ def read_mask(masks: Sequence[PathLike | tuple[int, ...]], info: VideoInfo) -> T
             part[top : top + height, left : left + width] = True
         else:
             part = read_video(mask, frames=1)[0].mean(0) > 0.5
-        if part.shape != places.shape:
+        if part.shape != hidden.shape:
             raise ValueError(f"the mask is {part.shape[1]}×{part.shape[0]}, but the frames are {size}: resize it.")
         if not part.any():
             remedy = "a box must lie inside them" if isinstance(mask, tuple) else "a picture must have white in it"
@@ -83,4 +83,4 @@ def read_mask(masks: Sequence[PathLike | tuple[int, ...]], info: VideoInfo) -> T
         hidden |= part
     if hidden.all():
         raise ValueError(f"the mask covers the whole of the {size} frames, so nothing is left to fill it from.")
-    return hidden.flatten()[places.flatten().argsort()].view(info.height, info.width)
+    return info.as_stored(hidden).contiguous()

@@ -126,3 +126,8 @@ def block_means(pictures: Tensor, factor: int) -> Tensor:
     """`shrink` for any leading axes, in which the blocks at the far edges may be smaller."""
     small = functional.avg_pool2d(pictures.reshape(-1, 1, *pictures.shape[-2:]), factor, ceil_mode=True)
     return small.view(*pictures.shape[:-2], *small.shape[-2:])
+
+
+def or_one(variances: Tensor) -> Tensor:
+    """A safe divisor in any units: 1 where a picture is blank, since a tiny one would overflow the gradient."""
+    return torch.where(variances > 1e-18, variances, 1)

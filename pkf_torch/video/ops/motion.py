@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from pkf_torch.video.ops.imaging import blur, shrink, stretch
+from pkf_torch.video.ops.imaging import blur, or_one, shrink, stretch
 
 
 class MotionSearch(NamedTuple):
@@ -25,6 +25,9 @@ class MotionSearch(NamedTuple):
     full_size: bool
 
 
+_ANY_PICTURE = MotionSearch(levels=5, smallest_side=8, block=4, significance=6.0, step_spread=0.7, full_size=False)
+
+
 def estimate_motion(previous: Tensor, current: Tensor, noise_var: Tensor, search: MotionSearch) -> Tensor:
     """Where each point of `current` was in `previous`, as an offset in half picture sizes.
 
@@ -41,6 +44,18 @@ def estimate_motion(previous: Tensor, current: Tensor, noise_var: Tensor, search
     if search.full_size:
         motion, chi_square = _refine(motion, torch.cat([previous, current], 1), noise_var, search)
     return motion * chi_square.square() / (chi_square.square() + search.significance**2)
+
+
+def motion_between(previous: Tensor, current: Tensor) -> Tensor:
+    """`estimate_motion` for pictures of any size and units, whose noise is not known."""
+    size = [max(8 * round(side / 8), 32) for side in current.shape[2:]]
+    pair = torch.stack(
+        [stretch(part, tuple(size)) if size != list(part.shape[2:]) else part for part in (previous, current)]
+    )
+    pair = pair - pair.mean((3, 4), keepdim=True)
+    # Each in its own contrast, so that a flicker of gain is not taken for motion.
+    pair = pair * (0.2 * or_one(pair.square().mean((2, 3, 4), keepdim=True)).rsqrt())
+    return estimate_motion(pair[0], pair[1], pair.new_full((len(current), 1, 1, 1), 1e-5), _ANY_PICTURE)
 
 
 def warp(pictures: Tensor, motion: Tensor, mode: str = "bicubic") -> Tensor:

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from pkf_torch.filters.contract import Filter, check_noise, checked_mask, full_precision, needs_gradients
-from pkf_torch.filters.missing import Missing
+from pkf_torch.filters.missing import Missing, checked_missing
 from pkf_torch.randomness import draw_normal
-from pkf_torch.statespace.checks import ArrayLike, as_tensor
+from pkf_torch.statespace.checks import ArrayLike, as_share, as_tensor
 from pkf_torch.video.ops.frames import as_floats, check_size, screen
 from pkf_torch.video.scene import View
 
@@ -28,6 +28,29 @@ class Tuning:
     missing: Missing = "detect"
 
 
+class Tuned:
+    """Gives a filter the options of its `Tuning` that all video filters have."""
+
+    _tuning: Tuning
+
+    @property
+    def realism(self) -> float:
+        """From 0, the estimate of least error, to 1, the one that looks and moves like the real thing."""
+        return self._tuning.realism
+
+    @realism.setter
+    def realism(self, value: float) -> None:
+        self._tuning.realism = as_share("realism", value)
+
+    @property
+    def missing(self) -> Missing:
+        return self._tuning.missing
+
+    @missing.setter
+    def missing(self, value: Missing) -> None:
+        self._tuning.missing = checked_missing(value)
+
+
 class Picture(NamedTuple):
     """A frame of each batch item on its way through the stages, and what they have noted about it."""
 
@@ -37,6 +60,9 @@ class Picture(NamedTuple):
     noise: Tensor | None = None  # white, of one channel and the output's size
     restart: Tensor | None = None  # (batch,): the items that have no past
     guide: Tensor | None = None
+    reference: Tensor | None = None  # a small picture of the guide, or of the pixels if there is none
+    motion: Tensor | None = None  # from the last frame
+    change: Tensor | None = None  # how much the reference really changed along that motion, from 0 to about 1
     view: View | None = None
     source: Tensor | None = None  # the pixels before denoising, with what was absent filled in
     plain: Tensor | None = None  # the pixels at realism 0
@@ -49,7 +75,7 @@ class StreamState(NamedTuple):
 
     batch_shape: tuple[int, ...] = ()
     size: torch.Size | None = None  # of a frame, with the batch
-    dtype: torch.dtype | None = None
+    like: Tensor | None = None  # has the dtype and device of the frames
     owner: str | None = None
     memory: Any = None
     restart: Tensor | None = None
@@ -66,6 +92,11 @@ class VideoFilter(Filter[StreamState]):
     @property
     def delay(self) -> int:
         return self._stage().lag
+
+    @property
+    def noise_size(self) -> int:
+        """The channels of `noise=`, which is (*batch, time, noise_size, height, width) at the output's size."""
+        return int(self._stage().draws_noise)
 
     def initial_state(self, batch_shape: Sequence[int] = ()) -> StreamState:
         return StreamState(tuple(batch_shape))
@@ -86,19 +117,19 @@ class VideoFilter(Filter[StreamState]):
 
     def flush(self, state: StreamState) -> Tensor:
         """What a delay still holds at the end of a stream: (*batch, at most delay, channels, height, width)."""
-        like = self._default_tensor()
-        if state.size is None:
-            return like.new_empty(*state.batch_shape, 0, 0, 0, 0)
+        like = state.like
+        if state.size is None or like is None:
+            return self._default_tensor().new_empty(*state.batch_shape, 0, 0, 0, 0)
         self._check_owner(state)
         shape = self._output_shape(state.size)
         with full_precision(like.device):
             frames = [_finished(picture, shape) for picture in self._stage().finish(state.memory)]
-        return (torch.stack(frames, -4) if frames else like.new_empty(*shape[:-3], 0, *shape[-3:])).to(state.dtype)
+        return (torch.stack(frames, -4) if frames else like.new_empty(*shape[:-3], 0, *shape[-3:])).to(like)
 
     def reset(self, state: StreamState, mask: ArrayLike) -> StreamState:
         """Start the batch items where `mask`, (*batch,), is true again from their next frame, as at a cut."""
         mask = checked_mask(mask, state.batch_shape if state.size is None else state.size[:-3])
-        mask = mask.flatten().to(self._default_tensor().device)
+        mask = mask.flatten().cpu()
         if state.size is None:
             return state
         return state._replace(restart=mask if state.restart is None else mask | state.restart)
@@ -125,6 +156,10 @@ class VideoFilter(Filter[StreamState]):
     ) -> tuple[Tensor, StreamState]:
         self._check_plain(controls)
         return self._frames(y, state, generator, noise, whole=False)
+
+    def _working_tensor(self, frame: Tensor) -> Tensor:
+        """Has the dtype and device that this frame is filtered in."""
+        return self._default_tensor()
 
     def _output_shape(self, size: Sequence[int]) -> tuple[int, ...]:
         scale = self._stage().scale
@@ -184,14 +219,15 @@ class VideoFilter(Filter[StreamState]):
                 clip.append(_finished(done, shape).to(y))
         for done in stage.finish(memory) if whole and stage.lag else ():
             clip.append(_finished(done, shape).to(y))
-        return clip.frames(), StreamState(state.batch_shape, size, y.dtype, stage.describe(), memory)
+        return clip.frames(), StreamState(state.batch_shape, size, y.new_empty(0), stage.describe(), memory)
 
     def _picture(self, frame: Tensor, restart: Tensor | None) -> Picture:
         stage = self._stage()
         # What a stage holds on to must not change when the caller fills its buffer again.
-        pixels = frame.to(self._default_tensor(), copy=stage.lag > 0).reshape(-1, *frame.shape[-3:])
+        pixels = frame.to(self._working_tensor(frame), copy=stage.lag > 0).reshape(-1, *frame.shape[-3:])
         pixels, absent = screen(pixels, stage.tuning.missing, colours=stage.takes_colours)
         grey = stage.takes_colours and pixels.shape[1] == 1
+        restart = None if restart is None else restart.to(pixels.device)
         return Picture(pixels.expand(-1, 3, -1, -1) if grey else pixels, absent, grey, restart=restart)
 
 
@@ -262,6 +298,7 @@ class Chain(Stage[tuple[Any, ...]]):
         self.lag = sum(stage.lag for stage in stages)
         self.scale = torch.Size(stage.scale for stage in stages).numel()
         self.draws_noise = any(stage.draws_noise for stage in stages)
+        self.takes_colours = any(stage.takes_colours for stage in stages)
         self._words = ", ".join(stage.describe() for stage in stages)
 
     def advance(self, picture: Picture, memory: tuple[Any, ...] | None) -> tuple[Picture | None, tuple[Any, ...]]:

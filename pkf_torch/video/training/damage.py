@@ -16,6 +16,8 @@ from pkf_torch.video.training.sampler import Sampler
 Field = Callable[[Sampler, int, int], Tensor]
 
 _KINDS = {"clean": 12, "white": 35, "noise": 18, "codec": 23, "both": 12}
+# These bring the kinds' gradients nearer to one size.
+_WEIGHTS = {"clean": 0.9, "white": 1.6, "noise": 0.6, "codec": 1.7, "both": 0.8}
 _FIELDS: dict[Field, float] = {
     noises.white: 2,
     noises.planes: 3,
@@ -37,6 +39,7 @@ class Clips(NamedTuple):
     log_var: Tensor  # of the noise before clipping and coding, at each brightness
     codec_log_var: Tensor  # of the error that coding added
     told: Tensor  # whether the filter is told the level, as by `sigma=`
+    weight: Tensor  # in the loss
 
 
 Damager = Callable[[Sampler, Tensor], Clips]
@@ -49,7 +52,7 @@ def labelled(
     length = len(clean)
     log_var = (levels.square() + FLOOR).log().expand(length, BRIGHTNESSES)
     codec_var = torch.zeros(length) if codec_var is None else codec_var
-    return Clips(clean, damaged, log_var, (codec_var + FLOOR).log(), torch.full((length,), told))
+    return Clips(clean, damaged, log_var, (codec_var + FLOOR).log(), torch.full((length,), told), torch.ones(length))
 
 
 def rounded(clip: Tensor) -> Tensor:
@@ -58,6 +61,11 @@ def rounded(clip: Tensor) -> Tensor:
 
 def damage(sampler: Sampler, clean: Tensor) -> Clips:
     kind = sampler.choice(_KINDS)
+    clips = _damaged(sampler, clean, kind)
+    return clips._replace(weight=clips.weight * _WEIGHTS[kind])
+
+
+def _damaged(sampler: Sampler, clean: Tensor, kind: str) -> Clips:
     shares = BT601 if sampler.chance(0.5) else BT709
     if sampler.chance(0.8 if kind == "clean" else 0.25):
         clean = _well_coded(sampler, clean, shares)
@@ -113,7 +121,7 @@ def _well_coded(sampler: Sampler, clip: Tensor, shares: tuple[float, float]) -> 
     """Footage that counts as clean has mostly been through a fair encoder, and may have been reduced since."""
     size = clip.shape[-1]
     if sampler.chance(0.6):
-        return coded(sampler, clip, "h264", sampler.uniform(18, 28), shares)
+        return coded(sampler, clip, "h264", sampler.uniform(17, 27), shares)
     large = functional.interpolate(clip, 8 * sampler.index(size // 8 + 1, size // 5 + 1), mode="bicubic").clamp(0, 1)
     codec, crf = ("h264", sampler.uniform(20, 30)) if sampler.chance(0.7) else ("mpeg2video", sampler.uniform(14, 26))
     return functional.interpolate(coded(sampler, large, codec, crf, shares), size, mode="area")

@@ -70,7 +70,7 @@ def train_upscaler(upscaler: nn.Module, network: Network, maker: ClipMaker, *, s
         estimate, offset, clean = (part[:, :1].unflatten(0, (2, -1)) for part in (*upscaler(small), clean))
         real = estimate.detach() + offset
         # The plain squared error counts too, since most of it lies in the few clips with fine detail.
-        error = log_error(estimate, clean, torch.zeros_like(clean)) / 2 + 300 * functional.mse_loss(estimate, clean)
+        error = log_error(estimate, clean) / 2 + 300 * functional.mse_loss(estimate, clean)
         return error + (log_error(real, clean) + realism_loss(real, clean) / 4) / 20
 
     train(upscaler.train().requires_grad_(), loss, **options)
@@ -103,6 +103,6 @@ def train_smoother(smoother: Smoother, network: Network, maker: ClipMaker, *, se
         for estimate, link in zip(estimates[-2::-1], links[::-1], strict=True):
             smoothed.append(smoother.step_back(estimate, smoothed[-1], link))
         output = torch.stack([from_opponent(frame) for frame in smoothed[:0:-1]])
-        return log_error(output, clean[:-1], damaged[:-1])
+        return log_error(output, clean[:-1])
 
     train(smoother.train().requires_grad_(), loss, **options)

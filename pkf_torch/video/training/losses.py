@@ -13,15 +13,15 @@ from pkf_torch.video.ops.imaging import shrink
 from pkf_torch.video.ops.yuv import BT601, yuv_matrix
 from pkf_torch.video.training.damage import Clips
 
-_ERROR_FLOOR = (0.7 / 255) ** 2
-_DAMAGED_FLOOR = (1.8 / 255) ** 2
+# Without a floor, clean and flat clips give gradients fifteen times the others', and drown them.
+_ERROR_FLOOR = (1.8 / 255) ** 2
 _FAINTEST_DETAIL = (0.5 / 255) ** 2
 # Of detail and of flicker, at full size and at half size, beside the log of the squared error.
 _REALISM_WEIGHTS = (3.5, 1.5, 0.6, 0.3)
 _RIPPLE_WEIGHT = 2.0
 
 
-def log_error(output: Tensor, clean: Tensor, damaged: Tensor | None = None) -> Tensor:
+def log_error(output: Tensor, clean: Tensor, weights: Tensor | float = 1.0) -> Tensor:
     """The log of each clip's squared error, so that a decibel counts the same at every level of damage.
 
     In colour, the luma that a codec stores counts once more, since the eye is keenest there.
@@ -31,10 +31,7 @@ def log_error(output: Tensor, clean: Tensor, damaged: Tensor | None = None) -> T
     if error.shape[2] == 3:
         luma = (error * yuv_matrix(BT601)[0, :, None, None].to(error)).sum(2)
         squared = (squared + luma.square().mean((0, 2, 3))) / 2
-    if damaged is not None:
-        # Otherwise flat clips, from which nearly all damage can be taken, would count for too much.
-        squared = squared + (damaged - clean).square().mean((0, 2, 3, 4)).clamp_max(_DAMAGED_FLOOR)
-    return (squared + _ERROR_FLOOR).log().mean()
+    return (weights * (squared + _ERROR_FLOOR).log()).mean()
 
 
 def band_loss(estimator: NoiseEstimator, profile: Tensor, clean: Tensor, damaged: Tensor) -> tuple[Tensor, Tensor]:

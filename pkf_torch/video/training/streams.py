@@ -65,7 +65,7 @@ def advance(network: Network, stream: Stream, frames: int, phase: Phase) -> Outc
         outputs.append(unclip(network.picture(belief, float(perceptual)), profile.detach()))
     output = torch.stack(outputs)
     clean = clips.clean[:frames]
-    error = log_error(output, clean, clips.damaged[:frames])
+    error = log_error(output, clean, 1.0 if perceptual else clips.weight[0])
     loss = error + (realism_loss(output, clean) if perceptual else NOISE_WEIGHT * misfit)
     return Outcome(loss, error, Stream(Clips(*(part[frames:] for part in clips)), detach(noise), detach(belief)))
 

@@ -1,0 +1,53 @@
+"""The smoother for independent scalar states."""
+
+from typing import NamedTuple
+
+from torch import Tensor, nn
+
+from pkf_torch.filters.diagonal.filter import DiagonalKalmanFilter
+from pkf_torch.filters.diagonal.steps import Belief, Smoothed, smooth_steps
+from pkf_torch.filters.missing import Missing
+from pkf_torch.statespace.checks import ArrayLike
+from pkf_torch.statespace.diagonal import DiagonalGaussianModel
+
+
+class DiagonalGaussian(NamedTuple):
+    """A belief at each step: means and variances, both (*batch, time, *state)."""
+
+    mean: Tensor
+    var: Tensor
+
+
+class TwoWayFilter(DiagonalKalmanFilter):
+    """Also passes backwards through whole sequences."""
+
+    def both_ways(self, y: Tensor, observation_var: ArrayLike | None = None) -> tuple[Belief, Smoothed]:
+        """The smoothed means include the model's own."""
+        belief, values = self._belief(y, observation_var)
+        smoothed = smooth_steps(belief, values.transition)
+        return belief, smoothed._replace(mean=smoothed.mean + values.mean)
+
+    def smooth(self, y: ArrayLike, observation_var: ArrayLike | None) -> DiagonalGaussian:
+        y = self._observations(y, timed=True)
+        mean, var, _ = self.both_ways(y, observation_var)[1]
+        dtype = y.dtype.to_complex() if mean.is_complex() else y.dtype
+        var = var.to(y.device, dtype.to_real()).expand(mean.shape)
+        return DiagonalGaussian(mean.to(y.device, dtype).movedim(0, self._time), var.movedim(0, self._time))
+
+
+class DiagonalKalmanSmoother(nn.Module):
+    """Each state's estimate from the whole sequence, for a `DiagonalGaussianModel`. It cannot stream."""
+
+    def __init__(
+        self, model: DiagonalGaussianModel, *, observed: ArrayLike | None = None, missing: Missing = "detect"
+    ) -> None:
+        super().__init__()
+        self.filter = TwoWayFilter(model, observed=observed, missing=missing)
+
+    def forward(self, y: ArrayLike, *, observation_var: ArrayLike | None = None) -> Tensor:
+        """(*batch, time, *state) -> the same."""
+        return self.filter.smooth(y, observation_var).mean
+
+    def posterior(self, y: ArrayLike, *, observation_var: ArrayLike | None = None) -> DiagonalGaussian:
+        """The estimates with their variances."""
+        return self.filter.smooth(y, observation_var)

@@ -1,0 +1,59 @@
+"""How much a video changes along its motion. It needs no truth, and sees flicker of brightness and colour."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from pkf_torch.metrics.meter import Meter, as_frame, ratio
+from pkf_torch.video.ops.bands import fit
+from pkf_torch.video.ops.motion import motion_between, warp
+
+# Where the motion there and back misses by more pixels than this, something was hidden or revealed.
+_MISS = 1.0
+
+
+class WarpingMeter(Meter):
+    """The second video gives only the motion."""
+
+    def __init__(self) -> None:
+        self._last: tuple[Tensor, Tensor] | None = None
+        self._error = 0.0
+        self._frames = 0
+        self._latest = math.nan
+
+    def update(self, frame: Tensor, truth: Tensor) -> None:
+        frame = frame[None].clone()
+        guide = truth.mean(0)[None, None]
+        if self._last is not None:
+            motion = motion_between(self._last[1], guide)
+            back = motion_between(guide, self._last[1])
+            half_sizes = guide.new_tensor(guide.shape[:1:-1])[:, None, None] / 2
+            miss = ((motion + warp(back, motion, "bilinear")) * half_sizes).norm(dim=1, keepdim=True)
+            weight = fit(torch.exp(-(miss / _MISS).square()) + 1e-6, frame.shape[2:])
+            self._latest = float(((frame - warp(self._last[0], motion)).square() * weight).mean() / weight.mean())
+            self._error += self._latest
+            self._frames += 1
+        self._last = (frame, guide)
+
+    def result(self) -> dict[str, float]:
+        return {"warping_error": math.sqrt(ratio(self._error, self._frames))}
+
+    def latest(self) -> dict[str, float]:
+        return {"warping_error": math.sqrt(self._latest)}
+
+
+def warping_error(video: Tensor, *, guide: Tensor | None = None) -> float:
+    """The RMS difference between each frame and the last one moved onto it, leaving out what was hidden or revealed.
+
+    The motion is the video's own, or that of `guide`, which has as many frames, of any size. Blur lowers this measure
+    too, so read it beside `detail`.
+    """
+    guide = video if guide is None else guide
+    if video.ndim != 4 or guide.ndim != 4 or len(video) != len(guide) or not video.numel() or not guide.numel():
+        shapes = f"{tuple(video.shape)} and {tuple(guide.shape)}"
+        raise ValueError(f"the video and its guide have shapes {shapes}: pass (time, channels, height, width).")
+    meter = WarpingMeter()
+    for pair in zip(video, guide, strict=True):
+        meter.update(*map(as_frame, pair))
+    return meter.result()["warping_error"]

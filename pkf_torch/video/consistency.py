@@ -1,0 +1,44 @@
+"""A layer that makes a per-frame model's outputs steady."""
+
+import torch
+from torch import Tensor
+
+from pkf_torch.filters.missing import Missing
+from pkf_torch.video.stages.guided import GuidedFilter
+from pkf_torch.video.stages.stage import Chain, Tuned, Tuning
+from pkf_torch.video.stages.steady import Steady
+from pkf_torch.video.stages.tone import Tone
+from pkf_torch.video.stages.track import Track
+
+
+class TemporalConsistency(Tuned, GuidedFilter):
+    """Takes the flicker out of a per-frame model's outputs: (*batch, time, channels, height, width) -> the same.
+
+    The channels may be colours, depth, features or latents, in any units. `guide=` takes the model's inputs, of any
+    size and channels, and tells real change from flicker more surely. The layer has no weights, and needs no fitting.
+
+    `realism` runs from 0, the estimate of least error, to 1, which has the strength of the model's own detail.
+    NaN marks what was not observed, which keeps its last value. The output is not clipped.
+    """
+
+    def __init__(self, realism: float = 1.0, *, missing: Missing = "detect") -> None:
+        super().__init__()
+        self._tuning = tuning = Tuning()
+        self.realism = realism
+        self.missing = missing
+        self._chain = Chain([Track(tuning), Tone(tuning), Steady(tuning)], tuning)
+        # It follows `.to(...)`, and so says where arrays go and what precision is used.
+        self.register_buffer("_like", torch.empty(0), persistent=False)
+
+    def extra_repr(self) -> str:
+        return f"realism={self.realism}"
+
+    def _stage(self) -> Chain:
+        return self._chain
+
+    def _default_tensor(self) -> Tensor:
+        return self.get_buffer("_like")
+
+    def _working_tensor(self, frame: Tensor) -> Tensor:
+        """With no weights, it works wherever the frames are."""
+        return frame.new_empty(0, dtype=torch.promote_types(frame.dtype, self._default_tensor().dtype))
