@@ -82,7 +82,7 @@ KINDS = {
 
 
 def best_of_ffmpeg(frames, truth):
-    """The best PSNR of any setting, and that setting. The slow filters treat each frame alone, so they are tuned on few."""
+    """The best PSNR, and its setting. The slow filters treat each frame alone, so they are tuned on a few."""
 
     def score(name, settings, step=1):
         return psnr_420(list(filter_frames(from_planes(planes_of(frames[::step])), name, settings)), truth[::step])

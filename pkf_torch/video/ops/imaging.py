@@ -46,7 +46,11 @@ def shrink(pictures: Tensor, factor: int) -> Tensor:
     """The mean of each `factor` × `factor` block. Rows and columns that fill no block are dropped."""
     # Adding slices is up to three times as fast as pooling.
     if factor == 4:
-        return shrink(shrink(pictures, 2), 2)
+        # Whole rows are quick to add, so they go first.
+        rows = pictures[..., :-3:4, :] + pictures[..., 1:-2:4, :]
+        rows = rows.add_(pictures[..., 2:-1:4, :]).add_(pictures[..., 3::4, :])
+        pairs = rows[..., :-1:2] + rows[..., 1::2]
+        return (pairs[..., :-1:2] + pairs[..., 1::2]).mul_(1 / 16)
     if factor != 2:
         return functional.avg_pool2d(pictures, factor)
     rows = pictures[..., :-1:2, :] + pictures[..., 1::2, :]

@@ -77,12 +77,12 @@ def _refine(motion: Tensor, pair: Tensor, noise_var: Tensor, search: MotionSearc
     previous, current = pair.chunk(2, 1)
     moved = warp(previous, motion, "bilinear")
     padded = functional.pad(moved, (1, 1, 1, 1), mode="replicate")
-    dx = (padded[..., 1:-1, 2:] - padded[..., 1:-1, :-2]) / 2
-    dy = (padded[..., 2:, 1:-1] - padded[..., :-2, 1:-1]) / 2
+    dx = (padded[..., 1:-1, 2:] - padded[..., 1:-1, :-2]).mul_(0.5)
+    dy = (padded[..., 2:, 1:-1] - padded[..., :-2, 1:-1]).mul_(0.5)
     change = current - moved
     change = change - change.mean((2, 3), keepdim=True)
-    products = torch.cat([dx * dx, dx * dy, dy * dy, dx * change, dy * change, change * change], 1)
-    sums = blur(shrink(products, search.block), 2)
+    pairs = ((dx, dx), (dx, dy), (dy, dy), (dx, change), (dy, change), (change, change))
+    sums = blur(torch.cat([shrink(first * second, search.block) for first, second in pairs], 1), 2)
     xx, xy, yy, xt, yt, tt = (sums if pair.shape[1] == 2 else sums.unflatten(1, (6, -1)).mean(2)).unbind(1)
     window = 12 * search.block**2
     # What motion cannot explain counts as noise, so that a cut or a splash moves nothing.

@@ -77,18 +77,18 @@ class Denoise(Stage[Filtering]):
         """A repeat brings the same noise again, which the filter would take for detail."""
         if memory is None or memory.frame is None:
             return self._filter(seen, absent, memory, grey=grey)
-        change = (seen.detach() - memory.frame).square_().flatten(1)
         noise_var = noise_level(memory.profile).square()
+        may_look = self.tuning.missing == "detect"
+        # A few rows are enough to show that most frames are new.
+        if may_look and holds(_change(seen[:, :, ::16], memory.frame[:, :, ::16]).amax(1) >= noise_var):
+            return self._filter(seen, absent, memory, grey=grey)
+        change = _change(seen, memory.frame)
         same = (change.amax(1) < noise_var) & (change.mean(1) < _REPEAT * noise_var)
         repeats = torch.where(same, memory.repeats + 1, 0)
         skipped = same & (repeats <= _MOST_REPEATS)
-        may_look = self.tuning.missing == "detect"
         if may_look and holds(skipped):
             return memory._replace(repeats=repeats)
-        state = self._filter(seen, absent, memory, grey=grey)
-        if not (may_look and holds(~skipped)):
-            state = choose(skipped, memory, state)
-        return state._replace(repeats=repeats)
+        return choose(skipped, memory, self._filter(seen, absent, memory, grey=grey))._replace(repeats=repeats)
 
     def _filter(self, seen: Tensor, absent: Tensor | None, memory: Filtering | None, *, grey: bool) -> Filtering:
         network, tuning = self.network, self.tuning
@@ -109,3 +109,7 @@ class Denoise(Stage[Filtering]):
             belief = belief.holding(last, per_item(absent.flatten(1).all(1)))
         frame = seen.detach().clone() if network.skips_repeats else None
         return Filtering(noise, profile, belief, frame, torch.zeros(len(seen), dtype=torch.long, device=seen.device))
+
+
+def _change(frame: Tensor, last: Tensor) -> Tensor:
+    return (frame.detach() - last).square_().flatten(1)

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from pkf_torch.video.networks.format1.noise import BLOCK, FLOOR, RINGS, NoiseBands, NoiseEstimator
-from pkf_torch.video.ops.imaging import mirror_pad
+from pkf_torch.video.ops.imaging import GREY
 
 # Each band's distance from zero frequency, in cycles per pixel, and its columns for luma and for chroma.
 # Format 1's bands keep their places.
@@ -102,6 +102,13 @@ class DamageEstimator(NoiseEstimator):
         return _trust(guess[..., :1]), math.log(FLOOR) - 1 + functional.softplus(log_var - math.log(FLOOR) + 1, 2)
 
     def _shifted_luma(self, frame: Tensor) -> Tensor:
-        half = BLOCK // 2
-        luma = mirror_pad(frame.sum(1, keepdim=True), 0, half, 0, half)[..., half:, half:]
-        return self.sample(luma).flatten(1, 3).flatten(2) @ self.cosines * self.opponent[0, 0]
+        """The spectra of the blocks half a block down and to the right of those sampled, mirrored at the edges."""
+        step = self.step(frame)
+        for axis in (2, 3):
+            last = frame.shape[axis] - 1
+            starts = torch.arange(BLOCK // 2, last - BLOCK // 2 + 2, step, device=frame.device)
+            places = (starts[:, None] + torch.arange(BLOCK, device=frame.device)).flatten()
+            frame = frame.index_select(axis, last - (last - places).abs())
+            frame = frame.sum(1, keepdim=True) if axis == 2 else frame
+        blocks = frame.unfold(2, BLOCK, BLOCK).unfold(3, BLOCK, BLOCK)
+        return blocks.flatten(1, 3).flatten(2) @ self.cosines * GREY

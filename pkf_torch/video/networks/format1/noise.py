@@ -104,15 +104,16 @@ class NoiseEstimator(nn.Module):
             nn.Linear(4 * RINGS + 5, width), nn.SiLU(), nn.Linear(width, width), nn.SiLU(), nn.Linear(width, BANDS + 2)
         )
 
-    def sample(self, pictures: Tensor) -> Tensor:
-        """An even sample of blocks: (batch, channels, rows, columns, BLOCK, BLOCK)."""
-        count = pictures.shape[2] * pictures.shape[3] / BLOCK**2
-        step = BLOCK * math.ceil(math.sqrt(count / self.most_blocks))
-        return pictures.unfold(2, BLOCK, step).unfold(3, BLOCK, step)
+    def step(self, frame: Tensor) -> int:
+        """How many pixels apart the sampled blocks lie."""
+        count = frame.shape[2] * frame.shape[3] / BLOCK**2
+        return BLOCK * math.ceil(math.sqrt(count / self.most_blocks))
 
     def spectra(self, frame: Tensor) -> Tensor:
         """The sampled blocks of an RGB frame, in opponent colours: (batch, blocks, 3 × 64)."""
-        colours = (self.opponent @ self.sample(frame).flatten(2)).unflatten(2, (-1, BLOCK**2))
+        step = self.step(frame)
+        blocks = frame.unfold(2, BLOCK, step).unfold(3, BLOCK, step)
+        colours = (self.opponent @ blocks.flatten(2)).unflatten(2, (-1, BLOCK**2))
         return (colours @ self.cosines).transpose(1, 2).flatten(2)
 
     @staticmethod
@@ -159,7 +160,7 @@ def unclip(picture: Tensor, profile: Tensor) -> Tensor:
     level = (profile[:, :, -1] / 2).exp()[..., None, None, None]
     dark, bright = level[:, 0], level[:, -1]
     lift = (picture * (-_UNCLIP_RATE / dark)).clamp_(-30, 0).exp2_()
-    drop = (picture - 1).mul_(_UNCLIP_RATE / bright).clamp_(-30, 0).exp2_()
+    drop = torch.addcmul(-_UNCLIP_RATE / bright, picture, _UNCLIP_RATE / bright).clamp_(-30, 0).exp2_()
     return torch.addcmul(picture, dark, lift, value=-1).addcmul_(bright, drop).clamp_(0, 1)
 
 
