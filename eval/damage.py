@@ -2,12 +2,12 @@
 
 import itertools
 import math
+import subprocess
 from fractions import Fraction
 
 import av
 import numpy as np
 import torch
-from ffmpeg_peers import filter_frames
 
 from pkf_torch.video.files.pixels import Colour, Converter, samples_of
 from pkf_torch.video.ops.imaging import gaussian_blur
@@ -81,11 +81,20 @@ KINDS = {
 }
 
 
+def through_ffmpeg(frames, filter):
+    """PyAV's own FFmpeg has no spp, so this needs the `ffmpeg` program."""
+    form = ["-f", "rawvideo", "-pix_fmt", "yuv420p", "-s", f"{frames[0].width}x{frames[0].height}"]
+    given = b"".join(frame.to_ndarray().tobytes() for frame in frames)
+    command = ["ffmpeg", "-v", "error", *form, "-i", "-", "-vf", filter, *form, "-"]
+    taken = np.frombuffer(subprocess.run(command, input=given, capture_output=True, check=True).stdout, np.uint8)
+    return [av.VideoFrame.from_ndarray(rows, "yuv420p") for rows in taken.reshape(len(frames), -1, frames[0].width)]
+
+
 def best_of_ffmpeg(frames, truth):
     """The best PSNR, and its setting. The slow filters treat each frame alone, so they are tuned on a few."""
 
     def score(name, settings, step=1):
-        return psnr_420(list(filter_frames(from_planes(planes_of(frames[::step])), name, settings)), truth[::step])
+        return psnr_420(through_ffmpeg(frames[::step], f"{name}={settings}"), truth[::step])
 
     candidates = []
     for family in PEERS:

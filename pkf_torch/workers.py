@@ -46,3 +46,8 @@ def mean_over_workers(value: float) -> float:
     total = torch.tensor(value, dtype=torch.float64)
     distributed.all_reduce(total)
     return float(total) / worker_count()
+
+
+def wait_for_workers(has_failed: bool = False) -> bool:
+    """Returns, once all have come this far, whether any has failed."""
+    return mean_over_workers(has_failed) > 0

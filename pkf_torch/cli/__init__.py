@@ -9,6 +9,7 @@ from pkf_torch import __version__
 from pkf_torch.cli import bench, compare, degrade, demo, fit, fuse, restore, steady
 from pkf_torch.cli.options import is_mistake, one_line, say
 from pkf_torch.cli.process import prepare
+from pkf_torch.progress import quietly
 
 _COMMANDS = (restore, steady, fuse, degrade, compare, demo, fit, bench)
 _INTERRUPTED = 130
@@ -27,6 +28,7 @@ def build_parser() -> argparse.ArgumentParser:
         name = command.__name__.rpartition(".")[2]
         subparser = commands.add_parser(name, help=command.__doc__, description=command.__doc__, allow_abbrev=False)
         command.add_arguments(subparser)
+        subparser.add_argument("-q", "--quiet", action="store_true", help="say nothing but warnings and errors")
         subparser.set_defaults(run=command.run, given=[])
     return parser
 
@@ -42,11 +44,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
     try:
         prepare()
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), quietly(options.quiet):
             warnings.showwarning = show_once  # type: ignore[assignment]
             options.run(options)
     except KeyboardInterrupt:
-        say("interrupted: no unfinished file was kept.")
+        kept = "the same command carries on." if getattr(options, "resume", False) else "no unfinished file was kept."
+        say(f"interrupted: {kept}")
         return _INTERRUPTED
     except Exception as error:
         if not is_mistake(error):

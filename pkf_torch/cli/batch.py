@@ -7,50 +7,84 @@ from pkf_torch.cli.options import is_mistake, one_line, say
 from pkf_torch.storage import remove_drafts
 from pkf_torch.video.files.encoding import CONTAINERS
 from pkf_torch.video.files.info import PICTURE_SUFFIXES
+from pkf_torch.video.files.stills import header_of
 from pkf_torch.workers import join_workers, mean_over_workers, rank, worker_count
 
 # Types that are read but not written. Their results are MP4 files.
-_READ_ONLY = (".mpg", ".mpeg", ".mts", ".m2ts", ".flv", ".wmv", ".ogv", ".3gp", ".mxf", ".y4m", ".vob", ".dv")
+_READ_ONLY = (
+    *(".264", ".265", ".h264", ".h265", ".hevc", ".m1v", ".m2v", ".dv", ".y4m"),
+    *(".m2t", ".m2ts", ".mod", ".mpe", ".mpeg", ".mpg", ".mts", ".tod", ".vob", ".vro"),
+    *(".3g2", ".3gp", ".asf", ".divx", ".f4v", ".flv", ".mxf", ".nut", ".ogv", ".qt", ".rm", ".rmvb", ".wmv"),
+)
+_MOST_NAMED = 8
+
+
+def is_shared() -> bool:
+    """Whether torchrun has started other workers beside this one."""
+    join_workers()
+    return worker_count() > 1
 
 
 def clips_in(folder: Path) -> list[Path]:
-    """The videos in a folder. There are none if it is a file, or holds more pictures: those are one clip's frames."""
-    files = (
-        sorted(path for path in folder.iterdir() if path.is_file() and path.name[0] != ".") if folder.is_dir() else []
+    """The videos in a folder. There are none if it is a file, or is a run of one clip's frames."""
+    if str(folder) == "-" or not folder.is_dir():
+        return []
+    entries = sorted(path for path in folder.iterdir() if path.name[0] != ".")
+    clips = [path for path in entries if path.is_file() and path.suffix.lower() in (*CONTAINERS, *_READ_ONLY)]
+    pictures = [path for path in entries if path.is_file() and path.suffix.lower() in PICTURE_SUFFIXES]
+    are_frames = len(pictures) > 2 * len(clips) and not (
+        clips and len({getattr(header_of(path), "size", 0) for path in pictures}) > 1
     )
-    clips = [path for path in files if path.suffix.lower() in (*CONTAINERS, *_READ_ONLY)]
-    if clips and sum(path.suffix.lower() in PICTURE_SUFFIXES for path in files) <= 2 * len(clips):
-        return clips
-    join_workers()
-    if worker_count() > 1:
-        raise ValueError(f"workers share a folder of videos, and {folder} is not one: run it without torchrun.")
-    return []
+    if are_frames:
+        _name_left(folder, "one clip's frames", [path for path in entries if path in clips or path.is_dir()])
+        return []
+    _name_left(folder, "a folder of videos", [path for path in entries if path not in clips] if clips else [])
+    return clips
+
+
+def _name_left(folder: Path, kind: str, left: list[Path]) -> None:
+    names = [path.name + "/" * path.is_dir() for path in left[:_MOST_NAMED]]
+    names += [f"and {len(left) - _MOST_NAMED} more"] * (len(left) > _MOST_NAMED)
+    if left:
+        say(f"warning: {folder} is taken as {kind}, so these in it are left alone: {', '.join(names)}.")
+
+
+def _result_names(clips: list[Path], *, preview: bool) -> dict[Path, str]:
+    names: dict[Path, str] = {}
+    taken: dict[str, Path] = {}
+    for clip in clips:
+        names[clip] = clip.name + (".preview.mp4" if preview else ".mp4" * (clip.suffix.lower() in _READ_ONLY))
+        # Many file systems do not tell capitals apart.
+        other = taken.setdefault(names[clip].casefold(), clip)
+        if other != clip:
+            raise ValueError(f"{other.name} and {clip.name} would both be written as {names[clip]}: rename one.")
+    return names
 
 
 def share_out(
-    clips: list[Path], folder: Path, work: Callable[[Path, Path], None], *, preview: bool, overwrite: bool
+    clips: list[Path], folder: Path, work: Callable[[Path, str], None], *, preview: bool, overwrite: bool
 ) -> None:
     """Give each clip a result of its name in `folder`. Finished ones are skipped; a bad one stops no other."""
     if (
         folder.is_file()
+        or str(folder) == "-"
         or (folder.exists() and folder.samefile(clips[0].parent))
         or folder.suffix.lower() in CONTAINERS
     ):
         raise ValueError(f"the input is a folder of videos, so the output must be another folder, not {folder}.")
+    names = _result_names(clips, preview=preview)
     folder.mkdir(parents=True, exist_ok=True)
     join_workers()
     failures = 0
     # Dealing them out by size gives each worker about the same work.
     for clip in sorted(clips, key=lambda path: -path.stat().st_size)[rank() :: worker_count()]:
-        target = folder / (
-            clip.name + (".preview.mp4" if preview else "" if clip.suffix.lower() in CONTAINERS else ".mp4")
-        )
+        target = folder / names[clip]
         remove_drafts(target)
         if target.exists() and not overwrite:
             say(f"skipped {clip}: {target} exists.")
             continue
         try:
-            work(clip, target)
+            work(clip, str(target))
         except Exception as error:
             if not is_mistake(error):
                 raise

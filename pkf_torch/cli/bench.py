@@ -3,9 +3,8 @@
 import argparse
 import json
 
-from tqdm import tqdm
-
 from pkf_torch.cli.options import Noted, add_device, add_seed, choose_device, print_table, refuse_given, within
+from pkf_torch.progress import progress_bar
 
 _FILTERS = ("kalman", "tic", "pkf", "recursive", "smoother")
 _SIZES = ("2,1,1024,256", "8,4,1024,1024", "32,64,256,256", "128,1024,1,256", "128,1024,256,256")
@@ -88,7 +87,7 @@ def _on_random_models(options: argparse.Namespace) -> None:
 
     device, rows = choose_device(options.device), []
     rate = product_rate(device)
-    for size in tqdm([Size(*numbers) for numbers in options.sizes], "timing", unit="size"):
+    for size in progress_bar([Size(*numbers) for numbers in options.sizes], "timing", unit="size"):
         model, y = make_problem(size, device, options.seed)
         rows += [(name, size, measure(name, model, y, rate, options.repeats)) for name in options.filters]
     machine = {"device": str(device), "threads": torch.get_num_threads(), "torch": torch.__version__}

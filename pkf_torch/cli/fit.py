@@ -4,8 +4,6 @@ import argparse
 import itertools
 from pathlib import Path
 
-from tqdm import tqdm
-
 from pkf_torch.cli.options import (
     Noted,
     add_device,
@@ -17,6 +15,7 @@ from pkf_torch.cli.options import (
     say,
     within,
 )
+from pkf_torch.progress import progress_bar
 
 # Adapting holds its frames in memory. It needs few, and only their middle if they are large.
 _ADAPTING_FRAMES = 120
@@ -78,7 +77,7 @@ def _scene(options: argparse.Namespace) -> str:
 
     device = choose_device(options.device)
     with VideoReader(options.clip) as reader:
-        frames = tqdm(itertools.islice(reader, options.fit_frames), "fitting", unit="frame", disable=None)
+        frames = progress_bar(itertools.islice(reader, options.fit_frames), "fitting", unit="frame")
         Scene.fit(frame.picture[:3].to(device) for frame in frames).save(options.out)
     return f"a scene of {reader.info.width}×{reader.info.height}"
 

@@ -20,7 +20,7 @@ def run(options: argparse.Namespace) -> None:
     from pkf_torch.video import Restorer
     from pkf_torch.video.files.encoding import Encoding
     from pkf_torch.video.files.reader import VideoReader
-    from pkf_torch.video.files.writer import check_output
+    from pkf_torch.video.files.target import check_output
     from pkf_torch.video.jobs.fusing import fuse_files
 
     restorer = Restorer.pretrained(realism=0, sigma=options.sigma and options.sigma / 255).to(

@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from tqdm import tqdm
 
+from pkf_torch.progress import is_quiet
+
 if TYPE_CHECKING:
     import torch
 
@@ -16,16 +18,35 @@ Number = TypeVar("Number", int, float)
 
 
 def say(message: str) -> None:
-    tqdm.write(f"pkf: {message}", file=sys.stderr)
+    """With --quiet, only warnings and errors are said."""
+    if not is_quiet() or message.startswith(("warning", "error", "interrupted")):
+        tqdm.write(f"pkf: {message}", file=sys.stderr)
 
 
 def is_mistake(error: Exception) -> bool:
     """Whether an error comes from the input or the machine, and not from a fault in the program."""
-    return isinstance(error, ValueError | OSError | MemoryError) or type(error).__module__ == "av.error"
+    return isinstance(error, ValueError | OSError) or _is_lack_of_memory(error) or _is_ffmpegs(error)
+
+
+def _is_lack_of_memory(error: Exception) -> bool:
+    """torch reports it as a RuntimeError."""
+    in_words = re.search("can't allocate memory|out of memory|not enough memory|bad_alloc", str(error), re.IGNORECASE)
+    return isinstance(error, MemoryError) or (isinstance(error, RuntimeError) and in_words is not None)
+
+
+def _is_ffmpegs(error: Exception) -> bool:
+    return type(error).__module__ == "av.error"
 
 
 def one_line(error: Exception) -> str:
-    return " ".join(str(error).splitlines()) or "out of memory."
+    if _is_lack_of_memory(error):
+        return "there is not enough memory: scale the video down, or lower --scale or --lookahead."
+    if isinstance(error, BrokenPipeError):
+        return "the program that was reading the output has stopped."
+    if _is_ffmpegs(error) and not isinstance(error, OSError):
+        cause = getattr(error, "strerror", "no cause given")
+        return f"the video could not be read or written ({cause}): write .mkv, or pipe it through ffmpeg."
+    return " ".join(str(error).splitlines())
 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
@@ -106,12 +127,30 @@ def frame_ranges(text: str) -> list[range]:
 
 
 def add_video_output(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("-o", "--out", required=True, help="a video file, a GIF, a PNG or a folder for frames")
-    parser.add_argument("--codec", help="h264, hevc, vp9, av1, prores, ffv1 or png (default: by file type and source)")
+    parser.add_argument(
+        "-o", "--out", required=True, help="a video file, a GIF, a picture, a folder for frames, or - for a pipe"
+    )
+    parser.add_argument(
+        "--codec", help="h264, hevc, vp9, av1, prores, ffv1, png, tiff or dpx (default: by file type and source)"
+    )
     parser.add_argument("--crf", type=float, help="quality; lower is better (default: 14 for h264)")
     parser.add_argument("--lossless", action="store_true", help="encode without loss")
     parser.add_argument("--rate", type=_rate, metavar="FPS", help="frame rate of a folder of frames (default: 30)")
     add_overwrite(parser)
+
+
+def seconds(text: str) -> Fraction:
+    """An argument type for a time, such as 90, 1:30 or 0:01:30.5."""
+    if not re.fullmatch(r"(\d{1,6}:){0,2}(\d{1,9}(\.\d{0,9})?|\.\d{1,9})", text):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a time, such as 90, 1:30 or 0:01:30.5")
+    return sum((Fraction(part) * 60**power for power, part in enumerate(reversed(text.split(":")))), Fraction(0))
+
+
+def add_span(parser: "argparse._ActionsContainer") -> None:
+    parser.add_argument(
+        "--start", type=seconds, default=Fraction(0), metavar="T", help="begin at this time: 90, or 1:30"
+    )
+    parser.add_argument("--duration", type=seconds, metavar="T", help="stop after this long")
 
 
 def _rate(text: str) -> Fraction:

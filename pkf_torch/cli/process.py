@@ -14,8 +14,13 @@ def prepare() -> None:
     if threading.current_thread() is threading.main_thread():
         # Being told to stop cleans up as Ctrl-C does.
         signal.signal(signal.SIGTERM, signal.default_int_handler)
+        # So does losing the terminal, unless nohup has said to go on.
+        if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) == signal.SIG_DFL:
+            signal.signal(signal.SIGHUP, signal.default_int_handler)
     # Otherwise torch's profiler, with which `pkf bench` measures memory, logs each start and stop.
     os.environ.setdefault("KINETO_LOG_LEVEL", "6")
+    # SVT-AV1 would print a page about itself.
+    os.environ.setdefault("SVT_LOG", "1")
     keep_freed_memory()
     _load_torch()
 

@@ -1,27 +1,45 @@
 """Restore a video, or a folder of videos: take out damage and blur, enlarge, and fill what is missing."""
 
 import argparse
+import re
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from pkf_torch.cli.jobs import add_file_options, described, files_from
 from pkf_torch.cli.options import (
+    Noted,
     add_device,
     add_mask,
     add_seed,
     add_sigma,
-    add_video_output,
     choose_device,
     frame_ranges,
+    refuse_given,
     say,
     within,
 )
 
+if TYPE_CHECKING:
+    from pkf_torch.video import Restorer
+
+
+def _strengths(text: str) -> list[float]:
+    if text.count(",") > 5:
+        raise argparse.ArgumentTypeError(f"{text!r} has more than six strengths")
+    return [within(float, 0, 8)(part) for part in text.split(",")]
+
+
+def _point(text: str) -> tuple[int, ...]:
+    if not re.fullmatch(r"\d{1,9},\d{1,9}", text):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a point: pass X,Y in pixels")
+    return tuple(map(int, text.split(",")))
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "input", metavar="IN", help="a video file, a GIF, a picture, a folder of frames or a folder of videos"
+        "input", metavar="IN", help="a video file, a GIF, a picture, a folder of frames or of videos, or - for a pipe"
     )
-    add_video_output(parser)
+    add_file_options(parser)
     parser.add_argument(
         "--realism",
         type=within(float, 0, 1),
@@ -59,7 +77,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=[],
         help="a restorer or a scene from `pkf fit`; give one of each to use both",
     )
-    parser.add_argument("--preview", action="store_true", help="write only the first 3 seconds, beside the input")
+    preview = parser.add_argument_group("trying settings")
+    preview.add_argument("--preview", action="store_true", help="write only 3 seconds, or --duration, beside the input")
+    preview.add_argument(
+        "--strengths", action=Noted, type=_strengths, default=[], metavar="S,S", help="show these side by side: 0.5,1,2"
+    )
+    preview.add_argument(
+        "--zoom", action=Noted, type=within(int, 1, 16), default=1, metavar="N", help="magnify N times"
+    )
+    preview.add_argument(
+        "--centre", action=Noted, type=_point, metavar="X,Y", help="where to magnify (default: the middle)"
+    )
+    preview.add_argument("--removed", action="store_true", help="also show what was removed")
     missing = parser.add_argument_group("what is missing")
     missing.add_argument("--scale", type=int, choices=[1, 2, 4], default=1, help="make it this many times larger")
     missing.add_argument(
@@ -84,18 +113,46 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    from pkf_torch.cli.batch import clips_in, share_out
-    from pkf_torch.video import Restorer, Scene
+    from pkf_torch.cli.batch import clips_in, is_shared, share_out
     from pkf_torch.video.files.encoding import Encoding
-    from pkf_torch.video.files.reader import VideoReader
-    from pkf_torch.video.files.writer import check_output
-    from pkf_torch.video.jobs.gaps import Gaps, read_mask
+    from pkf_torch.video.jobs.gaps import Gaps
+    from pkf_torch.video.jobs.previewing import Layout, Preview
     from pkf_torch.video.jobs.restoring import Restoration
 
-    device, gaps = (
-        choose_device(options.device),
-        Gaps(options.fill_missing, options.fill_frozen, options.fill, options.extend),
-    )
+    if not options.preview:
+        options.given += ["--removed"] * options.removed
+        refuse_given(options, ["--strengths", "--zoom", "--centre", "--removed"], "a run without --preview")
+    gaps = Gaps(options.fill_missing, options.fill_frozen, options.fill, options.extend)
+    restorer = _restorer(options, fills=bool(gaps))
+    others = [*options.model, *(mask for mask in options.mask if isinstance(mask, str))]
+    speed = "superfast" if restorer.design.defaults.light else Encoding.speed
+
+    def restore(source: Path, out: str, *, shared: bool = False) -> None:
+        if options.preview and (shared or options.resume or options.keep_names):
+            raise ValueError("a preview is one short video: leave out --resume and --keep-names, and run it alone.")
+        files = files_from(options, source, out, others, speed, is_shared=shared)
+        job = (Preview if options.preview else Restoration)(files, restorer, gaps, options.mask, options.seed)
+        if isinstance(job, Preview):
+            job.layout = Layout(options.strengths, options.zoom, options.centre, options.removed)
+        target = job.run()
+        if gaps:
+            spans = [f"{span[0]}-{span[-1]}" if len(span) > 1 else str(span[0]) for span in job.summary.invented]
+            where = out if files.resume is None else "this run's part"
+            say(f"invented frames, counted from 0 in {where}: {', '.join(spans) or 'none'}.")
+        if target is not None or options.preview:
+            part = "" if files.resume is None else " in this run,"
+            say(f"wrote {out if target is None else described(target)}:{part} {job.summary.in_words(restorer)}")
+
+    if clips := clips_in(Path(options.input)):
+        share_out(clips, Path(options.out), restore, preview=options.preview, overwrite=options.overwrite)
+    else:
+        restore(Path(options.input), options.out, shared=is_shared())
+
+
+def _restorer(options: argparse.Namespace, *, fills: bool) -> "Restorer":
+    from pkf_torch.video import Restorer, Scene
+
+    device = choose_device(options.device)
     models = _models(options)
     if "scene" not in models and any(0 in span for span in options.fill):
         raise ValueError("frame 0 has no past to be invented from: fill later frames, or pass a scene with --model.")
@@ -107,9 +164,9 @@ def run(options: argparse.Namespace) -> None:
         "scale": options.scale,
         "blur": options.blur,
         "scene": Scene.load(models["scene"]) if "scene" in models else None,
-        "fill_gaps": bool(gaps),
+        "fill_gaps": fills,
         # On a GPU, looking at each frame's values would hold the work up.
-        "missing": "detect" if device.type == "cpu" or gaps or options.mask or "scene" in models else "planned",
+        "missing": "detect" if device.type == "cpu" or fills or options.mask or "scene" in models else "planned",
     }
     restorer = (
         Restorer.load(models["restorer"], **settings)
@@ -118,27 +175,7 @@ def run(options: argparse.Namespace) -> None:
     )
     defaults = restorer.design.defaults
     restorer.realism = defaults.realism if options.realism is None else options.realism
-    encoding = Encoding(options.codec, options.crf, options.lossless, "superfast" if defaults.light else Encoding.speed)
-
-    def restore(source: Path | str, target: Path | str) -> None:
-        with VideoReader(source, folder_rate=options.rate) as reader:
-            check_output(target, overwrite=options.overwrite, inputs=(source, *options.model))
-            mask = read_mask(options.mask, reader.info) if options.mask else None
-            restoration = Restoration(restorer.to(device), reader, gaps, mask, options.seed)
-            (restoration.preview if options.preview else restoration.write)(
-                target, encoding, overwrite=options.overwrite
-            )
-        if gaps:
-            spans = [
-                f"{span[0]}-{span[-1]}" if len(span) > 1 else str(span[0]) for span in restoration.summary.invented
-            ]
-            say(f"invented frames, counted from 0 in {target}: {', '.join(spans) or 'none'}.")
-        say(f"wrote {target}: {restoration.summary.in_words(restorer)}")
-
-    if clips := clips_in(Path(options.input)):
-        share_out(clips, Path(options.out), restore, preview=options.preview, overwrite=options.overwrite)
-    else:
-        restore(options.input, options.out)
+    return restorer.to(device)
 
 
 def _models(options: argparse.Namespace) -> dict[str, str]:

@@ -1,8 +1,10 @@
 """Take the flicker out of a video that another tool made frame by frame."""
 
 import argparse
+from pathlib import Path
 
-from pkf_torch.cli.options import add_device, add_video_output, choose_device, say, within
+from pkf_torch.cli.jobs import add_file_options, described, files_from
+from pkf_torch.cli.options import add_device, choose_device, say, within
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -10,7 +12,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "input", metavar="IN", help="the other tool's output: a video file, a GIF or a folder of frames"
     )
     parser.add_argument("--guide", metavar="ORIGINAL", help="the video that the tool was given, of any size")
-    add_video_output(parser)
+    add_file_options(parser)
     parser.add_argument(
         "--realism",
         type=within(float, 0, 1),
@@ -22,18 +24,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
+    from pkf_torch.cli.batch import is_shared
     from pkf_torch.video import TemporalConsistency
     from pkf_torch.video.files.encoding import Encoding
-    from pkf_torch.video.jobs.steadying import steady_file
+    from pkf_torch.video.jobs.steadying import Steadying
 
-    timing = steady_file(
-        options.input,
-        options.guide,
-        options.out,
-        TemporalConsistency(options.realism),
-        Encoding(options.codec, options.crf, options.lossless),
-        folder_rate=options.rate,
-        device=choose_device(options.device),
-        overwrite=options.overwrite,
-    )
-    say(f"wrote {options.out}: {timing.frames} frame{'s' * (timing.frames != 1)} in {timing.seconds:.1f} s.")
+    others = [] if options.guide is None else [options.guide]
+    if others == ["-"]:
+        raise ValueError("the guide cannot be piped in: name its file.")
+    files = files_from(options, Path(options.input), options.out, others, Encoding.speed, is_shared=is_shared())
+    guide = Path(options.guide) if others else None
+    job = Steadying(files, TemporalConsistency(options.realism), guide, choose_device(options.device))
+    target = job.run()
+    if target is not None:
+        say(f"wrote {described(target)}: {job.count} frame{'s' * (job.count != 1)} steadied.")

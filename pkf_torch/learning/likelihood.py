@@ -6,13 +6,13 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
 from pkf_torch.filters import DiagonalKalmanFilter, KalmanFilter
 from pkf_torch.filters.contract import as_observations
 from pkf_torch.learning.diagonal_em import diagonal_iteration
 from pkf_torch.learning.linear_em import Parts, linear_iteration
 from pkf_torch.learning.trainer import train
+from pkf_torch.progress import progress_bar
 from pkf_torch.statespace.checks import ArrayLike, as_count, as_tensor, checked_names
 from pkf_torch.statespace.diagonal import DiagonalGaussianModel, Values, diagonal_parts
 from pkf_torch.statespace.model import PARTS, LinearGaussianModel, parts_of
@@ -72,7 +72,7 @@ def fit_em(
     pushes = None if controls is None else as_tensor("controls", controls).to(y)
     last = -torch.inf
     count = int((~y.isnan()).sum())
-    for _ in tqdm(range(as_count("iterations", iterations, 1)), "EM", disable=not progress):
+    for _ in progress_bar(range(as_count("iterations", iterations, 1)), "EM", shown=progress):
         if isinstance(model, LinearGaussianModel):
             score, better = linear_iteration(parts, free, y, pushes)
         else:

@@ -9,8 +9,8 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
-from tqdm import tqdm
 
+from pkf_torch.progress import progress_bar
 from pkf_torch.storage import PathLike, blaming, open_model, save_model
 from pkf_torch.workers import has_joined, mean_over_workers, rank
 
@@ -71,9 +71,7 @@ def train(
     objective: nn.Module = _Objective(module, loss)
     if has_joined():
         objective = DistributedDataParallel(objective, find_unused_parameters=True, broadcast_buffers=False)
-    with tqdm(
-        total=steps, initial=done.step, desc="training", disable=not progress or rank() > 0, mininterval=1
-    ) as bar:
+    with progress_bar(None, "training", shown=progress and rank() == 0, total=steps, initial=done.step) as bar:
         while done.step < steps and not _stalled(done.scores, patience):
             for group in stepper.param_groups:
                 group["lr"] = learning_rate * _schedule(done.step, steps)

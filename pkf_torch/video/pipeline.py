@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
 from pkf_torch.filters.contract import Filter
+from pkf_torch.progress import progress_bar
 from pkf_torch.video.files.info import Frame
 from pkf_torch.video.files.overlap import Overlap, overlapped
+from pkf_torch.video.stages.stage import StreamState
 
 # Takes a frame of the source, and what the filters made of it.
 Sink = Callable[[Frame, Tensor], None]
@@ -53,7 +54,7 @@ class Pipeline:
         frames: Iterable[Frame] = itertools.islice(source, most)
         done = 0
         with ExitStack() as stack:
-            bar = stack.enter_context(tqdm(desc=label, total=total, unit="frame", disable=None))
+            bar = stack.enter_context(progress_bar(None, label, total=total, unit="frame"))
             if self.overlap is not None:
                 frames, sink = stack.enter_context(overlapped(frames, sink, self.overlap))
             generator = torch.Generator(self.device or "cpu").manual_seed(self.seed)
@@ -70,8 +71,13 @@ class Pipeline:
         self, filter: Filter[Any], pairs: Iterable[tuple[Frame, Tensor]], generator: torch.Generator
     ) -> Iterator[tuple[Frame, Tensor]]:
         state = filter.initial_state()
+        is_first = True
         waiting: deque[Frame] = deque()
         for frame, picture in pairs:
+            if is_first and isinstance(state, StreamState):
+                # Invented texture depends on a frame's number, and a part of a clip must get what the whole would.
+                state = state._replace(first=frame.number)
+            is_first = False
             guide: dict[str, Any] = {} if frame.guide is None else {"guide": frame.guide.to(picture.device)}
             output, state = filter.step(picture, state, generator=generator, **guide)
             self.watch(frame, filter, state)

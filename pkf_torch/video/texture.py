@@ -6,9 +6,9 @@ from typing import Self
 
 import torch
 from torch import Tensor, nn
-from tqdm import tqdm
 
 from pkf_torch.linalg import factor, gram, identity_like
+from pkf_torch.progress import progress_bar
 from pkf_torch.statespace.checks import as_count
 from pkf_torch.statespace.model import LinearGaussianModel
 from pkf_torch.storage import PathLike, open_model, save_model
@@ -161,7 +161,7 @@ def check_loadings(latents: int, values: int) -> None:
 
 
 def _blocks(values: Tensor, description: str | None = None) -> Iterator[tuple[slice, Tensor]]:
-    for start in tqdm(range(0, values.shape[1], _VALUES_AT_ONCE), description, disable=description is None):
+    for start in progress_bar(range(0, values.shape[1], _VALUES_AT_ONCE), description or "", shown=bool(description)):
         columns = slice(start, start + _VALUES_AT_ONCE)
         yield columns, as_floats(values[:, columns]).float()
 

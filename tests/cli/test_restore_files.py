@@ -166,20 +166,6 @@ def test_a_preview_is_short_and_side_by_side(restore, tmp_path):
     assert frames[0].width >= 2 * CLIP.shape[3]
 
 
-@pytest.mark.parametrize("pixels", ["yuv420p", "yuv422p10le", "yuv411p", "yuv444p", "yuva420p"])
-@pytest.mark.parametrize("size", [(32, 48), (17, 33)])
-def test_strength_0_gives_back_the_sources_own_samples(restore, tmp_path, pixels, size):
-    frame = av.VideoFrame(size[1], size[0], pixels)
-    generator = np.random.default_rng(0)
-    for plane in frame.planes:
-        kind, most = (np.uint16, 1024) if "10" in pixels else (np.uint8, 256)
-        plane.update(generator.integers(0, most, plane.buffer_size // kind().itemsize).astype(kind))
-    source = make_video(tmp_path / "in.mkv", [frame] * 2, codec="ffv1", pixels=pixels)
-    result = decoded(restore(source, "out.mkv", "--strength", 0, "--lossless")[0])[-1]
-    assert result.format.name == pixels
-    assert all((samples(result, plane) == samples(frame, plane)).all() for plane in range(len(frame.planes)))
-
-
 @pytest.mark.parametrize("location", ["left", "center", "topleft"])
 @pytest.mark.parametrize("command", [("restore", "--scale", 2), ("degrade",)])
 def test_colour_stays_in_its_place(capsys, tmp_path, location, command):

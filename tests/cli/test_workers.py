@@ -8,9 +8,9 @@ import time
 
 import psutil
 import torch
-from footage import make_video, moving_picture, run
+from footage import make_video, moving_picture, other_tracks, run, sound
 
-from pkf_torch.video import read_video
+from pkf_torch.video import Noise, read_video
 
 TORCHRUN = [
     sys.executable,
@@ -61,6 +61,19 @@ def test_a_killed_worker_loses_nothing_and_a_bad_clip_stops_no_other(tmp_path, c
     run(capsys, "restore", clips, "-o", alone, "--lossless")
     for name in names:
         torch.testing.assert_close(read_video(shared / name), read_video(alone / name), rtol=0, atol=2.5 / 255)
+
+
+def test_two_workers_share_one_clip(tmp_path, capsys):
+    clean = moving_picture(500, 16, 16)
+    source = make_video(tmp_path / "in.mkv", Noise(0.06)(clean), extra=sound)
+    options = ["--preset", "fast", "--lossless"]
+    command = [*TORCHRUN, "-m", "pkf_torch", "restore", source, "-o", tmp_path / "shared.mp4", *options]
+    assert "in this run, 240 frames" in subprocess.run(command, env=LOOPBACK, capture_output=True, text=True).stderr
+    run(capsys, "restore", source, "-o", tmp_path / "alone.mp4", *options)
+    paths = tmp_path / "shared.mp4", tmp_path / "alone.mp4"
+    shared, alone = (10 * (read_video(path) - clean).square().mean((1, 2, 3)).log10() for path in paths)
+    assert (shared - alone).abs().max() < 0.1
+    assert other_tracks(paths[0]) == other_tracks(paths[1])
 
 
 def test_training_shares_its_gradients(tmp_path):

@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
 from pkf_torch.filters.cost import is_stable
 from pkf_torch.filters.recursive.dual import Iterate, Problem, accumulated, multiplicative, whitened
 from pkf_torch.filters.recursive.interior import interior_point
 from pkf_torch.filters.recursive.policy import SETTLED, Policy, by_price
 from pkf_torch.linalg import diagonal, gram, sandwich
+from pkf_torch.progress import progress_bar
 from pkf_torch.statespace.schedule import iterate, unroll, window
 
 # The interior-point method is used while steps × (n (n + 1) / 2)³ is below this.
@@ -111,7 +111,7 @@ def _iterates(problem: Problem, budget: Budget, cost: float) -> Iterator[tuple[I
         solver, most = multiplicative(problem), min(max(2**34 // (steps * size**3), 60), 1000)
     most = most if budget.iterations is None else budget.iterations
     last, earliest = next(solver), 1.0
-    with tqdm(total=most, desc="planning", disable=not budget.progress) as bar, suppress(torch.linalg.LinAlgError):
+    with progress_bar(None, "planning", shown=budget.progress, total=most) as bar, suppress(torch.linalg.LinAlgError):
         for count, trial in enumerate(itertools.islice(solver, most), 1):
             # If the bound converges at least as 1 / count, this is the most that it still has to move.
             settled = count * abs(last.bound - trial.bound) <= budget.tolerance * cost

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 from torch.nn import functional
-from tqdm import tqdm
 
 from pkf_torch.filters import KalmanFilter, PerceptualKalmanFilter, RecursivePerceptualFilter, TicFilter
 from pkf_torch.filters.linear import LinearFilter
+from pkf_torch.progress import progress_bar
 from pkf_torch.statespace.model import LinearGaussianModel
 from pkf_torch.video.degradations.base import Compose
 from pkf_torch.video.degradations.linear import Downsample, Luma
@@ -76,7 +76,7 @@ def run_experiment(texture: DynamicTexture, name: str, steps: int, *, sigma: flo
     generator = torch.Generator().manual_seed(seed)
     truth, y = model.sample(steps, (DRAWS,), generator=generator)
     filters, outcomes = _filters(model, observed), {}
-    for label in tqdm(list(filters), f"{name}: filtering", unit="filter"):
+    for label in progress_bar(list(filters), f"{name}: filtering", unit="filter"):
         # Dropping each filter frees its plan.
         filter = filters.pop(label)
         estimate = filter(y, generator=generator)

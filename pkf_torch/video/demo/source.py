@@ -5,8 +5,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
+from pkf_torch.progress import progress_bar
 from pkf_torch.storage import PathLike
 from pkf_torch.video.demo.water import water_frames
 from pkf_torch.video.files.clips import read_video
@@ -20,7 +20,7 @@ _FEWEST_FRAMES = 5
 def square_frames(clip: PathLike | None, size: int, count: int, *, seed: int = 0) -> Tensor:
     """The central square of a clip's first frames, or the rendered lake: uint8, (time, 3, size, size)."""
     if clip is None:
-        rendered = tqdm(water_frames(count, size, seed=seed), "rendering water", count, unit="frame")
+        rendered = progress_bar(water_frames(count, size, seed=seed), "rendering water", total=count, unit="frame")
         return torch.stack([as_bytes(frame) for frame in rendered])
 
     def square(picture: Tensor) -> Tensor:

@@ -7,12 +7,13 @@ from fractions import Fraction
 
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
+from pkf_torch.progress import progress_bar
 from pkf_torch.statespace.checks import as_count
 from pkf_torch.storage import PathLike
 from pkf_torch.video.files.encoding import Encoding
 from pkf_torch.video.files.info import Frame, VideoInfo
+from pkf_torch.video.files.pixels import Colour
 from pkf_torch.video.files.reader import VideoReader
 from pkf_torch.video.files.writer import Write, open_writer
 from pkf_torch.video.ops.frames import warn_if_unscaled
@@ -36,7 +37,9 @@ def read_video(
     frames = None if frames is None else as_count("frames", frames, 1)
     with VideoReader(path) as reader:
         total = min((count for count in (frames, reader.count) if count), default=None)
-        for frame in tqdm(itertools.islice(reader, frames), "reading", total, disable=not progress, unit="frame"):
+        for frame in progress_bar(
+            itertools.islice(reader, frames), "reading", shown=progress, total=total, unit="frame"
+        ):
             picture = reader.info.upright(frame.picture[:3])
             pictures.append(picture if transform is None else transform(picture))
             if max(total or 0, len(pictures)) * pictures[0].nbytes > 4 * MOST_VALUES:
@@ -49,18 +52,23 @@ def write_video(
     frames: Iterable[Tensor],
     *,
     rate: Fraction | int = 30,
+    codec: str | None = None,
+    crf: float | None = None,
     lossless: bool = False,
     overwrite: bool = False,
 ) -> None:
-    """Write frames, each (3, height, width) in [0, 1], as a video file, a GIF or a folder of PNG files."""
-    with picture_writer(path, Fraction(rate), Encoding(lossless=lossless), overwrite=overwrite) as put:
+    """Write frames, each (3, height, width) in [0, 1], as a video file, a GIF or a folder of pictures.
+
+    `codec` and `crf`, the quality, are those of `pkf restore`.
+    """
+    with picture_writer(path, Fraction(rate), Encoding(codec, crf, lossless), overwrite=overwrite) as put:
         for picture in frames:
             put(picture)
 
 
 @contextmanager
 def picture_writer(
-    path: PathLike, rate: Fraction, encoding: Encoding, *, overwrite: bool
+    path: PathLike, rate: Fraction, encoding: Encoding, *, overwrite: bool, colour: Colour | None = None
 ) -> Iterator[Callable[[Tensor], None]]:
     """Yield a function that writes pictures at an even rate. The first sets the size."""
     if not 0.01 <= rate <= 1000:
@@ -79,7 +87,7 @@ def picture_writer(
             raise ValueError(f"frame {index} has values that are not finite.")
         if index == 0:
             warn_if_unscaled(picture)
-            info = VideoInfo(picture.shape[2], picture.shape[1], rate, 1 / rate)
+            info = VideoInfo(picture.shape[2], picture.shape[1], rate, 1 / rate, colour=colour or Colour())
             writers.append(stack.enter_context(open_writer(path, info, encoding, overwrite=overwrite)))
             shapes.append(picture.shape)
         if picture.shape != shapes[0]:

@@ -8,7 +8,7 @@ import av
 from av.video.reformatter import ColorRange
 
 from pkf_torch.video.files.info import VideoInfo
-from pkf_torch.video.files.pixels import MATRICES, UNSPECIFIED, Colour, bit_depth, has_alpha, is_grey, is_rgb
+from pkf_torch.video.files.pixels import Colour, bit_depth, has_alpha, is_grey, is_rgb
 
 CONTAINERS = {
     ".mp4": "mp4",
@@ -19,7 +19,11 @@ CONTAINERS = {
     ".avi": "avi",
     ".ts": "mpegts",
     ".gif": "gif",
+    ".y4m": "yuv4mpegpipe",
 }
+PICTURE_CODECS = {".png": "png", ".tif": "tiff", ".tiff": "tiff", ".dpx": "dpx"}
+# These types of file hold one codec.
+_ONLY_CODEC = PICTURE_CODECS | {".gif": "gif", ".y4m": "rawvideo"}
 CODECS = {
     "h264": "libx264",
     "hevc": "libx265",
@@ -28,6 +32,8 @@ CODECS = {
     "prores": "prores_ks",
     "ffv1": "ffv1",
     "png": "png",
+    "tiff": "tiff",
+    "dpx": "dpx",
 }
 # The default and the worst constant rate factor.
 _RATE_FACTORS = {"h264": (14, 51), "hevc": (15, 51), "vp9": (17, 63), "av1": (19, 63)}
@@ -41,9 +47,11 @@ _LOSSLESS_OPTIONS = {
     "h264": {"qp": "0"},
     "hevc": {"x265-params": "log-level=none:lossless=1"},
     "vp9": {"lossless": "1"},
-    "ffv1": {},
-    "png": {},
 }
+_ALWAYS_LOSSLESS = ("ffv1", "png", "tiff", "dpx", "v210", "rawvideo")
+_PIPE_FORMATS = [
+    f"{family}{depth}" for family in ("gray", "yuv420p", "yuv422p", "yuv444p") for depth in ("", "10le", "12le", "16le")
+]
 # x265 corrupts memory on smaller frames.
 _LEAST_HEVC = 64
 # The formats to choose among: planar ones, and the packed RGB that some encoders insist on.
@@ -72,25 +80,32 @@ def choose_encoder(suffix: str, info: VideoInfo, wanted: Encoding) -> Encoder:
     # AVI has no timestamps by which to put reordered frames back.
     options = _options(codec, wanted) | ({"bf": "0"} if suffix == ".avi" else {})
     source = av.VideoFormat(info.pixels)
-    exact_rgb = is_rgb(source) and (wanted.lossless or codec in ("ffv1", "png"))
+    is_exact = wanted.lossless or codec in _ALWAYS_LOSSLESS
+    exact_rgb = is_rgb(source) and is_exact
     name = "libx264rgb" if codec == "h264" and exact_rgb and bit_depth(source) == 8 else CODECS.get(codec, codec)
     if name not in av.codecs_available:
         raise ValueError(f"this build of PyAV has no {codec} encoder: choose another with --codec.")
-    pixels = _choose_pixels(name, info, exact_rgb=exact_rgb, exact_grey=wanted.lossless or codec in ("ffv1", "png"))
+    pixels = _choose_pixels(name, info, exact_rgb=exact_rgb, exact_grey=is_exact)
     if bit_depth(pixels) < bit_depth(source):
         warnings.warn(
             f"{codec} in {suffix} holds {bit_depth(pixels)} bits, and the source has {bit_depth(source)}: "
             "write .mkv with --lossless to keep them all.",
             stacklevel=2,
         )
-    return Encoder(name, pixels.name, _tags(source, pixels, info.colour), options)
+    elif wanted.lossless and not is_grey(source) and _layout(pixels) != _layout(source):
+        warnings.warn(
+            f"{codec} in {suffix} cannot hold {source.name}, which becomes {pixels.name}: "
+            "write .mkv with --codec ffv1 to keep every sample.",
+            stacklevel=2,
+        )
+    return Encoder(name, pixels.name, _tags(source, pixels, info.colour, codec), options)
 
 
 def _choose_codec(suffix: str, info: VideoInfo, wanted: Encoding) -> str:
-    if suffix in (".gif", ".png"):
-        if wanted.codec not in (None, suffix[1:]):
+    if suffix in _ONLY_CODEC:
+        if wanted.codec not in (None, _ONLY_CODEC[suffix]):
             raise ValueError(f"{suffix} cannot hold {wanted.codec}: leave out --codec, or write a video file.")
-        return suffix[1:]
+        return _ONLY_CODEC[suffix]
     if wanted.codec is not None:
         if wanted.codec not in CODECS:
             raise ValueError(f"the codec {wanted.codec!r} is unknown: choose among {', '.join(CODECS)}.")
@@ -101,13 +116,17 @@ def _choose_codec(suffix: str, info: VideoInfo, wanted: Encoding) -> str:
     if suffix == ".webm":
         return "vp9"
     needs_exact = wanted.lossless or (wanted.crf is None and (info.alpha or depth > 12))
-    # FFV1 has no field of its own for the shape of a pixel.
-    if suffix in (".mkv", ".avi") and needs_exact and (info.pixel_aspect == 1 or info.alpha or depth > 10):
+    # Not every player finds the shape of a pixel in FFV1, so H.264 is used for that where it can be.
+    suits_ffv1 = suffix in (".mkv", ".avi") and (info.pixel_aspect == 1 or info.alpha or depth > 10)
+    if needs_exact and (suits_ffv1 or (info.codec == "ffv1" and suffix in (".mkv", ".avi", ".mp4"))):
         return "ffv1"
+    is_studio = info.codec == "v210" or (info.codec == "prores" and wanted.lossless)
+    if suffix == ".mov" and is_studio and info.pixels == "yuv422p10le" and wanted.crf is None and not info.width % 2:
+        return "v210"
     # FFmpeg reads H.264 in AVI one frame late, so a camera's own codec is kept.
     if suffix == ".avi" and info.codec == "mjpeg" and wanted.crf is None and not wanted.lossless:
         return "mjpeg"
-    if suffix == ".mov" and info.codec == "prores" and not wanted.lossless and wanted.crf is None:
+    if suffix == ".mov" and info.codec in ("prores", "dnxhd") and not wanted.lossless and wanted.crf is None:
         return "prores"
     if suffix == ".mov" and needs_exact and (info.alpha or depth > 12):
         return "png"
@@ -118,7 +137,7 @@ def _options(codec: str, wanted: Encoding) -> dict[str, str]:
     options = _OPTIONS.get(codec, {}) | ({"preset": wanted.speed} if codec in ("h264", "hevc") else {})
     if wanted.crf is not None and (wanted.lossless or codec not in _RATE_FACTORS):
         raise ValueError(f"--crf does not apply to {'lossless' if wanted.lossless else codec} output: leave it out.")
-    if wanted.lossless:
+    if wanted.lossless and codec not in _ALWAYS_LOSSLESS:
         if codec not in _LOSSLESS_OPTIONS:
             raise ValueError(f"{codec} cannot be lossless: write .mkv or a folder of frames, without --codec.")
         return options | _LOSSLESS_OPTIONS[codec]
@@ -127,12 +146,17 @@ def _options(codec: str, wanted: Encoding) -> dict[str, str]:
         crf = default if wanted.crf is None else wanted.crf
         if not 0 <= crf <= worst:
             raise ValueError(f"--crf is {crf:g}: for {codec}, pass 0 (best) to {worst}.")
-        options["crf"] = str(round(crf))
+        # SVT-AV1 takes 0 to mean that none was given.
+        options["crf"] = str(max(round(crf), int(codec == "av1")))
     return options
 
 
 def _subsampling(pixels: av.VideoFormat) -> tuple[int, int]:
     return 4 // pixels.chroma_width(4), 4 // pixels.chroma_height(4)
+
+
+def _layout(pixels: av.VideoFormat) -> tuple[int, ...]:
+    return (is_rgb(pixels), *_subsampling(pixels))
 
 
 def _choose_pixels(encoder: str, info: VideoInfo, *, exact_rgb: bool, exact_grey: bool) -> av.VideoFormat:
@@ -154,17 +178,23 @@ def _choose_pixels(encoder: str, info: VideoInfo, *, exact_rgb: bool, exact_grey
             across > sampling[0] or down > sampling[1],
             bit_depth(pixels),
             -across * down,
+            pixels.name.startswith("yuvj") and encoder != "mjpeg",
+            pixels.is_big_endian,
         )
 
-    offered = av.Codec(encoder, "w").video_formats or ()
-    return min((pixels for pixels in offered if pixels.name.startswith(_FAMILIES)), key=shortfall)
+    offered = av.Codec(encoder, "w").video_formats or map(av.VideoFormat, [*_PIPE_FORMATS, "yuv411p"])
+    # x265 lists formats with alpha that it may not be built for.
+    usable = (pixels for pixels in offered if not (encoder == "libx265" and has_alpha(pixels)))
+    return min((pixels for pixels in usable if pixels.name.startswith(_FAMILIES)), key=shortfall)
 
 
-def _tags(source: av.VideoFormat, target: av.VideoFormat, colour: Colour) -> Colour:
+def _tags(source: av.VideoFormat, target: av.VideoFormat, colour: Colour, codec: str) -> Colour:
     if is_rgb(target):
-        return replace(colour, matrix=0, range=int(ColorRange.JPEG))
+        return replace(colour, matrix=Colour.matrix, tagged=0, range=int(ColorRange.JPEG))
     if is_grey(target):
-        return replace(colour, range=int(ColorRange.JPEG))
-    if is_rgb(source) or is_grey(source) or colour.matrix not in (*MATRICES, UNSPECIFIED):
-        return replace(colour, matrix=Colour.matrix, range=Colour.range)
+        # A picture file has no way to say that its grey is of limited range.
+        return colour if codec not in PICTURE_CODECS.values() else replace(colour, range=int(ColorRange.JPEG))
+    if is_rgb(source) or is_grey(source):
+        # YUV4MPEG2 has no tag for the matrix, and FFmpeg takes what has none for BT.601.
+        return replace(colour, matrix=5 if codec == "rawvideo" else Colour.matrix, tagged=None, range=Colour.range)
     return replace(colour, range=int(ColorRange.JPEG)) if source.name.startswith("yuvj") else colour

@@ -8,10 +8,19 @@ import av
 import torch
 from torch import Tensor
 
-from pkf_torch.video.files.pixels import RGB_FORMATS, Colour, Origin, bit_depth, is_grey, is_rgb
+from pkf_torch.video.files.pixels import (
+    RGB_FORMATS,
+    UNSPECIFIED,
+    Colour,
+    Origin,
+    bit_depth,
+    guessed_matrix,
+    is_grey,
+    is_rgb,
+)
 from pkf_torch.video.ops.imaging import resize
 
-PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".webp")
+PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".webp", ".dpx")
 
 
 class Frame(NamedTuple):
@@ -20,6 +29,7 @@ class Frame(NamedTuple):
     picture: Tensor
     pts: int = 0
     duration: int = 1
+    number: int = 0  # in the source, from 0
     origin: Origin | None = None
     guide: Tensor | None = None  # the same moment of another video
     invented: bool = False  # whether its picture is only a stand-in
@@ -35,6 +45,22 @@ class Frame(NamedTuple):
         return self._replace(picture=torch.cat([picture, alpha]))
 
 
+class Span(NamedTuple):
+    """A stretch of the timeline, in seconds."""
+
+    start: Fraction = Fraction(0)
+    stop: Fraction | None = None
+
+    def holds(self, seconds: Fraction) -> bool:
+        """What lies before 0, as an audio codec's run-up does, belongs to a span that starts there."""
+        return (seconds >= self.start or not self.start) and (self.stop is None or seconds < self.stop)
+
+
+WHOLE = Span()
+# Matroska rounds times to milliseconds, which must not move a frame across the edge of a span.
+ROUNDING = Fraction(1, 1000)
+
+
 @dataclass(frozen=True)
 class VideoInfo:
     width: int
@@ -47,6 +73,7 @@ class VideoInfo:
     alpha: bool = False
     pixel_aspect: Fraction = Fraction(1)
     display_matrix: tuple[int, ...] | None = None
+    field_order: int = 0  # as FFmpeg numbers it, if the frames are left interlaced
 
     @property
     def is_grey(self) -> bool:
@@ -82,7 +109,16 @@ class VideoInfo:
         return picture if picture.shape[1:] == size else resize(picture[None], size)[0]
 
     def resized(self, height: int, width: int) -> "VideoInfo":
-        return replace(self, height=height, width=width)
+        """Players guess an untagged video's colours from its size, so a new size may need the tag."""
+        colour = self.colour
+        if colour.tag == UNSPECIFIED and guessed_matrix(width, height) != colour.matrix:
+            colour = replace(colour, tagged=None)
+        return replace(self, height=height, width=width, colour=colour)
+
+    def turned_upright(self) -> "VideoInfo":
+        height, width = self.upright(torch.empty(self.height, self.width, device="meta")).shape
+        aspect = self.pixel_aspect if width == self.width else 1 / self.pixel_aspect
+        return replace(self, width=width, height=height, pixel_aspect=aspect, display_matrix=None)
 
     def in_rgb(self) -> "VideoInfo":
         """The same video, as if it had been stored in RGB of its own depth."""

@@ -1,85 +1,87 @@
-"""Reading video files, GIFs and folders of frames, one frame at a time."""
+"""Reading video files, pipes, GIFs and folders of frames, one frame at a time."""
 
 import itertools
-import re
 import struct
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from fractions import Fraction
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 import av
-import av.filter
-from av.container import InputContainer
-from av.stream import Disposition
 
 from pkf_torch.storage import PathLike
-from pkf_torch.video.files.info import PICTURE_SUFFIXES, Frame, VideoInfo
-from pkf_torch.video.files.pixels import Colour, Converter, Origin, has_alpha
-from pkf_torch.video.ops.frames import check_size
+from pkf_torch.video.files.demuxing import Demuxer
+from pkf_torch.video.files.info import Frame, VideoInfo
+from pkf_torch.video.files.opening import PIPE, is_pipe, refuse_new_size
+from pkf_torch.video.files.pixels import Colour, Converter, Origin, filter_graph, has_alpha, is_grey, planar_form
+from pkf_torch.video.files.stills import Stills, has_pages
+from pkf_torch.video.files.timeline import FrameClock
 
-# FFmpeg draws text files as pictures of a terminal.
-_TEXT_CODECS = ("ansi", "bintext", "xbin", "idf")
-# The built-in VP8 and VP9 decoders leave out the alpha plane.
-_ALPHA_DECODERS = {"vp8": "libvpx", "vp9": "libvpx-vp9"}
-_MISSING_SECONDS = 0.25
 _USUAL_RATE = Fraction(30)
+_Numbered = Iterator[tuple[int, av.VideoFrame]]
 
 
 class VideoReader:
-    """Yields each `Frame` once. Packets of audio and other streams go to `on_packet` as they are met."""
+    """Yields each `Frame` once, on a timeline that starts at 0.
 
-    def __init__(self, path: PathLike, *, folder_rate: Fraction | None = None) -> None:
+    Frames that come more than `lead` frames before `start`, in seconds, may be left out.
+    """
+
+    def __init__(
+        self,
+        path: PathLike,
+        *,
+        folder_rate: Fraction | None = None,
+        deinterlace: bool = True,
+        start: Fraction = Fraction(0),
+        lead: int = 0,
+    ) -> None:
         self.path = Path(path)
-        self.container: InputContainer | None = None
-        self.on_packet: Callable[[av.Packet], None] = lambda packet: None
-        self._early_packets: list[av.Packet] | None = []
-        if folder_rate is not None and self.path.is_file():
+        are_stills = self.path != PIPE and (self.path.is_dir() or has_pages(self.path))
+        if folder_rate is not None and not are_stills and (self.path.exists() or is_pipe(self.path)):
             raise ValueError(f"--rate applies only to a folder of frames, and {path} has its own: leave it out.")
+        self.source = (Stills if are_stills else Demuxer)(self.path, folder_rate or _USUAL_RATE)
+        self.demuxer = self.source if isinstance(self.source, Demuxer) else None
+        self.count = self.source.count
+        self._clock = FrameClock(self.source.rate, self.source.time_base)
         try:
-            self._open(folder_rate or _USUAL_RATE)
+            self._open(max(start - lead / self.source.rate, Fraction(0)), deinterlace=deinterlace)
         except BaseException:
             self.close()
             raise
 
-    def _open(self, folder_rate: Fraction) -> None:
-        if self.path.is_dir():
-            files = _frame_files(self.path)
-            self.count: int | None = len(files)
-            decoded, codec, aspect = _folder_frames(files), "", None
-            rate, time_base = folder_rate, 1 / folder_rate
-        else:
-            self.container = _open_container(self.path)
-            self.stream = stream = _video_stream(self.container, self.path)
-            rate = stream.guessed_rate or stream.average_rate or folder_rate
-            time_base, codec, aspect = (
-                stream.time_base or 1 / rate,
-                stream.codec_context.name,
-                stream.sample_aspect_ratio,
-            )
-            self.count = stream.frames or round((self.container.duration or 0) / av.time_base * rate) or None
-            decoded = self._file_frames(self.container)
-        first = next(decoded, None)
-        if first is None:
-            raise ValueError(f"{self.path} has no frame that can be decoded: it is damaged, or not a video.")
-        matrix = first.side_data.get("DISPLAYMATRIX")
+    def _open(self, skip: Fraction, *, deinterlace: bool) -> None:
+        decoded = self.source.frames(skip)
+        numbered = next(decoded, None)
+        if numbered is None:
+            cause = "ends before --start" if skip else "has no frame that can be decoded: it is damaged, or not a video"
+            raise ValueError(f"{self.path} {cause}.")
+        first = planar_form(numbered[1])
+        stream = None if self.demuxer is None else self.demuxer.stream
+        self.has_icc_profile, matrix = _side_data(numbered[1])
         self.info = VideoInfo(
             width=first.width,
             height=first.height,
-            rate=Fraction(rate),
-            time_base=Fraction(time_base),
+            rate=self.source.rate,
+            time_base=self._clock.time_base,
             pixels=first.format.name,
             colour=Colour.of(first),
-            codec=codec,
+            codec="" if stream is None else stream.codec_context.name,
             alpha=has_alpha(first.format),
-            pixel_aspect=Fraction(aspect or 1),
-            display_matrix=None if matrix is None else struct.unpack("9i", bytes(matrix)),
+            pixel_aspect=Fraction(stream.sample_aspect_ratio or 1) if stream is not None else Fraction(1),
+            display_matrix=matrix,
+            field_order=stream.codec_context.field_order if stream is not None and not deinterlace else 0,
         )
-        self._decoded: Iterator[av.VideoFrame] = itertools.chain([first], decoded)
-        if first.interlaced_frame:
+        if isinstance(self.source, Stills) and self.source.has_colour and is_grey(first.format):
+            self.info = self.info.in_rgb()
+        self._decoded = self._of_one_size(itertools.chain([numbered], decoded))
+        if numbered[1].interlaced_frame and deinterlace:
             warnings.warn(f"{self.path} is interlaced: it is deinterlaced, at the same frame rate.", stacklevel=3)
-            self._decoded = _deinterlaced(self._decoded, self.info)
+            self._decoded = enumerate(
+                _deinterlaced((frame for _, frame in self._decoded), self.source.time_base), numbered[0]
+            )
 
     def __enter__(self) -> Self:
         return self
@@ -88,55 +90,25 @@ class VideoReader:
         self.close()
 
     def close(self) -> None:
-        if self.container is not None:
-            self.container.close()
+        if self.demuxer is not None:
+            self.demuxer.container.close()
 
     def __iter__(self) -> Iterator[Frame]:
-        for packet in self._early_packets or ():
-            self.on_packet(packet)
-        self._early_packets = None
-        info, converter = self.info, Converter()
-        period, last = max(round(1 / (info.rate * info.time_base)), 1), None
-        for index, frame in enumerate(self._decoded):
-            if (frame.width, frame.height) != (info.width, info.height):
-                raise ValueError(
-                    f"{self.path} changes size at frame {index}, from {info.width}×{info.height} to "
-                    f"{frame.width}×{frame.height}: split it there, or scale it to one size."
-                )
-            # Raw streams have no timestamps, and joined ones may jump back.
-            pts = frame.pts if frame.pts is not None else 0 if last is None else last + period
-            last = pts if last is None or pts > last else last + period
-            picture = converter.to_tensor(frame, alpha=info.alpha)
-            yield Frame(picture, last, frame.duration or period, Origin(frame, picture))
+        if self.demuxer is not None:
+            self.demuxer.let_others_go()
+        converter = Converter()
+        for index, decoded in self._decoded:
+            pts, duration = self._clock.times(decoded)
+            frame = planar_form(decoded)
+            picture = converter.to_tensor(frame, alpha=self.info.alpha)
+            yield Frame(picture, pts, duration, index, Origin(frame, picture))
 
-    def _file_frames(self, container: InputContainer) -> Iterator[av.VideoFrame]:
-        decoder: Any = self.stream.codec_context
-        tags = {key.lower(): value for key, value in self.stream.metadata.items()}
-        if tags.get("alpha_mode") == "1" and decoder.name in _ALPHA_DECODERS:
-            tagged, decoder = decoder, av.CodecContext.create(_ALPHA_DECODERS[decoder.name], "r")
-            decoder.color_primaries, decoder.color_trc = tagged.color_primaries, tagged.color_trc
-        damaged, end, frames = False, 0.0, 0
-        for packet in _packets(container):
-            damaged = damaged or packet is None or packet.is_corrupt
-            if packet is not None and packet.pts is not None:
-                end = max(end, float((packet.pts + (packet.duration or 0)) * packet.time_base))
-            if packet is not None and packet.stream.index != self.stream.index:
-                (self.on_packet if self._early_packets is None else self._early_packets.append)(packet)
-                continue
-            try:
-                decoded = decoder.decode(packet if packet is not None and packet.size else None)
-            except av.FFmpegError:
-                damaged, decoded = True, []
-            for frame in decoded:
-                check_size(str(self.path), frame.width, frame.height)
-                frame.pts, frames = frame.best_effort_timestamp, frames + 1
-                damaged = damaged or frame.is_corrupt
-                yield frame
-        promised = (container.duration or 0) / av.time_base
-        if frames and (damaged or 0 < end < promised - _MISSING_SECONDS):
-            warnings.warn(
-                f"{self.path} is damaged or cut short: the {frames} frames that decode are used.", stacklevel=2
+    def _of_one_size(self, numbered: _Numbered) -> _Numbered:
+        for index, frame in numbered:
+            refuse_new_size(
+                self.path, f"frame {index}", (self.info.width, self.info.height), (frame.width, frame.height)
             )
+            yield index, frame
 
 
 def in_step(readers: Sequence[VideoReader]) -> Iterator[Sequence[Frame]]:
@@ -149,67 +121,27 @@ def in_step(readers: Sequence[VideoReader]) -> Iterator[Sequence[Frame]]:
         yield frames
 
 
-def _open_container(path: Path) -> InputContainer:
-    if not path.exists():
-        raise FileNotFoundError(f"{path} does not exist.")
-    if path.is_file() and not path.stat().st_size:
-        raise ValueError(f"{path} is empty.")
-    try:
-        # The prefix and the option keep ":" and "%" in a name from meaning anything to FFmpeg.
-        return av.open(f"file:{path}", "r", container_options={"pattern_type": "none"}, metadata_errors="replace")
-    except av.FFmpegError as error:
-        raise ValueError(f"{path} is not a video, or is damaged or cut short ({error.strerror}).") from error
+def _side_data(frame: av.VideoFrame) -> tuple[bool, tuple[int, ...] | None]:
+    """Whether it has an ICC profile, and its display matrix.
 
-
-def _video_stream(container: InputContainer, path: Path) -> av.VideoStream:
-    streams = [stream for stream in container.streams.video if not stream.disposition & Disposition.attached_pic]
-    if not streams:
-        raise ValueError(f"{path} has {'only audio, and ' if container.streams.audio else ''}no video stream.")
-    if streams[0].codec_context is None:
-        raise ValueError(f"{path} uses a video codec that cannot be decoded here.")
-    if streams[0].codec_context.name in _TEXT_CODECS:
-        raise ValueError(f"{path} is text, not a video.")
-    check_size(str(path), streams[0].width, streams[0].height)
-    return streams[0]
-
-
-def _packets(container: InputContainer) -> Iterator[av.Packet | None]:
-    """All packets, and None where the file can be read no further."""
-    try:
-        yield from container.demux()
-    except av.FFmpegError:
-        yield None
-
-
-def _frame_files(folder: Path) -> list[Path]:
-    """A folder's pictures, with 2.png before 10.png."""
-    files = [path for path in folder.iterdir() if path.suffix.lower() in PICTURE_SUFFIXES and path.name[0] != "."]
-    if not files:
-        raise ValueError(f"the folder {folder} has no pictures ({', '.join(PICTURE_SUFFIXES)}).")
-    return sorted(files, key=lambda path: re.sub(r"\d+", lambda digits: digits[0].zfill(32), path.name.lower()))
-
-
-def _folder_frames(files: list[Path]) -> Iterator[av.VideoFrame]:
-    for index, path in enumerate(files):
-        with _open_container(path) as container:
-            try:
-                frame = next(container.decode(_video_stream(container, path)))
-            except (av.FFmpegError, StopIteration) as error:
-                raise ValueError(f"{path} is damaged, or not a picture.") from error
-        frame.pts, frame.duration = index, 1
-        yield frame
-
-
-def _deinterlaced(frames: Iterator[av.VideoFrame], info: VideoInfo) -> Iterator[av.VideoFrame]:
-    graph = av.filter.Graph()
-    source = graph.add(
-        "buffer",
-        f"video_size={info.width}x{info.height}:pix_fmt={info.pixels}:time_base={info.time_base}"
-        f":colorspace={info.colour.matrix}:range={info.colour.range}",
+    PyAV frees a profile's name twice if a frame's side data is so much as listed, so a filter takes that off first.
+    """
+    selecting, deleting = (
+        filter_graph(frame, Fraction(1), [("sidedata", f"mode={mode}:type=ICC_PROFILE")]) for mode in ("select", "delete")
     )
-    stages = graph.add("bwdif", "mode=send_frame"), graph.add("settb", str(info.time_base)), graph.add("buffersink")
-    graph.link_nodes(source, *stages).configure()
-    for frame in itertools.chain(frames, [None]):
+    for graph in (selecting, deleting):
+        graph.vpush(frame)
+    matrix = deleting.vpull().side_data.get("DISPLAYMATRIX")
+    has_profile = False
+    with suppress(av.BlockingIOError):
+        has_profile = selecting.vpull() is not None
+    return has_profile, None if matrix is None else struct.unpack("9i", bytes(matrix))
+
+
+def _deinterlaced(frames: Iterable[av.VideoFrame], time_base: Fraction) -> Iterator[av.VideoFrame]:
+    for index, frame in enumerate(itertools.chain(frames, [None])):
+        if index == 0 and frame is not None:
+            graph = filter_graph(frame, time_base, [("bwdif", "mode=send_frame"), ("settb", str(time_base))])
         graph.vpush(frame)
         while True:
             try:

@@ -16,7 +16,7 @@ from pkf_torch.video.files.clips import picture_writer
 from pkf_torch.video.files.encoding import Encoding
 from pkf_torch.video.files.info import Frame
 from pkf_torch.video.files.reader import VideoReader, in_step
-from pkf_torch.video.files.writer import check_output
+from pkf_torch.video.files.target import check_output
 from pkf_torch.video.ops.imaging import resize
 from pkf_torch.video.panels import grid
 from pkf_torch.video.pipeline import Pipeline

@@ -32,7 +32,8 @@ class Gaps:
     def mark(self, frames: Iterable[Frame], info: VideoInfo) -> Iterator[Frame]:
         """Each frame of the output, marked if it is to be invented. Those that are new hold the last picture."""
         period, last, usual, index = 1 / (info.rate * info.time_base), None, 0.0, -1
-        for index, frame in enumerate(frames):
+        for frame in frames:
+            index = frame.number
             if self.timestamps and last is not None:
                 yield from (
                     last._replace(pts=pts, duration=round(period), invented=True)

@@ -49,6 +49,8 @@ class Summary:
         self.squared_change += 255**2 * float(change.square().mean())
 
     def in_words(self, restorer: Restorer) -> str:
+        if not self.frames:
+            return "no frames were left to restore."
         count = max(self.measured, 1)
         found = Findings(*self.found / count)
         level = (

@@ -22,6 +22,7 @@ class Belief(NamedTuple):
     estimate: Tensor  # the Kalman estimate, in the colours that the network works in
     offset: Tensor | None  # from its luma to the perceptual estimate's
     stages: tuple[Any, ...]  # the network's own state, for each band of rows
+    age: Tensor | None = None  # (batch,): the number of the next frame in its clip
 
     def holding(self, last: "Belief", held: Tensor) -> "Belief":
         """With the last belief's pictures for the batch items that are `held`."""
@@ -62,28 +63,36 @@ class Network(nn.Module):
     def from_opponent(self, frame: Tensor) -> Tensor:
         return mix_channels(self.opponent.T, frame)
 
-    def forward(self, frame: Tensor, profile: Tensor, belief: Belief | None, *, perceptual: bool) -> Belief:
-        """Update the belief with an RGB frame, whose noise `profile` describes."""
+    def forward(
+        self, frame: Tensor, profile: Tensor, belief: Belief | None, *, perceptual: bool, first: int = 0
+    ) -> Belief:
+        """Update the belief with an RGB frame, whose noise `profile` describes. A stream begins at `first`."""
+        age = None if belief is None else belief.age
+        age = torch.full((len(frame),), first, device=frame.device) if age is None else age
+        return self._in_bands(frame, profile, belief, age if perceptual else None)._replace(age=age + 1)
+
+    def _in_bands(self, frame: Tensor, profile: Tensor, belief: Belief | None, age: Tensor | None) -> Belief:
         height, width = frame.shape[2:]
         count = math.ceil(height / max(self.band_pixels // width, _LEAST_BAND))
         if count == 1:
-            return self._update(frame, profile, belief, perceptual=perceptual)
+            return self._update(frame, profile, belief, age)
         edges = [round(band * height / count / self.alignment) * self.alignment for band in range(count + 1)]
         bands = []
         for band, (top, bottom) in enumerate(itertools.pairwise(edges)):
             rows = slice(max(top - _MARGIN, 0), bottom + _MARGIN)
             before = belief and _rows(belief, rows)._replace(stages=belief.stages[band : band + 1])
-            after = self._update(frame[:, :, rows].contiguous(), profile, before, perceptual=perceptual)
+            after = self._update(frame[:, :, rows].contiguous(), profile, before, age)
             bands.append(_rows(after, slice(top - rows.start, bottom - rows.start)))
-        estimates, offsets, stages = zip(*bands, strict=True)
-        return Belief(torch.cat(estimates, 2), torch.cat(offsets, 2) if perceptual else None, sum(stages, ()))
+        estimates, offsets, stages, _ = zip(*bands, strict=True)
+        return Belief(torch.cat(estimates, 2), None if age is None else torch.cat(offsets, 2), sum(stages, ()))
 
     def picture(self, belief: Belief, realism: float) -> Tensor:
         """The RGB picture at this realism, as noise that was clipped leaves it."""
         picture = self._to_rgb(belief.estimate)
         return picture.add(belief.offset, alpha=realism * GREY) if realism and belief.offset is not None else picture
 
-    def _update(self, frame: Tensor, profile: Tensor, belief: Belief | None, *, perceptual: bool) -> Belief:
+    def _update(self, frame: Tensor, profile: Tensor, belief: Belief | None, age: Tensor | None) -> Belief:
+        """`age` is the frame's number, or None if the perceptual filter is not wanted."""
         raise NotImplementedError
 
     def _to_rgb(self, estimate: Tensor) -> Tensor:

@@ -52,7 +52,7 @@ class Denoise(Stage[Filtering]):
         if absent is not None:
             absent = pad_to_multiple(absent.to(seen), self.network.alignment) > 0
             seen = self._filled(seen, absent, memory)
-        state = self._unless_repeated(seen, absent, memory, grey=picture.grey)
+        state = self._unless_repeated(seen, absent, memory, picture)
 
         def shown(realism: float) -> Tensor:
             output = self.network.picture(state.belief, realism)[..., :height, :width]
@@ -72,25 +72,27 @@ class Denoise(Stage[Filtering]):
         return held + fill_holes(seen - held, ~absent)
 
     def _unless_repeated(
-        self, seen: Tensor, absent: Tensor | None, memory: Filtering | None, *, grey: bool
+        self, seen: Tensor, absent: Tensor | None, memory: Filtering | None, picture: Picture
     ) -> Filtering:
         """A repeat brings the same noise again, which the filter would take for detail."""
         if memory is None or memory.frame is None:
-            return self._filter(seen, absent, memory, grey=grey)
+            return self._filter(seen, absent, memory, picture)
         noise_var = noise_level(memory.profile).square()
         may_look = self.tuning.missing == "detect"
         # A few rows are enough to show that most frames are new.
         if may_look and holds(_change(seen[:, :, ::16], memory.frame[:, :, ::16]).amax(1) >= noise_var):
-            return self._filter(seen, absent, memory, grey=grey)
+            return self._filter(seen, absent, memory, picture)
         change = _change(seen, memory.frame)
         same = (change.amax(1) < noise_var) & (change.mean(1) < _REPEAT * noise_var)
         repeats = torch.where(same, memory.repeats + 1, 0)
         skipped = same & (repeats <= _MOST_REPEATS)
+        age = memory.belief.age
+        held = memory._replace(belief=memory.belief._replace(age=None if age is None else age + 1), repeats=repeats)
         if may_look and holds(skipped):
-            return memory._replace(repeats=repeats)
-        return choose(skipped, memory, self._filter(seen, absent, memory, grey=grey))._replace(repeats=repeats)
+            return held
+        return choose(skipped, held, self._filter(seen, absent, memory, picture))._replace(repeats=repeats)
 
-    def _filter(self, seen: Tensor, absent: Tensor | None, memory: Filtering | None, *, grey: bool) -> Filtering:
+    def _filter(self, seen: Tensor, absent: Tensor | None, memory: Filtering | None, picture: Picture) -> Filtering:
         network, tuning = self.network, self.tuning
         noise = None if memory is None else memory.noise
         last = None if memory is None else memory.belief
@@ -98,12 +100,12 @@ class Denoise(Stage[Filtering]):
             profile, noise = network.noise(seen, noise, None if absent is None else absent.expand_as(seen))
         else:
             # Three equal channels add their noise in the luma.
-            variance = (3 if grey else 1) * tuning.sigma**2 + FLOOR
+            variance = (3 if picture.grey else 1) * tuning.sigma**2 + FLOOR
             profile = network.noise.layout.white(seen.new_full((len(seen),), math.log(variance)))
         # A strength below 1 is a later stage's work, since the network would only take the rest for detail.
         luma, chroma = max(tuning.strength, 1), max(tuning.strength * tuning.chroma_strength, 1)
         told = profile if luma == chroma == 1 else network.noise.layout.scaled(profile, luma, chroma)
-        belief = network(seen, told, last, perceptual=tuning.realism > 0)
+        belief = network(seen, told, last, perceptual=tuning.realism > 0, first=picture.first)
         if absent is not None and last is not None:
             # Filtering the last estimate again would wear it down, as if it still had noise.
             belief = belief.holding(last, per_item(absent.flatten(1).all(1)))

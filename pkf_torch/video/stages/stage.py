@@ -59,6 +59,7 @@ class Picture(NamedTuple):
     grey: bool = False  # whether the three channels came from one
     noise: Tensor | None = None  # white, of one channel and the output's size
     restart: Tensor | None = None  # (batch,): the items that have no past
+    first: int = 0  # the number, in its clip, of the frame that the stream began with
     guide: Tensor | None = None
     reference: Tensor | None = None  # a small picture of the guide, or of the pixels if there is none
     motion: Tensor | None = None  # from the last frame
@@ -79,6 +80,7 @@ class StreamState(NamedTuple):
     owner: str | None = None
     memory: Any = None
     restart: Tensor | None = None
+    first: int = 0
 
 
 class VideoFilter(Filter[StreamState]):
@@ -202,7 +204,7 @@ class VideoFilter(Filter[StreamState]):
         clip = _Clip(y.new_empty(*y.shape[:-2], *shape[-2:]) if steps > 1 and not tracked else None)
         memory = state.memory
         for step, frame in enumerate(y.unbind(-4)):
-            picture = self._picture(frame, state.restart if step == 0 else None)
+            picture = self._picture(frame, state.restart if step == 0 else None)._replace(first=state.first)
             if stage.draws_noise:
                 white_shape = (len(picture.pixels), 1, *shape[-2:])
                 white = draw_normal(white_shape, picture.pixels, generator) if noise is None else noise.select(-4, step)

@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
-from tqdm import trange
 
 from pkf_torch.learning.trainer import train
+from pkf_torch.progress import progress_bar
 from pkf_torch.video.networks.blind.smoother import Smoother
 from pkf_torch.video.networks.network import Network
 from pkf_torch.video.ops.imaging import from_opponent, resize, shrink, to_opponent
@@ -55,7 +55,9 @@ def train_upscaler(upscaler: nn.Module, network: Network, maker: ClipMaker, *, s
     """Its inputs are what `network` makes of reduced clips. `options` are those of `learning.train`."""
     like = network.opponent
     bank = []
-    for index in trange(options["steps"] // (2 * _REUSE) + 1, desc="drawing", disable=not options.get("progress")):
+    for index in progress_bar(
+        range(options["steps"] // (2 * _REUSE) + 1), "drawing", shown=options.get("progress", False)
+    ):
         sampler = Sampler(seed, 1, index)
         clips = [maker.clip(sampler, 4, _LARGE) for _ in range(BATCH)]
         small = torch.stack([_reduced(sampler, clip) for clip in clips], 1).to(like)
@@ -79,7 +81,7 @@ def train_upscaler(upscaler: nn.Module, network: Network, maker: ClipMaker, *, s
 def train_smoother(smoother: Smoother, network: Network, maker: ClipMaker, *, seed: int, **options: Any) -> None:
     """Its inputs are what `network` makes of damaged clips. `options` are those of `learning.train`."""
     bank = []
-    for index in trange(options["steps"] // _REUSE + 1, desc="drawing", disable=not options.get("progress")):
+    for index in progress_bar(range(options["steps"] // _REUSE + 1), "drawing", shown=options.get("progress", False)):
         clips = draw_clips(maker, Sampler(seed, 3, index), 2 * _SMOOTHED_FRAMES, network.opponent)
         pictures = _restored(network, clips.damaged)
         restored = torch.stack([picture.pixels for picture in pictures])

@@ -20,7 +20,6 @@ from pkf_torch.video.ops.tiles import at_tiles
 class BlindState(NamedTuple):
     tiles: TileStates
     luma: Tensor  # of the last frame as it came
-    age: Tensor
 
 
 class BlindFourierNetwork(TwoScaleNetwork):
@@ -37,7 +36,7 @@ class BlindFourierNetwork(TwoScaleNetwork):
         self.refiner = Refiner(channels, deep_channels, width)
         self.perceptual = GrainStage(self.fine.luma.tiles.count, width)
 
-    def _update(self, frame: Tensor, profile: Tensor, belief: Belief | None, *, perceptual: bool) -> Belief:
+    def _update(self, frame: Tensor, profile: Tensor, belief: Belief | None, age: Tensor | None) -> Belief:
         seen = self.to_opponent(frame)
         luma = seen[:, :1]
         brightness = shrink(shrink(luma, 4), 2) * GREY
@@ -45,18 +44,17 @@ class BlindFourierNetwork(TwoScaleNetwork):
         variance = (shares * profile[..., :3].exp().mean(-1)).sum(1)[:, None, None, None]
         if belief is None:
             states = TileStates()
-            age = torch.zeros(len(frame), dtype=torch.long, device=frame.device)
             novelty = torch.ones_like(brightness)
         else:
-            states, last, age = belief.stages[0]
+            states, last = belief.stages[0]
             # Where a codec only copied the last frame, its error is not new, and averaging gains nothing.
             novelty = (blur(shrink(shrink((luma - last).square(), 4), 2)) / variance + 0.02).log() / 2
         estimate, moved, update, states = self._filter(seen, profile, belief, states, [novelty])
         predicted = estimate if moved is None else moved[:, :3]
         summary = update.summary.T.reshape(*update.gain.shape[1:], -1)
         estimate = self.refiner(estimate, seen, predicted, summary, variance.sqrt())
-        offset = self._offset(estimate[:, :1], moved, update, profile, brightness, age) if perceptual else None
-        return Belief(estimate, offset, (BlindState(states, luma, age + 1),))
+        offset = None if age is None else self._offset(estimate[:, :1], moved, update, profile, brightness, age)
+        return Belief(estimate, offset, (BlindState(states, luma),))
 
     def _offset(
         self, luma: Tensor, moved: Tensor | None, update: Update, profile: Tensor, brightness: Tensor, age: Tensor

@@ -78,7 +78,7 @@ class CosineNetwork(Network):
         self.passing = nn.Linear(width, 1)
         self.perceptual = PerceptualStage(self.fine.tiles.count, width)
 
-    def _update(self, frame: Tensor, profile: Tensor, belief: Belief | None, *, perceptual: bool) -> Belief:
+    def _update(self, frame: Tensor, profile: Tensor, belief: Belief | None, age: Tensor | None) -> Belief:
         coarse, fine, offset = TileStates() if belief is None else belief.stages[0]
         height, width = frame.shape[2:]
         small = self.to_opponent(pad_to_multiple(shrink(frame, 4), self.coarse.tiles.stride))
@@ -92,7 +92,7 @@ class CosineNetwork(Network):
         seen = rest.sum(1, keepdim=True).mul_(GREY)
         detail, fine, update = self.fine(seen, shrink(small[:, :1], 2) * GREY, profile, fine)
         estimate = torch.addcmul(backdrop, share, rest).add_(torch.addcmul(detail, share, seen, value=-1), alpha=GREY)
-        offset = self.perceptual(offset, update) if perceptual else None
+        offset = None if age is None else self.perceptual(offset, update)
         return Belief(
             estimate,
             None if offset is None else self.fine.tiles.synthesise(offset),

@@ -80,10 +80,10 @@ class FourierNetwork(TwoScaleNetwork):
         self.fine = KalmanStage(layout, tile=16, chroma_reach=3, scale=1, bands=bands, width=width)
         self.perceptual = PerceptualStage(self.fine.luma.tiles.count, width)
 
-    def _update(self, frame: Tensor, profile: Tensor, belief: Belief | None, *, perceptual: bool) -> Belief:
+    def _update(self, frame: Tensor, profile: Tensor, belief: Belief | None, age: Tensor | None) -> Belief:
         states = TileStates() if belief is None else belief.stages[0]
         estimate, moved, update, states = self._filter(self.to_opponent(frame), profile, belief, states)
         offset = None
-        if perceptual:
+        if age is not None:
             offset = self.fine.luma.tiles.synthesise(self.perceptual(self._moved_offset(moved), update))
         return Belief(estimate, offset, (states,))

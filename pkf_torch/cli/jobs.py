@@ -1,0 +1,53 @@
+"""The options that every command which filters one file into another has."""
+
+import argparse
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from pkf_torch.cli.options import add_span, add_video_output
+
+if TYPE_CHECKING:
+    from pkf_torch.video.files.target import Target
+    from pkf_torch.video.jobs.job import Files
+
+# These change nothing in the frames that are written.
+_INCIDENTAL = ("run", "given", "input", "out", "overwrite", "quiet", "device", "resume")
+
+
+def add_file_options(parser: argparse.ArgumentParser) -> None:
+    add_video_output(parser)
+    add_span(parser)
+    parser.add_argument(
+        "--resume", action="store_true", help="keep what is done if the run is killed; the same command then carries on"
+    )
+    parser.add_argument("--keep-names", action="store_true", help="give a folder's frames the names that they had")
+
+
+def files_from(
+    options: argparse.Namespace, source: Path, out: str, others: Sequence[str], speed: str, *, is_shared: bool
+) -> "Files":
+    from pkf_torch.video.files.encoding import Encoding
+    from pkf_torch.video.files.info import Span
+    from pkf_torch.video.jobs.job import Files
+
+    settings = {
+        f"--{name.replace('_', '-')}": value for name, value in vars(options).items() if name not in _INCIDENTAL
+    }
+    return Files(
+        source=source,
+        out=out,
+        encoding=Encoding(options.codec, options.crf, options.lossless, speed),
+        overwrite=options.overwrite,
+        folder_rate=options.rate,
+        keep_names=options.keep_names,
+        span=Span(options.start, None if options.duration is None else options.start + options.duration),
+        others=tuple(others),
+        resume=settings if options.resume or is_shared else None,
+        is_shared=is_shared,
+    )
+
+
+def described(target: "Target") -> str:
+    name = "the pipe" if str(target.path) == "-" else target.path
+    return f"{name} ({target.encoder.name}, {target.encoder.pixels})"

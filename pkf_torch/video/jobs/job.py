@@ -1,0 +1,195 @@
+"""Filtering a file into another: whole or in part, at one go or in segments that outlast the process."""
+
+import hashlib
+import itertools
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass
+from fractions import Fraction
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+from pkf_torch import __version__
+from pkf_torch.video.files.encoding import Encoding
+from pkf_torch.video.files.info import ROUNDING, WHOLE, Frame, Span, VideoInfo
+from pkf_torch.video.files.opening import is_pipe
+from pkf_torch.video.files.reader import VideoReader
+from pkf_torch.video.files.segments import Segments
+from pkf_torch.video.files.stills import Stills
+from pkf_torch.video.files.target import Target, plan_output
+from pkf_torch.video.files.writer import write_to
+from pkf_torch.video.ops.frames import check_size
+from pkf_torch.video.pipeline import Pipeline
+from pkf_torch.workers import rank, wait_for_workers, worker_count
+
+
+@dataclass(frozen=True)
+class Files:
+    """What the user asked of the files. `others` are further inputs, which the output must not replace."""
+
+    source: Path
+    out: str
+    encoding: Encoding
+    overwrite: bool = False
+    folder_rate: Fraction | None = None
+    keep_names: bool = False
+    span: Span = WHOLE
+    others: tuple[str, ...] = ()
+    # What must be the same for earlier segments to be of use. None writes the output at one go.
+    resume: Mapping[str, Any] | None = None
+    # Whether the workers share this one clip.
+    is_shared: bool = False
+
+
+class Job:
+    """A subclass says what is done to the frames."""
+
+    label = "filtering"
+    scale = 1
+    deinterlaces = True
+    # How many frames before a span the filters need, to give what a run from the start would.
+    warm_up = 64
+
+    def __init__(self, files: Files) -> None:
+        if files.span.stop is not None and files.span.stop <= files.span.start:
+            raise ValueError("--duration is 0: pass a time above that.")
+        self.files = files
+
+    def pipeline(self, info: VideoInfo, is_wanted: Callable[[Frame], bool]) -> Pipeline:
+        """`is_wanted` is false for the frames that only warm the filters up."""
+        raise NotImplementedError
+
+    def frames(self, reader: VideoReader) -> Iterable[Frame]:
+        return reader
+
+    def note(self, frame: Frame, output: Tensor) -> None:
+        """Is shown each wanted frame with its output."""
+
+    def run(self) -> Target | None:
+        """Returns what was written, or None in a worker that leaves the writing to another."""
+        files = self.files
+        if files.resume is None:
+            with self.open(files.span.start) as reader:
+                target = self._plan(reader)
+                with write_to(target, reader, files.span) as write:
+                    self.filter(reader, files.span, lambda frame, output: write(frame.with_colours(output)))
+            return target
+        if any(is_pipe(Path(path)) for path in (files.source, files.out)) or files.out.lower().endswith(".gif"):
+            raise ValueError("a pipe or a GIF cannot be resumed or shared among workers: use a video file or a folder.")
+        with self.open(Fraction(0)) as reader:
+            target = self._plan(reader)
+            segments = Segments(target)
+            place, workers = (rank(), worker_count()) if files.is_shared else (0, 1)
+            together = _together if files.is_shared else nullcontext
+            with together():
+                if place == 0:
+                    segments.begin(self._fingerprint(), overwrite=files.overwrite)
+            with together():
+                self._fill(segments, (reader.count or 0) / reader.info.rate, place, workers)
+            if place == 0:
+                segments.join(reader, files.span)
+        return target if place == 0 else None
+
+    def open(self, start: Fraction) -> VideoReader:
+        """A reader that leaves out what comes before the warm-up for this time."""
+        files = self.files
+        return VideoReader(
+            files.source, folder_rate=files.folder_rate, deinterlace=self.deinterlaces, start=start, lead=self.warm_up
+        )
+
+    def filter(self, reader: VideoReader, span: Span, sink: Callable[[Frame, Tensor], None]) -> None:
+        """Give the sink each frame of `span` with its output, at its time in the output."""
+        info = reader.info
+        offset = round(self.files.span.start / info.time_base)
+
+        def time_of(frame: Frame) -> Fraction:
+            return frame.pts * info.time_base + ROUNDING
+
+        def is_wanted(frame: Frame) -> bool:
+            return span.holds(time_of(frame))
+
+        def keep(frame: Frame, output: Tensor) -> None:
+            if is_wanted(frame):
+                self.note(frame, output)
+                sink(frame._replace(pts=max(frame.pts - offset, 0) if offset else frame.pts), output)
+
+        pipeline = self.pipeline(info, is_wanted)
+        earliest = span.start - self.warm_up / info.rate
+
+        def needed() -> Iterator[Frame]:
+            late = 0
+            for frame in itertools.dropwhile(lambda early: time_of(early) < earliest, self.frames(reader)):
+                late += span.stop is not None and time_of(frame) >= span.stop
+                if late > sum(filter.delay for filter in pipeline.filters):
+                    return
+                yield frame
+
+        ends = [end for end in (reader.count, span.stop and math.ceil(span.stop * info.rate)) if end]
+        count = min(ends) - max(math.floor(earliest * info.rate), 0) if ends else None
+        pipeline.run(needed(), keep, self.label, count=count if count and count > 0 else None)
+
+    def _plan(self, reader: VideoReader) -> Target:
+        files, info = self.files, reader.info
+        check_size("the output", info.width * self.scale, info.height * self.scale)
+        names = [file.name for file in reader.source.files] if isinstance(reader.source, Stills) else []
+        if files.keep_names and not names:
+            raise ValueError(
+                f"--keep-names applies to a folder of frames, and {files.source} is not one: leave it out."
+            )
+        target = plan_output(
+            files.out,
+            info.resized(info.height * self.scale, info.width * self.scale),
+            files.encoding,
+            overwrite=files.overwrite,
+            inputs=(files.source, *files.others),
+            names=names if files.keep_names else (),
+        )
+        if reader.demuxer is not None and files.span == WHOLE:
+            reader.demuxer.check_sizes()
+        return target
+
+    def _fill(self, segments: Segments, seconds: Fraction, place: int, workers: int) -> None:
+        """Make the missing segments of this worker's share. The last worker's share runs on to the end."""
+        whole = self.files.span
+        end = seconds if whole.stop is None else min(seconds, whole.stop)
+        expected = max(math.ceil((end - whole.start) / segments.seconds), 0)
+        start, stop = (expected * edge // workers for edge in (place, place + 1))
+        is_last = place == workers - 1
+        first = segments.first_missing(start)
+        count = segments.count()
+        if first >= (stop if not is_last else math.inf if count is None else count):
+            return
+        until = whole.stop if is_last else whole.start + stop * segments.seconds
+        span = Span(whole.start + first * segments.seconds, until)
+        with self.open(span.start) as reader, segments.writer(first, None if is_last else stop) as write:
+            self.filter(reader, span, lambda frame, output: write(frame.with_colours(output)))
+
+    def _fingerprint(self) -> dict[str, Any]:
+        files = self.files
+        inputs = {
+            "source": _digest(files.source),
+            "model, mask or guide": [_digest(Path(path)) for path in files.others],
+        }
+        return {"version of pkf-torch": __version__, **inputs, **(files.resume or {})}
+
+
+@contextmanager
+def _together() -> Iterator[None]:
+    """Every worker waits for the rest, and stops if any of them has failed."""
+    try:
+        yield
+    except Exception:
+        wait_for_workers(has_failed=True)
+        raise
+    if wait_for_workers():
+        raise ValueError("another worker has failed: see its message.")
+
+
+def _digest(path: Path) -> str:
+    """Sizes and times of change tell a changed file without reading all of it."""
+    files = sorted(path.iterdir()) if path.is_dir() else [path]
+    facts = [(file.name if path.is_dir() else "", file.stat().st_size, file.stat().st_mtime_ns) for file in files]
+    return hashlib.sha256(repr(facts).encode(errors="replace")).hexdigest()

@@ -1,0 +1,132 @@
+"""A few seconds of a restoration beside its input, at several strengths, magnified, and with what was removed."""
+
+import copy
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from pkf_torch.filters.contract import Filter
+from pkf_torch.statespace.checks import ArrayLike
+from pkf_torch.video.files.clips import picture_writer
+from pkf_torch.video.files.info import Frame, Span, VideoInfo
+from pkf_torch.video.files.pixels import Colour
+from pkf_torch.video.files.target import check_output
+from pkf_torch.video.jobs.restoring import Restoration
+from pkf_torch.video.panels import grid
+from pkf_torch.video.pipeline import Pipeline
+from pkf_torch.video.restorer import Restorer
+
+PREVIEW_SECONDS = 3
+_REMOVED_GAIN = 4
+
+
+class Layout(NamedTuple):
+    """`centre` is where to magnify, (x, y) in the upright input. With no `strengths`, the restorer's own is shown."""
+
+    strengths: Sequence[float] = ()
+    zoom: int = 1
+    centre: tuple[int, ...] | None = None
+    removed: bool = False
+
+
+class SideBySide(Filter[tuple[Any, ...]]):
+    """Several restorers on one stream, with their outputs stacked on the channels."""
+
+    _axes = ("channels", "height", "width")
+
+    def __init__(self, restorers: Sequence[Restorer]) -> None:
+        super().__init__()
+        self.restorers: Any = torch.nn.ModuleList(restorers)
+
+    @property
+    def delay(self) -> int:
+        return self.restorers[0].delay
+
+    def initial_state(self, batch_shape: Sequence[int] = ()) -> tuple[Any, ...]:
+        return tuple(restorer.initial_state(batch_shape) for restorer in self.restorers)
+
+    def flush(self, state: tuple[Any, ...]) -> Tensor:
+        return torch.cat([restorer.flush(part) for restorer, part in zip(self.restorers, state, strict=True)], -3)
+
+    def _run(
+        self,
+        y: Tensor,
+        state: tuple[Any, ...],
+        generator: torch.Generator | None,
+        noise: Tensor | None,
+        controls: ArrayLike | None,
+    ) -> tuple[Tensor, tuple[Any, ...]]:
+        pairs = zip(self.restorers, state, strict=True)
+        outputs, states = zip(*(restorer.run(y, part, generator=generator) for restorer, part in pairs), strict=True)
+        return torch.cat(outputs, -3), states
+
+
+class Preview(Restoration):
+    """Its summary is of the first strength."""
+
+    layout = Layout()
+
+    def pipeline(self, info: VideoInfo, is_wanted: Callable[[Frame], bool]) -> Pipeline:
+        single = super().pipeline(info, is_wanted)
+        restorers = [copy.deepcopy(self.restorer) for _ in self.layout.strengths]
+        for restorer, strength in zip(restorers, self.layout.strengths, strict=True):
+            restorer.strength = strength
+        if not restorers:
+            return single
+        return replace(
+            single,
+            filters=[SideBySide(restorers)],
+            watch=lambda frame, filter, state: single.watch(frame, filter, state[0]),
+        )
+
+    def note(self, frame: Frame, output: Tensor) -> None:
+        super().note(frame, self._results(output)[0])
+
+    def run(self) -> None:
+        files = self.files
+        span = Span(files.span.start, files.span.stop or files.span.start + Fraction(PREVIEW_SECONDS))
+        check_output(files.out, overwrite=files.overwrite, inputs=(files.source, *files.others))
+        with self.open(span.start) as reader:
+            info = reader.info
+            window = self._window(info)
+            # The pictures are still as they were coded, so HDR keeps its tags.
+            colour = Colour(primaries=info.colour.primaries, transfer=info.colour.transfer)
+            with picture_writer(files.out, info.rate, files.encoding, overwrite=files.overwrite, colour=colour) as put:
+                self.filter(reader, span, lambda frame, output: put(self._panels(frame, output.cpu(), info, window)))
+
+    def _results(self, output: Tensor) -> Sequence[Tensor]:
+        return output.chunk(max(len(self.layout.strengths), 1))
+
+    def _window(self, info: VideoInfo) -> list[slice]:
+        """The rows and columns that are magnified, at the output's size."""
+        height, width = info.shown_size
+        x, y = self.layout.centre or (width // 2, height // 2)
+        if not (x < width and y < height):
+            raise ValueError(f"--centre is {x},{y}, outside the {width}×{height} frames.")
+        window = []
+        for side, middle in ((height * self.scale, y * self.scale), (width * self.scale, x * self.scale)):
+            length = max(side // self.layout.zoom, 1)
+            first = min(max(middle - length // 2, 0), side - length)
+            window.append(slice(first, first + length))
+        return window
+
+    def _panels(self, frame: Frame, output: Tensor, info: VideoInfo, window: list[slice]) -> Tensor:
+        size = tuple(side * self.scale for side in info.shown_size)
+        zoom = self.layout.zoom
+
+        def shown(picture: Tensor) -> Tensor:
+            part = info.shown(picture.expand(max(len(picture), 3), -1, -1), size)[:, window[0], window[1]]
+            return part.repeat_interleave(zoom, 1).repeat_interleave(zoom, 2)
+
+        panels = [shown(picture) for picture in (frame.picture, *self._results(output))]
+        names = [f"strength {strength:g}" for strength in self.layout.strengths] or ["restored"]
+        labels = ["input", *(f"{name}, realism {self.restorer.realism:g}" for name in names)]
+        columns = len(panels)
+        if self.layout.removed:
+            panels += [(0.5 + _REMOVED_GAIN * (panels[0] - panel)).clamp(0, 1) for panel in panels]
+            labels += ["", *(f"removed, × {_REMOVED_GAIN}" for _ in names)]
+        return grid(panels, labels, columns)
