@@ -2,12 +2,14 @@
 
 import itertools
 import math
+import statistics
 import subprocess
 from fractions import Fraction
 
 import av
 import numpy as np
 import torch
+from figures import markdown
 
 from pkf_torch.video.files.pixels import Colour, Converter, samples_of
 from pkf_torch.video.ops.imaging import gaussian_blur
@@ -19,7 +21,7 @@ PEERS = [
     [("nlmeans", f"s={strength}") for strength in (1.5, 2.2, 3.3, 5)],
     [("hqdn3d", settings) for settings in ("2:2:3:3", "3:4:6:8", "4:8:8:16", "6:12:12:24")],
     [("hqdn3d", settings) for settings in ("3:20:6:40", "3:20:12:60")],
-    [("bm3d", f"sigma={sigma}:block=8:bstep=4") for sigma in (3, 6, 12, 24)],
+    [("bm3d", f"sigma={sigma}") for sigma in (3, 6, 12, 24)],
 ]
 
 
@@ -85,9 +87,12 @@ def through_ffmpeg(frames, filter):
     """PyAV's own FFmpeg has no spp, so this needs the `ffmpeg` program."""
     form = ["-f", "rawvideo", "-pix_fmt", "yuv420p", "-s", f"{frames[0].width}x{frames[0].height}"]
     given = b"".join(frame.to_ndarray().tobytes() for frame in frames)
-    command = ["ffmpeg", "-v", "error", *form, "-i", "-", "-vf", filter, *form, "-"]
+    command = ["ffmpeg", "-v", "error", *form, "-i", "-", "-vf", filter, "-vsync", "passthrough", *form, "-"]
     taken = np.frombuffer(subprocess.run(command, input=given, capture_output=True, check=True).stdout, np.uint8)
-    return [av.VideoFrame.from_ndarray(rows, "yuv420p") for rows in taken.reshape(len(frames), -1, frames[0].width)]
+    return [
+        av.VideoFrame.from_ndarray(rows, "yuv420p")
+        for rows in taken.reshape(-1, 3 * frames[0].height // 2, frames[0].width)
+    ]
 
 
 def best_of_ffmpeg(frames, truth):
@@ -106,3 +111,12 @@ def best_of_ffmpeg(frames, truth):
             best = (tried, setting)
         candidates.append((best[0] - psnr_420(frames[::step], truth[::step]), best[1]))
     return max((score(*setting), "=".join(setting)) for _, setting in sorted(candidates)[-2:])
+
+
+def beside_ffmpeg(gains):
+    """A table, from our gain and FFmpeg's on each clip, for each kind of damage."""
+    rows = {}
+    for kind, pairs in gains.items():
+        ahead = f"{sum(ours > theirs for ours, theirs in pairs)} of {len(pairs)}"
+        rows[kind] = [*(f"{statistics.mean(column):.2f}" for column in zip(*pairs, strict=True)), ahead]
+    return markdown(["Mean gain, dB", "Ours", "FFmpeg's best", "Clips where we are ahead"], rows)

@@ -94,11 +94,7 @@ def damage_table(options):
     for kind, frames, truth, peer in damaged_crops(options):
         before = damage.psnr_420(frames, truth)
         gains[kind].append((damage.psnr_420(restore_420(restorer, frames), truth) - before, peer - before))
-    rows = {}
-    for kind, pairs in gains.items():
-        ahead = f"{sum(ours > theirs for ours, theirs in pairs)} of {len(pairs)}"
-        rows[kind] = [*(f"{statistics.mean(column):.2f}" for column in zip(*pairs, strict=True)), ahead]
-    print(markdown(["Mean gain, dB", "Ours", "FFmpeg's best", "Clips where we are ahead"], rows))
+    print(damage.beside_ffmpeg(gains))
 
 
 def noise_table(options):

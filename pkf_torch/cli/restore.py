@@ -1,6 +1,7 @@
 """Restore a video, or a folder of videos: take out damage and blur, enlarge, and fill what is missing."""
 
 import argparse
+import functools
 import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -77,6 +78,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=[],
         help="a restorer or a scene from `pkf fit`; give one of each to use both",
     )
+    film = parser.add_argument_group("film and tape")
+    film.add_argument(
+        "--dust", action="store_true", help="take out specks, scratches, dropouts and hot pixels; rain too"
+    )
+    film.add_argument(
+        "--deflicker", action="store_true", help="even out brightness and colour that jump between frames"
+    )
+    film.add_argument(
+        "--deinterlace",
+        choices=["frame", "field", "off"],
+        help="after restoring the fields, give a picture for each frame or each field, or keep them (default: frame)",
+    )
+    film.add_argument(
+        "--field-order",
+        choices=["auto", "tff", "bff", "progressive"],
+        default="auto",
+        help="top or bottom field first, if the file's own flag is wrong (default: auto)",
+    )
     preview = parser.add_argument_group("trying settings")
     preview.add_argument("--preview", action="store_true", help="write only 3 seconds, or --duration, beside the input")
     preview.add_argument(
@@ -117,13 +136,24 @@ def run(options: argparse.Namespace) -> None:
     from pkf_torch.video.files.encoding import Encoding
     from pkf_torch.video.jobs.gaps import Gaps
     from pkf_torch.video.jobs.previewing import Layout, Preview
-    from pkf_torch.video.jobs.restoring import Restoration
+    from pkf_torch.video.jobs.restoring import Restoration, Treatment
 
     if not options.preview:
         options.given += ["--removed"] * options.removed
         refuse_given(options, ["--strengths", "--zoom", "--centre", "--removed"], "a run without --preview")
     gaps = Gaps(options.fill_missing, options.fill_frozen, options.fill, options.extend)
-    restorer = _restorer(options, fills=bool(gaps))
+    make = functools.cache(functools.partial(_restorer, options, fills=bool(gaps)))
+    treatment = Treatment(
+        make,
+        gaps,
+        options.mask,
+        options.seed,
+        options.field_order,
+        options.deinterlace,
+        options.dust,
+        options.deflicker,
+    )
+    restorer = make()
     others = [*options.model, *(mask for mask in options.mask if isinstance(mask, str))]
     speed = "superfast" if restorer.design.defaults.light else Encoding.speed
 
@@ -131,7 +161,7 @@ def run(options: argparse.Namespace) -> None:
         if options.preview and (shared or options.resume or options.keep_names):
             raise ValueError("a preview is one short video: leave out --resume and --keep-names, and run it alone.")
         files = files_from(options, source, out, others, speed, is_shared=shared)
-        job = (Preview if options.preview else Restoration)(files, restorer, gaps, options.mask, options.seed)
+        job = (Preview if options.preview else Restoration)(files, treatment)
         if isinstance(job, Preview):
             job.layout = Layout(options.strengths, options.zoom, options.centre, options.removed)
         target = job.run()
@@ -149,7 +179,7 @@ def run(options: argparse.Namespace) -> None:
         restore(Path(options.input), options.out, shared=is_shared())
 
 
-def _restorer(options: argparse.Namespace, *, fills: bool) -> "Restorer":
+def _restorer(options: argparse.Namespace, *, fills: bool, **overrides: Any) -> "Restorer":
     from pkf_torch.video import Restorer, Scene
 
     device = choose_device(options.device)
@@ -160,6 +190,8 @@ def _restorer(options: argparse.Namespace, *, fills: bool) -> "Restorer":
         "strength": options.strength,
         "chroma_strength": options.chroma_strength,
         "lookahead": options.lookahead,
+        "dust": options.dust,
+        "deflicker": options.deflicker,
         "sigma": options.sigma and options.sigma / 255,
         "scale": options.scale,
         "blur": options.blur,
@@ -167,7 +199,7 @@ def _restorer(options: argparse.Namespace, *, fills: bool) -> "Restorer":
         "fill_gaps": fills,
         # On a GPU, looking at each frame's values would hold the work up.
         "missing": "detect" if device.type == "cpu" or fills or options.mask or "scene" in models else "planned",
-    }
+    } | overrides
     restorer = (
         Restorer.load(models["restorer"], **settings)
         if "restorer" in models

@@ -21,6 +21,11 @@ from pkf_torch.video.stages.stage import StreamState
 Sink = Callable[[Frame, Tensor], None]
 
 
+Pairs = Iterator[tuple[Frame, Tensor]]
+# Works on the stream itself, where frames are to be added or retimed.
+Reframe = Callable[[Pairs], Pairs]
+
+
 class Timing(NamedTuple):
     frames: int
     seconds: float
@@ -37,12 +42,17 @@ class Pipeline:
     The sink gets every frame with its own output, in order, whatever the filters' delays.
     """
 
-    filters: Sequence[Filter[Any]] = ()
+    filters: Sequence[Filter[Any] | Reframe] = ()
     feed: Callable[[Frame], Tensor] = colours
     watch: Callable[[Frame, Filter[Any], Any], None] = lambda frame, filter, state: None
     device: torch.device | None = None
     seed: int = 0
     overlap: Overlap | None = None
+
+    @property
+    def delay(self) -> int:
+        """How many later frames an output may depend on."""
+        return sum(filter.delay if isinstance(filter, Filter) else 1 for filter in self.filters)
 
     @torch.inference_mode()
     def run(
@@ -58,9 +68,9 @@ class Pipeline:
             if self.overlap is not None:
                 frames, sink = stack.enter_context(overlapped(frames, sink, self.overlap))
             generator = torch.Generator(self.device or "cpu").manual_seed(self.seed)
-            pairs = ((frame, self.feed(frame).to(self.device)) for frame in frames)
+            pairs: Pairs = ((frame, self.feed(frame).to(self.device)) for frame in frames)
             for filter in self.filters:
-                pairs = self._through(filter, pairs, generator)  # type: ignore[assignment]
+                pairs = self._through(filter, pairs, generator) if isinstance(filter, Filter) else filter(pairs)
             for frame, output in pairs:
                 sink(frame, output)
                 bar.update()

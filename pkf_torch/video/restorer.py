@@ -19,8 +19,11 @@ from pkf_torch.video.ops.frames import checked_blur, checked_sigma
 from pkf_torch.video.ops.tile_statistics import Pyramid
 from pkf_torch.video.scene import Scene
 from pkf_torch.video.stages.blend import Blend, Clamp
+from pkf_torch.video.stages.deflicker import Deflicker
 from pkf_torch.video.stages.denoise import Denoise
+from pkf_torch.video.stages.dust import Dust
 from pkf_torch.video.stages.enlarge import Enlarge
+from pkf_torch.video.stages.fields import Fields
 from pkf_torch.video.stages.fill import Fill
 from pkf_torch.video.stages.match import MatchScene
 from pkf_torch.video.stages.smooth import Smooth
@@ -40,8 +43,9 @@ class Restorer(Tuned, VideoFilter):
     `chroma_strength` scales that again in the colours: 0 leaves them alone. `blur` is the standard deviation, in
     pixels, of a Gaussian blur to undo. Grey frames have one channel.
 
-    With a `lookahead`, each frame gains from that many later ones. `step` and `run` are then that many frames late,
-    and `flush` gives the rest.
+    With a `lookahead`, each frame gains from that many later ones. `dust` takes out specks and looks 1 frame ahead, and
+    `deflicker` evens out brightness and colour and looks 12. `step` and `run` are then `delay` frames late, and `flush`
+    gives the rest. `interlaced` frames are restored field by field, and stay interlaced.
 
     NaN marks what was not observed. A frame of NaN repeats the last, unless there is a `scene` or `fill_gaps` is set:
     then the motion carries on. Only those two draw noise, one white picture of the output's size per frame.
@@ -60,6 +64,9 @@ class Restorer(Tuned, VideoFilter):
         strength: float = 1.0,
         chroma_strength: float = 1.0,
         lookahead: int = 0,
+        dust: bool = False,
+        deflicker: bool = False,
+        interlaced: bool = False,
         scale: int = 1,
         blur: float = 0.0,
         scene: Scene | None = None,
@@ -73,6 +80,10 @@ class Restorer(Tuned, VideoFilter):
             raise ValueError(f"scale is {scale}: pass 1, 2 or 4.")
         if as_count("lookahead", lookahead) > MOST_LOOKAHEAD:
             raise ValueError(f"lookahead is {lookahead}, and the most is {MOST_LOOKAHEAD}: later frames add nothing.")
+        if interlaced and (scale > 1 or blur or scene is not None):
+            raise ValueError(
+                "interlaced frames cannot be enlarged, sharpened or matched to a scene: deinterlace them first."
+            )
         self._tuning = Tuning()
         self.realism = realism
         self.sigma = sigma
@@ -80,6 +91,9 @@ class Restorer(Tuned, VideoFilter):
         self.chroma_strength = chroma_strength
         self.missing = missing
         self._lookahead = lookahead
+        self._dust = dust
+        self._deflicker = deflicker
+        self._interlaced = interlaced
         self._scale = scale
         self._blur = checked_blur(blur)
         self._pyramid = Pyramid() if fill_gaps or scene is not None else None
@@ -165,7 +179,8 @@ class Restorer(Tuned, VideoFilter):
         if state.size is None or filtering is None:
             raise ValueError("the stream has had no frame yet, so it has no noise level.")
         found = findings_of(filtering.profile, self.network.noise.layout)
-        return Findings(*(part.view(state.size[:-3]) / math.sqrt(3 / state.size[-3]) for part in found))
+        # An interlaced frame has findings for each field.
+        return Findings(*(part.view(-1, *state.size[:-3]).mean(0) / math.sqrt(3 / state.size[-3]) for part in found))
 
     def extra_repr(self) -> str:
         return f"preset={self.preset}, realism={self.realism}, sigma={self.sigma}, scale={self.scale}"
@@ -177,14 +192,19 @@ class Restorer(Tuned, VideoFilter):
         super().__setattr__(name, value)
         # The stages only borrow these, so that each has one name in the `state_dict`.
         if name in (*registry.PARTS, "scene") and hasattr(self, "scene"):
-            self.__dict__["_chain"] = Chain(self._stages(), self._tuning)
+            chain = Chain(self._stages(), self._tuning)
+            self.__dict__["_chain"] = Fields(chain) if self._interlaced else chain
 
-    def _stage(self) -> Chain:
+    def _stage(self) -> Chain | Fields:
         return self._chain  # type: ignore[return-value]
 
     def _stages(self) -> list[Stage[Any]]:
         tuning = self._tuning
         stages: list[Stage[Any]] = []
+        if self._deflicker:
+            stages.append(Deflicker(tuning))
+        if self._dust:
+            stages.append(Dust(tuning))
         if self.scene is not None:
             stages.append(MatchScene(self.scene, self._scale, self._blur, tuning))
         stages.append(Denoise(self.network, tuning, notes_plain=self._lookahead > 0))

@@ -17,7 +17,9 @@ from pkf_torch.video import read_video
 FAST = ("--preset", "fast", "--overwrite")
 PIXELS = ["yuv420p", "yuv422p", "yuv444p", "yuv411p", "yuv420p10le", "yuv444p16le", "yuva420p", "yuva444p10le"]
 PIXELS += ["gray", "gray12le", "gbrp10le", "gbrap16le", "bgra"]
-with_fixtures = settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=25, phases=[Phase.generate])
+with_fixtures = settings(
+    suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=25, phases=[Phase.generate]
+)
 
 
 def planes(frame):

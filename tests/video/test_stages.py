@@ -11,8 +11,11 @@ from pkf_torch.video.files.overlap import Overlap
 from pkf_torch.video.ops.tile_statistics import Pyramid
 from pkf_torch.video.pipeline import Pipeline
 from pkf_torch.video.stages.blend import Blend, Clamp
+from pkf_torch.video.stages.deflicker import Deflicker
 from pkf_torch.video.stages.denoise import Denoise
+from pkf_torch.video.stages.dust import Dust
 from pkf_torch.video.stages.enlarge import Enlarge
+from pkf_torch.video.stages.fields import Fields
 from pkf_torch.video.stages.fill import Fill
 from pkf_torch.video.stages.match import MatchScene
 from pkf_torch.video.stages.smooth import Smooth
@@ -26,6 +29,9 @@ STAGES = {
     "smooth": lambda: Smooth(PARTS.smoother, 3),
     "blend": Blend,
     "clamp": Clamp,
+    "dust": Dust,
+    "deflicker": Deflicker,
+    "fields": lambda: Fields(Chain([Dust(), Denoise(PARTS.network)], Tuning())),
     "enlarge": lambda: Enlarge(PARTS.upscaler, 2, blur=1.0),
     "fill": lambda: Fill(Pyramid()),
     "match": lambda: MatchScene(Scene.fit(CLEAN), tuning=Tuning(missing="planned")),

@@ -12,13 +12,13 @@ from torch import Tensor
 
 from pkf_torch.video.files.encoding import CONTAINERS
 from pkf_torch.video.files.info import Frame, VideoInfo
-from pkf_torch.video.files.pixels import Converter, filter_graph, has_alpha
+from pkf_torch.video.files.interlacing import FIELD_ORDERS
+from pkf_torch.video.files.pixels import Converter, Sampling, filter_graph, has_alpha
 from pkf_torch.video.files.target import Target
 
 # Players slow down a GIF whose frames are shorter than two hundredths of a second.
 _GIF_TICK = Fraction(1, 100)
 _GIF_STEP = 2
-_FIELD_ORDERS = {2: "tff", 3: "bff", 4: "tff", 5: "bff"}
 
 
 def tick_of(target: Target) -> Fraction:
@@ -38,7 +38,8 @@ def configure(context: Any, target: Target) -> None:
     context.color_primaries, context.color_trc = colour.primaries, colour.transfer
     if stored.field_order:
         context.field_order = stored.field_order
-    context.options = encoder.options | {"chroma_sample_location": colour.siting.name}
+    by_fields = {"flags": "+ildct+ilme"} if stored.field_order and encoder.name in ("libx264", "prores_ks") else {}
+    context.options = encoder.options | by_fields | {"chroma_sample_location": colour.siting.name}
     context.thread_type = "SLICE" if target.holds_pictures else "AUTO"
 
 
@@ -114,13 +115,14 @@ class Coder:
             picture = picture[:3]
         if encoder.name == "gif":
             return _with_palette(picture)
-        coded = self._converter.to_frame(picture, encoder.pixels, encoder.colour, origin)
-        return _with_form(coded, target.stored) if encoder.name == "ffv1" else coded
+        layout = Sampling(frame.dithered, bool(target.stored.field_order))
+        coded = self._converter.to_frame(picture, encoder.pixels, encoder.colour, origin, layout)
+        return _with_form(coded, target.stored) if encoder.name == "ffv1" or layout.interlaced else coded
 
 
 def _with_form(frame: av.VideoFrame, info: VideoInfo) -> av.VideoFrame:
-    """FFV1 takes the shape of a pixel and the order of the fields from each frame, which only a filter can mark."""
-    order = _FIELD_ORDERS.get(info.field_order, "prog")
+    """Encoders read the field order from each frame, as FFV1 does a pixel's shape. Only a filter can set them."""
+    order = next(name or "prog" for name, number in FIELD_ORDERS.items() if number == info.field_order)
     if info.pixel_aspect == 1 and order == "prog":
         return frame
     marks = [("setsar", f"{info.pixel_aspect}:max=65535"), ("setfield", order)]

@@ -33,6 +33,7 @@ class Frame(NamedTuple):
     origin: Origin | None = None
     guide: Tensor | None = None  # the same moment of another video
     invented: bool = False  # whether its picture is only a stand-in
+    dithered: bool = False  # whether it is to be, if it is written in 8 bits
 
     def with_colours(self, colours: Tensor) -> "Frame":
         """The same frame with other colours, or grey, and with its alpha at their size."""

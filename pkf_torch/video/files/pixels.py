@@ -1,5 +1,6 @@
 """Conversion between PyAV frames and RGB tensors in [0, 1]."""
 
+import functools
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -14,7 +15,7 @@ import torch
 from av.video.reformatter import ColorRange, Interpolation, VideoReformatter
 from torch import Tensor
 
-from pkf_torch.video.files.siting import LEFT, Siting, siting_of, subsample
+from pkf_torch.video.files.siting import LEFT, Siting, siting_of, subsample, subsample_fields
 from pkf_torch.video.ops.imaging import mix_channels
 from pkf_torch.video.ops.yuv import yuv_matrix
 
@@ -64,6 +65,16 @@ class Colour:
         used = _usable_matrix(frame)
         with _tagged(frame, _BT601):
             return cls(used, levels, primaries, transfer, siting_of(frame), None if used == matrix else matrix)
+
+
+class Sampling(NamedTuple):
+    """How a picture is to be turned into samples."""
+
+    dithered: bool = False
+    interlaced: bool = False
+
+
+PLAIN = Sampling()
 
 
 class Origin(NamedTuple):
@@ -188,24 +199,27 @@ class Converter:
             picture[:3] = mix_channels(_matrix_of(_YCGCO).inverse() @ _matrix_of(_BT601), picture[None, :3])[0]
         return picture.clamp_(0, 1)
 
-    def to_frame(self, picture: Tensor, pixels: str, colour: Colour, origin: Origin | None = None) -> av.VideoFrame:
+    def to_frame(
+        self, picture: Tensor, pixels: str, colour: Colour, origin: Origin | None = None, sampling: Sampling = PLAIN
+    ) -> av.VideoFrame:
         """With an `origin` of the same form, only the change from it is converted, so what is unchanged stays exact."""
         target = av.VideoFormat(pixels)
         picture = picture.detach().float().clamp(0, 1).cpu()
         if is_rgb(target) or not _PLANAR.fullmatch(pixels):
-            return self._to_packed(picture, target, colour)
+            return self._to_packed(picture, target, colour, sampling)
         fits = origin is not None and origin.picture.shape == picture.shape and _same_form(origin.coded, target, colour)
-        frame = _to_yuv(picture, target, colour, origin if fits else None)
+        frame = _to_yuv(picture, target, colour, origin if fits else None, sampling)
         frame.colorspace, frame.color_range = colour.tag, colour.range
         frame.color_primaries, frame.color_trc = colour.primaries, colour.transfer
         return frame
 
-    def _to_packed(self, picture: Tensor, pixels: av.VideoFormat, colour: Colour) -> av.VideoFrame:
+    def _to_packed(self, picture: Tensor, pixels: av.VideoFormat, colour: Colour, sampling: Sampling) -> av.VideoFrame:
         if not is_rgb(pixels):
             # Big-endian grey, as PNG has it.
             return self._scaler.reformat(self.to_frame(picture, pixels.name[:-2] + "le", colour), format=pixels.name)
         bits = min(bit_depth(pixels), 16)
-        values: Any = picture.mul_(2**bits - 1).round_().numpy().astype(np.uint16 if bits > 8 else np.uint8)
+        values: Any = picture.mul_(2**bits - 1).numpy() + _rounding(*picture.shape[1:], sampling.dithered and bits == 8)
+        values = values.astype(np.uint16 if bits > 8 else np.uint8)
         if pixels.name.startswith(("gbrp", "gbrap")):
             frame = av.VideoFrame(picture.shape[2], picture.shape[1], pixels.name)
             for plane, channel in zip(frame.planes, (1, 2, 0, 3), strict=False):
@@ -214,6 +228,17 @@ class Converter:
         packed = np.ascontiguousarray(values.transpose(1, 2, 0))
         frame = av.VideoFrame.from_ndarray(packed, format=RGB_FORMATS[bits > 8][len(picture) == 4])
         return self._scaler.reformat(frame, format=pixels.name)
+
+
+@functools.lru_cache(maxsize=4)
+def _rounding(height: int, width: int, dithered: bool) -> np.ndarray | float:
+    """What to add before the fraction is cut off. Ordered dither lies in (0, 1), so whole numbers stay whole."""
+    if not dithered:
+        return 0.5
+    order = np.zeros((1, 1), np.float32)
+    for _ in range(3):
+        order = np.block([[4 * order, 4 * order + 2], [4 * order + 3, 4 * order + 1]])
+    return np.tile((order + 0.5) / order.size, (height // 8 + 1, width // 8 + 1))[:height, :width]
 
 
 def _in_rgb_order(planes: list[Tensor], *, alpha: bool) -> Tensor:
@@ -241,7 +266,9 @@ def samples_of(plane: av.video.plane.VideoPlane, pixels: av.VideoFormat) -> np.n
     return np.frombuffer(memoryview(plane), kind).reshape(plane.height, -1)[:, : plane.width]
 
 
-def _to_yuv(picture: Tensor, pixels: av.VideoFormat, colour: Colour, origin: Origin | None) -> av.VideoFrame:
+def _to_yuv(
+    picture: Tensor, pixels: av.VideoFormat, colour: Colour, origin: Origin | None, sampling: Sampling
+) -> av.VideoFrame:
     """A planar YUV or grey frame. swscale would shift full-range colours by a level."""
     unit = 2 ** (bit_depth(pixels) - 8)
     most = 2 ** bit_depth(pixels) - 1
@@ -256,7 +283,9 @@ def _to_yuv(picture: Tensor, pixels: av.VideoFormat, colour: Colour, origin: Ori
         zeros.append(0)
     frame = av.VideoFrame(picture.shape[2], picture.shape[1], pixels.name)
     for index, (plane, values) in enumerate(zip(frame.planes, planes, strict=True)):
-        values = subsample(values, (plane.height, plane.width), colour.siting, smooth=origin is None)
+        reduce = subsample_fields if sampling.interlaced else subsample
+        values = reduce(values, (plane.height, plane.width), colour.siting, smooth=origin is None)
         start = zeros[index] if origin is None else samples_of(origin.coded.planes[index], pixels)
-        samples_of(plane, pixels)[:] = (values.numpy() + start + 0.5).clip(0, most)
+        rounding = _rounding(plane.height, plane.width, sampling.dithered and unit == 1 and index < 3)
+        samples_of(plane, pixels)[:] = (values.numpy() + start + rounding).clip(0, most)
     return frame

@@ -3,7 +3,7 @@
 import itertools
 import struct
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from fractions import Fraction
 from pathlib import Path
@@ -14,6 +14,7 @@ import av
 from pkf_torch.storage import PathLike
 from pkf_torch.video.files.demuxing import Demuxer
 from pkf_torch.video.files.info import Frame, VideoInfo
+from pkf_torch.video.files.interlacing import FIELD_ORDERS, order_of, through_bwdif
 from pkf_torch.video.files.opening import PIPE, is_pipe, refuse_new_size
 from pkf_torch.video.files.pixels import Colour, Converter, Origin, filter_graph, has_alpha, is_grey, planar_form
 from pkf_torch.video.files.stills import Stills, has_pages
@@ -45,6 +46,7 @@ class VideoReader:
         self.source = (Stills if are_stills else Demuxer)(self.path, folder_rate or _USUAL_RATE)
         self.demuxer = self.source if isinstance(self.source, Demuxer) else None
         self.count = self.source.count
+        self._has_turned = False
         self._clock = FrameClock(self.source.rate, self.source.time_base)
         try:
             self._open(max(start - lead / self.source.rate, Fraction(0)), deinterlace=deinterlace)
@@ -61,6 +63,7 @@ class VideoReader:
         first = planar_form(numbered[1])
         stream = None if self.demuxer is None else self.demuxer.stream
         self.has_icc_profile, matrix = _side_data(numbered[1])
+        self.field_order = order_of(numbered[1])
         self.info = VideoInfo(
             width=first.width,
             height=first.height,
@@ -72,16 +75,15 @@ class VideoReader:
             alpha=has_alpha(first.format),
             pixel_aspect=Fraction(stream.sample_aspect_ratio or 1) if stream is not None else Fraction(1),
             display_matrix=matrix,
-            field_order=stream.codec_context.field_order if stream is not None and not deinterlace else 0,
+            field_order=0 if deinterlace else FIELD_ORDERS[self.field_order],
         )
         if isinstance(self.source, Stills) and self.source.has_colour and is_grey(first.format):
             self.info = self.info.in_rgb()
         self._decoded = self._of_one_size(itertools.chain([numbered], decoded))
         if numbered[1].interlaced_frame and deinterlace:
             warnings.warn(f"{self.path} is interlaced: it is deinterlaced, at the same frame rate.", stacklevel=3)
-            self._decoded = enumerate(
-                _deinterlaced((frame for _, frame in self._decoded), self.source.time_base), numbered[0]
-            )
+            frames = (frame for _, frame in self._decoded)
+            self._decoded = enumerate(through_bwdif(frames, self.source.time_base, "mode=send_frame"), numbered[0])
 
     def __enter__(self) -> Self:
         return self
@@ -108,6 +110,13 @@ class VideoReader:
             refuse_new_size(
                 self.path, f"frame {index}", (self.info.width, self.info.height), (frame.width, frame.height)
             )
+            if frame.interlaced_frame and self.field_order is None and not self._has_turned:
+                self._has_turned = True
+                warnings.warn(
+                    f"{self.path} turns interlaced at frame {index}: to have it deinterlaced, "
+                    f"restore it with --field-order {order_of(frame)}.",
+                    stacklevel=2,
+                )
             yield index, frame
 
 
@@ -127,7 +136,8 @@ def _side_data(frame: av.VideoFrame) -> tuple[bool, tuple[int, ...] | None]:
     PyAV frees a profile's name twice if a frame's side data is so much as listed, so a filter takes that off first.
     """
     selecting, deleting = (
-        filter_graph(frame, Fraction(1), [("sidedata", f"mode={mode}:type=ICC_PROFILE")]) for mode in ("select", "delete")
+        filter_graph(frame, Fraction(1), [("sidedata", f"mode={mode}:type=ICC_PROFILE")])
+        for mode in ("select", "delete")
     )
     for graph in (selecting, deleting):
         graph.vpush(frame)
@@ -136,15 +146,3 @@ def _side_data(frame: av.VideoFrame) -> tuple[bool, tuple[int, ...] | None]:
     with suppress(av.BlockingIOError):
         has_profile = selecting.vpull() is not None
     return has_profile, None if matrix is None else struct.unpack("9i", bytes(matrix))
-
-
-def _deinterlaced(frames: Iterable[av.VideoFrame], time_base: Fraction) -> Iterator[av.VideoFrame]:
-    for index, frame in enumerate(itertools.chain(frames, [None])):
-        if index == 0 and frame is not None:
-            graph = filter_graph(frame, time_base, [("bwdif", "mode=send_frame"), ("settb", str(time_base))])
-        graph.vpush(frame)
-        while True:
-            try:
-                yield graph.vpull()
-            except (av.BlockingIOError, av.EOFError):
-                break

@@ -27,7 +27,7 @@ CENTRE = Siting(0.5, 0.5)
 
 def siting_of(frame: av.VideoFrame) -> Siting:
     """PyAV does not tell, but its conversions know: one sample is converted, to see where it lands."""
-    if frame.format.chroma_width(4) == 4 or len(frame.planes) < 3:
+    if frame.format.chroma_width(4) == 4 or len(frame.planes) < 3 or frame.interlaced_frame:
         return LEFT
     probe = frame.reformat(36 if frame.width == 32 else 32, 32)
     for plane in probe.planes:
@@ -60,6 +60,17 @@ def subsample(plane: Tensor, size: tuple[int, int], siting: Siting, *, smooth: b
         else:
             plane = _along(plane, axis, plane.shape[axis] // count, place, smooth=smooth)
     return plane
+
+
+def subsample_fields(plane: Tensor, size: tuple[int, int], siting: Siting, *, smooth: bool) -> Tensor:
+    """In interlaced 4:2:0 each field has chroma of its own, a quarter and three quarters of the way down its lines."""
+    if len(plane) != 2 * size[0] or size[0] % 2:
+        return subsample(plane, size, siting, smooth=smooth)
+    fields = [
+        subsample(plane[first::2], (size[0] // 2, size[1]), siting._replace(down=down), smooth=smooth)
+        for first, down in ((0, 0.25), (1, 0.75))
+    ]
+    return torch.stack(fields, 1).flatten(0, 1)
 
 
 def _along(plane: Tensor, axis: int, factor: int, place: float, *, smooth: bool) -> Tensor:

@@ -67,7 +67,9 @@ class Timeline:
         for packet in packets:
             clock = self._clocks.get(packet.stream.index)
             if clock is not None and clock.last is not None and self._may_leap:
-                packet.pts, packet.dts = (_unwrapped(ticks, packet.time_base, clock.last) for ticks in (packet.pts, packet.dts))
+                packet.pts, packet.dts = (
+                    _unwrapped(ticks, packet.time_base, clock.last) for ticks in (packet.pts, packet.dts)
+                )
             if clock is not None and self._restarts(clock, packet):
                 if clock.has_restarted:
                     yield from self._join()

@@ -48,7 +48,6 @@ class Job:
     """A subclass says what is done to the frames."""
 
     label = "filtering"
-    scale = 1
     deinterlaces = True
     # How many frames before a span the filters need, to give what a run from the start would.
     warm_up = 64
@@ -58,12 +57,15 @@ class Job:
             raise ValueError("--duration is 0: pass a time above that.")
         self.files = files
 
-    def pipeline(self, info: VideoInfo, is_wanted: Callable[[Frame], bool]) -> Pipeline:
+    def pipeline(self, reader: VideoReader, is_wanted: Callable[[Frame], bool]) -> Pipeline:
         """`is_wanted` is false for the frames that only warm the filters up."""
         raise NotImplementedError
 
     def frames(self, reader: VideoReader) -> Iterable[Frame]:
         return reader
+
+    def output_info(self, reader: VideoReader) -> VideoInfo:
+        return reader.info
 
     def note(self, frame: Frame, output: Tensor) -> None:
         """Is shown each wanted frame with its output."""
@@ -114,16 +116,16 @@ class Job:
         def keep(frame: Frame, output: Tensor) -> None:
             if is_wanted(frame):
                 self.note(frame, output)
-                sink(frame._replace(pts=max(frame.pts - offset, 0) if offset else frame.pts), output)
+                sink(frame._replace(pts=max(frame.pts - offset, 0) if offset else frame.pts, dithered=True), output)
 
-        pipeline = self.pipeline(info, is_wanted)
+        pipeline = self.pipeline(reader, is_wanted)
         earliest = span.start - self.warm_up / info.rate
 
         def needed() -> Iterator[Frame]:
             late = 0
             for frame in itertools.dropwhile(lambda early: time_of(early) < earliest, self.frames(reader)):
                 late += span.stop is not None and time_of(frame) >= span.stop
-                if late > sum(filter.delay for filter in pipeline.filters):
+                if late > pipeline.delay:
                     return
                 yield frame
 
@@ -132,8 +134,9 @@ class Job:
         pipeline.run(needed(), keep, self.label, count=count if count and count > 0 else None)
 
     def _plan(self, reader: VideoReader) -> Target:
-        files, info = self.files, reader.info
-        check_size("the output", info.width * self.scale, info.height * self.scale)
+        files = self.files
+        info = self.output_info(reader)
+        check_size("the output", info.width, info.height)
         names = [file.name for file in reader.source.files] if isinstance(reader.source, Stills) else []
         if files.keep_names and not names:
             raise ValueError(
@@ -141,7 +144,7 @@ class Job:
             )
         target = plan_output(
             files.out,
-            info.resized(info.height * self.scale, info.width * self.scale),
+            info,
             files.encoding,
             overwrite=files.overwrite,
             inputs=(files.source, *files.others),

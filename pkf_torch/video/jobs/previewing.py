@@ -1,8 +1,7 @@
 """A few seconds of a restoration beside its input, at several strengths, magnified, and with what was removed."""
 
 import copy
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 from fractions import Fraction
 from typing import Any, NamedTuple
 
@@ -10,15 +9,14 @@ import torch
 from torch import Tensor
 
 from pkf_torch.filters.contract import Filter
-from pkf_torch.statespace.checks import ArrayLike
 from pkf_torch.video.files.clips import picture_writer
 from pkf_torch.video.files.info import Frame, Span, VideoInfo
 from pkf_torch.video.files.pixels import Colour
 from pkf_torch.video.files.target import check_output
 from pkf_torch.video.jobs.restoring import Restoration
 from pkf_torch.video.panels import grid
-from pkf_torch.video.pipeline import Pipeline
 from pkf_torch.video.restorer import Restorer
+from pkf_torch.video.stages.stage import StreamState
 
 PREVIEW_SECONDS = 3
 _REMOVED_GAIN = 4
@@ -34,7 +32,7 @@ class Layout(NamedTuple):
 
 
 class SideBySide(Filter[tuple[Any, ...]]):
-    """Several restorers on one stream, with their outputs stacked on the channels."""
+    """Several restorers on one stream, with their outputs side by side on a new first axis."""
 
     _axes = ("channels", "height", "width")
 
@@ -50,19 +48,14 @@ class SideBySide(Filter[tuple[Any, ...]]):
         return tuple(restorer.initial_state(batch_shape) for restorer in self.restorers)
 
     def flush(self, state: tuple[Any, ...]) -> Tensor:
-        return torch.cat([restorer.flush(part) for restorer, part in zip(self.restorers, state, strict=True)], -3)
+        return torch.stack([restorer.flush(part) for restorer, part in zip(self.restorers, state, strict=True)], -4)
 
-    def _run(
-        self,
-        y: Tensor,
-        state: tuple[Any, ...],
-        generator: torch.Generator | None,
-        noise: Tensor | None,
-        controls: ArrayLike | None,
+    def step(  # type: ignore[override]
+        self, y: Tensor, state: tuple[Any, ...], *, generator: torch.Generator | None = None
     ) -> tuple[Tensor, tuple[Any, ...]]:
         pairs = zip(self.restorers, state, strict=True)
-        outputs, states = zip(*(restorer.run(y, part, generator=generator) for restorer, part in pairs), strict=True)
-        return torch.cat(outputs, -3), states
+        outputs, states = zip(*(restorer.step(y, part, generator=generator) for restorer, part in pairs), strict=True)
+        return torch.stack(outputs), states
 
 
 class Preview(Restoration):
@@ -70,21 +63,17 @@ class Preview(Restoration):
 
     layout = Layout()
 
-    def pipeline(self, info: VideoInfo, is_wanted: Callable[[Frame], bool]) -> Pipeline:
-        single = super().pipeline(info, is_wanted)
-        restorers = [copy.deepcopy(self.restorer) for _ in self.layout.strengths]
-        for restorer, strength in zip(restorers, self.layout.strengths, strict=True):
-            restorer.strength = strength
-        if not restorers:
-            return single
-        return replace(
-            single,
-            filters=[SideBySide(restorers)],
-            watch=lambda frame, filter, state: single.watch(frame, filter, state[0]),
-        )
+    def around(self, restorer: Restorer) -> Filter[Any]:
+        restorers = [copy.deepcopy(restorer) for _ in self.layout.strengths] or [restorer]
+        for other, strength in zip(restorers, self.layout.strengths, strict=False):
+            other.strength = strength
+        return SideBySide(restorers)
+
+    def own_state(self, state: Any) -> StreamState:
+        return state[0]
 
     def note(self, frame: Frame, output: Tensor) -> None:
-        super().note(frame, self._results(output)[0])
+        super().note(frame, output[0])
 
     def run(self) -> None:
         files = self.files
@@ -93,13 +82,11 @@ class Preview(Restoration):
         with self.open(span.start) as reader:
             info = reader.info
             window = self._window(info)
+            rate = self.output_info(reader).rate
             # The pictures are still as they were coded, so HDR keeps its tags.
             colour = Colour(primaries=info.colour.primaries, transfer=info.colour.transfer)
-            with picture_writer(files.out, info.rate, files.encoding, overwrite=files.overwrite, colour=colour) as put:
+            with picture_writer(files.out, rate, files.encoding, overwrite=files.overwrite, colour=colour) as put:
                 self.filter(reader, span, lambda frame, output: put(self._panels(frame, output.cpu(), info, window)))
-
-    def _results(self, output: Tensor) -> Sequence[Tensor]:
-        return output.chunk(max(len(self.layout.strengths), 1))
 
     def _window(self, info: VideoInfo) -> list[slice]:
         """The rows and columns that are magnified, at the output's size."""
@@ -108,21 +95,24 @@ class Preview(Restoration):
         if not (x < width and y < height):
             raise ValueError(f"--centre is {x},{y}, outside the {width}×{height} frames.")
         window = []
-        for side, middle in ((height * self.scale, y * self.scale), (width * self.scale, x * self.scale)):
+        for side, middle in (
+            (height * self.restorer.scale, y * self.restorer.scale),
+            (width * self.restorer.scale, x * self.restorer.scale),
+        ):
             length = max(side // self.layout.zoom, 1)
             first = min(max(middle - length // 2, 0), side - length)
             window.append(slice(first, first + length))
         return window
 
     def _panels(self, frame: Frame, output: Tensor, info: VideoInfo, window: list[slice]) -> Tensor:
-        size = tuple(side * self.scale for side in info.shown_size)
+        size = tuple(side * self.restorer.scale for side in info.shown_size)
         zoom = self.layout.zoom
 
         def shown(picture: Tensor) -> Tensor:
             part = info.shown(picture.expand(max(len(picture), 3), -1, -1), size)[:, window[0], window[1]]
             return part.repeat_interleave(zoom, 1).repeat_interleave(zoom, 2)
 
-        panels = [shown(picture) for picture in (frame.picture, *self._results(output))]
+        panels = [shown(picture) for picture in (frame.picture, *output)]
         names = [f"strength {strength:g}" for strength in self.layout.strengths] or ["restored"]
         labels = ["input", *(f"{name}, realism {self.restorer.realism:g}" for name in names)]
         columns = len(panels)

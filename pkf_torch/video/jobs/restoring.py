@@ -1,8 +1,11 @@
 """Restoring a file, a frame at a time."""
 
+import functools
 import math
+import warnings
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,48 +13,101 @@ from torch import Tensor
 from pkf_torch.filters.contract import Filter
 from pkf_torch.storage import PathLike
 from pkf_torch.video.files.info import Frame, VideoInfo
+from pkf_torch.video.files.interlacing import FIELD_ORDERS, Order, deinterlaced
 from pkf_torch.video.files.overlap import Overlap
 from pkf_torch.video.files.reader import VideoReader
 from pkf_torch.video.jobs.gaps import Gaps, read_mask
 from pkf_torch.video.jobs.job import Files, Job
+from pkf_torch.video.jobs.lookout import Lookout
 from pkf_torch.video.jobs.summary import Summary
-from pkf_torch.video.pipeline import Pipeline
+from pkf_torch.video.pipeline import Pipeline, Reframe
 from pkf_torch.video.restorer import Restorer
+from pkf_torch.video.stages.blend import Clamp
+from pkf_torch.video.stages.enlarge import Enlarge
+from pkf_torch.video.stages.stage import Chain, StreamState, Tuning
 
 # Inventing frames learns from about 150.
 _GAP_WARM_UP = 192
 
 
+class Treatment(NamedTuple):
+    """What is to be done. `make` gives the restorer, with any of the constructor's options in place of the user's."""
+
+    make: Callable[..., Restorer]
+    gaps: Gaps
+    masks: Sequence[PathLike | tuple[int, ...]]
+    seed: int
+    field_order: Literal["auto", "tff", "bff", "progressive"]
+    deinterlace: Literal["frame", "field", "off"] | None
+    has_dust: bool
+    has_deflicker: bool
+
+
 class Restoration(Job):
-    """One pass of a restorer over a source. `masks` are boxes or pictures that mark pixels to fill in."""
+    """One pass of a restorer over a source."""
 
     label = "restoring"
 
-    def __init__(
-        self, files: Files, restorer: Restorer, gaps: Gaps, masks: Sequence[PathLike | tuple[int, ...]], seed: int
-    ) -> None:
+    def __init__(self, files: Files, treatment: Treatment) -> None:
         super().__init__(files)
-        if files.keep_names and (gaps.timestamps or gaps.extend):
-            raise ValueError("new frames would have no names to keep: leave out --keep-names.")
-        self.restorer = restorer
+        self.treatment = treatment
+        self.restorer = restorer = treatment.make()
         self.summary = Summary()
-        self.scale = restorer.scale
-        self.deinterlaces = bool(restorer.strength or restorer.scale > 1 or restorer.blur or gaps)
-        self.warm_up = _GAP_WARM_UP if gaps else Job.warm_up
-        self._gaps = gaps
-        self._masks = masks
-        self._seed = seed
+        self.warm_up = _GAP_WARM_UP if treatment.gaps else Job.warm_up
+        enlarges = restorer.scale > 1 or restorer.blur > 0
+        leaves_alone = not (restorer.strength or enlarges or treatment.gaps)
+        self.mode = treatment.deinterlace or ("off" if leaves_alone else "frame")
+        # A scene is of whole frames, so with one the reader deinterlaces first.
+        self.deinterlaces = restorer.scene is not None
+        if self.deinterlaces and (treatment.deinterlace in ("field", "off") or treatment.field_order != "auto"):
+            raise ValueError("with a scene, the file's own flags decide on deinterlacing: leave out those options.")
+        if files.keep_names and (treatment.gaps.timestamps or treatment.gaps.extend or self.mode == "field"):
+            raise ValueError("new frames would have no names to keep: leave out --keep-names.")
 
     def frames(self, reader: VideoReader) -> Iterable[Frame]:
-        return self._gaps.mark(reader, reader.info)
+        order = self._order(reader)
+        treatment = self.treatment
+        lookout = Lookout(
+            dust=not treatment.has_dust and order is None,
+            flicker=not treatment.has_deflicker,
+            combing=treatment.field_order == "auto" and reader.field_order is None,
+        )
+        try:
+            for frame in treatment.gaps.mark(reader, reader.info):
+                if self.restorer.strength and not frame.invented:
+                    lookout.look(frame.picture[:3])
+                yield frame
+        finally:
+            lookout.warn()
+
+    def output_info(self, reader: VideoReader) -> VideoInfo:
+        info, scale = reader.info, self.restorer.scale
+        order = self._order(reader)
+        if order is None and self.treatment.deinterlace == "field":
+            raise ValueError(
+                f"{reader.path} is not marked as interlaced: pass --field-order, or leave out --deinterlace."
+            )
+        if order is not None and self.mode == "off" and (scale > 1 or self.restorer.blur):
+            raise ValueError("interlaced frames cannot be enlarged or sharpened: leave out --deinterlace off.")
+        if order is not None and self.treatment.deinterlace is None and self.mode == "frame":
+            warnings.warn(
+                f"{reader.path} is interlaced: its fields are restored, then deinterlaced at the same frame rate. "
+                "--deinterlace has other choices.",
+                stacklevel=2,
+            )
+        rate = 2 * info.rate if self.mode == "field" else info.rate
+        info = replace(info, rate=rate, field_order=FIELD_ORDERS[order if self.mode == "off" else None])
+        return info.resized(info.height * scale, info.width * scale)
 
     def note(self, frame: Frame, output: Tensor) -> None:
         if not frame.invented:
             self.summary.add_change(frame.picture[:3], output)
 
-    def pipeline(self, info: VideoInfo, is_wanted: Callable[[Frame], bool]) -> Pipeline:
-        restorer = self.restorer
-        mask = read_mask(self._masks, info) if self._masks else None
+    def pipeline(self, reader: VideoReader, is_wanted: Callable[[Frame], bool]) -> Pipeline:
+        info = reader.info
+        mask = read_mask(self.treatment.masks, info) if self.treatment.masks else None
+        order = self._order(reader)
+        restorer = self.restorer if order is None else self.treatment.make(interlaced=True, scale=1, blur=0)
 
         def feed(frame: Frame) -> Tensor:
             seen = frame.picture[: 1 if info.is_grey else 3]
@@ -60,16 +116,41 @@ class Restoration(Job):
             return seen if mask is None else seen.masked_fill(mask, math.nan)
 
         def watch(frame: Frame, filter: Filter[Any], state: Any) -> None:
-            if is_wanted(frame) and frame.invented:
+            if filter is first and is_wanted(frame) and frame.invented:
                 self.summary.add_invented()
-            elif is_wanted(frame):
-                self.summary.add_findings(restorer.findings(state))
+            elif filter is first and is_wanted(frame):
+                self.summary.add_findings(restorer.findings(self.own_state(state)))
 
-        overlap = Overlap(info.width * info.height * self.scale**2, self._threads())
-        return Pipeline([restorer], feed, watch, restorer.network.opponent.device, self._seed, overlap)
+        first = self.around(restorer)
+        filters = [first, *(self._after_fields(order) if order is not None and self.mode != "off" else ())]
+        overlap = Overlap(info.width * info.height * self.restorer.scale**2, self._threads())
+        return Pipeline(filters, feed, watch, restorer.network.opponent.device, self.treatment.seed, overlap)
+
+    def around(self, restorer: Restorer) -> Filter[Any]:
+        """The filter that runs the restorer. `own_state` finds the restorer's state in that filter's."""
+        return restorer
+
+    def own_state(self, state: Any) -> StreamState:
+        return state
+
+    def _order(self, reader: VideoReader) -> Order | None:
+        given = self.treatment.field_order
+        if self.deinterlaces or given == "progressive":
+            return None
+        return reader.field_order if given == "auto" else given
+
+    def _after_fields(self, order: Order) -> list[Filter[Any] | Reframe]:
+        restorer = self.restorer
+        filters: list[Filter[Any] | Reframe] = [
+            functools.partial(deinterlaced, order=order, each_field=self.mode == "field")
+        ]
+        if restorer.scale > 1 or restorer.blur:
+            tuning = Tuning(realism=restorer.realism)
+            filters.append(Chain([Enlarge(restorer.upscaler, restorer.scale, restorer.blur, tuning), Clamp()], tuning))
+        return filters
 
     def _threads(self) -> int:
         """Threads that share a core with decoding hold up the rest, so one is left out where it can be spared."""
         threads = torch.get_num_threads()
-        is_light = self.restorer.design.defaults.light and self.scale == 1
+        is_light = self.restorer.design.defaults.light and self.restorer.scale == 1
         return threads - (threads >= (2 if is_light else 4))

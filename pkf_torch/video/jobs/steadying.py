@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from pkf_torch.video.consistency import TemporalConsistency
-from pkf_torch.video.files.info import Frame, VideoInfo
+from pkf_torch.video.files.info import Frame
 from pkf_torch.video.files.reader import VideoReader
 from pkf_torch.video.jobs.job import Files, Job
 from pkf_torch.video.pipeline import Pipeline
@@ -25,7 +25,7 @@ class Steadying(Job):
         self._guide = guide
         self._device = device
 
-    def pipeline(self, info: VideoInfo, is_wanted: Callable[[Frame], bool]) -> Pipeline:
+    def pipeline(self, reader: VideoReader, is_wanted: Callable[[Frame], bool]) -> Pipeline:
         return Pipeline([self._layer], device=self._device)
 
     def frames(self, reader: VideoReader) -> Iterable[Frame]:

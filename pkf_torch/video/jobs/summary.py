@@ -27,6 +27,7 @@ class Summary:
     found: Tensor = field(default_factory=lambda: torch.zeros(len(Findings._fields)))
     least_level: float = math.inf
     most_level: float = 0.0
+    compared: int = 0
     squared_change: float = 0.0
 
     def add_invented(self) -> None:
@@ -46,6 +47,7 @@ class Summary:
         scale = after.shape[-1] // before.shape[-1]
         after = after if scale == 1 else block_means(after, scale)
         change = after[:, ::_SAMPLED_ROWS].cpu() - before[:, ::_SAMPLED_ROWS]
+        self.compared += 1
         self.squared_change += 255**2 * float(change.square().mean())
 
     def in_words(self, restorer: Restorer) -> str:
@@ -61,7 +63,7 @@ class Summary:
         words = f"{self.frames} frame{'s' * (self.frames != 1)}, noise level {level}."
         if restorer.sigma is None:
             words += f" It found {_kinds(found)}."
-        change = math.sqrt(self.squared_change / count)
+        change = math.sqrt(self.squared_change / max(self.compared, 1))
         words += f" It changed the picture by {change:.1f} levels of 255 (RMS)."
         only_cleaning = restorer.scale == 1 and not restorer.blur and not self.invented
         if change < _UNSEEN and restorer.strength and only_cleaning:

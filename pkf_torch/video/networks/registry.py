@@ -89,8 +89,8 @@ COSINE_2 = Design(
 # Every design that a preset has had. A `state_dict` says nothing but its shapes, and is matched against these.
 RELEASED = (FOURIER_1, COSINE_1, FOURIER_2, COSINE_2)
 _PRESETS: dict[str, tuple[Design, str]] = {
-    "default": (FOURIER_1, "restorer.safetensors"),
-    "fast": (COSINE_1, "restorer-fast.safetensors"),
+    "default": (FOURIER_2, "restorer.safetensors"),
+    "fast": (COSINE_2, "restorer-fast.safetensors"),
 }
 
 

@@ -8,6 +8,7 @@ from torch import Tensor
 from pkf_torch.video.ops.bands import fit
 from pkf_torch.video.ops.imaging import or_one
 from pkf_torch.video.ops.motion import warp
+from pkf_torch.video.ops.tone import retoned, tone_of
 from pkf_torch.video.stages.choosing import restarting
 from pkf_torch.video.stages.stage import Picture, Stage
 
@@ -24,8 +25,6 @@ _CUT = 1.0
 
 
 class Toning(NamedTuple):
-    """A tone is (batch, 2, channels): the mean, and the log of the spread."""
-
     small: Tensor
     reference: Tensor
     frames: Tensor  # since the last cut
@@ -49,12 +48,12 @@ class Tone(Stage[Toning]):
         pixels = picture.pixels
         small = fit(pixels, [-(-side // _REDUCTION) for side in pixels.shape[2:]]).clone()
         reference = small if picture.reference is None else picture.reference.clone()
-        tone = _tone(small)
+        tone = tone_of(small)
         zeros = torch.zeros_like(tone)
         if memory is None or picture.motion is None or picture.change is None:
             return picture, Toning(small, reference, zeros[:, :1, :1] + 1, zeros, zeros, zeros, zeros, zeros)
         going_on = (picture.change.flatten(1).median(1).values < _CUT)[:, None, None]
-        step = (tone - _tone(warp(memory.small, picture.motion))) * going_on
+        step = (tone - tone_of(warp(memory.small, picture.motion))) * going_on
         frames = memory.frames * going_on + 1
         surprise, products, squares = step, zeros, zeros
         if picture.guide is not None:
@@ -75,10 +74,7 @@ class Tone(Stage[Toning]):
         fading = torch.stack([(step - surprise)[:, 1].exp(), torch.ones_like(step[:, 1])], 1)
         error = (1 - (1 / frames).clamp_min(_LEAST_GAIN)) * (memory.error * fading + surprise)
         error = torch.clamp(error, -most, most)
-        shift, log_gain = error[..., None, None].unbind(1)
-        mean = tone[:, 0, :, None, None]
-        gain = (-log_gain).exp()
-        pixels = torch.addcmul(mean - shift - gain * mean, gain, pixels)
+        pixels = retoned(pixels, tone, error)
         return picture._replace(pixels=pixels), Toning(
             small, reference, frames, error, surprise, flicker_var, products, squares
         )
@@ -86,16 +82,8 @@ class Tone(Stage[Toning]):
 
 def _guide_step(reference: Tensor, moved: Tensor, tone: Tensor) -> Tensor:
     """The guide's step in tone, in the units and for the channels of frames that have this `tone`."""
-    now = _tone(reference)
-    shift, log_gain = (now - _tone(moved)).unbind(1)
+    now = tone_of(reference)
+    shift, log_gain = (now - tone_of(moved)).unbind(1)
     step = torch.stack([shift * (-now[:, 1]).exp(), log_gain], 1)
     step = step if step.shape == tone.shape else step.mean(2, keepdim=True)
     return step * torch.stack([tone[:, 1].exp(), torch.ones_like(tone[:, 1])], 1)
-
-
-def _tone(pictures: Tensor) -> Tensor:
-    mean = pictures.mean((2, 3))
-    variance = (pictures - mean[..., None, None]).square().mean((2, 3))
-    # The contrast of a channel that has next to none cannot be judged.
-    floor = 0.01 * variance.mean(1, keepdim=True) + 1e-4 * mean.square()
-    return torch.stack([mean, or_one(variance + floor).log() / 2], 1)

@@ -1,0 +1,125 @@
+"""Measure dust removal, deflickering and interlaced video beside FFmpeg, on made damage. Needs the `ffmpeg` program."""
+
+import argparse
+import itertools
+import statistics
+from pathlib import Path
+
+import damage
+import torch
+from figures import markdown
+from restorer import as_pictures, crops, remembered, restore_420
+
+from pkf_torch.video import Restorer
+from pkf_torch.video.files.info import Frame
+from pkf_torch.video.files.interlacing import deinterlaced
+from pkf_torch.video.ops.imaging import double, stretch
+
+DUST_PEERS = ["tmedian=1", "tmedian=2", "median=1", "median=2", *(f"removegrain={mode}" for mode in (1, 2, 4, 17))]
+FLICKER_PEERS = [f"deflicker=size={size}" for size in (3, 5, 9, 15, 23)]
+INTERLACED_PEERS = [f"bwdif=send_frame:tff:all,nlmeans={strength}:5:5:11" for strength in (4, 6, 9)]
+
+
+def dusty(clean, generator):
+    """Ten specks and one streak a frame, dark or bright."""
+    clip = clean.clone()
+    height, width = clean.shape[2:]
+    y, x = torch.arange(height)[:, None], torch.arange(width)
+    for frame, mark in itertools.product(clip, range(11)):
+        across, down, size, shade = torch.rand(4, generator=generator).tolist()
+        reach = (0.8, 20 + 40 * size) if mark == 10 else (1 + 3 * size,) * 2
+        distance = torch.hypot((x - across * width) / reach[0], (y - down * height) / reach[1])
+        frame.lerp_(torch.full_like(frame, round(shade)), 0.9 * (3 - 3 * distance).clamp(0, 1))
+    return clip
+
+
+def flickering(clean, generator, cells):
+    gains = 0.06 * torch.randn(len(clean), 1, cells, cells, generator=generator)
+    return (clean * (1 + stretch(double(double(gains)), clean.shape[2:]))).clamp(0, 1)
+
+
+def woven(clean):
+    """Every second frame's top field, with the next frame's bottom field."""
+    frames = clean[0::2].clone()
+    frames[..., 1::2, :] = clean[1::2, :, 1::2]
+    return frames
+
+
+def by_fields(frames):
+    restored = Restorer.pretrained(realism=0, interlaced=True)(as_pictures(frames))
+    pairs = deinterlaced(((Frame(picture), picture) for picture in restored), "tff", each_field=False)
+    return damage.to_420([picture for _, picture in pairs])
+
+
+def cases(clean):
+    """Each kind's damaged frames, its truth, our restoration, and FFmpeg's settings."""
+    generator = torch.Generator().manual_seed(0)
+    truth = damage.to_420(clean)
+
+    def ours(**options):
+        return lambda frames: restore_420(Restorer.pretrained(realism=0, **options), frames)
+
+    yield (
+        "Dust, with noise 2",
+        damage.noisy(damage.to_420(dusty(clean, generator)), (2, 2, 2)),
+        truth,
+        ours(dust=True),
+        DUST_PEERS,
+    )
+    for name, cells in (("Even flicker of 6%", 1), ("Flicker that varies across the picture", 3)):
+        yield name, damage.to_420(flickering(clean, generator, cells)), truth, ours(deflicker=True), FLICKER_PEERS
+    yield (
+        "Interlaced, with noise 8",
+        damage.noisy(damage.to_420(woven(clean)), (8, 8, 8)),
+        truth[::2],
+        by_fields,
+        INTERLACED_PEERS,
+    )
+
+
+def gains_table(options):
+    gains = {}
+    for name, clean in crops(options):
+        for kind, frames, truth, restore, peers in cases(clean):
+            if options.only and options.only.lower() not in kind.lower():
+                continue
+
+            def best(frames=frames, truth=truth, peers=peers):
+                # tmedian leaves out the frames at both ends, which then count as they came.
+                outputs = (damage.through_ffmpeg(frames, peer) for peer in peers)
+                return max(damage.psnr_420(padded(output, frames), truth) for output in outputs)
+
+            before = damage.psnr_420(frames, truth)
+            peer = remembered(options, f"{name}, {kind}", best)
+            gains.setdefault(kind, []).append((damage.psnr_420(restore(frames), truth) - before, peer - before))
+    print(damage.beside_ffmpeg(gains))
+
+
+def padded(output, frames):
+    lost = len(frames) - len(output)
+    return [*frames[: lost // 2], *output, *frames[len(frames) - (lost - lost // 2) :]]
+
+
+def clean_table(options):
+    rows = {}
+    for name, clean in crops(options):
+        marked = (Restorer.pretrained(preset="fast", strength=0, dust=True)(clean) != clean).any(1).float().mean()
+        change = (Restorer.pretrained(preset="fast", strength=0, deflicker=True)(clean) - clean).square().mean().sqrt()
+        rows[name] = [100 * float(marked), 255 * float(change)]
+    rows["mean"] = [statistics.mean(column) for column in zip(*rows.values(), strict=True)]
+    cells = {name: [f"{marked:.3f}%", f"{change:.2f}"] for name, (marked, change) in rows.items()}
+    print(markdown(["Clean clip", "Pixels that `--dust` marks", "RMS change of `--deflicker`, of 255"], cells))
+
+
+TABLES = {"gains": gains_table, "clean": clean_table}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, help="clean clips")
+    parser.add_argument("--tables", nargs="+", choices=TABLES, default=list(TABLES))
+    parser.add_argument("--only", help="only the kinds of damage with this in their name")
+    parser.add_argument("--peers", type=Path, default=Path("results/peers.json"), help="where FFmpeg's scores are kept")
+    options = parser.parse_args()
+    with torch.inference_mode():
+        for table in options.tables:
+            TABLES[table](options)

@@ -1,0 +1,56 @@
+"""Filtering the two fields of interlaced frames as two videos."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from pkf_torch.video.stages.stage import Chain, Memory, Picture, Stage
+
+
+class Woven(NamedTuple):
+    inner: Any
+    height: int
+
+
+class Fields(Stage[Woven]):
+    """Each field follows the one that lies on the same lines, so still detail is where it was."""
+
+    def __init__(self, chain: Chain) -> None:
+        super().__init__(chain.tuning)
+        self.chain = chain
+        self.lag = chain.lag
+        self.draws_noise = chain.draws_noise
+
+    def memory_of(self, kind: type[Stage[Memory]], memory: Woven | None) -> Memory | None:
+        return self.chain.memory_of(kind, None if memory is None else memory.inner)
+
+    def describe(self) -> str:
+        return f"{self.chain.describe()}, by fields"
+
+    def advance(self, picture: Picture, memory: Woven | None) -> tuple[Picture | None, Woven]:
+        height = picture.pixels.shape[2]
+        restart = None if picture.restart is None else picture.restart.repeat(2)
+        done, inner = self.chain.advance(_changed(picture, _split)._replace(restart=restart), memory and memory.inner)
+        return None if done is None else _woven(done, height), Woven(inner, height)
+
+    def finish(self, memory: Woven | None) -> Iterator[Picture]:
+        if memory is not None:
+            yield from (_woven(done, memory.height) for done in self.chain.finish(memory.inner))
+
+
+def _changed(picture: Picture, change: Callable[[Tensor], Tensor]) -> Picture:
+    absent, noise = (None if part is None else change(part) for part in (picture.absent, picture.noise))
+    return Picture(change(picture.pixels), absent, picture.grey, noise, first=picture.first)
+
+
+def _split(pictures: Tensor) -> Tensor:
+    """All the top fields, then all the bottom ones."""
+    if pictures.shape[2] % 2:
+        pictures = torch.cat([pictures, pictures[:, :, -2:-1] if pictures.shape[2] > 1 else pictures], 2)
+    return torch.cat([pictures[:, :, 0::2], pictures[:, :, 1::2]])
+
+
+def _woven(fields: Picture, height: int) -> Picture:
+    return _changed(fields, lambda part: torch.stack(part.chunk(2), 3).flatten(2, 3)[:, :, :height])

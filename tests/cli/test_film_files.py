@@ -1,0 +1,88 @@
+"""Interlaced files, banding, and the options that the command suggests."""
+
+import av
+import numpy as np
+import pytest
+import torch
+from footage import decoded, make_video, moving_picture, run
+from helpers import seeded
+
+from pkf_torch.metrics import psnr
+from pkf_torch.video import Noise, read_video
+
+FAST = ("--preset", "fast", "--lossless")
+FIELDS = moving_picture(26, 64, 96, speed=4)
+
+
+def woven(first):
+    frames = FIELDS[1::2].clone()
+    frames[:, :, first::2] = FIELDS[0::2, :, first::2]
+    return frames
+
+
+def interlace(stream):
+    stream.codec_context.options = {"crf": "4", "flags": "+ildct+ilme"}
+
+
+@pytest.mark.parametrize(("order", "first", "wrong"), [("tff", 0, "bff"), ("bff", 1, "tff")])
+def test_each_field_becomes_a_frame_in_the_given_order(capsys, tmp_path, order, first, wrong):
+    source = make_video(tmp_path / "in.mkv", Noise(0.03)(woven(first), generator=seeded()), rate=25)
+    for name in (order, wrong):
+        options = ("--deinterlace", "field", "--field-order", name, *FAST)
+        assert run(capsys, "restore", source, "-o", tmp_path / f"{name}.mkv", *options)[0] == 0
+    right, swapped = (psnr(read_video(tmp_path / f"{name}.mkv"), FIELDS) for name in (order, wrong))
+    assert right > max(swapped + 3, 26)
+    assert [frame.time for frame in decoded(tmp_path / f"{order}.mkv")] == pytest.approx(np.arange(26) / 50)
+
+
+def test_a_marked_file_is_deinterlaced_or_kept_so(capsys, tmp_path):
+    source = make_video(tmp_path / "in.mkv", Noise(0.04)(woven(1), generator=seeded()), prepare=interlace)
+    _, _, messages = run(capsys, "restore", source, "-o", tmp_path / "frames.mkv", *FAST)
+    assert any("--deinterlace" in message for message in messages)
+    assert not decoded(tmp_path / "frames.mkv")[0].interlaced_frame
+    assert psnr(read_video(tmp_path / "frames.mkv"), FIELDS[0::2]) > psnr(woven(1), FIELDS[0::2]) + 3
+
+    run(capsys, "restore", source, "-o", tmp_path / "kept.mkv", "--deinterlace", "off", *FAST)
+    assert decoded(tmp_path / "kept.mkv")[0].interlaced_frame
+    assert psnr(read_video(tmp_path / "kept.mkv"), woven(1)) > psnr(woven(1), FIELDS[0::2]) + 3
+
+
+def dusty():
+    clip = moving_picture(16, 64, 96).clone()
+    for time, frame in enumerate(clip):
+        frame[:, 3 * time + 4 : 3 * time + 8, 37 * time % 90 :][..., :4] = 1
+    return clip
+
+
+DAMAGED = {
+    "--field-order": lambda: woven(0),
+    "--dust": dusty,
+    "--deflicker": lambda: moving_picture(16, 64, 96) * (0.9 + 0.05 * torch.randn(16, 1, 1, 1, generator=seeded())),
+    None: lambda: Noise(0.04)(FIELDS, generator=seeded()),
+}
+
+
+@pytest.mark.parametrize("option", DAMAGED)
+def test_the_option_for_what_is_seen_is_named(capsys, tmp_path, option):
+    source = make_video(tmp_path / "in.mkv", DAMAGED[option]())
+    _, _, messages = run(capsys, "restore", source, "-o", tmp_path / "out.mkv", *FAST)
+    warned = "".join(message for message in messages if "warning" in message)
+    assert [name for name in DAMAGED if name and name in warned] == ([option] if option else [])
+
+
+def test_combing_that_starts_midway_is_named(capsys, tmp_path):
+    source = make_video(tmp_path / "in.mkv", torch.cat([FIELDS, FIELDS.flip(0), woven(0)]))
+    _, _, messages = run(capsys, "restore", source, "-o", tmp_path / "out.mkv", *FAST)
+    assert any("--field-order" in message for message in messages)
+
+
+def test_a_dark_ramp_does_not_band(capsys, tmp_path):
+    ramp = np.linspace(24, 30, 384)
+    planes = np.full((12, 96, 384), 128, np.uint8)
+    planes[:, :64] = (ramp + np.random.default_rng(0).normal(0, 2, (12, 64, 384))).round()
+    source = tmp_path / "in.mkv"
+    make_video(source, [av.VideoFrame.from_ndarray(plane, "yuv420p") for plane in planes], codec="ffv1")
+    run(capsys, "restore", source, "-o", tmp_path / "out.mkv", "--lossless")
+    error = np.mean([frame.to_ndarray()[:64] for frame in decoded(tmp_path / "out.mkv")[6:]], (0, 1)) - ramp
+    staircase = ramp.round() - ramp
+    assert abs(error @ staircase) < 0.25 * staircase @ staircase
