@@ -1,11 +1,10 @@
 """Covariance factors, the optimal coupling and the Lyapunov solver, for singular matrices and with gradients."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 # A variance below this share of its reference counts as zero.
 RANK_TOLERANCE = 1e-12
@@ -13,6 +12,7 @@ RANK_TOLERANCE = 1e-12
 _SAFE_PIVOT = 1e-6
 _POLAR_TOLERANCE = 1e-14
 _WELL_CONDITIONED = 1e-3
+_MOST_MATRICES = 8192
 
 # Maps eigenvalues to f(λ) and to the divided differences (f(λ_i) − f(λ_j)) / (λ_i − λ_j).
 SpectralRule = Callable[[Tensor], tuple[Tensor, Tensor]]
@@ -20,7 +20,27 @@ SpectralRule = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 def holds(condition: Tensor) -> bool:
     """Whether all of `condition` is true. Without values, as on the meta device, nothing is known to hold."""
-    return condition.device.type != "meta" and bool(condition.all())
+    # Under vmap, one answer must serve all the items.
+    return condition.device.type != "meta" and bool(torch.func.debug_unwrap(condition).all())
+
+
+def occurs(condition: Tensor) -> bool:
+    """Whether any of `condition` is true. Without values, nothing is known to occur."""
+    return condition.device.type != "meta" and bool(torch.func.debug_unwrap(condition).any())
+
+
+def is_transformed(*tensors: Tensor) -> bool:
+    """Whether this is inside `torch.func.grad`, or `vmap` batches any of the tensors. Nothing may be cached then."""
+    return any(torch.func.debug_unwrap(tensor) is not tensor for tensor in (torch.empty(0), *tensors))
+
+
+def in_chunks(decompose: Callable[[Tensor], Sequence[Tensor]], matrices: Tensor) -> tuple[Tensor, ...]:
+    """Decompose a batch in pieces, since CUDA's routines fail on tens of thousands of matrices."""
+    batch = matrices.shape[:-2]
+    if batch.numel() <= _MOST_MATRICES:
+        return tuple(decompose(matrices))
+    pieces = [decompose(piece) for piece in matrices.flatten(0, -3).split(_MOST_MATRICES)]
+    return tuple(torch.cat(parts).unflatten(0, batch) for parts in zip(*pieces, strict=True))
 
 
 def identity_like(matrix: Tensor) -> Tensor:
@@ -57,27 +77,53 @@ def _finite(matrix: Tensor) -> Tensor:
     return matrix.nan_to_num(0.0, 0.0, 0.0)
 
 
+class _FirstDerivative(torch.autograd.Function):
+    """Passes on a gradient that cannot itself be differentiated, and fails loudly if it is."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(gradient: Tensor, matrix: Tensor) -> Tensor:
+        return gradient.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        pass
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> None:
+        raise RuntimeError("a perceptual filter, or one with a singular covariance, has no second derivative here.")
+
+
 class _SpectralFunction(torch.autograd.Function):
     """Autograd through `eigh` divides by gaps between eigenvalues; divided differences need no gap."""
 
-    @staticmethod
-    def forward(ctx: Any, matrix: Tensor, *rules: SpectralRule) -> tuple[Tensor, ...]:
-        values, vectors = torch.linalg.eigh(_finite(matrix))
-        mapped, slopes = zip(*(rule(values) for rule in rules), strict=True)
-        ctx.save_for_backward(vectors, *slopes)
-        return tuple((vectors * spectrum[..., None, :]) @ vectors.mT for spectrum in mapped)
+    generate_vmap_rule = True
 
     @staticmethod
-    @once_differentiable
+    def forward(matrix: Tensor, *rules: SpectralRule) -> tuple[Tensor, ...]:
+        """The functions' values, then the eigenvectors, then each rule's slopes."""
+        values, vectors = in_chunks(torch.linalg.eigh, _finite(matrix))
+        mapped, slopes = zip(*(rule(values) for rule in rules), strict=True)
+        return *((vectors * spectrum[..., None, :]) @ vectors.mT for spectrum in mapped), vectors, *slopes
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        working = output[len(inputs) - 1 :]
+        ctx.mark_non_differentiable(*working)
+        ctx.save_for_backward(inputs[0], *working)
+
+    @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
-        vectors, *slopes = ctx.saved_tensors
-        rotated = [slope * sandwich(vectors.mT, gradient) for slope, gradient in zip(slopes, gradients, strict=True)]
-        return symmetrise(sandwich(vectors, sum(rotated[1:], rotated[0]))), *(None for _ in slopes)
+        matrix, vectors, *slopes = ctx.saved_tensors
+        rotated = [slope * sandwich(vectors.mT, gradient) for slope, gradient in zip(slopes, gradients, strict=False)]
+        gradient = symmetrise(sandwich(vectors, sum(rotated[1:], rotated[0])))
+        return _FirstDerivative.apply(gradient, matrix), *(None for _ in slopes)
 
 
 def spectral(matrix: Tensor, *rules: SpectralRule) -> tuple[Tensor, ...]:
     """Functions of a symmetric matrix, from one eigendecomposition."""
-    return _SpectralFunction.apply(matrix, *rules)
+    return _SpectralFunction.apply(matrix, *rules)[: len(rules)]
 
 
 def _reciprocal(values: Tensor) -> Tensor:
@@ -146,7 +192,7 @@ def factor(cov: Tensor, reference: Tensor | None = None, tolerance: float = RANK
     return Factor(scale[..., None] * root, whitener * inverse_scale[..., None, :])
 
 
-def _svd(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _svd(matrix: Tensor) -> Sequence[Tensor]:
     """For many large, well-conditioned matrices, an eigendecomposition of M M' takes half as long."""
     if matrix.shape[-1] >= matrix.shape[-2] >= 32 and matrix.shape[:-2].numel() > 8:
         sample = torch.linalg.svdvals(matrix.flatten(0, -3)[[0, -1]])
@@ -160,30 +206,37 @@ def _svd(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 class _Polar(torch.autograd.Function):
     """U V' over the singular values above a floor. Its derivative is a Sylvester solve, safe at repeated values."""
 
-    @staticmethod
-    def forward(ctx: Any, matrix: Tensor, floor: Tensor) -> Tensor:
-        left, values, right = _svd(_finite(matrix))
-        kept = values > floor[..., None]
-        left, right = left * kept[..., None, :], right.mT * kept[..., None, :]
-        ctx.save_for_backward(left, values * kept, right)
-        return left @ right.mT
+    generate_vmap_rule = True
 
     @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        left, values, right = ctx.saved_tensors
+    def forward(matrix: Tensor, floor: Tensor) -> tuple[Tensor, ...]:
+        """The polar factor, then the singular vectors and values that it was made from."""
+        left, values, right = in_chunks(_svd, _finite(matrix))
+        kept = values > floor[..., None]
+        left = left * kept[..., None, :]
+        right = right.mT * kept[..., None, :]
+        return left @ right.mT, left, values * kept, right
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        ctx.mark_non_differentiable(*output[1:])
+        ctx.save_for_backward(inputs[0], *output[1:])
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor, *unused: Tensor) -> tuple[Tensor, None]:
+        matrix, left, values, right = ctx.saved_tensors
         core = left.mT @ gradient @ right
         turn = (core - core.mT) * _reciprocal(values[..., None] + values[..., None, :])
         inverse = _reciprocal(values)[..., None, :]
         off_left = (gradient @ right - left @ core) * inverse
         off_right = (gradient.mT @ left - right @ core.mT) * inverse
-        return (left @ turn + off_left) @ right.mT + left @ off_right.mT, None
+        return _FirstDerivative.apply((left @ turn + off_left) @ right.mT + left @ off_right.mT, matrix), None
 
 
 def polar(matrix: Tensor, size: Tensor | None = None) -> Tensor:
     """The partial isometry nearest to `matrix`. Rank is judged against `size`, by default the matrix's norm."""
     size = torch.linalg.matrix_norm(matrix) if size is None else size
-    return _Polar.apply(matrix, _POLAR_TOLERANCE * size.detach())
+    return _Polar.apply(matrix, _POLAR_TOLERANCE * size.detach())[0]
 
 
 class Coupling(NamedTuple):

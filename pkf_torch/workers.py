@@ -5,7 +5,7 @@ import os
 from datetime import timedelta
 
 import torch
-from torch import distributed
+from torch import Tensor, distributed
 
 # A worker that is done may wait this long for one with longer clips.
 _PATIENCE = timedelta(days=30)
@@ -40,14 +40,14 @@ def join_workers() -> torch.device:
     return own_device()
 
 
-def mean_over_workers(value: float) -> float:
-    if not has_joined():
-        return value
-    total = torch.tensor(value, dtype=torch.float64)
-    distributed.all_reduce(total)
-    return float(total) / worker_count()
+def mean_over_workers(value: float | Tensor) -> Tensor:
+    """In float64, on the CPU."""
+    total = torch.as_tensor(value, dtype=torch.float64, device="cpu").clone()
+    if has_joined():
+        distributed.all_reduce(total)
+    return total / worker_count()
 
 
 def wait_for_workers(has_failed: bool = False) -> bool:
     """Returns, once all have come this far, whether any has failed."""
-    return mean_over_workers(has_failed) > 0
+    return bool(mean_over_workers(has_failed) > 0)

@@ -13,7 +13,7 @@ PACKAGE = Path(pkf_torch.__file__).parent
 # Within a package, each may import only from those before it.
 LAYERS = {
     "pkf_torch": (
-        "progress linalg records randomness storage workers statespace filters video.ops metrics benchmark "
+        "operations progress linalg records randomness storage workers statespace filters video.ops metrics benchmark "
         "latent_benchmark learning estimators video cli"
     ),
     "pkf_torch.video": (

@@ -27,6 +27,7 @@ PHASES = {
     "default": {
         "damage": (2000, 4e-3),
         "kalman": (9000, 1.2e-3),
+        "kalman-again": (9500, 8e-4),
         "perceptual": (700, 5e-3),
         "upscaler": (7000, 2e-3),
         "smoother": (1000, 5e-3),
@@ -74,6 +75,6 @@ for phase, (steps, learning_rate) in PHASES[options.preset].items():
     elif phase == "smoother":
         train_smoother(restorer.smoother, restorer.network, maker, **settings)
     else:
-        train_phase(restorer.network, maker, phase, **settings)
+        train_phase(restorer.network, maker, phase.removesuffix("-again"), **settings)
 if rank() == 0 and not options.phases:
     restorer.save(options.out or ROOT / "models" / shipped_file(options.preset).name)

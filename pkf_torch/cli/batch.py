@@ -91,5 +91,5 @@ def share_out(
             failures += 1
             say(f"error: {clip} was not restored: {one_line(error)}")
     # Waiting here matters: torchrun stops every worker as soon as one exits with an error.
-    if total := round(mean_over_workers(failures) * worker_count()):
+    if total := round(float(mean_over_workers(failures)) * worker_count()):
         raise ValueError(f"{total} of the {len(clips)} clips could not be restored.")

@@ -12,6 +12,7 @@ from pkf_torch.linalg import factor, sandwich
 from pkf_torch.statespace.checks import ArrayLike, as_count, as_share, as_tensor
 from pkf_torch.statespace.model import LinearGaussianModel, system_of
 from pkf_torch.statespace.schedule import unroll
+from pkf_torch.statespace.system import dense_noise
 
 _MOST_NUMBERS = 2**27
 
@@ -56,8 +57,7 @@ def whiteness(
             total + (products.square() / pairs.clamp_min(1)).sum((-2, -1)),
             count + (pairs > 0.5).sum((-2, -1)),
         )
-    check = _check(total, count, 2 * confidence - 1)
-    return check._replace(low=torch.zeros_like(check.low))
+    return _check(total, count, confidence, two_sided=False)
 
 
 def nees(
@@ -95,21 +95,22 @@ def _white_innovations(model: LinearGaussianModel, y: ArrayLike, controls: Array
     seen = ~posterior.innovation.isnan()
     if sensors**2 * (steps if seen.all() else seen[..., 0].numel()) > _MOST_NUMBERS:
         raise ValueError(f"{sensors} sensors over {steps} steps are too many to check: pass fewer steps or sequences.")
-    sensor, noise_cov = (unroll(part.detach(), steps) for part in (system.observation, system.observation_cov))
-    cov = sandwich(sensor, posterior.predicted_cov) + (
-        torch.diag_embed(noise_cov[..., 0]) if noise_cov.shape[-1] == 1 else noise_cov
-    )
+    sensor, noise_cov = (unroll(part.detach(), steps) for part in (system.observation, dense_noise(system)))
+    cov = sandwich(sensor, posterior.predicted_cov) + noise_cov
     return _whiten(cov if seen.all() else cov * seen[..., None] * seen[..., None, :], posterior.innovation.nan_to_num())
 
 
 def _whiten(cov: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
     """The values made white, and each entry's degrees of freedom."""
-    root, whitener = factor(cov)
+    # A step that a diffuse start still leaves open cannot be judged.
+    root, whitener = factor(cov.where(cov.isfinite().all((-2, -1), keepdim=True), 0))
     return times(whitener, values), (whitener * root.mT).sum(-1).expand_as(values)
 
 
-def _check(total: Tensor, freedom: Tensor, confidence: float) -> Check:
+def _check(total: Tensor, freedom: Tensor, confidence: float, *, two_sided: bool = True) -> Check:
     from scipy.stats import chi2
 
-    low, high = chi2.interval(as_share("confidence", confidence), freedom.round().cpu().numpy())
+    risk = 1 - as_share("confidence", confidence)
+    below = risk / 2 if two_sided else 0
+    low, high = (chi2.ppf(share, freedom.round().cpu().numpy()) for share in (below, 1 - risk + below))
     return Check(total / freedom, total.new_tensor(low) / freedom, total.new_tensor(high) / freedom)

@@ -1,5 +1,6 @@
 """The extended Kalman filter and smoother, with Jacobians from autograd."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ from pkf_torch.filters.moments import Means
 from pkf_torch.filters.stepwise import Linearised, StepwiseFilter, correct, times
 from pkf_torch.records import combine
 from pkf_torch.statespace.checks import ArrayLike, as_tensor
-from pkf_torch.statespace.model import LinearGaussianModel, dense_cov, like_model, parts_of
+from pkf_torch.statespace.model import LinearGaussianModel, dense_cov, like_model, parts_of, refuse_diffuse
 
 Map = ArrayLike | Callable[[Tensor], Tensor]
 
@@ -28,7 +29,8 @@ class ExtendedKalmanFilter(StepwiseFilter[ExtendedState]):
     """The Kalman filter for x = f(x) + q and y = h(x) + r, linearised at each estimate.
 
     `transition` and `observation` are matrices, or functions of one state, (n,), that `torch.vmap` can batch. The
-    other arguments are `LinearGaussianModel`'s.
+    other arguments are `LinearGaussianModel`'s. `angles` lists the readings that wrap at ±π, and `state_angles` the
+    states, whose estimates then stay within that range.
     """
 
     def __init__(
@@ -39,6 +41,9 @@ class ExtendedKalmanFilter(StepwiseFilter[ExtendedState]):
         observation_cov: ArrayLike,
         initial_cov: ArrayLike,
         initial_mean: ArrayLike,
+        *,
+        angles: Sequence[int] = (),
+        state_angles: Sequence[int] = (),
     ) -> None:
         super().__init__()
         start = as_tensor("initial_mean", initial_mean)
@@ -51,7 +56,10 @@ class ExtendedKalmanFilter(StepwiseFilter[ExtendedState]):
             sensors = observation(start if start.is_floating_point() else start.double()).numel()
             observation = torch.zeros(sensors, len(start)).tolist()
         self.model = LinearGaussianModel(stand_in, observation, process_cov, observation_cov, initial_cov, initial_mean)
+        refuse_diffuse(self.model, "linearising at the start")
         self._sensors = self.model.observation_size
+        self._angles = _checked_places("angles", angles, self._sensors)
+        self._state_angles = _checked_places("state_angles", state_angles, self._outputs)
 
     def initial_state(self, batch_shape: Sequence[int] = ()) -> ExtendedState:
         mean = parts_of(self.model)["initial_mean"].to(self._default_tensor()).expand(*batch_shape, -1)
@@ -66,15 +74,23 @@ class ExtendedKalmanFilter(StepwiseFilter[ExtendedState]):
         with full_precision(y.device):
             for step in range(y.shape[-2]):
                 rows.append(self._linearised(values[..., step, :], None if seen is None else seen[..., step, :], state))
-                state = ExtendedState(rows[-1].means.filtered, rows[-1].error_cov, True)
-            return combine(lambda parts: torch.stack(parts, y.ndim - 2), rows).smoothed().to(y)
+                state = self._state_after(rows[-1])
+            steps = combine(lambda parts: torch.stack(parts, y.ndim - 2), rows)
+            filtered, _, predicted = steps.means
+            # Passing back the corrections, not the states, keeps whole turns out of it.
+            zero = torch.zeros_like(filtered)
+            corrections = steps._replace(means=Means(zero, zero, predicted - filtered)).smoothed()
+            return _wrapped(filtered + corrections, self._state_angles).to(y)
 
     def _default_tensor(self) -> Tensor:
         return like_model(self.model)
 
     def _advance(self, y: Tensor, seen: Tensor | None, state: ExtendedState) -> tuple[Tensor, ExtendedState]:
-        step = self._linearised(y, seen, state)
-        return step.means.filtered, ExtendedState(step.means.filtered, step.error_cov, True)
+        state = self._state_after(self._linearised(y, seen, state))
+        return state.mean, state
+
+    def _state_after(self, step: Linearised) -> ExtendedState:
+        return ExtendedState(_wrapped(step.means.filtered, self._state_angles), step.error_cov, True)
 
     def _linearised(self, y: Tensor, seen: Tensor | None, state: ExtendedState) -> Linearised:
         model, mean = self.model, state.mean.expand(*y.shape[:-1], -1)
@@ -82,7 +98,7 @@ class ExtendedKalmanFilter(StepwiseFilter[ExtendedState]):
         predicted, transition = (
             _linearise(self._move, model.transition, mean) if state.started else (mean, torch.zeros_like(cov))
         )
-        process_cov = dense_cov(model.process_cov if state.started else model.initial_cov, self._outputs).to(y)
+        process_cov = dense_cov(parts_of(model)["process_cov" if state.started else "initial_cov"], self._outputs).to(y)
         expected, sensor = _linearise(self._sense, model.observation, predicted)
         step = correct(
             cov,
@@ -90,7 +106,7 @@ class ExtendedKalmanFilter(StepwiseFilter[ExtendedState]):
             process_cov,
             sensor,
             dense_cov(model.observation_cov, self._sensors).to(y),
-            y - expected,
+            _wrapped(y - expected, self._angles),
             seen,
         )
         matrices = (cov, transition, process_cov, step.gains.prior_cov, step.gains.error_cov)
@@ -104,3 +120,21 @@ def _linearise(function: Callable[[Tensor], Tensor] | None, matrix: Tensor, poin
     twice = torch.func.jacrev(lambda point: (function(point).reshape(-1),) * 2, has_aux=True)
     jacobian, value = torch.vmap(twice)(points.reshape(-1, points.shape[-1]))
     return value.view(*points.shape[:-1], -1), jacobian.view(*points.shape[:-1], -1, points.shape[-1])
+
+
+def _checked_places(name: str, places: Sequence[int], size: int) -> list[int]:
+    """Bools would pass for the places 0 and 1."""
+    given = as_tensor(name, places)
+    if given.numel() and (
+        given.dtype.is_floating_point or given.dtype == torch.bool or not -size <= given.min() <= given.max() < size
+    ):
+        raise ValueError(f"{name} is {places!r}: pass a list of places, from 0 to {size - 1}.")
+    return [place % size for place in given.flatten().tolist()]
+
+
+def _wrapped(values: Tensor, places: list[int]) -> Tensor:
+    """With the entries at these places brought within ±π."""
+    if not places:
+        return values
+    turn = values.new_tensor([2 * math.pi * (place in places) for place in range(values.shape[-1])])
+    return values - turn * (values.detach() / (2 * math.pi)).round()

@@ -6,13 +6,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pkf_torch.filters.contract import needs_gradients
 from pkf_torch.filters.stepwise import StepwiseFilter, correct, times
 from pkf_torch.linalg import gram
 from pkf_torch.records import map_tensors
 from pkf_torch.statespace.checks import ArrayLike, as_tensor
-from pkf_torch.statespace.model import LinearGaussianModel, like_model, system_of
+from pkf_torch.statespace.model import LinearGaussianModel, like_model, refuse_diffuse, system_of
 from pkf_torch.statespace.schedule import at
-from pkf_torch.statespace.system import System
+from pkf_torch.statespace.system import System, dense_noise
 
 
 class ModeState(NamedTuple):
@@ -43,6 +44,7 @@ class InteractingMultipleModel(StepwiseFilter[ModeState]):
             raise TypeError("modes must be one LinearGaussianModel: stack the matrices that differ on a first axis.")
         if len(modes.batch_shape) != 1 or modes.time_varying or modes.control is not None:
             raise ValueError("modes must have one batch axis, with an item per mode, and no time axis or control.")
+        refuse_diffuse(modes, "weighing the modes")
         (count,), self.modes = modes.batch_shape, modes
         self._sensors, self._outputs = modes.observation_size, modes.state_size
         given = {
@@ -56,17 +58,23 @@ class InteractingMultipleModel(StepwiseFilter[ModeState]):
             self.register_buffer(name, chances)
 
     def initial_state(self, batch_shape: Sequence[int] = ()) -> ModeState:
-        system = map_tensors(lambda part: part.to(self.modes.dtype), system_of(self.modes))
-        if system.observation_cov.shape[-1] == 1:
-            system = system._replace(observation_cov=torch.diag_embed(system.observation_cov[..., 0]))
+        system = self._system()
         chances = self.probabilities.expand(*batch_shape, -1)
         means = system.start.expand(*chances.shape, -1)
         return ModeState(chances, means, means.new_zeros(*means.shape, self._outputs), system, 0)
+
+    def _system(self) -> System:
+        system = system_of(self.modes)
+        return map_tensors(lambda part: part.to(self.modes.dtype), system._replace(observation_cov=dense_noise(system)))
 
     def _default_tensor(self) -> Tensor:
         return like_model(self.modes)
 
     def _advance(self, y: Tensor, seen: Tensor | None, state: ModeState) -> tuple[Tensor, ModeState]:
+        if not state.step and self._is_detached(state):
+            state = self.initial_state(state.probabilities.shape[:-1])
+        elif needs_gradients(*self.modes.parameters(), *self.modes.buffers()) and self._is_detached(state.system):
+            state = state._replace(system=self._system())
         now = map_tensors(lambda schedule: at(schedule, state.step), state.system)
         joint = (state.probabilities[..., None] * self.switching).mT.clamp_min(torch.finfo(y.dtype).tiny)
         prior = joint.sum(-1)

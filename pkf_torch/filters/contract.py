@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from pkf_torch.randomness import draw_normal
-from pkf_torch.records import map_tensors
+from pkf_torch.records import map_tensors, tensors_in
 from pkf_torch.statespace.checks import ArrayLike, as_share, as_tensor, broadcast_batches
 
 State = TypeVar("State")
@@ -105,6 +105,15 @@ class Filter(nn.Module, Generic[State]):
     def _default_tensor(self) -> Tensor:
         """Has the dtype that lists and integers take, and the device that lists and arrays take."""
         raise NotImplementedError
+
+    def _is_detached(self, kept: object) -> bool:
+        """Whether the filter is being trained, and what a state has `kept` of its weights passes no gradient to them.
+
+        They may have been stepped since, so they are to be read again.
+        """
+        if not torch.is_grad_enabled() or needs_gradients(*tensors_in(kept)):
+            return False
+        return needs_gradients(*self.parameters(), *self.buffers())
 
     def _observations(self, y: ArrayLike, *, timed: bool) -> Tensor:
         return as_observations(y, self._default_tensor, ("time",) * timed + self._axes)

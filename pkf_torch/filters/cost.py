@@ -7,9 +7,10 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from pkf_torch.linalg import holds, identity_like, sandwich, solve_lyapunov, trace
+from pkf_torch.linalg import holds, identity_like, in_chunks, sandwich, solve_lyapunov, trace
 from pkf_torch.statespace.checks import ArrayLike, as_tensor
-from pkf_torch.statespace.schedule import at
+from pkf_torch.statespace.recursion import accumulate
+from pkf_torch.statespace.schedule import at, length, unroll, window
 
 Cost = Literal["total", "terminal"] | ArrayLike
 
@@ -19,6 +20,7 @@ MOST_NUMBERS = 2**28
 _DISCOUNTED_RADIUS = 0.99
 _STABLE = 1 - 1e-6
 _LOG_ZERO = -1e300
+_WIDEST_RANGE = 1e100
 
 
 def cost_weights(cost: Cost, horizon: int | None, size: int) -> list[float] | None:
@@ -51,6 +53,20 @@ def cost_to_go(transition: Tensor, weights: Sequence[float]) -> tuple[Tensor, Te
     B_k = w_k I + A_{k+1}' B_{k+1} A_{k+1}. B can overflow, so it comes as a schedule of matrices of size about 1
     and a schedule of the logarithms of their scales. Where nothing is at stake any more, the matrix is I.
     """
+    steps = len(weights)
+    later = unroll(window(transition, 1, steps + 1), steps if length(transition) > 2 else 1).flip(-3).mT
+    scaled = transition.new_tensor(weights)[:, None, None]
+    source = scaled[:1] if len(set(weights)) == 1 else scaled.flip(0)
+    cost, _ = accumulate(later, source * identity_like(transition), torch.zeros_like(at(transition, 0)), steps)
+    cost = unroll(cost, steps).flip(-3)
+    scale = torch.maximum(trace(cost.detach())[..., None, None] - cost.shape[-1] * scaled, scaled)
+    if holds((scale > 1 / _WIDEST_RANGE) & (scale < _WIDEST_RANGE)):
+        return cost / scale, scale.log()
+    return _rescaled_cost_to_go(transition, weights)
+
+
+def _rescaled_cost_to_go(transition: Tensor, weights: Sequence[float]) -> tuple[Tensor, Tensor]:
+    """Step by step, with the scale taken out at each."""
     identity = identity_like(transition)
     cost = torch.zeros_like(at(transition, 0))
     log_scale = torch.full_like(cost[..., :1, :1], _LOG_ZERO)
@@ -82,7 +98,8 @@ def stakes_of(transition: Tensor, weights: Sequence[float] | None) -> Stakes:
 
 
 def _radius(transition: Tensor) -> Tensor:
-    return torch.linalg.eigvals(transition.detach()).abs().amax(-1)[..., None, None]
+    (values,) = in_chunks(lambda matrices: [torch.linalg.eigvals(matrices)], transition.detach())
+    return values.abs().amax(-1)[..., None, None]
 
 
 def is_stable(transition: Tensor) -> bool:

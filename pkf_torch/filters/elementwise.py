@@ -24,4 +24,4 @@ def amplification(target_var: Tensor, source_var: Tensor) -> Tensor:
 
 def advance_offset(offset: Tensor, transition: Tensor, factor: Tensor, update: Tensor) -> Tensor:
     """The perceptual estimate minus the Kalman estimate: d = a d + (√(Q / M) − 1) u."""
-    return (transition * offset).addcmul_(factor - 1, update)
+    return torch.addcmul(transition * offset, factor - 1, update)

@@ -1,12 +1,16 @@
 """The Kalman filter's gains, which depend on the model and on what is seen, but not on the data."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from pkf_torch.linalg import diagonal, factor, holds, identity_like, sandwich, symmetrise
-from pkf_torch.statespace.schedule import align, iterate
+from pkf_torch.filters.diffuse import Unknown, diffuse_update, moved
+from pkf_torch.linalg import diagonal, factor, gram, holds, identity_like, occurs, sandwich, symmetrise
+from pkf_torch.records import combine, map_tensors
+from pkf_torch.statespace.recursion import CovarianceMap, is_parallel, matrix_work, sweep
+from pkf_torch.statespace.schedule import align, at, is_unchanged, iterate, join, window
 from pkf_torch.statespace.system import System
 
 # The most sensors for which a sensors × sensors matrix is built.
@@ -15,6 +19,7 @@ _INNOVATION_TOLERANCE = 1e-13
 # What an exact sensor leaves of a variance is rounding, squared.
 _PINNED = 1e-26
 _FULL_RANK = 1e-8
+_SWEEP_TOLERANCE = 1e-11
 
 
 class Sensors(NamedTuple):
@@ -41,10 +46,22 @@ class Riccati(NamedTuple):
     update_root: Tensor
     gain: Tensor
     closed_loop: Tensor
+    innovation_root: Tensor
 
 
-def plan_kalman(system: System, error_cov: Tensor, steps: int, seen: Tensor | None) -> tuple[Sensors, Riccati, bool]:
-    """The gains of `steps` steps, and whether they converged. `seen` is a schedule of (m, 1) masks."""
+class KalmanPlan(NamedTuple):
+    """`unknown` is there if the start was diffuse."""
+
+    sensors: Sensors
+    kalman: Riccati
+    unknown: Unknown | None
+    converged: bool
+
+
+def plan_kalman(
+    system: System, error_cov: Tensor, steps: int, seen: Tensor | None, unknown: Tensor | None = None
+) -> KalmanPlan:
+    """The gains of `steps` steps. `seen` is a schedule of (m, 1) masks, and `unknown` is a diffuse start's D so far."""
     active = system.observed
     if seen is not None:
         anything = seen.any(-2, keepdim=True)
@@ -54,7 +71,64 @@ def plan_kalman(system: System, error_cov: Tensor, steps: int, seen: Tensor | No
         seen = None if holds(seen) else seen
     sensors = _sensors(system.observation, system.observation_cov, seen)._replace(seen=seen, active=active)
     inputs = [system.transition, system.process_cov, sensors.matrix, sensors.cov, *([] if active is None else [active])]
-    return sensors, *iterate(riccati_step, [error_cov], inputs, steps)
+    if unknown is None:
+        kalman, converged = _riccati(error_cov, inputs, steps)
+        return KalmanPlan(sensors, kalman, None, converged)
+    pieces: list[tuple[Riccati, Unknown]] = []
+    while len(pieces) < steps and not holds(unknown == 0):
+        step = _diffuse_step(error_cov, unknown, *(at(schedule, len(pieces)) for schedule in inputs))
+        error_cov = step[0].error_cov
+        unknown = step[1].filtered
+        pieces.append(map_tensors(lambda matrix: matrix[..., None, :, :], step))
+    converged = False
+    if len(pieces) < steps:
+        rest = [window(schedule, len(pieces), steps) for schedule in inputs]
+        kalman, converged = _riccati(error_cov, rest, steps - len(pieces))
+        nothing = unknown[..., None, :, :]
+        pieces.append((kalman, Unknown(nothing, nothing)))
+    return KalmanPlan(sensors, *combine(join, pieces), converged)
+
+
+def _riccati(error_cov: Tensor, inputs: Sequence[Tensor], steps: int) -> tuple[Riccati, bool]:
+    """`inputs` are schedules of the other arguments of `riccati_step`."""
+    if is_parallel(steps, matrix_work(error_cov[..., None, :, :], *inputs), error_cov) and not error_cov.is_meta:
+        maps = _covariance_maps(align(*inputs))
+        covs, converged = sweep(maps, error_cov, steps)
+        earlier = join([error_cov[..., None, :, :], covs[..., :-1, :, :]])
+        kalman = riccati_step(*align(earlier, *inputs))
+        # Rounds lose digits on singular and badly scaled models. Each step, taken from the one before, shows that.
+        if is_unchanged(covs.detach(), kalman.error_cov.detach(), _SWEEP_TOLERANCE):
+            return kalman, converged
+    return iterate(riccati_step, [error_cov], inputs, steps)
+
+
+def _covariance_maps(inputs: Sequence[Tensor]) -> CovarianceMap:
+    """A step from a state that is known exactly gives that step's map for any other."""
+    transition, process_cov, sensor, *others = inputs
+    step = _corrected(process_cov, transition, sensor, *others)
+    return CovarianceMap(step.closed_loop, step.error_cov, gram((step.whitener @ sensor @ transition).mT))
+
+
+def _diffuse_step(
+    error_cov: Tensor,
+    unknown: Tensor,
+    transition: Tensor,
+    process_cov: Tensor,
+    sensor: Tensor,
+    sensor_cov: Tensor,
+    active: Tensor | None = None,
+) -> tuple[Riccati, Unknown]:
+    prior = sandwich(transition, error_cov) + process_cov
+    unknown = moved(transition, unknown)
+    sensor = sensor if active is None else sensor * active
+    update = diffuse_update(prior, unknown, sensor, sensor_cov)
+    whitener = update.whitener if active is None else update.whitener * active
+    closed_loop = transition - update.gain @ sensor @ transition
+    update_root = prior @ sensor.mT @ whitener.mT
+    root = factor(update.innovation_cov).root
+    return Riccati(update.cov, prior, whitener, update_root, update.gain, closed_loop, root), Unknown(
+        unknown, update.unknown
+    )
 
 
 def riccati_step(
@@ -66,11 +140,16 @@ def riccati_step(
     active: Tensor | None = None,
 ) -> Riccati:
     """One step of the Riccati recursion, in Joseph's form."""
-    prior = sandwich(transition, error_cov) + process_cov
+    return _corrected(sandwich(transition, error_cov) + process_cov, transition, sensor, sensor_cov, active)
+
+
+def _corrected(
+    prior: Tensor, transition: Tensor, sensor: Tensor, sensor_cov: Tensor, active: Tensor | None = None
+) -> Riccati:
     cross = prior @ sensor.mT
     spread = diagonal(prior).detach().clamp_min(0).sqrt()[..., None]
     uncancelled = (sensor.detach().abs() @ spread)[..., 0].square() + diagonal(sensor_cov).detach()
-    whitener = factor(sensor @ cross + sensor_cov, uncancelled, _INNOVATION_TOLERANCE).whitener
+    root, whitener = factor(sensor @ cross + sensor_cov, uncancelled, _INNOVATION_TOLERANCE)
     if active is not None:
         whitener = whitener * active
     update_root = cross @ whitener.mT
@@ -78,7 +157,7 @@ def riccati_step(
     kept = identity_like(prior) - gain @ sensor
     posterior = symmetrise(sandwich(kept, prior) + sandwich(gain, sensor_cov))
     uncertain = (diagonal(posterior) >= _PINNED * diagonal(prior))[..., None]
-    return Riccati(posterior * (uncertain & uncertain.mT), prior, whitener, update_root, gain, kept @ transition)
+    return Riccati(posterior * (uncertain & uncertain.mT), prior, whitener, update_root, gain, kept @ transition, root)
 
 
 def hide_sensors(observation: Tensor, noise_cov: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
@@ -108,18 +187,18 @@ def _reduce(observation: Tensor, noise_cov: Tensor) -> Sensors | None:
     """With R^-½ C = U T, the readings U' R^-½ y have matrix T and unit noise. None if R is singular."""
     is_diagonal = noise_cov.shape[-1] == 1
     if is_diagonal:
-        if holds((noise_cov == 0).any()):
+        if occurs(noise_cov == 0):
             return None
         whitener = noise_cov.rsqrt()
         white = whitener * observation
     else:
         root, whitener = factor(noise_cov)
-        if holds(((whitener * root.mT).sum((-2, -1)) < root.shape[-1] - 0.5).any()):
+        if occurs((whitener * root.mT).sum((-2, -1)) < root.shape[-1] - 0.5):
             return None
         white = whitener @ observation
     basis, sensor = torch.linalg.qr(white)
     # The basis has no derivative where the sensors miss a direction of the state.
-    if white.requires_grad and holds((diagonal(sensor).abs() <= _FULL_RANK * white.norm(dim=-2)).any()):
+    if white.requires_grad and occurs(diagonal(sensor).abs() <= _FULL_RANK * white.norm(dim=-2)):
         return None
     reduction = (whitener * basis).mT if is_diagonal else basis.mT @ whitener
     return Sensors(sensor, identity_like(sensor)[None], reduction, whitener)

@@ -18,7 +18,8 @@ from pkf_torch.linalg import gram, identity_like, polar, side_by_side
 from pkf_torch.records import combine
 from pkf_torch.statespace.checks import ArrayLike
 from pkf_torch.statespace.model import LinearGaussianModel
-from pkf_torch.statespace.schedule import apply, recur
+from pkf_torch.statespace.recursion import recur
+from pkf_torch.statespace.schedule import apply
 from pkf_torch.statespace.system import System
 
 # The most states × steps. Planning takes the cube of this, thousands of times.

@@ -6,10 +6,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pkf_torch.filters.diffuse import moved, with_infinities
 from pkf_torch.filters.linear import FilterState, LinearFilter
-from pkf_torch.filters.moments import Posterior, moments
+from pkf_torch.filters.moments import Moments, Posterior, moments
+from pkf_torch.linalg import sandwich
 from pkf_torch.records import map_tensors
 from pkf_torch.statespace.checks import ArrayLike, as_count
+from pkf_torch.statespace.schedule import unroll, window
+from pkf_torch.statespace.system import dense_noise, observe
+
+_MOST_NUMBERS = 2**28
 
 
 class Gaussian(NamedTuple):
@@ -30,11 +36,31 @@ class KalmanFilter(LinearFilter):
 
     def log_likelihood(self, y: ArrayLike, *, controls: ArrayLike | None = None) -> Tensor:
         """The log density of all that was observed in each sequence: (*batch,)."""
-        return self.posterior(y, controls=controls).log_likelihood.sum(-1)
+        y = self._observations(y, timed=True)
+        found, _ = moments(y, self._state_for(y), controls, self.missing, likelihood=True)
+        return found.posterior().log_likelihood.sum(-1).to(y)
 
     def forecast(self, state: FilterState, steps: int, *, controls: ArrayLike | None = None) -> Gaussian:
         """The belief about the next `steps` states of a stream, with nothing more observed."""
         like = state.means[0] if state.step else self._default_tensor()
-        blank = torch.full((as_count("steps", steps), self.model.observation_size), math.nan, device=like.device)
-        found, _ = moments(blank, state, controls, "detect", likelihood=False)
-        return Gaussian(found.means.filtered.to(like), found.covs.filtered.to(like))
+        found = self._unobserved(state, steps, controls)
+        return Gaussian(found.means.filtered.to(like), found.covs.whole()[0].to(like))
+
+    def forecast_observations(self, state: FilterState, steps: int, *, controls: ArrayLike | None = None) -> Gaussian:
+        """The belief about the next `steps` observations of a stream, their own noise included."""
+        sensors = self.model.observation_size
+        if as_count("steps", steps) * sensors**2 > _MOST_NUMBERS:
+            raise ValueError(f"the covariances of {sensors} sensors over {steps} steps are too large: ask for fewer.")
+        like = state.means[0] if state.step else self._default_tensor()
+        state = self._resumed(state, steps)
+        found = self._unobserved(state, steps, controls)
+        system = map_tensors(lambda part: window(part, state.step, state.step + max(steps, 1)), state.plan.brief.system)
+        sensor = unroll(system.observation, steps)
+        cov = sandwich(sensor, found.covs.filtered) + unroll(dense_noise(system), steps)
+        unknown = None if found.covs.unknown is None else moved(sensor, found.covs.unknown.filtered)
+        return Gaussian(observe(system, found.means.filtered).to(like), with_infinities(cov, unknown).to(like))
+
+    def _unobserved(self, state: FilterState, steps: int, controls: ArrayLike | None) -> Moments:
+        shape = (as_count("steps", steps), self.model.observation_size)
+        blank = torch.full(shape, math.nan, device=self.model.transition.device)
+        return moments(blank, self._resumed(state, steps), controls, "detect", likelihood=False)[0]

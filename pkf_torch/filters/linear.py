@@ -8,13 +8,26 @@ from torch import Tensor
 
 from pkf_torch.filters.blocks import block_steps, make_block
 from pkf_torch.filters.cache import PlanCache
-from pkf_torch.filters.contract import Filter, check_noise, draw_steps, needs_gradients, no_steps, working_dtype
+from pkf_torch.filters.contract import (
+    Filter,
+    check_noise,
+    detach,
+    draw_steps,
+    full_precision,
+    needs_gradients,
+    no_steps,
+    working_dtype,
+)
+from pkf_torch.filters.diffuse import with_infinities
 from pkf_torch.filters.missing import Missing, checked_missing, checked_pattern
-from pkf_torch.filters.plan import Brief, Gains, KalmanRun, Limit, Method, Plan
+from pkf_torch.filters.plan import Brief, Gains, KalmanRun, Limit, Method, Plan, make_plan
+from pkf_torch.filters.prior import check_prior, is_ruled_out
+from pkf_torch.linalg import holds, is_transformed
 from pkf_torch.records import tensors_in
 from pkf_torch.statespace.checks import ArrayLike, as_count, broadcast_batches
 from pkf_torch.statespace.model import LinearGaussianModel, like_model, system_of
-from pkf_torch.statespace.schedule import apply, recur, traces, trim, unroll
+from pkf_torch.statespace.recursion import recur
+from pkf_torch.statespace.schedule import apply, traces, trim, unroll
 from pkf_torch.statespace.system import System, check_controls, known_drive
 
 # On the CPU, steps are run in pieces of about this many numbers, which stay in the cache.
@@ -28,6 +41,23 @@ class FilterState(NamedTuple):
     means: tuple[Tensor, ...]
     plan: Plan
     dtype: torch.dtype | None = None
+    link: Tensor | None = None  # passes gradients to the model if the plan does, until the state is detached
+
+    def after(self, steps: int, means: tuple[Tensor, ...], plan: Plan, dtype: torch.dtype) -> "FilterState":
+        return FilterState(self.step + steps, means, plan, dtype, self.link if torch.is_grad_enabled() else None)
+
+
+def _link(plan: Plan) -> Tensor | None:
+    return next((part for part in tensors_in(plan.brief) if part.requires_grad), None)
+
+
+def screened(y: Tensor, state: FilterState, missing: Missing) -> tuple[Tensor, Tensor | None]:
+    """y with zeros for what is not observed, and a mask of what is, if there are gaps that were not planned."""
+    found = state.plan.without_gaps(y.to(working_dtype(y)), state.step, missing)
+    if state.step == 0 and missing == "detect":
+        broadcast_batches(y=y.shape[:-2], state=state.means[0].shape[:-1])
+        check_prior(state.plan, y)
+    return found
 
 
 class KalmanPath(NamedTuple):
@@ -93,6 +123,21 @@ class LinearFilter(Filter[FilterState]):
     def initial_state(self, batch_shape: Sequence[int] = ()) -> FilterState:
         return self._start(self._first_plan(None), batch_shape)
 
+    def forward(
+        self,
+        y: ArrayLike,
+        *,
+        generator: torch.Generator | None = None,
+        noise: Tensor | None = None,
+        controls: ArrayLike | None = None,
+    ) -> Tensor:
+        """Filter whole sequences: (*batch, time, m) -> (*batch, time, n)."""
+        y = self._observations(y, timed=True)
+        with full_precision(y.device):
+            plan = self._ready_plan(y)
+            state = self._state_for(y) if plan is None else self._start(plan, y.shape[:-2])
+            return self._filter(y, state, generator, noise, controls, self.missing if plan is None else "planned")[0]
+
     def flush(self, state: FilterState) -> Tensor:
         return no_steps(state.means[0], state.dtype)
 
@@ -103,7 +148,9 @@ class LinearFilter(Filter[FilterState]):
         offset_cov = errors[0].new_zeros(like.shape[-2:])
         for gains, count in self._expected(steps):
             excess, offset_cov = self._excess_error(gains, offset_cov, count)
-            errors.append((traces(gains.kalman.error_cov, count) + self._realism**2 * excess).expand(*batch, count))
+            unknown = None if gains.unknown is None else unroll(gains.unknown.filtered, count)
+            error_cov = with_infinities(unroll(gains.kalman.error_cov, count), unknown)
+            errors.append((traces(error_cov, count) + self._realism**2 * excess).expand(*batch, count))
         return torch.cat(errors, -1).to(self.model.dtype)
 
     def _aim(self, system: System) -> Any:
@@ -139,10 +186,36 @@ class LinearFilter(Filter[FilterState]):
         system = self._system()
         return Brief(system, self._aim(system), self._method, self._limit())
 
-    def _first_plan(self, steps: int | None) -> Plan:
+    def _values(self) -> list[Tensor]:
+        return [*self.parameters(), *self.buffers()]
+
+    def _most_steps(self) -> int | None:
         limit = self._limit()
-        values = [*self.parameters(), *self.buffers()]
-        return self._cache.first_plan(values, self._brief, steps, None if limit is None else limit.steps)
+        return None if limit is None else limit.steps
+
+    def _first_plan(self, steps: int | None) -> Plan:
+        return self._cache.first_plan(self._values(), self._brief, steps, self._most_steps())
+
+    def _ready_plan(self, y: Tensor) -> Plan | None:
+        """The last plan, if one sync shows that the model is unchanged and that y needs no closer look."""
+        likely = self._cache.likely_plan(self._values(), y.shape[-2], self._most_steps())
+        if likely is None or not y.numel() or y.is_complex() or y.shape[-1] != self.model.observation_size:
+            return None
+        plan, ready = likely
+        if self.missing == "detect":
+            broadcast_batches(y=y.shape[:-2], model=plan.batch_shape)
+            ready = ready & y.sum(dtype=working_dtype(y)).isfinite().to(ready.device) & ~is_ruled_out(plan, y)
+        return plan if holds(ready) else None
+
+    def _resumed(self, state: FilterState, steps: int) -> FilterState:
+        """A detached state goes on from its covariances, with gains that are planned from the model as it is now."""
+        if not steps or not self._is_detached(state.link):
+            return state
+        if state.step == 0:
+            return self._start(self._first_plan(steps), state.means[0].shape[:-1])
+        state.plan.check_within(state.step + steps)
+        plan = make_plan(self._brief(), detach(state.plan.before(state.step)), state.step, state.step + steps)
+        return state._replace(plan=plan, link=_link(plan))
 
     def _expected(self, steps: int) -> Iterator[tuple[Gains, int]]:
         """The gains of the first `steps` steps, span by span, each with its length."""
@@ -157,7 +230,9 @@ class LinearFilter(Filter[FilterState]):
     def _start(self, plan: Plan, batch_shape: Sequence[int]) -> FilterState:
         batch = broadcast_batches(batch_shape=batch_shape, model=plan.batch_shape)
         mean = plan.brief.system.start.expand(*batch, -1)
-        return FilterState(0, (mean, *(torch.zeros_like(mean) for _ in range(self._extra_means))), plan)
+        return FilterState(
+            0, (mean, *(torch.zeros_like(mean) for _ in range(self._extra_means))), plan, None, _link(plan)
+        )
 
     def _run(
         self,
@@ -167,9 +242,21 @@ class LinearFilter(Filter[FilterState]):
         noise: Tensor | None,
         controls: ArrayLike | None,
     ) -> tuple[Tensor, FilterState]:
-        first, means, plan, _ = state
-        dtype, steps = y.dtype, y.shape[-2]
-        y, seen = plan.without_gaps(y.to(working_dtype(y)), first, self.missing)
+        return self._filter(y, self._resumed(state, y.shape[-2]), generator, noise, controls, self.missing)
+
+    def _filter(
+        self,
+        y: Tensor,
+        state: FilterState,
+        generator: torch.Generator | None,
+        noise: Tensor | None,
+        controls: ArrayLike | None,
+        missing: Missing,
+    ) -> tuple[Tensor, FilterState]:
+        first, means, plan = state[:3]
+        dtype = y.dtype
+        steps = y.shape[-2]
+        y, seen = screened(y, state, missing)
         like = y.new_empty(0, dtype=torch.promote_types(y.dtype, self._least_precision))
         pushes = check_controls(plan.brief.system, controls, steps, like)
         pushes = like.new_empty(steps, 0) if pushes is None else pushes
@@ -179,7 +266,8 @@ class LinearFilter(Filter[FilterState]):
             check_noise(noise, generator, (*batch, steps, noise_size))
         means = tuple(mean.to(like).expand(*batch, -1) for mean in means)
         # Without gradients each piece goes straight to its place, which halves the memory that is touched.
-        direct = steps > 1 and not needs_gradients(y, *tensors_in(plan.brief))
+        sources = (y, pushes, *means, *tensors_in((noise, plan.brief)))
+        direct = steps > 1 and not needs_gradients(*sources) and not is_transformed(*sources)
         estimate, outputs = y.new_empty(*batch, steps * direct, means[0].shape[-1], dtype=dtype), []
         for plan, start, stop, whole in self._pieces(state, first + steps, seen, batch, y):  # noqa: B020
             here = slice(start - first, stop - first)
@@ -196,7 +284,7 @@ class LinearFilter(Filter[FilterState]):
                 estimate[..., here, :] = output
             else:
                 outputs.append(output.to(dtype))
-        return torch.cat(outputs, -2) if outputs else estimate, FilterState(first + steps, means, plan, dtype)
+        return torch.cat(outputs, -2) if outputs else estimate, state.after(steps, means, plan, dtype)
 
     def _pieces(
         self, state: FilterState, stop: int, seen: Tensor | None, batch: torch.Size, y: Tensor

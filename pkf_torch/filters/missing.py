@@ -4,7 +4,7 @@ from typing import Literal
 
 from torch import Tensor
 
-from pkf_torch.linalg import holds
+from pkf_torch.linalg import holds, occurs
 from pkf_torch.statespace.checks import ArrayLike, as_tensor
 
 Missing = Literal["detect", "planned"]
@@ -26,9 +26,9 @@ def checked_pattern(observed: ArrayLike) -> Tensor:
 def split_gaps(y: Tensor) -> tuple[Tensor, Tensor | None]:
     """y with zeros for NaN, and a mask of what was seen, or None if all was. This takes a host sync."""
     # One sum finds both NaN and infinity, far faster than a test of each value.
-    if not holds(~y.sum().isfinite()):
+    if not occurs(~y.sum().isfinite()):
         return y, None
-    if holds(y.isinf().any()):
+    if occurs(y.isinf()):
         raise ValueError("y has infinite values: mark what was not observed with NaN.")
     seen = ~y.isnan()
     return y.where(seen, 0), None if holds(seen) else seen

@@ -6,14 +6,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from pkf_torch.filters.contract import full_precision, working_dtype
-from pkf_torch.filters.linear import FilterState, kalman_path
+from pkf_torch.filters.contract import full_precision
+from pkf_torch.filters.diffuse import Unknown, with_infinities
+from pkf_torch.filters.linear import FilterState, kalman_path, screened
 from pkf_torch.filters.missing import Missing
 from pkf_torch.filters.plan import Gains, KalmanRun, make_plan
-from pkf_torch.linalg import sandwich
+from pkf_torch.linalg import diagonal, factor, gram, holds, in_chunks
 from pkf_torch.records import combine, map_tensors
 from pkf_torch.statespace.checks import ArrayLike, broadcast_batches
-from pkf_torch.statespace.schedule import align, apply, join, unroll
+from pkf_torch.statespace.schedule import apply, join, unroll
 from pkf_torch.statespace.system import check_controls, observe
 
 
@@ -45,7 +46,16 @@ class Spreads(NamedTuple):
 
     filtered: Tensor
     predicted: Tensor
+    unknown: Unknown | None
     analysis: Any
+
+    def whole(self) -> tuple[Tensor, Tensor]:
+        """The filtered and the predicted covariances, infinite where a diffuse start still leaves them so."""
+        if self.unknown is None:
+            return self.filtered, self.predicted
+        return with_infinities(self.filtered, self.unknown.filtered), with_infinities(
+            self.predicted, self.unknown.predicted
+        )
 
 
 class Evidence(NamedTuple):
@@ -63,9 +73,9 @@ class Moments(NamedTuple):
     def posterior(self) -> Posterior:
         assert self.evidence is not None
         innovation, log_likelihood = self.evidence
-        means, covs = self.means, self.covs
+        cov, predicted_cov = self.covs.whole()
         return Posterior(
-            means.filtered, covs.filtered, means.predicted, covs.predicted, innovation, log_likelihood[..., 0]
+            self.means.filtered, cov, self.means.predicted, predicted_cov, innovation, log_likelihood[..., 0]
         )
 
 
@@ -77,7 +87,7 @@ def moments(
     if steps == 0:
         return _no_moments(y, state, likelihood=likelihood), state
     dtype = y.dtype
-    y, seen = plan.without_gaps(y.to(working_dtype(y)), first, missing)
+    y, seen = screened(y, state, missing)
     mean = state.means[0].to(plan.brief.system.transition)
     y = y.to(mean)
     pushes = check_controls(plan.brief.system, controls, steps, mean)
@@ -92,7 +102,7 @@ def moments(
             mean = pieces[-1].means.filtered[..., -1, :]
     means, evidence = combine(lambda parts: torch.cat(parts, -2), [(piece.means, piece.evidence) for piece in pieces])
     covs = combine(join, [piece.covs for piece in pieces])
-    return Moments(means, covs, evidence), FilterState(first + steps, (mean,), plan, dtype)
+    return Moments(means, covs, evidence), state.after(steps, (mean,), plan, dtype)
 
 
 def _span_moments(gains: Gains, start: Tensor, y: Tensor, controls: Tensor | None, *, likelihood: bool) -> Moments:
@@ -100,7 +110,7 @@ def _span_moments(gains: Gains, start: Tensor, y: Tensor, controls: Tensor | Non
     previous = path.means[..., :-1, :]
     predicted = apply(gains.system.transition, previous)
     predicted = predicted if path.drive is None else predicted + path.drive
-    covs = Spreads(gains.kalman.error_cov, gains.kalman.prior_cov, gains.analysis)
+    covs = Spreads(gains.kalman.error_cov, gains.kalman.prior_cov, gains.unknown, gains.analysis)
     return Moments(
         Means(path.means[..., 1:, :], previous, predicted),
         map_tensors(lambda schedule: unroll(schedule, y.shape[-2]), covs),
@@ -130,14 +140,10 @@ def _evidence(gains: Gains, innovation: Tensor) -> Evidence:
     readings = known if sensors.reduction is None else apply(sensors.reduction, known)
     distance = apply(kalman.whitener, readings).square().sum(-1)
 
-    sensor, prior, sensor_cov, whitener = align(sensors.matrix, kalman.prior_cov, sensors.cov, kalman.whitener)
-    root = (sandwich(sensor, prior) + sensor_cov) @ whitener.mT
-    rank = (whitener * root.mT).detach().sum((-2, -1), keepdim=True).round()
-    kept = torch.arange(root.shape[-1], device=root.device) < rank
+    root = kalman.innovation_root
     # An unseen sensor was planned as pure unit noise: it adds 1 to the rank and nothing to the determinant.
-    spreads = torch.linalg.svdvals(root)[..., None, :]
-    constant = 2 * torch.where(kept, spreads, 1).log().sum(-1, keepdim=True)
-    constant = constant + math.log(2 * math.pi) * (rank - root.shape[-1])
+    whitener = kalman.whitener if gains.unknown is None else factor(gram(root)).whitener
+    constant = _log_volume(root, whitener)[..., None, None]
     constant = unroll(constant, steps)[..., 0, 0] + math.log(2 * math.pi) * seen.sum(-1).to(constant.dtype)
     noise_whitener = sensors.noise_whitener
     if noise_whitener is not None:
@@ -152,3 +158,14 @@ def _evidence(gains: Gains, innovation: Tensor) -> Evidence:
         constant = constant - 2 * unroll(log_scale[..., None, None], steps)[..., 0, 0]
     log_likelihood = torch.where(active, -(distance + constant) / 2, 0)
     return Evidence(torch.where(seen, innovation, math.nan), log_likelihood[..., None])
+
+
+def _log_volume(root: Tensor, whitener: Tensor) -> Tensor:
+    """The log of a covariance's determinant where it has variance, less log 2π for each direction that has none."""
+    size = root.shape[-1]
+    if holds((root.detach().triu(1) == 0).all(-1) & (diagonal(root) > 0)):
+        return 2 * diagonal(root).log().sum(-1)
+    rank = (whitener * root.mT).detach().sum((-2, -1)).round()
+    kept = torch.arange(size, device=root.device) < rank[..., None]
+    (spreads,) = in_chunks(lambda matrices: [torch.linalg.svdvals(matrices)], root)
+    return 2 * torch.where(kept, spreads, 1).log().sum(-1) + math.log(2 * math.pi) * (rank - size)

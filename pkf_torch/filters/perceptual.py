@@ -11,10 +11,11 @@ from pkf_torch.filters.cost import Cost, Stakes, cost_weights, stakes_of
 from pkf_torch.filters.linear import FilterState, KalmanPath, LinearFilter
 from pkf_torch.filters.missing import Missing
 from pkf_torch.filters.plan import Gains, KalmanRun, Method, Plan
-from pkf_torch.linalg import couple, diagonal, factor, gram, sandwich
+from pkf_torch.linalg import couple, diagonal, factor, gram
 from pkf_torch.statespace.checks import ArrayLike
-from pkf_torch.statespace.model import LinearGaussianModel
-from pkf_torch.statespace.schedule import align, apply, iterate, recur, traces
+from pkf_torch.statespace.model import LinearGaussianModel, refuse_diffuse
+from pkf_torch.statespace.recursion import accumulate, recur
+from pkf_torch.statespace.schedule import align, apply, traces
 from pkf_torch.statespace.system import System
 
 _NO_NOISE = 1e-8
@@ -39,21 +40,19 @@ class TicAnalysis(NamedTuple):
 
 
 def plan_tic(gains: Gains, before: Gains | None, steps: int) -> tuple[Gains, bool]:
-    def advance(
-        marginal_cov: Tensor, estimate_cov: Tensor, transition: Tensor, process_cov: Tensor, update_root: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        return sandwich(transition, marginal_cov) + process_cov, sandwich(transition, estimate_cov) + gram(update_root)
-
     system = gains.system
     zero = system.transition.new_zeros(system.transition.shape[-2:])
-    carried = (zero, zero) if before is None else (before.analysis.marginal_cov, before.analysis.estimate_cov)
-    inputs = (system.transition, system.process_cov, gains.kalman.update_root)
-    (marginal_cov, estimate_cov), converged = iterate(advance, carried, inputs, steps)
+    marginal, estimated = (zero, zero) if before is None else before.analysis[:2]
+    marginal_cov, settled = accumulate(system.transition, system.process_cov, marginal, steps)
+    estimate_cov, converged = accumulate(system.transition, gram(gains.kalman.update_root), estimated, steps)
+    marginal_cov, estimate_cov = align(marginal_cov, estimate_cov)
     estimate = factor(estimate_cov, diagonal(marginal_cov))
     from_source, from_noise = couple(factor(marginal_cov).root, estimate.root)
     excess = (from_source - estimate.root).square().sum((-2, -1)) + from_noise.square().sum((-2, -1))
     analysis = TicAnalysis(marginal_cov, estimate_cov, excess[..., None, None])
-    return gains._replace(running=TicRun(from_source @ estimate.whitener, from_noise), analysis=analysis), converged
+    return gains._replace(
+        running=TicRun(from_source @ estimate.whitener, from_noise), analysis=analysis
+    ), settled and converged
 
 
 class TicFilter(Realistic, LinearFilter):
@@ -75,6 +74,7 @@ class TicFilter(Realistic, LinearFilter):
         missing: Missing = "detect",
     ) -> None:
         super().__init__(model, horizon=horizon, observed=observed, missing=missing)
+        refuse_diffuse(model, "a perceptual filter")
         self.realism = realism
 
     def _start(self, plan: Plan, batch_shape: Sequence[int]) -> FilterState:
@@ -112,6 +112,7 @@ class ConsistentFilter(Realistic, LinearFilter):
         missing: Missing = "detect",
     ) -> None:
         super().__init__(model, horizon=horizon, observed=observed, missing=missing)
+        refuse_diffuse(model, "a perceptual filter")
         self.realism = realism
         size = max(model.batch_shape.numel(), 1) * model.state_size**2
         # A model that varies in time ends, and so does its cost.
@@ -121,10 +122,7 @@ class ConsistentFilter(Realistic, LinearFilter):
         return stakes_of(system.transition, self._weights)
 
     def _excess_error(self, gains: Gains, offset_cov: Tensor, steps: int) -> tuple[Tensor, Tensor]:
-        def advance(cov: Tensor, transition: Tensor, mismatch: Tensor) -> tuple[Tensor]:
-            return (sandwich(transition, cov) + mismatch,)
-
-        (covs,), _ = iterate(advance, [offset_cov], (gains.system.transition, self._mismatch(gains)), steps)
+        covs, _ = accumulate(gains.system.transition, self._mismatch(gains), offset_cov, steps)
         return traces(covs, steps), covs[..., -1, :, :]
 
     def _mismatch(self, gains: Gains) -> Tensor:

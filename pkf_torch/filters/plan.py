@@ -6,9 +6,10 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from pkf_torch.filters.diffuse import Unknown
 from pkf_torch.filters.gains import Riccati, Sensors, plan_kalman
 from pkf_torch.filters.missing import Missing, split_gaps
-from pkf_torch.linalg import holds
+from pkf_torch.linalg import holds, identity_like, is_transformed
 from pkf_torch.records import map_tensors, tensors_in
 from pkf_torch.statespace.schedule import at, length, longest, unroll, window
 from pkf_torch.statespace.system import System
@@ -25,6 +26,7 @@ class Gains(NamedTuple):
     system: System
     sensors: Sensors
     kalman: Riccati
+    unknown: Unknown | None
     aim: Any  # what it plans from, beside the model
     running: Any = ()  # what it needs to run
     analysis: Any = ()  # what it needs to plan further, or to work out its error
@@ -97,7 +99,8 @@ class Plan:
     A plan never changes: a stream that runs past its end, or meets a gap that it did not foresee, gets a new one.
     """
 
-    def __init__(self, brief: Brief, gains: Gains, start: int, stop: int | None) -> None:
+    def __init__(self, brief: Brief, gains: Gains, start: int, stop: int | None, earlier: Gains | None) -> None:
+        self._earlier = earlier
         self.brief = brief
         self.gains = gains
         self.start = start
@@ -107,7 +110,7 @@ class Plan:
         self.turns = sorted({start + length(schedule) - 1 for schedule in schedules})
         self.batch_shape = torch.broadcast_shapes(*{schedule.shape[:-3] for schedule in schedules})
         flags = getattr(gains.analysis, "noisy", None)
-        known = flags is not None and flags.device.type != "meta"
+        known = flags is not None and not flags.is_meta and not is_transformed(flags)
         self._noisy = flags.movedim(-3, 0).flatten(1).any(1).tolist() if flags is not None and known else [True]
         self._running = (KalmanRun.of(gains), gains.running)
         self._memo: dict[Hashable, Any] = {}
@@ -119,8 +122,10 @@ class Plan:
         """Whether each of these steps uses fresh noise."""
         return [self._noisy[min(step - self.start, len(self._noisy) - 1)] for step in range(start, stop)]
 
-    def before(self, step: int) -> Gains:
-        """The matrices of the step before this one, which is later than the plan's start."""
+    def before(self, step: int) -> Gains | None:
+        """The matrices of the step before this one, or None at step 0."""
+        if step == self.start:
+            return self._earlier
         return map_tensors(lambda schedule: at(schedule, step - 1 - self.start), self.gains)
 
     def span(self, start: int, stop: int) -> Gains:
@@ -138,6 +143,8 @@ class Plan:
         return _windows(whole, start - self.start, stop - self.start)
 
     def remember(self, key: Hashable, make: Callable[[], Value]) -> Value:
+        if is_transformed():
+            return make()
         # What is made without a graph, or for inference, would cut or break a later backward pass.
         key = key, torch.is_grad_enabled(), torch.is_inference_mode_enabled()
         if key not in self._memo:
@@ -173,7 +180,8 @@ class Plan:
             return
         first_gap = last_gap = stop
         if seen is not None:
-            gaps = (~seen).movedim(-2, 0).flatten(1).any(1).nonzero()[:, 0].tolist()
+            gappy = (~seen).movedim(-2, 0).flatten(1).any(1)
+            gaps = range(len(gappy)) if is_transformed(gappy) else gappy.nonzero()[:, 0].tolist()
             first_gap = start + gaps[0]
             last_gap = start + gaps[-1]
             shared = seen.reshape(-1, *seen.shape[-2:])[0]
@@ -183,9 +191,9 @@ class Plan:
         while step < stop:
             end = first_gap if step < first_gap else stop
             if seen is not None and first_gap <= step <= last_gap:
-                plan = make_plan(plan.brief, plan, step, last_gap + 1, seen[..., step - start :, :, :])
+                plan = make_plan(plan.brief, plan.before(step), step, last_gap + 1, seen[..., step - start :, :, :])
             elif not plan.covers(step):
-                plan = make_plan(plan.brief, plan, step, end)
+                plan = make_plan(plan.brief, plan.before(step), step, end)
             end = end if plan.stop is None else min(end, plan.stop)
             yield plan, step, end
             step = end
@@ -195,18 +203,26 @@ def _windows(record: Value, start: int, stop: int) -> Value:
     return map_tensors(lambda schedule: window(schedule, start, stop), record)
 
 
-def make_plan(brief: Brief, earlier: Plan | None, start: int, stop: int, seen: Tensor | None = None) -> Plan:
+def make_plan(brief: Brief, before: Gains | None, start: int, stop: int, seen: Tensor | None = None) -> Plan:
     """Plan from `start` towards `stop`, as far as one plan can hold. `seen` is (*batch, time, m, 1)."""
-    before = None if start == 0 or earlier is None else earlier.before(start)
     size = brief.system.transition.shape[-1]
     error_cov = brief.system.transition.new_zeros(size, size) if before is None else before.kalman.error_cov
     stop = min(stop, start + _most_steps(brief, error_cov, seen))
     system, aim = _windows((brief.system, brief.aim), start, stop)
     seen = None if seen is None else window(seen, 0, stop - start)
-    sensors, kalman, kalman_converged = plan_kalman(system, error_cov, stop - start, seen)
-    gains, converged = brief.method.extend(Gains(system, sensors, kalman, aim), before, stop - start)
+    sensors, kalman, unknown, kalman_converged = plan_kalman(
+        system, error_cov, stop - start, seen, unknown_before(system, before)
+    )
+    gains, converged = brief.method.extend(Gains(system, sensors, kalman, unknown, aim), before, stop - start)
     steady = seen is None and longest(tensors_in((brief.system, brief.aim))) <= stop
-    return Plan(brief, gains, start, None if kalman_converged and converged and steady else stop)
+    return Plan(brief, gains, start, None if kalman_converged and converged and steady else stop, before)
+
+
+def unknown_before(system: System, before: Gains | None) -> Tensor | None:
+    """What a diffuse start has left unknown before a plan's first step."""
+    if before is None:
+        return identity_like(system.transition) if system.diffuse else None
+    return None if before.unknown is None else before.unknown.filtered
 
 
 def _most_steps(brief: Brief, error_cov: Tensor, seen: Tensor | None) -> int:

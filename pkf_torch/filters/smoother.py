@@ -7,24 +7,30 @@ import torch
 from torch import Tensor, nn
 
 from pkf_torch.filters.contract import Filter, as_observations, check_noise, draw_steps
+from pkf_torch.filters.diffuse import diffuse_update, with_infinities
 from pkf_torch.filters.kalman import Gaussian, KalmanFilter
 from pkf_torch.filters.linear import FilterState
 from pkf_torch.filters.missing import Missing
 from pkf_torch.filters.moments import Means, Moments, moments
-from pkf_torch.filters.plan import Gains, Method
-from pkf_torch.linalg import diagonal, factor, gram, identity_like, sandwich
+from pkf_torch.filters.plan import Gains, Method, unknown_before
+from pkf_torch.linalg import diagonal, factor, gram, identity_like, occurs, sandwich
 from pkf_torch.statespace.checks import ArrayLike, as_count
 from pkf_torch.statespace.model import LinearGaussianModel, like_model
-from pkf_torch.statespace.schedule import align, apply, iterate, join, recur, unroll
+from pkf_torch.statespace.recursion import accumulate, recur
+from pkf_torch.statespace.schedule import align, apply, join, length, unroll
 
 MOST_LAG = 10_000
 
 
 class StepBack(NamedTuple):
-    """Given x_k, the state before it has mean `gain` x_k + offset, and a covariance with this root."""
+    """Given x_k, the state before it has mean `gain` x_k + offset, and a covariance with this root.
+
+    `unknown` is the root of what a diffuse start leaves infinite in that covariance.
+    """
 
     gain: Tensor
     root: Tensor
+    unknown: Tensor | None = None
 
 
 def _plan_back(gains: Gains, before: Gains | None, steps: int) -> tuple[Gains, bool]:
@@ -32,8 +38,15 @@ def _plan_back(gains: Gains, before: Gains | None, steps: int) -> tuple[Gains, b
     first = error_cov.new_zeros(error_cov.shape[-2:]) if before is None else before.kalman.error_cov
     earlier = join([first[..., None, :, :], error_cov[..., :-1, :, :]])
     system = gains.system
-    gain, cov = backward_step(*align(earlier, system.transition, system.process_cov, gains.kalman.prior_cov))
-    return gains._replace(analysis=StepBack(gain, factor(cov, diagonal(earlier)).root)), True
+    unknown = unknown_before(system, before)
+    if gains.unknown is None or unknown is None:
+        gain, cov = backward_step(*align(earlier, system.transition, system.process_cov, gains.kalman.prior_cov))
+        return gains._replace(analysis=StepBack(gain, factor(cov, diagonal(earlier)).root)), True
+    # The later state is a reading of the earlier one, with the process noise as its error.
+    unknown = join([unknown[..., None, :, :], gains.unknown.filtered])[..., : length(earlier), :, :]
+    update = diffuse_update(*align(earlier, unknown, system.transition, system.process_cov))
+    root = factor(update.cov, diagonal(earlier) + diagonal(update.cov)).root
+    return gains._replace(analysis=StepBack(update.gain, root, update.unknown)), True
 
 
 class BackwardKalman(KalmanFilter):
@@ -43,6 +56,9 @@ class BackwardKalman(KalmanFilter):
 
     def start_for(self, y: Tensor) -> FilterState:
         return self._state_for(y)
+
+    def more(self, y: Tensor, state: FilterState, controls: ArrayLike | None) -> tuple[Moments, FilterState]:
+        return moments(y, self._resumed(state, y.shape[-2]), controls, self.missing, likelihood=False)
 
     def whole(self, y: Tensor, controls: ArrayLike | None, *, likelihood: bool = False) -> tuple[Moments, StepBack]:
         found, _ = moments(y, self._state_for(y), controls, self.missing, likelihood=likelihood)
@@ -72,17 +88,27 @@ def smooth_means(means: Means, gain: Tensor) -> Tensor:
 
 
 def smooth(found: Moments, back: StepBack) -> Gaussian:
-    steps = back.gain.shape[-3]
-    cov = found.covs.filtered[..., -1:, :, :]
-    if steps > 1:
-        (earlier,), _ = iterate(
-            lambda later, gain, spread: (sandwich(gain, later) + spread,),
-            [cov[..., 0, :, :]],
-            (back.gain.flip(-3), gram(back.root).flip(-3)),
-            steps - 1,
-        )
-        cov = join([unroll(earlier, steps - 1).flip(-3), cov])
+    cov = _spread_back(back.gain, back.root, found.covs.filtered[..., -1:, :, :])
+    if found.covs.unknown is not None and back.unknown is not None and _is_undetermined(found, back):
+        infinite = _spread_back(back.gain, back.unknown, gram(found.covs.unknown.filtered[..., -1:, :, :]))
+        largest = diagonal(infinite).amax(-1, keepdim=True).expand(infinite.shape[:-1])
+        cov = with_infinities(cov, factor(infinite, largest).root * (diagonal(infinite) > 1e-12 * largest)[..., None])
     return Gaussian(smooth_means(found.means, back.gain), cov)
+
+
+def _spread_back(gain: Tensor, root: Tensor, last: Tensor) -> Tensor:
+    """Each step's covariance, from the last one's."""
+    steps = length(gain)
+    if steps < 2:
+        return last
+    earlier, _ = accumulate(gain.flip(-3), gram(root).flip(-3), last[..., 0, :, :], steps - 1)
+    return join([unroll(earlier, steps - 1).flip(-3), last])
+
+
+def _is_undetermined(found: Moments, back: StepBack) -> bool:
+    if found.covs.unknown is None or back.unknown is None:
+        return False
+    return occurs(found.covs.unknown.filtered[..., -1:, :, :] != 0) or occurs(back.unknown[..., 1:, :, :] != 0)
 
 
 class KalmanSmoother(nn.Module):
@@ -117,6 +143,8 @@ class KalmanSmoother(nn.Module):
         """One path of states for each sequence, drawn from their joint posterior."""
         y = self._observations(y)
         found, back = self.filter.whole(y, controls)
+        if _is_undetermined(found, back):
+            raise ValueError("the observations leave part of the diffuse start unknown, so there is no posterior.")
         mean = found.means.filtered
         check_noise(noise, generator, mean.shape)
         noise = draw_steps(mean.shape, mean, generator) if noise is None else noise.to(mean)
@@ -184,7 +212,7 @@ class FixedLagSmoother(Filter[LagState]):
         noise: Tensor | None,
         controls: ArrayLike | None,
     ) -> tuple[Tensor, LagState]:
-        found, kalman = moments(y, state.kalman, controls, self.filter.missing, likelihood=False)
+        found, kalman = self.filter.more(y, state.kalman, controls)
         back: StepBack = found.covs.analysis
         estimate = found.means.filtered
         steps = y.shape[-2]

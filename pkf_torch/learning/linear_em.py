@@ -9,7 +9,7 @@ from pkf_torch.filters.kalman import Gaussian
 from pkf_torch.filters.smoother import BackwardKalman, smooth
 from pkf_torch.filters.stepwise import times
 from pkf_torch.linalg import factor, gram, identity_like, sandwich, symmetrise
-from pkf_torch.statespace.model import LinearGaussianModel, dense_cov
+from pkf_torch.statespace.model import dense_cov, model_from
 
 # A model's parts, by the names of its constructor's arguments.
 Parts = dict[str, Tensor]
@@ -17,7 +17,7 @@ Parts = dict[str, Tensor]
 
 def linear_iteration(parts: Parts, free: set[str], y: Tensor, controls: Tensor | None) -> tuple[float, Parts]:
     """The log-likelihood under these parts, and better ones."""
-    found, back = BackwardKalman(LinearGaussianModel(**parts, time_varying=())).whole(y, controls, likelihood=True)
+    found, back = BackwardKalman(model_from(parts)).whole(y, controls, likelihood=True)
     better = _maximise(parts, free, smooth(found, back), back.gain, y, controls)
     return float(found.posterior().log_likelihood.sum()), parts | better
 
@@ -29,7 +29,11 @@ def _maximise(
     mean, cov = belief
     ones = torch.ones_like(y[..., :1])
     size, first = mean.shape[-1], mean[..., :1, :]
-    start = _regress(parts, free, "initial_cov", first, {"initial_mean": ones[..., :1, :]}, cov[..., :1, :, :])
+    if not cov.isfinite().all():
+        raise ValueError("the observations leave part of the diffuse start unknown: give initial_cov a value.")
+    start = {}
+    if "initial_cov" in parts:
+        start = _regress(parts, free, "initial_cov", first, {"initial_mean": ones[..., :1, :]}, cov[..., :1, :, :])
 
     causes = {"transition": mean[..., :-1, :], "transition_offset": ones[..., 1:, :]}
     if controls is not None:

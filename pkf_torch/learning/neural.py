@@ -14,7 +14,7 @@ from pkf_torch.linalg import couple, diagonal, gram, holds, identity_like
 from pkf_torch.records import combine, map_tensors
 from pkf_torch.statespace.checks import ArrayLike, as_count, as_share, as_tensor, register
 from pkf_torch.statespace.model import sensor_parts
-from pkf_torch.statespace.schedule import recur
+from pkf_torch.statespace.recursion import recur
 
 Expert = ArrayLike | Callable[[Tensor], Tensor]
 

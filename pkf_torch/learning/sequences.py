@@ -1,5 +1,6 @@
 """Training a neural filter or smoother on noisy sequences alone."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -9,6 +10,7 @@ from pkf_torch.learning.smoother import NeuralSmoother
 from pkf_torch.learning.trainer import train
 from pkf_torch.statespace.checks import ArrayLike, as_count, as_share, as_tensor
 from pkf_torch.storage import PathLike
+from pkf_torch.workers import rank
 
 _HELD_OUT = 0.1
 _VALIDATION_WINDOWS = 256
@@ -51,7 +53,8 @@ def fit_neural(
             reader.set_scales(y[:, :split])
 
     def windows(part: Tensor, count: int, draw: int) -> Tensor:
-        generator.manual_seed(seed * 2**32 + draw)
+        # torch keeps only 32 bits of a seed, so the three numbers are hashed into those.
+        generator.manual_seed(int(np.random.SeedSequence(seed % 2**64, spawn_key=(rank(), draw)).generate_state(1)[0]))
         length = min(as_count("window", window, 4), part.shape[1])
         items, starts = (
             torch.randint(most, (count, 1), generator=generator) for most in (len(part), part.shape[1] - length + 1)

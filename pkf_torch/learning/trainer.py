@@ -9,6 +9,7 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
+from torch.optim import Optimizer
 
 from pkf_torch.progress import progress_bar
 from pkf_torch.storage import PathLike, blaming, open_model, save_model
@@ -19,7 +20,7 @@ _COOLDOWN_SHARE = 0.5
 
 
 @dataclass
-class _Progress:
+class Progress:
     step: int = 0
     scores: list[float] = field(default_factory=list)
     best: dict[str, Tensor] = field(default_factory=dict)
@@ -47,7 +48,7 @@ def train(
     patience: int | None = None,
     checkpoint: PathLike | None = None,
     progress: bool = False,
-    optimiser: Callable[[list[nn.Parameter]], torch.optim.Optimizer] | None = None,
+    optimiser: Callable[[list[nn.Parameter]], Optimizer] | None = None,
 ) -> list[float]:
     """Minimise `loss(step)` with Adam over the module's parameters, and return the validation scores.
 
@@ -61,13 +62,7 @@ def train(
     """
     parameters = [parameter for parameter in module.parameters() if parameter.requires_grad]
     stepper = _adam(parameters) if optimiser is None else optimiser(parameters)
-    done = _Progress()
-    if checkpoint is not None and Path(checkpoint).exists():
-        done = _resume(checkpoint, module, stepper)
-        if done.step >= steps:
-            warnings.warn(
-                f"{checkpoint} holds finished training, which is used: delete it to train anew.", stacklevel=2
-            )
+    done = resume(checkpoint, steps, module, stepper)
     objective: nn.Module = _Objective(module, loss)
     if has_joined():
         objective = DistributedDataParallel(objective, find_unused_parameters=True, broadcast_buffers=False)
@@ -86,19 +81,18 @@ def train(
                 continue
             if validate is not None:
                 with torch.no_grad():
-                    score = mean_over_workers(validate())
+                    score = float(mean_over_workers(validate()))
                 if score < min(done.scores, default=math.inf):
                     done.best = {name: value.clone() for name, value in module.state_dict().items()}
                 done.scores.append(score)
                 bar.set_postfix(validation=f"{score:.4f}")
-            if checkpoint is not None and rank() == 0:
-                _save(checkpoint, module, stepper, done)
+            save(checkpoint, done, module, stepper)
     if done.best:
         module.load_state_dict(done.best)
     return done.scores
 
 
-def _adam(parameters: list[nn.Parameter]) -> torch.optim.Optimizer:
+def _adam(parameters: list[nn.Parameter]) -> Optimizer:
     return torch.optim.Adam(parameters, betas=(0.9, 0.98), foreach=True)
 
 
@@ -110,7 +104,9 @@ def _stalled(scores: list[float], patience: int | None) -> bool:
     return patience is not None and len(scores) > patience and min(scores[-patience:]) >= min(scores[:-patience])
 
 
-def _save(path: PathLike, module: nn.Module, optimiser: torch.optim.Optimizer, done: _Progress) -> None:
+def save(path: PathLike | None, done: Progress, module: nn.Module, optimiser: Optimizer | None = None) -> None:
+    if path is None or rank() != 0:
+        return
     groups = {"module": module.state_dict(), "best": done.best}
     if isinstance(optimiser, torch.optim.Adam):
         groups |= {f"adam{index}": moments for index, moments in optimiser.state_dict()["state"].items()}
@@ -118,21 +114,27 @@ def _save(path: PathLike, module: nn.Module, optimiser: torch.optim.Optimizer, d
     save_model(path, "checkpoint", tensors, {"step": done.step, "scores": done.scores})
 
 
-def _resume(path: PathLike, module: nn.Module, optimiser: torch.optim.Optimizer) -> _Progress:
+def resume(path: PathLike | None, steps: int, module: nn.Module, optimiser: Optimizer | None = None) -> Progress:
+    """Load the checkpoint, if there is one."""
+    if path is None or not Path(path).exists():
+        return Progress()
     with open_model(path, "checkpoint") as (tensors, settings):
         groups: dict[str, dict[str, Tensor]] = {"best": {}}
         for key, value in tensors.items():
             group, name = key.split("/", 1)
             groups.setdefault(group, {})[name] = value
         weights = groups.pop("module")
-        done = _Progress(settings["step"], settings["scores"], groups.pop("best"))
+        done = Progress(settings["step"], settings["scores"], groups.pop("best"))
         moments = {int(group.removeprefix("adam")): values for group, values in groups.items()}
     saved, own = ({name: value.shape for name, value in part.items()} for part in (weights, module.state_dict()))
-    trained = optimiser.param_groups[0]["params"]
+    trained = [parameter for parameter in module.parameters() if parameter.requires_grad]
     if saved != own or any(index >= len(trained) for index in moments):
         name = min((name for name in saved | own if saved.get(name) != own.get(name)), default="what is trained")
         raise ValueError(f"{path} is a checkpoint of another network, which differs in {name}: name another file.")
     with blaming(path, "checkpoint"):
         module.load_state_dict(weights)
-        optimiser.load_state_dict(optimiser.state_dict() | {"state": moments})
+        if optimiser is not None:
+            optimiser.load_state_dict(optimiser.state_dict() | {"state": moments})
+    if done.step >= steps:
+        warnings.warn(f"{path} holds finished training, which is used: delete it to train anew.", stacklevel=3)
     return done

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from pkf_torch.linalg import diagonal, gram, holds, symmetrise
+from pkf_torch.linalg import diagonal, gram, holds, in_chunks, is_transformed, occurs, symmetrise
 
 ArrayLike = Tensor | np.ndarray | Sequence[Any] | float | complex
 
@@ -19,10 +19,12 @@ _CLEARLY_DEFINITE = 1e-3
 
 
 def as_tensor(name: str, value: ArrayLike) -> Tensor:
-    """Lists keep double precision."""
+    """Lists keep double precision. What a NumPy array has masked becomes NaN."""
     if isinstance(value, Tensor):
         return value
     try:
+        if np.ma.is_masked(value):
+            value = np.ma.filled(np.ma.multiply(value, 1.0), np.nan)
         return torch.from_numpy(np.array(value))
     except (TypeError, ValueError, RuntimeError) as error:
         raise TypeError(f"{name} is not an array of numbers: {error}") from error
@@ -75,13 +77,24 @@ def register(module: nn.Module, values: Mapping[str, ArrayLike | None]) -> None:
 
 def refuse(name: str, faulty: Tensor, fault: str, *, timed: bool = False) -> None:
     """Raise if any of `faulty` is true. Its axes are the batch and, if `timed`, then the time."""
-    if not holds(faulty.any()):
+    if not occurs(faulty):
         return
+    if is_transformed(faulty):
+        raise ValueError(f"{name} {fault}")
     index = faulty.nonzero()[0].tolist()
     place = f" at step {index.pop()}" if timed else ""
     if index:
         place = f" of batch item {index[0] if len(index) == 1 else tuple(index)}{place}"
     raise ValueError(f"{name}{place} {fault}")
+
+
+def is_clearly_definite(cov: Tensor) -> Tensor:
+    """Whether all the matrices are symmetric and far from singular, and so need no closer look. It takes no sync."""
+    scale = diagonal(cov.detach()).rsqrt()
+    unit = cov.detach() * (scale[..., None] * scale[..., None, :])
+    root, failed = torch.linalg.cholesky_ex(unit)
+    pivots = diagonal(root).square() * (failed == 0)[..., None]
+    return (pivots > _CLEARLY_DEFINITE).all() & ((unit - unit.mT).abs() <= _ASYMMETRY).all()
 
 
 def checked_covariance(name: str, cov: Tensor, precision: torch.dtype, *, timed: bool) -> Tensor:
@@ -99,10 +112,9 @@ def checked_covariance(name: str, cov: Tensor, precision: torch.dtype, *, timed:
     unit = plain / scale[..., None] / scale[..., None, :]
     refuse_if(((unit - unit.mT).abs() > _ASYMMETRY).flatten(-2).any(-1), "is not symmetric: a covariance must be.")
     cov, unit = symmetrise(cov), symmetrise(unit)
-    root, failed = torch.linalg.cholesky_ex(unit)
-    if holds((failed == 0) & (diagonal(root).square() > _CLEARLY_DEFINITE).all(-1)):
+    if holds(is_clearly_definite(cov)):
         return cov
-    values, vectors = torch.linalg.eigh(unit)
+    values, vectors = in_chunks(torch.linalg.eigh, unit)
     refuse_if(values[..., 0] < -max(_NEGATIVITY, rounding), "is not positive semidefinite: a covariance must be.")
     kept = scale[..., None] * vectors * torch.where(values > rounding, values, 0).sqrt()[..., None, :]
     cleaned = gram(kept * (variances > 0)[..., None])

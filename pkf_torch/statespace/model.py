@@ -2,12 +2,12 @@
 
 import functools
 from collections.abc import Collection, Mapping, Sequence
-from typing import Self
+from typing import Any, Literal, Self
 
 import torch
 from torch import Tensor, nn
 
-from pkf_torch.linalg import diagonal, factor, holds, identity_like
+from pkf_torch.linalg import diagonal, factor, holds, identity_like, is_transformed, symmetrise
 from pkf_torch.randomness import draw_normal
 from pkf_torch.records import map_tensors
 from pkf_torch.statespace.checks import (
@@ -17,10 +17,12 @@ from pkf_torch.statespace.checks import (
     broadcast_batches,
     checked_covariance,
     checked_names,
+    is_clearly_definite,
     refuse,
     register,
 )
-from pkf_torch.statespace.schedule import apply, join, recur, unroll
+from pkf_torch.statespace.recursion import recur
+from pkf_torch.statespace.schedule import apply, join, unroll
 from pkf_torch.statespace.system import System, check_controls, known_drive, observe
 from pkf_torch.statespace.trainable import make_trainable
 from pkf_torch.storage import PathLike, open_model, save_model
@@ -37,13 +39,15 @@ class LinearGaussianModel(nn.Module):
     Parts may be tensors, Parameters, arrays or lists. A matrix's leading axes are batch. A scalar covariance is a
     multiple of the identity, and a 1-D one is a diagonal. Parts named in `time_varying` have a time axis just before
     their own axes; entry 0 of what drives the state (A, B, b, Q, u) is not used.
+
+    `initial_cov="diffuse"` says that nothing is known of the start. The attribute `initial_cov` is then None.
     """
 
     transition: Tensor
     observation: Tensor
     process_cov: Tensor
     observation_cov: Tensor
-    initial_cov: Tensor
+    initial_cov: Tensor | None
     initial_mean: Tensor | None
     control: Tensor | None
     transition_offset: Tensor | None
@@ -55,7 +59,7 @@ class LinearGaussianModel(nn.Module):
         observation: ArrayLike,
         process_cov: ArrayLike,
         observation_cov: ArrayLike,
-        initial_cov: ArrayLike,
+        initial_cov: ArrayLike | Literal["diffuse"],
         initial_mean: ArrayLike | None = None,
         *,
         control: ArrayLike | None = None,
@@ -64,7 +68,10 @@ class LinearGaussianModel(nn.Module):
         time_varying: Collection[str] = (),
     ) -> None:
         super().__init__()
-        given = (transition, observation, control, process_cov, observation_cov, initial_cov, initial_mean)
+        if initial_cov is None or (isinstance(initial_cov, str) and initial_cov != "diffuse"):
+            raise ValueError(f'initial_cov is {initial_cov!r}: pass a covariance, or "diffuse".')
+        start_cov = None if isinstance(initial_cov, str) else initial_cov
+        given = (transition, observation, control, process_cov, observation_cov, start_cov, initial_mean)
         register(self, dict(zip(PARTS, (*given, transition_offset, observation_offset), strict=True)))
         allowed = [name for name in parts_of(self) if not name.startswith("initial")]
         self.time_varying = checked_names("time_varying", time_varying, allowed)
@@ -100,7 +107,7 @@ class LinearGaussianModel(nn.Module):
         parts = parts_of(self)
         fixed = checked_names("fixed", fixed, PARTS)
         copies = {name: part.detach() for name, part in parts.items()}
-        model = LinearGaussianModel(**copies, time_varying=self.time_varying)
+        model = model_from(copies, self.time_varying)
         for name, part in parts.items():
             if name not in fixed:
                 is_matrix = part.ndim - (name in self.time_varying) > 1
@@ -118,6 +125,7 @@ class LinearGaussianModel(nn.Module):
         """Draw states, (*batch, steps, n), and their observations, (*batch, steps, m)."""
         if as_count("steps", steps) > (self.steps or steps):
             raise ValueError(f"steps is {steps}, but the model varies in time over only {self.steps}.")
+        refuse_diffuse(self, "sampling")
         exact = system_of(self)
         noise_cov = exact.observation_cov
         noise_root = noise_cov.sqrt() if noise_cov.shape[-1] == 1 else factor(noise_cov).root
@@ -137,13 +145,19 @@ class LinearGaussianModel(nn.Module):
 
     def save(self, path: PathLike) -> None:
         """Save its values now, as safetensors."""
-        save_model(path, "linear", parts_of(self), {"time_varying": list(self.time_varying)})
+        save_model(
+            path,
+            "linear",
+            parts_of(self),
+            {"time_varying": list(self.time_varying), "diffuse": self.initial_cov is None},
+        )
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
         """A saved model. Its parts are not parameters until `trainable` makes them so."""
         with open_model(path, "linear") as (tensors, settings):
-            return cls(**tensors, time_varying=settings["time_varying"])
+            start: dict[str, Any] = {"initial_cov": "diffuse"} if settings["diffuse"] else {}
+            return cls(**tensors, **start, time_varying=settings["time_varying"])
 
     def extra_repr(self) -> str:
         return f"states={self.state_size}, sensors={self.observation_size}, batch_shape={tuple(self.batch_shape)}"
@@ -154,6 +168,19 @@ def parts_of(model: LinearGaussianModel) -> dict[str, Tensor]:
     return {name: part for name in PARTS if (part := getattr(model, name)) is not None}
 
 
+def model_from(parts: Mapping[str, Tensor], time_varying: Collection[str] = ()) -> LinearGaussianModel:
+    """The model that has these `parts_of`."""
+    arguments: dict[str, Any] = {"initial_cov": "diffuse", **parts}
+    return LinearGaussianModel(**arguments, time_varying=time_varying)
+
+
+def refuse_diffuse(model: LinearGaussianModel, user: str) -> None:
+    if model.initial_cov is None:
+        raise ValueError(
+            f"{user} needs the states to have a distribution, and a diffuse start has none: give initial_cov a value."
+        )
+
+
 def like_model(model: LinearGaussianModel) -> Tensor:
     """A tensor with the model's dtype and device."""
     return model.transition.new_empty(0, dtype=model.dtype)
@@ -161,10 +188,11 @@ def like_model(model: LinearGaussianModel) -> Tensor:
 
 def system_of(model: LinearGaussianModel) -> System:
     """A checked copy of the model's values now."""
-    parts = {name: _checked(model, name, part) for name, part in parts_of(model).items()}
+    parts = _checked_parts(model)
     _batch_shape(parts)
     model.steps  # noqa: B018 (checks the lengths)
-    initial_cov = parts["initial_cov"]
+    diffuse = "initial_cov" not in parts
+    initial_cov = torch.zeros_like(identity_like(parts["transition"])[None]) if diffuse else parts["initial_cov"]
 
     def starting_with(first: Tensor, name: str) -> Tensor:
         return join([first, parts[name][..., 1:, :, :] if name in model.time_varying else parts[name]])
@@ -183,6 +211,7 @@ def system_of(model: LinearGaussianModel) -> System:
         control=starting_at_zero("control"),
         transition_offset=starting_at_zero("transition_offset"),
         observation_offset=parts.get("observation_offset"),
+        diffuse=diffuse,
     )
 
 
@@ -220,29 +249,49 @@ def _check_shape(model: LinearGaussianModel, name: str, part: Tensor, schedule: 
         raise ValueError(f"{name} has shape {tuple(part.shape)}, but {reason}: pass {remedy}.")
 
 
-def _checked(model: LinearGaussianModel, name: str, part: Tensor) -> Tensor:
+def _checked_parts(model: LinearGaussianModel) -> dict[str, Tensor]:
+    given = parts_of(model)
+    parts = {name: _as_schedule(model, name, part) for name, part in given.items()}
+    covariances = [name for name in _COVARIANCES if name in parts]
+    # Most models are plainly sound, which one sync can tell.
+    sound = [torch.stack([part.detach().sum() for part in parts.values()]).isfinite().all()]
+    for cov in (parts[name] for name in covariances):
+        sound.append((cov >= 0).all() if cov.shape[-1] == 1 else is_clearly_definite(cov))
+    if holds(torch.stack(sound)):
+        parts |= {name: symmetrise(parts[name]) for name in covariances if parts[name].shape[-1] > 1}
+    else:
+        parts = {name: _examined(name, parts[name], given[name].dtype, name in model.time_varying) for name in parts}
+    for name in covariances:
+        if name != "observation_cov" and parts[name].shape[-1] == 1:
+            parts[name] = torch.diag_embed(parts[name][..., 0])
+    return parts
+
+
+def _as_schedule(model: LinearGaussianModel, name: str, part: Tensor) -> Tensor:
     if part.is_complex():
         raise TypeError(f"{name} is complex: use DiagonalGaussianModel for complex states.")
     if part.dtype.itemsize < 4:
         raise TypeError(f"{name} is {part.dtype}, too coarse for a model: call .float() on it. Data may stay so.")
-    schedule, timed = _shaped(model, name, part), name in model.time_varying
+    schedule = _shaped(model, name, part)
     _check_shape(model, name, part, schedule)
-    schedule = schedule.to(torch.float64, copy=True)
+    if name == "observation_cov" and schedule.shape[-1] > 1 and not (schedule.requires_grad or is_transformed(part)):
+        variances = diagonal(schedule)[..., None]
+        if holds(schedule.count_nonzero() == variances.count_nonzero()):
+            schedule = variances
+    return schedule.to(torch.float64, copy=True)
 
+
+def _examined(name: str, schedule: Tensor, precision: torch.dtype, timed: bool) -> Tensor:
     def refuse_if(faulty: Tensor, fault: str) -> None:
         refuse(name, faulty.flatten(-2).any(-1) if timed else faulty.flatten(-3).any(-1), fault, timed=timed)
 
     refuse_if(~schedule.isfinite(), "has values that are not finite.")
     if name not in _COVARIANCES:
         return schedule
-    if name == "observation_cov" and schedule.shape[-1] > 1 and not schedule.requires_grad:
-        variances = diagonal(schedule)[..., None]
-        if holds(schedule.count_nonzero() == variances.count_nonzero()):
-            schedule = variances.clone()
     if schedule.shape[-1] > 1:
-        return checked_covariance(name, schedule, part.dtype, timed=timed)
+        return checked_covariance(name, schedule, precision, timed=timed)
     refuse_if(schedule < 0, "has a negative variance: a covariance has none.")
-    return schedule if name == "observation_cov" else torch.diag_embed(schedule[..., 0])
+    return schedule
 
 
 def _batch_shape(schedules: Mapping[str, Tensor]) -> torch.Size:

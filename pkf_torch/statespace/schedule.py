@@ -56,7 +56,10 @@ def align(*schedules: Tensor) -> list[Tensor]:
 
 def join(pieces: Sequence[Tensor]) -> Tensor:
     """Pieces that follow each other in time, as one schedule with their batch shapes broadcast."""
-    batch = torch.broadcast_shapes(*(piece.shape[:-3] for piece in pieces))
+    batches = {piece.shape[:-3] for piece in pieces}
+    if len(batches) == 1:
+        return torch.cat(list(pieces), -3)
+    batch = torch.broadcast_shapes(*batches)
     return torch.cat([piece.expand(*batch, -1, -1, -1) for piece in pieces], -3)
 
 
@@ -68,10 +71,8 @@ def trim(schedule: Tensor) -> Tensor:
     return schedule[..., : int(differs[-1]) + 2 if len(differs) else 1, :, :]
 
 
-def _unchanged(before: Tensor, after: Tensor, tolerance: float) -> bool:
-    # A gradient can still be moving when the value has stopped.
-    if after.requires_grad:
-        return False
+def is_unchanged(before: Tensor, after: Tensor, tolerance: float = _CONVERGED) -> bool:
+    """For covariances, whatever their units."""
     scale = diagonal(after).abs().sqrt()
     return holds((after - before).abs() <= tolerance * scale[..., None] * scale[..., None, :])
 
@@ -100,7 +101,10 @@ def iterate(
         result = advance(*carried, *(at(schedule, step) for schedule in inputs))
         results.append(result)
         pairs = zip(carried, result, strict=False)
-        converged = step >= steady_from and all(_unchanged(before, after, tolerance) for before, after in pairs)
+        # A gradient can still be moving when the value has stopped.
+        converged = step >= steady_from and all(
+            not after.requires_grad and is_unchanged(before, after, tolerance) for before, after in pairs
+        )
         if converged:
             break
         carried = result[: len(carried)]
@@ -122,19 +126,3 @@ def apply(schedule: Tensor, vectors: Tensor) -> Tensor:
     else:
         product = torch.bmm(by_time, schedule.mT.expand(steps, -1, -1))
     return product.transpose(0, 1).view(*vectors.shape[:-1], schedule.shape[-2])
-
-
-def recur(transition: Tensor, drive: Tensor, start: Tensor) -> Tensor:
-    """x_k = A_k x_{k-1} + drive_k. Returns `start` and all that follows: (*batch, 1 + time, n)."""
-    *batch, steps, size = drive.shape
-    start = start.expand(*batch, size)
-    matrices = unroll(transition, steps).mT.unbind(-3)
-    if transition.ndim > 3:
-        path = [start]
-        for matrix, push in zip(matrices, drive.unbind(-2), strict=True):
-            path.append(torch.einsum("...ji,...j->...i", matrix, path[-1]) + push)
-        return torch.stack(path, -2)
-    path = [start.reshape(-1, size)]
-    for matrix, push in zip(matrices, drive.reshape(len(path[0]), steps, size).unbind(1), strict=True):
-        path.append(torch.addmm(push, path[-1], matrix))
-    return torch.stack(path).transpose(0, 1).view(*batch, steps + 1, size)

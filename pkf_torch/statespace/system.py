@@ -12,6 +12,7 @@ class System(NamedTuple):
     """Checked float64 schedules, in which step 0 is like any other: A = I, and Q is the initial covariance.
 
     Vectors, and a diagonal `observation_cov`, are one column. `observed` marks the steps that are not planned gaps.
+    With a `diffuse` start, the initial covariance is infinite, and Q holds zero for it.
     """
 
     transition: Tensor
@@ -24,6 +25,7 @@ class System(NamedTuple):
     transition_offset: Tensor | None
     observation_offset: Tensor | None
     observed: Tensor | None = None
+    diffuse: bool = False
 
     @property
     def start(self) -> Tensor:
@@ -60,3 +62,9 @@ def observe(system: System, states: Tensor) -> Tensor:
     if system.observation_offset is not None:
         seen = seen + unroll(system.observation_offset, states.shape[-2])[..., 0]
     return seen
+
+
+def dense_noise(system: System) -> Tensor:
+    """The schedule of R, as matrices."""
+    cov = system.observation_cov
+    return cov[..., 0].diag_embed() if cov.shape[-1] == 1 else cov

@@ -35,3 +35,13 @@ def make_trainable(module: nn.Module, name: str, *, covariance: bool, is_matrix:
     if covariance:
         form = _Covariance(factor(value.double()).root.to(value.dtype)) if is_matrix else _Variances(value)
         parametrize.register_parametrization(module, name, form)
+
+
+def log_scales(module: nn.Module) -> list[Tensor]:
+    """For each of the module's parameters, 1 at the entries that are the log of a standard deviation, and else 0."""
+    forms = {part.original: part[0] for part in getattr(module, "parametrizations", {}).values()}
+    marks = []
+    for parameter in module.parameters():
+        mark = torch.full_like(parameter, parameter in forms)
+        marks.append(mark.tril().triu() if isinstance(forms.get(parameter), _Covariance) else mark)
+    return marks

@@ -156,3 +156,35 @@ def test_the_checks_pass_a_right_model_at_their_rate_and_fail_wrong_ones():
         .mean()
         < 0.1
     )
+
+
+def test_a_bearing_may_cross_the_negative_x_axis():
+    path = torch.stack([torch.full((60,), -100.0), torch.linspace(60, -58, 60)], -1).double()
+
+    def radar(state):
+        return torch.stack([state[:2].norm(), torch.atan2(state[1], state[0])])
+
+    y = torch.vmap(radar)(path) + torch.tensor([1, 0.02]) * torch.randn(60, 2, generator=seeded())
+    motion = torch.eye(4) + torch.eye(4).roll(2, 1).triu()
+
+    def error(**options):
+        start = [-100.0, 60, 0, 0]
+        filter = estimators.ExtendedKalmanFilter(motion.double(), radar, 0.01, [1, 4e-4], 10, start, **options)
+        return max((estimate[:, :2] - path).norm(dim=-1).mean() for estimate in (filter(y), filter.smooth(y)))
+
+    assert error(angles=[1]) < 2
+    assert error() > 10
+    with pytest.raises(ValueError, match="from 0 to 1"):
+        error(angles=[2])
+
+
+def test_a_heading_that_keeps_turning_is_the_unwrapped_one_wrapped():
+    def wrapped(angles):
+        return torch.atan2(angles.sin(), angles.cos())
+
+    parts = ([[1.0, 1], [0, 1]], [[1.0, 0]], 1e-3, 0.05, 1.0, [0.0, 0])
+    y = 0.4 * torch.arange(50.0).double()[:, None] + 0.2 * torch.randn(50, 1, generator=seeded())
+    filter = estimators.ExtendedKalmanFilter(*parts, angles=[0], state_angles=[0])
+    model = pkf.LinearGaussianModel(*parts)
+    assert_near(filter(wrapped(y)), wrapped(pkf.KalmanFilter(model)(y)))
+    assert_near(filter.smooth(wrapped(y)), wrapped(pkf.KalmanSmoother(model)(y)))

@@ -3,14 +3,15 @@
 import copy
 import io
 
+import numpy as np
 import pytest
 import torch
 from catalogue import DENSE, EVERY, PLANNED, build, noise_for
 from helpers import assert_near, condition, random_model, seeded
 from torch._subclasses import FakeTensorMode
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import pkf_torch as pkf
+from pkf_torch.operations import Operations
 
 STEPS = 40
 REALISTIC = ("tic", "pkf", "recursive", "history", "neural", "restorer")
@@ -138,6 +139,17 @@ def test_an_infinite_observation_is_refused(case):
         filter(y)
 
 
+def test_what_numpy_has_masked_is_not_observed(case):
+    filter, y = case
+    y = y[:, :4].cpu()
+    hidden = torch.zeros_like(y, dtype=torch.bool)
+    hidden[0, 2] = True
+    masked = np.ma.masked_array(y.masked_fill(hidden, 0.9).numpy(), hidden.numpy())
+    assert_near(
+        filter(masked, generator=seeded()), filter(y.masked_fill(hidden, torch.nan).numpy(), generator=seeded())
+    )
+
+
 def test_no_steps_and_no_items(case):
     filter, y = case
     shape = filter(y[:, :1]).shape
@@ -211,16 +223,6 @@ def test_everything_stays_on_the_modules_device(name, fake):
     assert output.device.type == gradient.device.type == "meta"
 
 
-class Operations(TorchDispatchMode):
-    def __init__(self):
-        super().__init__()
-        self.names = set()
-
-    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        self.names.add(func.__name__.split(".")[0])
-        return func(*args, **kwargs or {})
-
-
 @every_planned_filter
 def test_a_planned_step_needs_no_sync_and_no_decomposition(name):
     filter, y = build(name, STEPS, missing="planned")
@@ -228,9 +230,9 @@ def test_a_planned_step_needs_no_sync_and_no_decomposition(name):
     with Operations() as operations:
         for step in range(STEPS):
             _, state = filter.step(y[:, step], state, generator=seeded())
-    assert operations.names
+    assert operations.counts
     banned = ("_local_scalar_dense", "linalg", "nonzero", "equal")
-    assert not [name for name in operations.names if any(word in name for word in banned)]
+    assert not [name for name in operations.counts if any(word in name for word in banned)]
 
 
 @every_planned_filter

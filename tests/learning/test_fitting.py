@@ -97,3 +97,23 @@ def test_realism_gives_the_learned_dynamics_their_shocks():
     with torch.no_grad():
         output = filter(y)
     assert float((output[:, 1:] - 0.8 * output[:, :-1]).var()) == pytest.approx(1, abs=0.03)
+
+
+def test_each_seed_and_each_worker_draws_its_own_windows(monkeypatch):
+    y = torch.randn(2, 60, 1)
+
+    def weights(seed, rank=0):
+        monkeypatch.setattr("pkf_torch.learning.sequences.rank", lambda: rank)
+        torch.manual_seed(0)
+        filter = learning.NeuralFilter([[1.0]], 1.0, hidden=4)
+        learning.fit_neural(filter, y, steps=1, window=5, batch_size=2, seed=seed)
+        return tuple(filter.decoder.exit.weight.flatten().tolist())
+
+    assert weights(0) == weights(0)
+    assert len({weights(0), weights(1), weights(2**32), weights(0, rank=1)}) == 4
+
+
+def test_a_part_that_was_left_out_may_be_named_as_fixed():
+    guess = pkf.LinearGaussianModel([[0.5]], [[1.0]], 1.0, 1.0, 1.0)
+    for fit in (learning.fit_em, learning.fit_likelihood):
+        assert fit(guess, torch.randn(20, 1), fixed=["initial_mean", "observation", "initial_cov"]).initial_mean is None

@@ -25,7 +25,8 @@ def test_streaks_and_specks_go_only_when_asked():
         marks[time, :, 80:83, 10 * time : 10 * time + 3] = -80 / 255
     seen = Noise(5 / 255)(PAN[:10] + marks, generator=seeded())
     kept = [((fast(dust=dust)(seen) - PAN[:10]) * marks).sum() / marks.square().sum() for dust in (True, False)]
-    assert kept[0] < 0.25 and kept[1] > 0.7
+    assert kept[0] < 0.25
+    assert kept[1] > 0.7
 
 
 def test_a_hot_pixel_goes_though_it_never_moves():

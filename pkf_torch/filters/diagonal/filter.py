@@ -13,11 +13,10 @@ from pkf_torch.filters.contract import (
     check_noise,
     checked_mask,
     full_precision,
-    needs_gradients,
 )
 from pkf_torch.filters.diagonal.steps import Belief, filter_steps, spread_step
 from pkf_torch.filters.missing import Missing, checked_missing, checked_pattern, split_gaps
-from pkf_torch.linalg import RANK_TOLERANCE, holds
+from pkf_torch.linalg import RANK_TOLERANCE, occurs
 from pkf_torch.randomness import draw_normal
 from pkf_torch.records import map_tensors
 from pkf_torch.statespace.checks import ArrayLike, as_count, as_share, as_tensor, broadcast_batches
@@ -157,8 +156,7 @@ class DiagonalKalmanFilter(Filter[DiagonalState]):
             raise TypeError("state is None: start a stream with initial_state().")
         y = self._observations(y, timed=True)
         self._check_plain(controls)
-        if needs_gradients(*self.parameters(), *self.buffers()) and not needs_gradients(*state.values):
-            # The state was detached, and the model may have been stepped since.
+        if self._is_detached(state.values):
             state = state._replace(values=self._values())
         with full_precision(y.device):
             return self._filter(y, state, generator, noise, observation_var)
@@ -246,7 +244,7 @@ class DiagonalKalmanFilter(Filter[DiagonalState]):
         noise_vars = None if observation_var is None else _like_observations(observation_var, y)
         if noise_vars is not None and self.missing == "detect":
             noise_vars = noise_vars if seen is None else noise_vars.where(seen, 1)
-            if holds(~(noise_vars.isfinite() & (noise_vars >= 0)).all()):
+            if occurs(~(noise_vars.isfinite() & (noise_vars >= 0))):
                 raise ValueError("observation_var must be finite and not negative: mark what was not observed in y.")
         shape = (*batch, *y.shape[time:])
         return map_tensors(lambda part: part.expand(shape).movedim(time, 0), Readings(y, seen, noise_vars))

@@ -21,6 +21,9 @@ class DiagonalGaussian(NamedTuple):
 class TwoWayFilter(DiagonalKalmanFilter):
     """Also passes backwards through whole sequences."""
 
+    def forwards(self, y: Tensor) -> Belief:
+        return self._belief(y, None)[0]
+
     def both_ways(self, y: Tensor, observation_var: ArrayLike | None = None) -> tuple[Belief, Smoothed]:
         """The smoothed means include the model's own."""
         belief, values = self._belief(y, observation_var)

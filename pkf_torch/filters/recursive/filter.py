@@ -15,11 +15,12 @@ from pkf_torch.filters.plan import Gains, KalmanRun, Method
 from pkf_torch.filters.recursive.policy import SETTLED, Policy, by_coefficients, by_price
 from pkf_torch.filters.recursive.solver import Budget, Certificate, plan_prices
 from pkf_torch.filters.recursive.tasks import fingerprint, tasks_of
-from pkf_torch.linalg import factor, gram, holds, side_by_side
+from pkf_torch.linalg import factor, gram, occurs, side_by_side
 from pkf_torch.records import combine, map_tensors
 from pkf_torch.statespace.checks import ArrayLike, as_count, as_share, register
 from pkf_torch.statespace.model import LinearGaussianModel
-from pkf_torch.statespace.schedule import align, apply, iterate, join, recur, unroll
+from pkf_torch.statespace.recursion import recur
+from pkf_torch.statespace.schedule import align, apply, iterate, join, unroll
 from pkf_torch.statespace.system import System
 from pkf_torch.storage import PathLike, open_model, save_model
 
@@ -183,7 +184,7 @@ class RecursivePerceptualFilter(ConsistentFilter):
         schedules = []
         for name in Coefficients._fields if self.from_update is not None else ():
             value = getattr(self, name)
-            if value.shape[-2:] != (size, size) or not value.numel() or holds(~value.sum().isfinite()):
+            if value.shape[-2:] != (size, size) or not value.numel() or occurs(~value.isfinite()):
                 raise ValueError(
                     f"{name} has shape {tuple(value.shape)}: pass finite (time, {size}, {size}), or one matrix."
                 )

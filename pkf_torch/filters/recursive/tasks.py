@@ -21,7 +21,7 @@ def tasks_of(system: System, stakes: Stakes, weights: Sequence[float] | None, ba
     """`weights` is None for an endless stream, whose task is its steady state."""
     steady = weights is None
     start = torch.zeros_like(system.transition[..., 0, :, :])
-    _, kalman, _ = plan_kalman(system, start, _SETTLING_STEPS if weights is None else len(weights), None)
+    kalman = plan_kalman(system, start, _SETTLING_STEPS if weights is None else len(weights), None).kalman
     course = [schedule.detach() for schedule in (system.transition, kalman.update_root, system.process_root)]
     schedules = [*course, stakes.cost.detach(), stakes.log_scale.exp()]
     weights = weights or [1.0]

@@ -15,6 +15,7 @@ from pkf_torch.video.ops.imaging import resize
 from pkf_torch.video.texture import DynamicTexture, check_loadings
 
 _FEWEST_FRAMES = 5
+_MOST_BYTES = 2**33
 
 
 def square_frames(clip: PathLike | None, size: int, count: int, *, seed: int = 0) -> Tensor:
@@ -37,7 +38,9 @@ def learn_texture(
 ) -> tuple[DynamicTexture, dict[str, Any]]:
     """Fit up to `frames` frames, and judge the fit on those that follow: a fifth of all that is read."""
     wanted = frames + frames // 4
-    check_loadings(max(latents, wanted // 4), 3 * size**2)
+    check_loadings(latents, 3 * size**2)
+    if wanted * 3 * size**2 > _MOST_BYTES:
+        raise ValueError(f"{frames} frames of {size}×{size} would take over 8 GB: lower --fit-frames or --size.")
     footage = square_frames(clip, size, wanted, seed=seed).to(device)
     if len(footage) < _FEWEST_FRAMES:
         raise ValueError(

@@ -34,6 +34,8 @@ _BT709 = 1
 # These have the same shares, but for a curve, as the matrices that they are read with.
 _NEAREST = {10: 9, 12: 9, 13: 9, 14: 9}
 _YCGCO = 8
+# What the picture lacks of a sample is dropped, up to this many times the change that was made there.
+_UNSEEN_REACH = 6
 _YCGCO_MATRIX = [[0.25, 0.5, 0.25], [-0.25, 0.5, -0.25], [0.5, 0.0, -0.5]]
 _PLANAR = re.compile(r"(yuv[aj]?4\d\dp|gray)(\d+le)?")
 # Packed RGB of 8 and of 16 bits, without and with alpha.
@@ -275,17 +277,33 @@ def _to_yuv(
     full = _is_full_range(pixels, colour.range)
     gains = torch.tensor((most,) * 3 if full else (219 * unit, 224 * unit, 224 * unit))
     matrix = gains[:, None] * _matrix_of(colour.matrix)
-    change = picture if origin is None else picture - origin.picture
-    planes = list((matrix[: 1 if is_grey(pixels) else 3] @ change[:3].flatten(1)).view(-1, *picture.shape[1:]))
-    zeros = [0 if full else 16 * unit, 128 * unit, 128 * unit][: len(planes)]
-    if has_alpha(pixels):
-        planes.append(change[3] * most if len(change) == 4 else torch.full_like(planes[0], most))
-        zeros.append(0)
+    zeros = (0 if full else 16 * unit, 128 * unit, 128 * unit, 0)
     frame = av.VideoFrame(picture.shape[2], picture.shape[1], pixels.name)
+    reduce = subsample_fields if sampling.interlaced else subsample
+
+    def planes_of(rgb: Tensor) -> Iterator[Tensor]:
+        planes = list((matrix[: 1 if is_grey(pixels) else 3] @ rgb[:3].flatten(1)).view(-1, *rgb.shape[1:]))
+        if has_alpha(pixels):
+            planes.append(rgb[3] * most if len(rgb) == 4 else torch.full_like(planes[0], most))
+        for plane, values, zero in zip(frame.planes, planes, zeros, strict=False):
+            yield reduce(values, (plane.height, plane.width), colour.siting, smooth=origin is None).add_(zero)
+
+    planes = list(planes_of(picture))
+    if origin is not None:
+        sources = (torch.from_numpy(samples_of(plane, pixels).astype(np.float32)) for plane in origin.coded.planes)
+        planes = list(map(_changed, sources, planes_of(origin.picture), planes))
     for index, (plane, values) in enumerate(zip(frame.planes, planes, strict=True)):
-        reduce = subsample_fields if sampling.interlaced else subsample
-        values = reduce(values, (plane.height, plane.width), colour.siting, smooth=origin is None)
-        start = zeros[index] if origin is None else samples_of(origin.coded.planes[index], pixels)
         rounding = _rounding(plane.height, plane.width, sampling.dithered and unit == 1 and index < 3)
-        samples_of(plane, pixels)[:] = (values.numpy() + start + rounding).clip(0, most)
+        samples_of(plane, pixels)[:] = (values.numpy() + rounding).clip(0, most)
     return frame
+
+
+def _changed(source: Tensor, before: Tensor, after: Tensor) -> Tensor:
+    """A source's samples, changed as its picture was.
+
+    The picture lacks the finest chroma, and colours outside the RGB cube. They stay where it is unchanged. Where it
+    was filtered they are mostly noise, and go.
+    """
+    change = after - before
+    limit = change.abs().mul_(_UNSEEN_REACH)
+    return source + change - (source - before).clamp_(-limit, limit)

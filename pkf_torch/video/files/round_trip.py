@@ -27,7 +27,7 @@ def round_trip(clip: Tensor, codec: str, options: Mapping[str, str], shares: tup
     encoder.options = {"threads": "1", **options}
     packets = []
     for index, picture in enumerate(clip.detach()):
-        luma, chroma = to_420(picture[None].float().cpu().clamp(0, 1), shares)
+        luma, chroma = to_420(picture[None].float().cpu(), shares)
         samples = torch.cat([(black + luma_span * luma).flatten(), (128 + chroma_span * chroma).flatten()])
         packed = samples.round().clamp(0, 255).byte().view(-1, width).numpy()
         frame = av.VideoFrame.from_ndarray(packed, encoder.pix_fmt)

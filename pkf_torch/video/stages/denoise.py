@@ -56,7 +56,8 @@ class Denoise(Stage[Filtering]):
 
         def shown(realism: float) -> Tensor:
             output = self.network.picture(state.belief, realism)[..., :height, :width]
-            return unclip(output if still is None else output + still, state.profile)
+            level = self.network.noise.layout.clipped_level(state.profile)
+            return unclip(output if still is None else output + still, level)
 
         output = shown(self.tuning.realism)
         source = picture.pixels if picture.absent is None else torch.where(picture.absent, output, picture.pixels)

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from pkf_torch.filters import elementwise
-from pkf_torch.linalg import holds
+from pkf_torch.linalg import occurs
 from pkf_torch.video.ops.imaging import from_opponent, pad_to_multiple, to_opponent
 from pkf_torch.video.ops.motion import MotionSearch, estimate_motion, warp
 from pkf_torch.video.ops.tile_statistics import Moments, Pyramid, magnitude
@@ -107,7 +107,7 @@ class Fill(Stage[Filling]):
 
         motion = memory.motion
         still = torch.ones_like(lost)
-        if holds(lost.any()):
+        if occurs(lost):
             motion, still = _camera(memory, shown, size)
             coasted = warp(memory.recent[1], motion)
             continued = torch.where(still[..., None, None], self.pyramid.synthesise(predicted, size), coasted)

@@ -5,7 +5,7 @@ import warnings
 import torch
 from torch import Tensor
 
-from pkf_torch.linalg import holds
+from pkf_torch.linalg import occurs
 from pkf_torch.video.ops.imaging import block_means, blur, from_opponent, gaussian_blur, mirror_pad, to_opponent
 from pkf_torch.video.ops.tile_statistics import TextureDynamics
 from pkf_torch.video.scene import Scene, View, thumbnail
@@ -36,7 +36,7 @@ class MatchScene(Stage[View]):
             match = torch.lerp(
                 memory.match, match, pace if picture.restart is None else pace.masked_fill(picture.restart, 1)
             )
-        if self.tuning.missing == "detect" and holds((match < 0.5).any()):
+        if self.tuning.missing == "detect" and occurs(match < 0.5):
             warnings.warn("the frames do not match the scene: while they differ, it is not used.", stacklevel=2)
         view = view._replace(match=match)
         return picture._replace(view=view), view

@@ -15,9 +15,10 @@ from pkf_torch.video.training.sampler import Sampler
 
 Field = Callable[[Sampler, int, int], Tensor]
 
-_KINDS = {"clean": 12, "white": 35, "noise": 18, "codec": 23, "both": 12}
+_KINDS = {"clean": 7, "white": 37, "noise": 13, "codec": 27, "both": 16}
 # These bring the kinds' gradients nearer to one size.
-_WEIGHTS = {"clean": 0.9, "white": 1.6, "noise": 0.6, "codec": 1.7, "both": 0.8}
+_WEIGHTS = {"clean": 0.8, "white": 1.8, "noise": 0.6, "codec": 1.9, "both": 1.0}
+_WELL_CODED = {"clean": 0.8, "white": 0.2, "noise": 0.25, "codec": 0.45, "both": 0.45}
 _FIELDS: dict[Field, float] = {
     noises.white: 2,
     noises.planes: 3,
@@ -67,7 +68,7 @@ def damage(sampler: Sampler, clean: Tensor) -> Clips:
 
 def _damaged(sampler: Sampler, clean: Tensor, kind: str) -> Clips:
     shares = BT601 if sampler.chance(0.5) else BT709
-    if sampler.chance(0.8 if kind == "clean" else 0.25):
+    if sampler.chance(_WELL_CODED[kind]):
         clean = _well_coded(sampler, clean, shares)
     if kind in ("codec", "both"):
         clean = from_420(*to_420(clean, shares), shares).clamp(0, 1)
@@ -89,7 +90,7 @@ def _damaged(sampler: Sampler, clean: Tensor, kind: str) -> Clips:
         field = sampler.choice(_FIELDS_UNDER_A_CODEC)
         noisy, levels = _noisy(sampler, clean, field, sampler.scale(3, 26), even=sampler.chance(0.6))
         damaged = coded(sampler, noisy, sampler.choice(_CODECS_OVER_NOISE), sampler.uniform(14, 34), shares)
-    return labelled(clean, rounded(damaged), levels, (damaged - noisy).square().mean((1, 2, 3)))
+    return labelled(clean, rounded(damaged), levels, (damaged - noisy.clamp(0, 1)).square().mean((1, 2, 3)))
 
 
 def _noisy(sampler: Sampler, clean: Tensor, field: Field, sigma: float, *, even: bool) -> tuple[Tensor, Tensor]:
@@ -114,7 +115,7 @@ def _noisy(sampler: Sampler, clean: Tensor, field: Field, sigma: float, *, even:
         bars = (clean.amax((0, 1), keepdim=True) < 0.002).float()
         noise = noise * (1 - blown) * (1 - bars)
     noisy = clean + noise
-    return noisy.clamp(0, 1), strength * level(torch.linspace(0, 1, BRIGHTNESSES))
+    return noisy, strength * level(torch.linspace(0, 1, BRIGHTNESSES))
 
 
 def _well_coded(sampler: Sampler, clip: Tensor, shares: tuple[float, float]) -> Tensor:

@@ -18,6 +18,8 @@ Phase = Literal["damage", "kalman", "perceptual"]
 
 SIZE = 64
 BATCH = 8
+# Small clips give steady gradients. Large ones have fast motion, and busy parts beside plain ones.
+_SIZES = {SIZE: 5, 96: 4, 128: 1}
 _CHUNK = 3
 _LENGTHS = (3, 3, 6, 12, 18, 30)
 # Consecutive steps come from different batches of clips, each of which goes on where it stopped.
@@ -40,8 +42,12 @@ class Outcome(NamedTuple):
     rest: Stream
 
 
-def draw_clips(maker: ClipMaker, sampler: Sampler, length: int, like: Tensor, damager: Damager = damage) -> Clips:
-    clips = [damager(sampler, maker.clip(sampler, length, SIZE)) for _ in range(BATCH)]
+def draw_clips(
+    maker: ClipMaker, sampler: Sampler, length: int, like: Tensor, damager: Damager = damage, size: int = SIZE
+) -> Clips:
+    """Larger clips come in smaller batches."""
+    count = round(BATCH * (SIZE / size) ** 2)
+    clips = [damager(sampler, maker.clip(sampler, length, size)) for _ in range(count)]
     return Clips(*(torch.stack(parts, 1).to(like.device) for parts in zip(*clips, strict=True)))
 
 
@@ -62,7 +68,7 @@ def advance(network: Network, stream: Stream, frames: int, phase: Phase) -> Outc
             continue
         profile = torch.where(clips.told[time, :, None, None], layout.white(clips.log_var[time, :, 0]), profile)
         belief = network(seen, profile, belief, perceptual=perceptual)
-        outputs.append(unclip(network.picture(belief, float(perceptual)), profile.detach()))
+        outputs.append(unclip(network.picture(belief, float(perceptual)), layout.clipped_level(profile.detach())))
     output = torch.stack(outputs)
     clean = clips.clean[:frames]
     error = log_error(output, clean, 1.0 if perceptual else clips.weight[0])
@@ -71,8 +77,9 @@ def advance(network: Network, stream: Stream, frames: int, phase: Phase) -> Outc
 
 
 def stream_loss(
-    network: Network, maker: ClipMaker, seed: int, phase: Phase, damager: Damager = damage
+    network: Network, maker: ClipMaker, seed: int, phase: Phase, damager: Damager | None = None
 ) -> Callable[[int], Tensor]:
+    """Another `damager` is given clips of SIZE only."""
     streams: dict[int, Stream] = {}
 
     def loss(step: int) -> Tensor:
@@ -80,7 +87,8 @@ def stream_loss(
         if stream is None or not len(stream.clips.clean):
             sampler = Sampler(seed, len(phase), step)
             length = _LENGTHS[sampler.index(0, len(_LENGTHS))]
-            stream = Stream(draw_clips(maker, sampler, length, network.opponent, damager))
+            size = sampler.choice(_SIZES) if damager is None else SIZE
+            stream = Stream(draw_clips(maker, sampler, length, network.opponent, damager or damage, size))
         value, _, streams[step % _STREAMS] = advance(network, stream, _CHUNK, phase)
         return value
 

@@ -69,6 +69,10 @@ class ClipMaker:
             depth = functional.interpolate(sampler.normal(1, 1, 3, 3), (size, size), mode="bicubic")
             travel = (points - points[length // 2]).mean((2, 3), keepdim=True)
             background = points + torch.tanh(travel * sampler.scale(0.03, 0.3) / 8) * 8 * depth
+        elif sampler.chance(0.2):
+            # Ripples break up a reflection into fine detail that is new in every frame.
+            waves = _flowing_texture(sampler, length, size, 2, fastest=3) * sampler.scale(1, 12)
+            background = points + waves * _region(sampler, points[:1], size)
         elif sampler.chance(0.3):
             waves = _flowing_texture(sampler, length, size // 4, 2) * sampler.scale(0.1, 2)
             background = points + stretch(waves, (size, size)) * _region(sampler, points[:1], size)
@@ -89,6 +93,9 @@ class ClipMaker:
             clip = clip * sampler.scale(0.15, 0.7)
         if sampler.chance(0.04):
             clip = clip.mean(1, keepdim=True).repeat(1, 3, 1, 1)
+        if sampler.chance(0.15):
+            # Cameras sharpen.
+            clip = torch.lerp(clip, blur(clip), -sampler.uniform(0.3, 1.5))
         if sampler.chance(0.7):
             clip = _soften_chroma(clip)
         return clip.clamp(0, 1)
@@ -147,7 +154,7 @@ def _region(sampler: Sampler, points: Tensor, size: int, cover: float = 0.5, sha
     return torch.sigmoid((heights + cover) * sampler.scale(8, sharpest))
 
 
-def _flowing_texture(sampler: Sampler, length: int, size: int, channels: int) -> Tensor:
+def _flowing_texture(sampler: Sampler, length: int, size: int, channels: int, fastest: float = 0.8) -> Tensor:
     """Random waves of unit variance that travel, disperse and renew themselves: (time, channels, size, size)."""
     fy, fx = torch.fft.fftfreq(size)[:, None], torch.fft.rfftfreq(size)
     angle = sampler.uniform(0, math.pi) if sampler.chance(0.5) else 0.0
@@ -158,7 +165,7 @@ def _flowing_texture(sampler: Sampler, length: int, size: int, channels: int) ->
     )
     drift = sampler.normal(2) * sampler.scale(0.03, 2.5)
     phase = 2 * math.pi * (drift[0] * fx + drift[1] * fy) + sampler.scale(0.02, 1) * radius.sqrt() * across / radius
-    decay = torch.exp(-sampler.scale(0.003, 0.5) * (0.2 + 5 * radius))
+    decay = torch.exp(-sampler.scale(fastest**2 / 200, fastest) * (0.2 + 5 * radius))
     transition, renewal = torch.polar(decay, phase), (1 - decay.square()).sqrt()
     fresh = torch.fft.rfft2(sampler.normal(length, channels, size, size)) * amplitude
     for index in range(1, length):

@@ -33,6 +33,11 @@ class DamageBands(NoiseBands):
         columns = torch.eye(self.count)[CHROMA_BANDS if chroma else LUMA_BANDS]
         return torch.lerp(columns[above - 1], columns[above], share[:, None])
 
+    def clipped_level(self, profile: Tensor) -> Tensor:
+        """A codec drops much of the noise before the colours are clipped."""
+        coded_share = (profile[..., CODEC] - profile[..., -1]).clamp_max(5).exp()
+        return super().clipped_level(profile) * (1 + (2.5 * coded_share).square()).rsqrt()
+
     def white(self, log_var: Tensor) -> Tensor:
         profile = super().white(log_var).clone()
         profile[..., CODEC] = math.log(FLOOR)

@@ -67,6 +67,10 @@ class NoiseBands:
         factors = [chroma if column in self.chroma_columns else luma for column in range(self.columns)]
         return profile + 2 * profile.new_tensor(factors).log()
 
+    def clipped_level(self, profile: Tensor) -> Tensor:
+        """The standard deviation of the noise that was clipped at black and white: (batch, BRIGHTNESSES)."""
+        return (profile[:, :, -1] / 2).exp()
+
     def white(self, log_var: Tensor) -> Tensor:
         """The profile of white noise whose variance, (batch,), is known."""
         return log_var[:, None, None].expand(-1, BRIGHTNESSES, self.columns)
@@ -152,13 +156,13 @@ class NoiseEstimator(nn.Module):
         return (8 * torch.tanh(guess[..., :1] / 4)).exp(), anchor + guess[..., 1:]
 
 
-def unclip(picture: Tensor, profile: Tensor) -> Tensor:
+def unclip(picture: Tensor, level: Tensor) -> Tensor:
     """Undo, in an RGB estimate, the shift of the mean that comes from clipping noise at black and at white.
 
     Black under clipped noise averages 0.4 σ. The curve is a fit to the inverse of the clipped Gaussian's mean.
     """
-    level = (profile[:, :, -1] / 2).exp()[..., None, None, None]
-    dark, bright = level[:, 0], level[:, -1]
+    dark = level[:, 0, None, None, None]
+    bright = level[:, -1, None, None, None]
     lift = (picture * (-_UNCLIP_RATE / dark)).clamp_(-30, 0).exp2_()
     drop = torch.addcmul(-_UNCLIP_RATE / bright, picture, _UNCLIP_RATE / bright).clamp_(-30, 0).exp2_()
     return torch.addcmul(picture, dark, lift, value=-1).addcmul_(bright, drop).clamp_(0, 1)

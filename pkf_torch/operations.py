@@ -1,0 +1,38 @@
+"""Counting what sets the speed on a GPU: calls of operators, and waits for their results."""
+
+from collections import Counter
+from typing import Any
+
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+
+# On CUDA, each of these waits for the device. The decompositions do so to look for errors.
+_WAITING = (
+    "_local_scalar_dense",
+    "equal",
+    "nonzero",
+    "_linalg_check_errors",
+    "_linalg_svd",
+    "_linalg_eigh",
+    "linalg_eig",
+)
+
+
+class Operations(TorchDispatchMode):
+    """Within it, `counts` has each operator's calls, and `most_matrices` the largest batch that each was given."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.counts: Counter[str] = Counter()
+        self.most_matrices: Counter[str] = Counter()
+
+    @property
+    def syncs(self) -> int:
+        return sum(self.counts[name] for name in _WAITING)
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = func.__name__.split(".")[0]
+        self.counts[name] += 1
+        if args and isinstance(args[0], Tensor):
+            self.most_matrices[name] = max(self.most_matrices[name], args[0].shape[:-2].numel())
+        return func(*args, **kwargs or {})
