@@ -14,7 +14,7 @@ PACKAGE = Path(pkf_torch.__file__).parent
 LAYERS = {
     "pkf_torch": (
         "operations progress linalg records randomness storage workers statespace filters video.ops metrics benchmark "
-        "latent_benchmark learning estimators video cli"
+        "latent_benchmark learning estimators video export cli"
     ),
     "pkf_torch.video": (
         "ops networks scene stages restorer consistency texture files degradations panels pipeline jobs training demo"

@@ -89,7 +89,7 @@ def _restorer(options: argparse.Namespace) -> str:
     from pkf_torch.video.files.reader import VideoReader
     from pkf_torch.video.ops.frames import as_bytes
 
-    restorer = Restorer.pretrained().to(choose_device(options.device))
+    restorer = Restorer.pretrained().to(choose_device(options.device, needs_double=False))
     with VideoReader(options.clip) as reader:
         top, left = (max(side - _ADAPTING_SIDE, 0) // 2 for side in (reader.info.height, reader.info.width))
         frames = itertools.islice(reader, min(options.fit_frames, _ADAPTING_FRAMES))

@@ -85,7 +85,7 @@ def refuse_given(options: argparse.Namespace, flags: Sequence[str], case: str) -
 
 
 def add_device(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--device", help="cpu, cuda or cuda:N (default: CUDA when present)")
+    parser.add_argument("--device", help="cpu, cuda, cuda:N or mps (default: CUDA when present)")
 
 
 def add_seed(parser: argparse.ArgumentParser) -> None:
@@ -187,7 +187,7 @@ def add_texture(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def choose_device(name: str | None) -> "torch.device":
+def choose_device(name: str | None, *, needs_double: bool = True) -> "torch.device":
     import torch
 
     from pkf_torch.workers import own_device
@@ -195,6 +195,10 @@ def choose_device(name: str | None) -> "torch.device":
     if name is None or (name == "cuda" and torch.cuda.is_available()):
         return own_device()
     present = ["cpu", *(f"cuda:{index}" for index in range(torch.cuda.device_count()))]
+    if torch.backends.mps.is_available():
+        if name == "mps" and needs_double:
+            raise ValueError("this needs float64, which mps lacks: pass --device cpu.")
+        present.append("mps")
     if name not in present:
         raise ValueError(f"there is no device {name!r} here: choose among {', '.join(present)}.")
     return torch.device(name)

@@ -182,7 +182,7 @@ def run(options: argparse.Namespace) -> None:
 def _restorer(options: argparse.Namespace, *, fills: bool, **overrides: Any) -> "Restorer":
     from pkf_torch.video import Restorer, Scene
 
-    device = choose_device(options.device)
+    device = choose_device(options.device, needs_double=False)
     models = _models(options)
     if "scene" not in models and any(0 in span for span in options.fill):
         raise ValueError("frame 0 has no past to be invented from: fill later frames, or pass a scene with --model.")

@@ -34,7 +34,9 @@ def run(options: argparse.Namespace) -> None:
         raise ValueError("the guide cannot be piped in: name its file.")
     files = files_from(options, Path(options.input), options.out, others, Encoding.speed, is_shared=is_shared())
     guide = Path(options.guide) if others else None
-    job = Steadying(files, TemporalConsistency(options.realism), guide, choose_device(options.device))
+    job = Steadying(
+        files, TemporalConsistency(options.realism), guide, choose_device(options.device, needs_double=False)
+    )
     target = job.run()
     if target is not None:
         say(f"wrote {described(target)}: {job.count} frame{'s' * (job.count != 1)} steadied.")

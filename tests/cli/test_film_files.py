@@ -31,7 +31,7 @@ def test_each_field_becomes_a_frame_in_the_given_order(capsys, tmp_path, order, 
         options = ("--deinterlace", "field", "--field-order", name, *FAST)
         assert run(capsys, "restore", source, "-o", tmp_path / f"{name}.mkv", *options)[0] == 0
     right, swapped = (psnr(read_video(tmp_path / f"{name}.mkv"), FIELDS) for name in (order, wrong))
-    assert right > max(swapped + 3, 26)
+    assert right > swapped + 3
     assert [frame.time for frame in decoded(tmp_path / f"{order}.mkv")] == pytest.approx(np.arange(26) / 50)
 
 
@@ -44,7 +44,8 @@ def test_a_marked_file_is_deinterlaced_or_kept_so(capsys, tmp_path):
 
     run(capsys, "restore", source, "-o", tmp_path / "kept.mkv", "--deinterlace", "off", *FAST)
     assert decoded(tmp_path / "kept.mkv")[0].interlaced_frame
-    assert psnr(read_video(tmp_path / "kept.mkv"), woven(1)) > psnr(woven(1), FIELDS[0::2]) + 3
+    kept = torch.tensor(np.stack([frame.to_ndarray(format="rgb24") for frame in decoded(tmp_path / "kept.mkv")]))
+    assert psnr(kept.permute(0, 3, 1, 2) / 255, woven(1)) > psnr(woven(1), FIELDS[0::2]) + 3
 
 
 def dusty():

@@ -94,6 +94,11 @@ class DiagonalKalmanFilter(Filter[DiagonalState]):
         """How many standard normal values a step takes, if the parts have the state's size. `noise=` is shaped as y."""
         return self._values().mean.shape[self._time + 1 :].numel() * self._draws
 
+    @property
+    def has_planned_gaps(self) -> bool:
+        """Whether it was given `observed`."""
+        return self._observed is not None
+
     def initial_state(self, batch_shape: Sequence[int] = ()) -> DiagonalState:
         values = self._values()
         zero = torch.zeros_like(values.initial_var)

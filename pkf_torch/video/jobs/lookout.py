@@ -35,7 +35,7 @@ class Lookout:
             self._combed += _is_combed(picture[len(picture) // 2])
         if self._count > _FIRST_FRAMES:
             return
-        self._levels.append(float(picture[:, ::4, ::4].mean()))
+        self._levels.append(float(picture.mean()))
         top, left = (max(side - _SIDE, 0) // 2 for side in picture.shape[1:])
         self._recent.append(picture[:, top : top + _SIDE, left : left + _SIDE].mean(0, keepdim=True))
         if self._wanted["dust"] and self._count % _EVERY == 3 and len(self._dusty) < 4:
@@ -47,7 +47,7 @@ class Lookout:
             warnings.warn(
                 "the frames look combed, as interlaced video does: try --field-order tff, or bff.", stacklevel=2
             )
-        if sum(self._dusty) > max(len(self._dusty) / 2, 1):
+        elif sum(self._dusty) > max(len(self._dusty) / 2, 1):
             warnings.warn("there are specks that last one frame: if they are dust, not rain, try --dust.", stacklevel=2)
         if self._wanted["flicker"] and len(self._levels) >= 8:
             steps = (torch.tensor(self._levels) + 0.02).log().diff()

@@ -14,6 +14,9 @@ from pkf_torch.video.ops.imaging import GREY, blur, mix_channels, opponent_matri
 _LEAST_BAND = 256
 # Each band is filtered with this many rows of its neighbours, which hides the seams.
 _MARGIN = 48
+# Twice what a band needs at the most, and what a device that does not tell is taken to have.
+_BAND_BYTES = 3 * 2**29
+_USUAL_MEMORY = 2**34
 
 
 class Belief(NamedTuple):
@@ -71,9 +74,17 @@ class Network(nn.Module):
         age = torch.full((len(frame),), first, device=frame.device) if age is None else age
         return self._in_bands(frame, profile, belief, age if perceptual else None)._replace(age=age + 1)
 
+    def _band_pixels(self, frame: Tensor) -> int:
+        """Each band takes as many calls as a whole frame, so a GPU gets none while its memory lasts."""
+        if frame.is_cpu:
+            return self.band_pixels
+        is_real = frame.is_cuda and torch.cuda.is_available()
+        memory = torch.cuda.get_device_properties(frame.device).total_memory if is_real else _USUAL_MEMORY
+        return self.band_pixels * max(memory // (_BAND_BYTES * len(frame)), 1)
+
     def _in_bands(self, frame: Tensor, profile: Tensor, belief: Belief | None, age: Tensor | None) -> Belief:
         height, width = frame.shape[2:]
-        count = math.ceil(height / max(self.band_pixels // width, _LEAST_BAND))
+        count = math.ceil(height / max(self._band_pixels(frame) // width, _LEAST_BAND))
         if count == 1:
             return self._update(frame, profile, belief, age)
         edges = [round(band * height / count / self.alignment) * self.alignment for band in range(count + 1)]

@@ -1,6 +1,7 @@
 """Small operations on pictures of shape (batch, channels, height, width)."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -20,12 +21,21 @@ def mix_channels(matrix: Tensor, pictures: Tensor) -> Tensor:
     return (matrix.expand(len(pictures), -1, -1) @ pictures.flatten(2)).unflatten(2, pictures.shape[2:])
 
 
+def constants(values: Sequence[float], like: Tensor) -> Tensor:
+    """Made on the device, since a CUDA graph cannot replay a copy from the host."""
+    return torch.stack([like.new_full((), value) for value in values])
+
+
+def _opponent_like(pictures: Tensor) -> Tensor:
+    return constants([value for row in _OPPONENT for value in row], pictures).view(3, 3)
+
+
 def to_opponent(pictures: Tensor) -> Tensor:
-    return mix_channels(pictures.new_tensor(_OPPONENT), pictures)
+    return mix_channels(_opponent_like(pictures), pictures)
 
 
 def from_opponent(pictures: Tensor) -> Tensor:
-    return mix_channels(pictures.new_tensor(_OPPONENT).T, pictures)
+    return mix_channels(_opponent_like(pictures).T, pictures)
 
 
 def per_item(values: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ _LEAST_CONTRAST = 0.035
 _NOISE_MARGIN = 2.5
 _MISFIT_MARGIN = 3.0
 # A thin line is brighter when it falls on a pixel than between two, by up to this share of the range around it.
-_RANGE_MARGIN = 0.7
+_RANGE_MARGIN = 1.0
 # Around a speck, this share of that threshold is enough.
 _EDGE_SHARE = 0.3
 # With one neighbour only, the threshold is this many times higher.

@@ -49,7 +49,7 @@ class Refiner(nn.Module):
         smooth = blur(torch.cat([own[:, :4].mean(1, keepdim=True), own[:, 4:]], 1), 2)
         # Measuring in units that follow the damage lets one network serve every level.
         unit = (level + 3 / 255).sqrt() * 0.25
-        detail = own - smooth[:, [0, 0, 0, 0, 1, 2]]
+        detail = own - torch.cat([smooth[:, :1].expand(-1, 3, -1, -1), smooth], 1)
         removed = (removed - own) / (level + 1 / 255)
         inputs = [
             _tamed(detail / (2 * unit)),

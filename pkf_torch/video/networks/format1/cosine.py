@@ -9,11 +9,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from pkf_torch.records import tensors_in
 from pkf_torch.video.networks.format1.layers import SOFTENING, Pooling, Readout, Summariser
 from pkf_torch.video.networks.format1.noise import NoiseBands, NoiseEstimator
 from pkf_torch.video.networks.format1.perceptual import PerceptualStage
 from pkf_torch.video.networks.format1.update import Evidence, Update, kalman_step
 from pkf_torch.video.networks.network import Belief, Network, TileStates, enlarged_backdrop, smooth_backdrop
+from pkf_torch.video.ops import native
 from pkf_torch.video.ops.imaging import GREY, pad_to_multiple, shrink
 from pkf_torch.video.ops.tiles import at_tiles, cosine_tiles
 
@@ -45,24 +47,47 @@ class CosineStage(nn.Module):
         self.decay = Readout(width, len(places), (-0.5, 0.5), 2.5)
 
     def forward(
-        self, seen: Tensor, brightness: Tensor, profile: Tensor, state: CosineState | None
+        self, seen: Tensor, brightness: Tensor, profile: Tensor, state: CosineState | None, *, perceptual: bool = False
     ) -> tuple[Tensor, CosineState, Update]:
-        """Returns the estimate, the next state, and the update."""
+        """Returns the estimate, the next state, and the update, of which only the `perceptual` filter needs all."""
         spectra = self.tiles.analyse(seen)
         y = spectra.flatten(0, 2)
         x, error_var, memory = state or (torch.zeros_like(y), torch.ones_like(y), None)
         band_precision, inputs = self.layout.in_tiles(profile, at_tiles(brightness, *y.shape[2:]))
-        precision = (self.noise_bands @ band_precision).view_as(y)
-        energies = [torch.addcmul(y.new_full((), SOFTENING), values * precision, values) for values in (y - x, y)]
-        summary, memory = self.summariser(self.pooling([*energies, error_var]) + inputs, y.shape[1:], memory)
-        # Each channel has gains of its own, so it counts as further coefficients.
-        evidence = Evidence(y[:, None, None], x[:, None, None], error_var, [energy.log() for energy in energies])
-        estimate, update = kalman_step(evidence, summary, self.process, self.decay)
-        return (
-            self.tiles.synthesise(estimate.view_as(spectra)),
-            CosineState(estimate.view_as(y), update.gain, memory),
-            update,
-        )
+
+        def summarise(pooled: list[Tensor]) -> tuple[Tensor, Tensor]:
+            return self.summariser(pooled + inputs, y.shape[1:], memory)
+
+        used = (y, x, error_var, band_precision, *self.parameters(), *tensors_in(memory))
+        if max(self.process.weight.shape) <= native.MOST_ROWS and native.serves(*used):
+            fused = native.Evidence(y, x, error_var, self.noise_bands, band_precision, SOFTENING)
+            summary, memory = summarise([self._pooled_natively(fused)])
+            estimate, update = self._stepped_natively(fused, summary, y.shape, perceptual)
+        else:
+            precision = (self.noise_bands @ band_precision).view_as(y)
+            energies = [torch.addcmul(y.new_full((), SOFTENING), values * precision, values) for values in (y - x, y)]
+            summary, memory = summarise(self.pooling([*energies, error_var]))
+            # Each channel has gains of its own, so it counts as further coefficients.
+            evidence = Evidence(y[:, None, None], x[:, None, None], error_var, [energy.log() for energy in energies])
+            estimate, update = kalman_step(evidence, summary, self.process, self.decay)
+        after = CosineState(estimate.view_as(y), update.gain, memory)
+        return self.tiles.synthesise(estimate.view_as(spectra)), after, update
+
+    def _pooled_natively(self, evidence: native.Evidence) -> Tensor:
+        weights = self.pooling.weights()
+        pooled = weights.new_empty(weights.shape[:2].numel(), evidence.tiles)
+        native.call("pool", pooled, evidence, weights, weights.shape[1])
+        return pooled
+
+    def _stepped_natively(
+        self, evidence: native.Evidence, summary: Tensor, shape: torch.Size, perceptual: bool
+    ) -> tuple[Tensor, Update]:
+        results = summary.new_empty(5 if perceptual else 2, *shape)
+        readouts = torch.stack([self.process.table(), self.decay.table()], 1)
+        native.call("update", results, len(results), evidence, summary.T, readouts, len(summary))
+        estimate, gain, *others = results
+        change, prior_var, strength = others or [gain[:0]] * 3
+        return estimate, Update(change[:, None, None], gain, gain, prior_var, summary, strength)
 
 
 class CosineNetwork(Network):
@@ -90,7 +115,9 @@ class CosineNetwork(Network):
         backdrop = enlarged_backdrop(self.from_opponent(small))
         rest = frame - backdrop
         seen = rest.sum(1, keepdim=True).mul_(GREY)
-        detail, fine, update = self.fine(seen, shrink(small[:, :1], 2) * GREY, profile, fine)
+        detail, fine, update = self.fine(
+            seen, shrink(small[:, :1], 2) * GREY, profile, fine, perceptual=age is not None
+        )
         estimate = torch.addcmul(backdrop, share, rest).add_(torch.addcmul(detail, share, seen, value=-1), alpha=GREY)
         offset = None if age is None else self.perceptual(offset, update)
         return Belief(

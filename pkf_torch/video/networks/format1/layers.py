@@ -29,6 +29,10 @@ class Readout(nn.Module):
             total.addcmul_(slope[:, None], feature.flatten(1))
         return total.view(features[0].shape)
 
+    def table(self) -> Tensor:
+        """For each coefficient: the weights of the summary, those of the features, and the bias."""
+        return torch.cat([self.weight * _READOUT_PACE, self.slopes.T, self.bias], 1)
+
 
 class Context(nn.Module):
     """A residual block that shares what neighbouring tiles see."""
@@ -56,8 +60,11 @@ class Pooling(nn.Module):
         self.logits = nn.Parameter(closeness.repeat(kinds, 1, 1) / _POOLING_PACE)
 
     def forward(self, energies: Sequence[Tensor]) -> list[Tensor]:
-        weights = (_POOLING_PACE * self.logits).softmax(-1)
-        return [(bands @ energy.flatten(1)).log_() for bands, energy in zip(weights, energies, strict=True)]
+        return [(bands @ energy.flatten(1)).log_() for bands, energy in zip(self.weights(), energies, strict=True)]
+
+    def weights(self) -> Tensor:
+        """(kinds, bands, coefficients)."""
+        return (_POOLING_PACE * self.logits).softmax(-1)
 
 
 class Summariser(nn.Module):

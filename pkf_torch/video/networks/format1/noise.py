@@ -11,7 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from pkf_torch.video.ops.imaging import GREY, opponent_matrix
+from pkf_torch.video.ops import native
+from pkf_torch.video.ops.imaging import GREY, constants, opponent_matrix
 
 BLOCK = 8
 BRIGHTNESSES = 5
@@ -65,7 +66,7 @@ class NoiseBands:
     def scaled(self, profile: Tensor, luma: float, chroma: float) -> Tensor:
         """The profile of damage that is this many times as strong."""
         factors = [chroma if column in self.chroma_columns else luma for column in range(self.columns)]
-        return profile + 2 * profile.new_tensor(factors).log()
+        return profile + constants([2 * math.log(factor) for factor in factors], profile)
 
     def clipped_level(self, profile: Tensor) -> Tensor:
         """The standard deviation of the noise that was clipped at black and white: (batch, BRIGHTNESSES)."""
@@ -161,6 +162,11 @@ def unclip(picture: Tensor, level: Tensor) -> Tensor:
 
     Black under clipped noise averages 0.4 σ. The curve is a fit to the inverse of the clipped Gaussian's mean.
     """
+    if native.serves(picture, level):
+        restored = picture.new_empty(picture.shape)
+        for target, source, levels in zip(restored, picture, level.tolist(), strict=True):
+            native.call("unclip", target, source, source.numel(), levels[0], levels[-1], _UNCLIP_RATE)
+        return restored
     dark = level[:, 0, None, None, None]
     bright = level[:, -1, None, None, None]
     lift = (picture * (-_UNCLIP_RATE / dark)).clamp_(-30, 0).exp2_()

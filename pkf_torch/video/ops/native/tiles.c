@@ -1,0 +1,248 @@
+// The fast preset's passes over a frame, fused. The torch code that each stands in for is its specification.
+// Arrays are contiguous float32. Spectra are (coefficients, tiles), and are worked on LANES tiles at a time.
+
+#include <stdint.h>
+#include <string.h>
+
+enum { LANES = 32, MOST_ROWS = 256, MOST_STRIDE = 8 };
+typedef float Lanes[LANES];
+typedef float Vector __attribute__((vector_size(sizeof(Lanes) / 4), aligned(4), may_alias));
+typedef int64_t Size;
+
+#define EACH_LANE for (int lane = 0; lane < LANES; lane++)
+
+static inline float clamp(float value, float low, float high) {
+    return value < low ? low : value > high ? high : value;
+}
+
+// For powers from -126 to 126. libm's would keep the loops from being vectorised.
+static inline float power_of_two(float power) {
+    int32_t whole = (int32_t)(power + 127.5f);
+    float rest = power - (float)(whole - 127), scale;
+    whole <<= 23;
+    memcpy(&scale, &whole, sizeof scale);
+    float tail = 5.5504109e-2f + rest * (9.6181291e-3f + rest * (1.3333558e-3f + rest * 1.5403530e-4f));
+    return scale * (1 + rest * (0.69314718f + rest * (0.24022651f + rest * tail)));
+}
+
+// For positive values, as 2 atanh((m - 1) / (m + 1)) of a mantissa m near 1.
+static inline float logarithm(float value) {
+    int32_t bits;
+    memcpy(&bits, &value, sizeof bits);
+    int32_t exponent = (bits - 0x3f3504f3) >> 23;
+    bits -= exponent * (1 << 23);
+    memcpy(&value, &bits, sizeof bits);
+    float ratio = (value - 1) / (value + 1), square = ratio * ratio;
+    return (float)exponent * 0.69314718f + ratio * (2 + square * (2 / 3.f + square * (2 / 5.f + square * (2 / 7.f))));
+}
+
+// memcpy may move half a vector at a time, which stalls the next read of a whole one.
+static inline void copy(float *to, const float *from) {
+    Vector *target = (Vector *)to;
+    const Vector *source = (const Vector *)from;
+    Vector first = source[0], second = source[1], third = source[2], fourth = source[3];
+    target[0] = first;
+    target[1] = second;
+    target[2] = third;
+    target[3] = fourth;
+}
+
+static inline void load(float *lanes, const float *from, Size count) {
+    if (count >= LANES) {
+        copy(lanes, from);
+    } else {
+        EACH_LANE lanes[lane] = from[lane < count ? lane : 0];
+    }
+}
+
+static inline void store(float *to, const float *lanes, Size count) {
+    if (count >= LANES) {
+        copy(to, lanes);
+    } else {
+        memcpy(to, lanes, count * sizeof(float));
+    }
+}
+
+// The sum of `count` rows, `pitch` apart, each times its weight.
+static inline void mix(float *restrict out, const float *weights, const float *rows, Size pitch, Size count) {
+    Vector first = {0}, second = {0}, third = {0}, fourth = {0};
+    for (Size row = 0; row < count; row++) {
+        const Vector *values = (const Vector *)(rows + row * pitch);
+        first += weights[row] * values[0];
+        second += weights[row] * values[1];
+        third += weights[row] * values[2];
+        fourth += weights[row] * values[3];
+    }
+    Vector *totals = (Vector *)out;
+    totals[0] = first;
+    totals[1] = second;
+    totals[2] = third;
+    totals[3] = fourth;
+}
+
+static inline Size mirrored(Size place, Size size) {
+    return place < 0 ? -place : place >= size ? 2 * size - 2 - place : place;
+}
+
+// TileTransform.analyse, for a real basis of shape (stride, 2 stride) and sides longer than the stride.
+void analyse(int threads, float *spectra, const float *pictures, const float *basis, Size stride, Size batch,
+            Size channels, Size height, Size width) {
+    Size rows = height / stride + 1, columns = width / stride + 1, tiles = batch * rows * columns;
+#pragma omp parallel for num_threads(threads)
+    for (Size job = 0; job < batch * channels * rows; job++) {
+        Size plane = job / rows, row = job % rows;
+        for (Size first = 0; first < columns; first += LANES) {
+            enum { SPAN = (LANES + 4) * MOST_STRIDE };
+            float strip[2 * MOST_STRIDE][SPAN], line[SPAN];
+            Size left = (first - 1) * stride, span = (LANES + 1) * stride;
+            Size start = left < 0 ? -left : 0, stop = width - left < span ? width - left : span;
+            for (Size tap = 0; tap < 2 * stride; tap++) {
+                const float *source = pictures + (plane * height + mirrored((row - 1) * stride + tap, height)) * width;
+                memcpy(strip[tap] + start, source + left + start, (stop - start) * sizeof(float));
+                memset(strip[tap] + stop, 0, (SPAN - stop) * sizeof(float));
+                for (Size x = 0; x < start; x++) strip[tap][x] = source[mirrored(left + x, width)];
+                for (Size x = stop; x < stop + stride && x < span; x++) strip[tap][x] = source[mirrored(left + x, width)];
+            }
+            for (Size down = 0; down < stride; down++) {
+                Lanes phases[2 * MOST_STRIDE], out;
+                for (Size x = 0; x < span; x += LANES) mix(line + x, basis + down * 2 * stride, strip[0] + x, SPAN, 2 * stride);
+                for (Size tap = 0; tap < stride; tap++) {
+                    EACH_LANE phases[tap][lane] = line[lane * stride + tap];
+                    memcpy(phases[stride + tap], phases[tap] + 1, sizeof(Lanes) - sizeof(float));
+                    phases[stride + tap][LANES - 1] = line[LANES * stride + tap];
+                }
+                for (Size across = 0; across < stride; across++) {
+                    Size coefficient = (across * stride + down) * channels + plane % channels;
+                    mix(out, basis + across * 2 * stride, phases[0], LANES, 2 * stride);
+                    store(spectra + coefficient * tiles + (plane / channels * rows + row) * columns + first, out, columns - first);
+                }
+            }
+        }
+    }
+}
+
+// TileTransform.synthesise. `back` is (stride, 2 stride): a pixel's weights in the tile before it, then in the next.
+void synthesise(int threads, float *pictures, const float *spectra, const float *back, Size stride, Size batch,
+               Size channels, Size height, Size width) {
+    Size rows = height / stride, columns = width / stride, pitch = columns + 1, tiles = batch * (rows + 1) * pitch;
+#pragma omp parallel for num_threads(threads)
+    for (Size job = 0; job < batch * channels * rows; job++) {
+        Size plane = job / rows, row = job % rows;
+        for (Size first = 0; first < columns; first += LANES - 1) {
+            Lanes taken[2 * MOST_STRIDE], lines[MOST_STRIDE][2 * MOST_STRIDE], out;
+            Size count = columns - first < LANES - 1 ? columns - first : LANES - 1;
+            for (Size across = 0; across < stride; across++) {
+                for (Size tap = 0; tap < 2 * stride; tap++) {
+                    Size coefficient = (across * stride + tap % stride) * channels + plane % channels;
+                    Size tile = (plane / channels * (rows + 1) + row + tap / stride) * pitch + first;
+                    load(taken[tap], spectra + coefficient * tiles + tile, count + 1);
+                }
+                for (Size y = 0; y < stride; y++) {
+                    mix(lines[y][across], back + y * 2 * stride, taken[0], LANES, 2 * stride);
+                    memcpy(lines[y][stride + across], lines[y][across] + 1, sizeof(Lanes) - sizeof(float));
+                    lines[y][stride + across][LANES - 1] = 0;
+                }
+            }
+            for (Size y = 0; y < stride; y++) {
+                float *target = pictures + (plane * height + row * stride + y) * width + first * stride;
+                for (Size x = 0; x < stride; x++) {
+                    mix(out, back + x * 2 * stride, lines[y][0], LANES, 2 * stride);
+                    for (Size lane = 0; lane < count; lane++) target[lane * stride + x] = out[lane];
+                }
+            }
+        }
+    }
+}
+
+// What `pool` and `update` both read. `noise_bands` is (coefficients, bands), and `band_precision` (bands, tiles).
+typedef struct {
+    const float *seen, *predicted, *error_var, *noise_bands, *band_precision;
+    Size coefficients, bands, tiles;
+    float softening;
+} Evidence;
+
+static inline void load_rows(Lanes *rows, const float *from, Size count, Size tiles, Size first) {
+    for (Size row = 0; row < count; row++) load(rows[row], from + row * tiles + first, tiles - first);
+}
+
+// The energies of one coefficient's change and of its value, in units of the noise.
+static inline void measure(const Evidence *evidence, Size coefficient, Size first, Lanes *bands, float *restrict y,
+                           float *restrict x, float *restrict moved, float *restrict whole) {
+    Lanes precision;
+    Size place = coefficient * evidence->tiles + first;
+    load(y, evidence->seen + place, evidence->tiles - first);
+    load(x, evidence->predicted + place, evidence->tiles - first);
+    mix(precision, evidence->noise_bands + coefficient * evidence->bands, bands[0], LANES, evidence->bands);
+    EACH_LANE {
+        moved[lane] = evidence->softening + (y[lane] - x[lane]) * (y[lane] - x[lane]) * precision[lane];
+        whole[lane] = evidence->softening + y[lane] * y[lane] * precision[lane];
+    }
+}
+
+// Pooling.forward on those two energies and the error's variance. `weights` is (3, pools, coefficients).
+void pool(int threads, float *pooled, const Evidence *evidence, const float *weights, Size pools) {
+    Size count = evidence->coefficients, tiles = evidence->tiles;
+#pragma omp parallel for num_threads(threads)
+    for (Size first = 0; first < tiles; first += LANES) {
+        Lanes bands[MOST_ROWS], energies[3][MOST_ROWS], y, x;
+        load_rows(bands, evidence->band_precision, evidence->bands, tiles, first);
+        load_rows(energies[2], evidence->error_var, count, tiles, first);
+        for (Size row = 0; row < count; row++) measure(evidence, row, first, bands, y, x, energies[0][row], energies[1][row]);
+        for (Size row = 0; row < 3 * pools; row++) {
+            mix(y, weights + row * count, energies[row / pools][0], LANES, count);
+            EACH_LANE y[lane] = logarithm(y[lane]);
+            store(pooled + row * tiles + first, y, tiles - first);
+        }
+    }
+}
+
+// kalman_step. `summary` is (tiles, width). `readouts` is (coefficients, 2, width + 3): for the process variance and
+// for the decay, the weights of the summary, of the two energies, and the bias. `out` has the estimate and the gain,
+// then, if `kinds` is 5, the change, the prior variance and the strength.
+void update(int threads, float *out, Size kinds, const Evidence *evidence, const float *summary, const float *readouts,
+           Size width) {
+    Size count = evidence->coefficients, tiles = evidence->tiles;
+#pragma omp parallel for num_threads(threads)
+    for (Size first = 0; first < tiles; first += LANES) {
+        Lanes bands[MOST_ROWS], hidden[MOST_ROWS], y, x, moved, whole, error, process, decay, results[5];
+        load_rows(bands, evidence->band_precision, evidence->bands, tiles, first);
+        EACH_LANE {
+            const float *own = summary + (first + lane < tiles ? first + lane : first) * width;
+            for (Size row = 0; row < width; row++) hidden[row][lane] = own[row];
+        }
+        for (Size row = 0; row < count; row++) {
+            const float *for_process = readouts + 2 * row * (width + 3), *for_decay = for_process + width + 3;
+            measure(evidence, row, first, bands, y, x, moved, whole);
+            load(error, evidence->error_var + row * tiles + first, tiles - first);
+            mix(process, for_process, hidden[0], LANES, width);
+            mix(decay, for_decay, hidden[0], LANES, width);
+            const float *p = for_process + width, *d = for_decay + width;
+            EACH_LANE {
+                float surprise = logarithm(moved[lane]), strength = logarithm(whole[lane]);
+                float log_process = process[lane] + p[0] * surprise + p[1] * strength + p[2];
+                float logit = decay[lane] + d[0] * surprise + d[1] * strength + d[2];
+                float a = 1 / (1 + power_of_two(clamp(-1.44269504f * logit, -40, 40)));
+                float prior = a * a * error[lane] + power_of_two(clamp(log_process, -12, 20));
+                float gain = prior / (prior + 1), change = gain * (y[lane] - a * x[lane]);
+                results[0][lane] = a * x[lane] + change;
+                results[1][lane] = gain;
+                results[2][lane] = change;
+                results[3][lane] = prior;
+                results[4][lane] = strength;
+            }
+            for (Size kind = 0; kind < kinds; kind++) store(out + (kind * count + row) * tiles + first, results[kind], tiles - first);
+        }
+    }
+}
+
+// unclip, for one picture.
+void unclip(int threads, float *out, const float *picture, Size size, float dark, float bright, float rate) {
+    float from_dark = -rate / dark, from_bright = -rate / bright;
+#pragma omp parallel for num_threads(threads)
+    for (Size place = 0; place < size; place++) {
+        float value = picture[place];
+        float lift = power_of_two(clamp(value * from_dark, -30, 0));
+        float drop = power_of_two(clamp((1 - value) * from_bright, -30, 0));
+        out[place] = clamp(value - dark * lift + bright * drop, 0, 1);
+    }
+}

@@ -1,0 +1,40 @@
+"""The fused kernels give what the torch code gives."""
+
+import pytest
+import torch
+from footage import moving_picture
+from helpers import assert_near, seeded
+from hypothesis import given, strategies
+
+from pkf_torch.operations import Operations
+from pkf_torch.video import Noise, Restorer
+from pkf_torch.video.ops import native
+from pkf_torch.video.ops.tiles import cosine_tiles
+
+pytestmark = pytest.mark.skipif(native.library() is None, reason="the kernels were not compiled")
+counts = strategies.integers
+
+
+@given(strategies.sampled_from([8, 16]), counts(1, 2), counts(1, 3), counts(1, 4), counts(1, 70))
+def test_the_transforms_at_any_size(size, batch, channels, rows, columns):
+    tiles, exact = cosine_tiles(size), cosine_tiles(size).double()
+    pictures = torch.randn(batch, channels, rows * size // 2, columns * size // 2)
+    spectra = tiles.analyse(pictures)
+    assert_near(spectra, exact.analyse(pictures.double()), 1e-5)
+    spectra = torch.randn_like(spectra)
+    assert_near(tiles.synthesise(spectra), exact.synthesise(spectra.double()), 1e-5)
+
+
+@pytest.mark.parametrize("realism", [0, 1])
+@pytest.mark.parametrize("threads", [1, 2])
+def test_a_stream_is_restored_alike(realism, threads, monkeypatch):
+    clean = 1.5 * moving_picture(6, 75, 301) - 0.2
+    clips = Noise(0.08)(torch.stack([clean, clean.flip(2)]).clamp(0, 1), generator=seeded())
+    restorer = Restorer.pretrained(preset="fast", realism=realism)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
+    with Operations() as few:
+        fused = restorer(clips)
+    monkeypatch.setattr(native, "library", lambda: None)
+    with Operations() as many:
+        assert_near(fused, restorer(clips), 1e-5)
+    assert few.counts["exp2_"] == 0 < many.counts["exp2_"]
