@@ -10,7 +10,7 @@ from pkf_torch.cli import build_parser
 from pkf_torch.filters.contract import Filter
 
 PAGE = Path(__file__).with_name("reference.md")
-MODULES = ["", ".video", ".learning", ".metrics", ".estimators", ".statespace.examples"]
+MODULES = ["", ".video", ".learning", ".metrics", ".estimators", ".export", ".statespace.examples"]
 CONTRACT = [name for name in vars(Filter) if name[0] != "_"]
 HEAD = """# Reference
 

@@ -9,6 +9,7 @@ import tempfile
 import time
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import av
 import torch
@@ -18,7 +19,9 @@ from figures import markdown
 from torch.nn import functional
 
 from pkf_torch.benchmark import seconds
-from pkf_torch.video import Noise, Restorer, write_video
+from pkf_torch.cli.process import keep_freed_memory
+from pkf_torch.video import Noise, Restorer, TemporalConsistency, write_video
+from pkf_torch.video.ops import native
 
 NLMEANS = "s=10:p=5:r=11"
 # A child's rusage starts from its parent's size, so the child reads its own peak.
@@ -31,15 +34,8 @@ print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
 CPU = torch.device("cpu")
 PRESETS = ("default", "fast")
 # Heights, widths and lengths. The second and third have ten times the frames and ten times the pixels of the first.
-SIZES = [
-    (360, 640, 60),
-    (360, 640, 600),
-    (1138, 2024, 60),
-    (1080, 1920, 20),
-    (2160, 3840, 12),
-    (64, 64, 200),
-    (64, 64, 5000),
-]
+SIZES = [(360, 640, 12), (360, 640, 120), (1138, 2024, 12), (2160, 3840, 4)]
+FILE_FRAMES = 720
 
 
 def noisy(clean, height, width):
@@ -64,18 +60,33 @@ def print_beside_peer(header, times):
     print(markdown([*header, "speed over nlmeans"], rows))
 
 
-def filtering(clean):
-    clip, runs = noisy(clean[:20], 360, 640), {}
-    for pixels in ("gbrp", "yuv444p", "yuv420p"):
-        runs[f"nlmeans, {pixels}"] = partial(
-            lambda frames: list(filter_frames(frames, "nlmeans", NLMEANS)), to_frames(clip, pixels)
-        )
+def filtering(clean, folder):
+    clip = noisy(clean[:16], 360, 640)
+    frames = to_frames(clip, "yuv420p")
+    runs = {"nlmeans, yuv420p": lambda: list(filter_frames(frames, "nlmeans", NLMEANS))}
     for preset, realism in itertools.product(PRESETS, (0, 1)):
         runs[f"{preset} preset, realism {realism}"] = partial(
             stream, Restorer.pretrained(preset=preset, realism=realism), clip
         )
-    times = {name: 1000 * taken / len(clip) for name, taken in medians(runs, 7).items()}
+    runs["default preset, realism 0, dust and deflicker"] = partial(
+        Restorer.pretrained(realism=0, dust=True, deflicker=True), clip
+    )
+    runs["`TemporalConsistency`"] = partial(stream, TemporalConsistency(), clip)
+    times = {name: 1000 * taken / len(clip) for name, taken in medians(runs, 5).items()}
     print_beside_peer(["Filtering 640 × 360", "ms per frame"], times)
+
+
+def real_time(clean, folder):
+    clip = noisy(clean[:20], 720, 1280)
+    fast = Restorer.pretrained(preset="fast", realism=0)
+
+    def without_kernels():
+        with mock.patch.object(native, "library", return_value=None):
+            stream(fast, clip)
+
+    times = medians({"with the native kernels": partial(stream, fast, clip), "without them": without_kernels}, 7)
+    rows = {name: [f"{len(clip) / taken:.1f}"] for name, taken in times.items()}
+    print(markdown(["Fast preset at 1280 × 720", "frames a second"], rows))
 
 
 def command(source, *options):
@@ -104,10 +115,12 @@ def make_file(clean, folder, height, width, count):
 
 
 def files(clean, folder):
-    source = make_file(clean, folder, 360, 640, 300)
-    runs = {f"{preset} preset": partial(command, source, "--preset", preset) for preset in PRESETS}
-    times = medians({"nlmeans, yuv420p": partial(nlmeans_command, source)} | runs, 3)
-    print_beside_peer(["File to file, 300 frames of 640 × 360", "seconds"], times)
+    source = make_file(clean, folder, 360, 640, FILE_FRAMES)
+    runs = {
+        "nlmeans, yuv420p": partial(nlmeans_command, source),
+        "fast preset": partial(command, source, "--preset", "fast"),
+    }
+    print_beside_peer([f"File to file, {FILE_FRAMES} frames of 640 × 360", "seconds"], medians(runs, 1))
 
 
 def growth(clean, folder):
@@ -121,11 +134,15 @@ def growth(clean, folder):
     print(markdown(["One run", *(f"{preset}, {unit}" for preset in PRESETS for unit in ("s", "peak MB"))], rows))
 
 
+TABLES = {"filtering": filtering, "real-time": real_time, "files": files, "growth": growth}
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("clip", type=Path)
-    clean = torch.stack(list(clip_frames(parser.parse_args().clip, 60)))
+    parser.add_argument("--tables", nargs="+", choices=TABLES, default=list(TABLES))
+    options = parser.parse_args()
+    keep_freed_memory()
+    clean = torch.stack(list(clip_frames(options.clip, 60)))
     with torch.inference_mode(), tempfile.TemporaryDirectory() as folder:
-        filtering(clean)
-        files(clean, Path(folder))
-        growth(clean, Path(folder))
+        for table in options.tables:
+            TABLES[table](clean, Path(folder))

@@ -13,16 +13,19 @@ from figures import figure_parser, markdown, panels, save
 
 import pkf_torch as pkf
 from pkf_torch.benchmark import KINDS, Size, make_problem, product_rate, seconds
+from pkf_torch.operations import Operations
 
 CPU = torch.device("cpu")
 SIZES = [Size(128, 1024, 256, 256), Size(128, 1024, 1, 256), Size(2, 1, 1024, 256), Size(8, 4, 1024, 1024)]
 
 
-def dynamax(model, y):
+def dynamax_parameters(model):
     parts = (torch.zeros(model.state_size), torch.eye(model.state_size), model.transition, model.process_cov)
-    parameters = make_lgssm_params(
-        *(jax.numpy.asarray(part) for part in (*parts, model.observation, model.observation_cov))
-    )
+    return make_lgssm_params(*(jax.numpy.asarray(part) for part in (*parts, model.observation, model.observation_cov)))
+
+
+def dynamax(model, y):
+    parameters = dynamax_parameters(model)
     run = jax.jit(jax.vmap(lambda parameters, y: lgssm_filter(parameters, y).filtered_means, (None, 0)))
     data = jax.numpy.asarray(y)
     compiled = run.lower(parameters, data).compile()
@@ -75,6 +78,39 @@ def time_all(size):
     return times
 
 
+def likelihood_table():
+    """The likelihood and its gradient for every part of the model. Ours is in float64, and dynamax in float32."""
+    model, y = make_problem(Size(4, 2, 16, 1024), CPU, 0)
+    trainable = model.trainable()
+    data, parameters = jax.numpy.asarray(y), dynamax_parameters(model)
+
+    def total(parameters, data):
+        return jax.vmap(lambda y: lgssm_filter(parameters, y).marginal_loglik)(data).sum()
+
+    compiled = jax.jit(jax.value_and_grad(total)).lower(parameters, data).compile()
+
+    @torch.enable_grad()
+    def ours():
+        trainable.zero_grad()
+        value = pkf.KalmanFilter(trainable).log_likelihood(y).sum()
+        value.backward()
+        return value
+
+    with Operations() as operations:
+        value = ours()
+    theirs, gradient = compiled(parameters, data)
+    np.testing.assert_allclose(theirs, value, rtol=1e-4)
+    expected = np.asarray(gradient.dynamics.weights)
+    np.testing.assert_allclose(trainable.transition.grad, expected, atol=1e-3 * np.abs(expected).max())
+    runs = (lambda: jax.block_until_ready(compiled(parameters, data)), ours)
+    peer, own = np.min([[seconds(run, CPU, 3) for run in runs] for _ in range(5)], 0)
+    rows = {
+        "dynamax": [f"{1000 * peer:.1f}", "", ""],
+        "Ours": [f"{1000 * own:.1f} ({peer / own:.1f}×)", str(operations.counts.total()), str(operations.syncs)],
+    }
+    return markdown(["Likelihood and gradient at 4, 2, 16, 1024", "ms", "Operators", "Syncs"], rows)
+
+
 def scaling(size):
     """The time of the planned PKF at ten times the length and at ten times the batch, over its time at `size`."""
     times = []
@@ -111,6 +147,7 @@ if __name__ == "__main__":
     axes.set_xticks(range(len(SIZES)), map(label, SIZES))
     save(figure, out, "speed")
     print(markdown(["ms", *map(label, SIZES)], rows))
+    print(likelihood_table())
     large = SIZES[0]
     work = 2 * KINDS["pkf"].products(large.states, large.sensors) * large.batch * large.steps
     print(f"planned PKF: {work / results[large]['PKF, planned'] / rate:.0%} of {rate / 1e9:.0f} GFLOP/s\n")

@@ -8,7 +8,7 @@ from pathlib import Path
 from pkf_torch.cli import build_parser
 
 RECORD = Path(__file__).parent / "interface.json"
-MODULES = ["", ".statespace.examples", ".learning", ".estimators", ".metrics", ".video"]
+MODULES = ["", ".statespace.examples", ".learning", ".estimators", ".metrics", ".video", ".export"]
 
 
 def arguments(function):

@@ -76,15 +76,27 @@ def test_nothing_reaches_into_another_objects_private_parts():
     assert found == []
 
 
+NOT_NEEDED = "av PIL imageio matplotlib ptwt pywt skimage sklearn torchvision huggingface_hub"
+
+
+def run_without(packages, script, *arguments):
+    start = f"import sys; sys.modules.update(dict.fromkeys({packages.split()})); import torch; torch.set_num_threads(1)"
+    result = subprocess.run([sys.executable, "-c", start + script, *arguments], capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
+    return result.stdout
+
+
 def test_the_restorer_and_the_tensor_degradations_need_few_packages():
     script = """
-import sys
-for name in "av PIL imageio matplotlib ptwt pywt scipy sklearn skimage torchvision huggingface_hub".split():
-    sys.modules[name] = None
-import torch
 from pkf_torch.video import Blur, Compose, Downsample, DropFrames, Luma, Mask, Noise, Restorer, Scene
 damage = Compose(Blur(1), Downsample(2), Luma(), Noise(0.1), Mask(torch.eye(16)), DropFrames([1]))
 print(Restorer.pretrained(scale=2, blur=1, fill_gaps=True)(damage(torch.rand(3, 3, 32, 32))).shape)
 """
-    result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert result.stdout.strip() == "torch.Size([3, 1, 32, 32])", result.stderr
+    assert run_without(f"{NOT_NEEDED} scipy", script).strip() == "torch.Size([3, 1, 32, 32])"
+
+
+def test_the_check_of_a_device_needs_few_too(tmp_path):
+    path = Path(__file__).parents[1] / "eval/gpu.py"
+    script = f"; import runpy; runpy.run_path({str(path)!r}, run_name='__main__')"
+    run_without(NOT_NEEDED, script, "--small", "-o", tmp_path / "table.md")
+    assert "| Restorer, replayed | 3 × 3 × 32 × 48 |" in (tmp_path / "table.md").read_text("utf-8")

@@ -12,6 +12,7 @@ import torch
 from footage import decoded, make_video, moving_picture, run, sound
 from safetensors.torch import save_file
 
+from pkf_torch.cli.options import choose_device
 from pkf_torch.video import DynamicTexture, Restorer
 from pkf_torch.video.files.pixels import Converter
 
@@ -149,3 +150,14 @@ def test_a_bad_model_file(capsys, tmp_path, cause):
 def test_help_does_not_load_torch():
     script = "import sys; sys.modules['torch'] = None; from pkf_torch.cli import main; main(['restore', '--help'])"
     assert b"--realism" in subprocess.run([sys.executable, "-c", script], capture_output=True, check=True).stdout
+
+
+def test_too_many_frames_to_fit_are_blamed(capsys, tmp_path, source):
+    sizes = ("--size", 2048, "--latents", 16, "--fit-frames", 10000)
+    assert "--fit-frames" in refused(capsys, "fit", source, "--kind", "texture", *sizes, "-o", tmp_path / "model")
+
+
+def test_mps_is_taken_only_for_work_in_single_precision(capsys, monkeypatch):
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
+    assert choose_device("mps", needs_double=False).type == "mps"
+    assert "needs float64" in refused(capsys, "bench", "--device", "mps")

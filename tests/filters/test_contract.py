@@ -235,6 +235,7 @@ def test_a_planned_step_needs_no_sync_and_no_decomposition(name):
     assert not [name for name in operations.counts if any(word in name for word in banned)]
 
 
+@pytest.mark.skipif(torch.__version__ < "2.13", reason="older compilers cannot trace it whole")
 @every_planned_filter
 def test_a_planned_step_compiles_into_one_graph(name):
     torch.compiler.reset()

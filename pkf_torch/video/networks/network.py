@@ -120,6 +120,6 @@ def smooth_backdrop(small: Tensor) -> Tensor:
     return quadruple(blur(shrink(small, 4)))
 
 
-def enlarged_backdrop(small: Tensor) -> Tensor:
-    """Sharpening first makes up for the blur of shrinking and stretching."""
-    return quadruple(torch.lerp(small, blur(small), -0.5))
+def sharpened(small: Tensor) -> Tensor:
+    """This makes up for the blur of shrinking and stretching."""
+    return torch.lerp(small, blur(small), -0.5)

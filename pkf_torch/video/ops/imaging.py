@@ -73,11 +73,23 @@ def stretch(pictures: Tensor, size: tuple[int, ...]) -> Tensor:
 
 def quadruple(pictures: Tensor) -> Tensor:
     """`stretch` to four times the size, in a fraction of its time."""
-    shares = torch.arange(0.125, 1, 0.25, dtype=pictures.dtype, device=pictures.device)
-    padded = functional.pad(pictures, (1, 1, 1, 1), mode="replicate")
+    return quadruple_down(quadruple_across(pictures))
+
+
+def _quarters(like: Tensor) -> Tensor:
+    return torch.arange(0.125, 1, 0.25, dtype=like.dtype, device=like.device)
+
+
+def quadruple_across(pictures: Tensor) -> Tensor:
+    shares = _quarters(pictures)
+    padded = functional.pad(pictures, (1, 1, 0, 0), mode="replicate")
     pairs = torch.stack([padded[..., :-1], padded[..., 1:]]).flatten(1)
-    wide = (pairs.T @ torch.stack([1 - shares, shares])).view(*padded.shape[:3], 1, -1)[..., 2:-2]
-    return torch.lerp(wide[:, :, :-1], wide[:, :, 1:], shares[:, None]).flatten(2, 3)[:, :, 2:-2]
+    return (pairs.T @ torch.stack([1 - shares, shares])).view(*padded.shape[:3], -1)[..., 2:-2]
+
+
+def quadruple_down(pictures: Tensor) -> Tensor:
+    padded = torch.cat([pictures[:, :, :1], pictures, pictures[:, :, -1:]], 2)[:, :, :, None]
+    return torch.lerp(padded[:, :, :-1], padded[:, :, 1:], _quarters(pictures)[:, None]).flatten(2, 3)[:, :, 2:-2]
 
 
 def resize(pictures: Tensor, size: tuple[int, ...]) -> Tensor:

@@ -200,7 +200,7 @@ class VideoFilter(Filter[StreamState]):
         if stage.draws_noise:
             check_noise(noise, generator, (*y.shape[:-3], 1, *shape[-2:]))
         # Without gradients each frame goes straight to its place, so that a long clip is never held twice.
-        tracked = needs_gradients(y, *self.parameters(), *(() if guide is None else (guide,)))
+        tracked = steps > 1 and needs_gradients(y, *self.parameters(), *(() if guide is None else (guide,)))
         clip = _Clip(y.new_empty(*y.shape[:-2], *shape[-2:]) if steps > 1 and not tracked else None)
         memory = state.memory
         for step, frame in enumerate(y.unbind(-4)):

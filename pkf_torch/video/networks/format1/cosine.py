@@ -14,9 +14,9 @@ from pkf_torch.video.networks.format1.layers import SOFTENING, Pooling, Readout,
 from pkf_torch.video.networks.format1.noise import NoiseBands, NoiseEstimator
 from pkf_torch.video.networks.format1.perceptual import PerceptualStage
 from pkf_torch.video.networks.format1.update import Evidence, Update, kalman_step
-from pkf_torch.video.networks.network import Belief, Network, TileStates, enlarged_backdrop, smooth_backdrop
+from pkf_torch.video.networks.network import Belief, Network, TileStates, sharpened, smooth_backdrop
 from pkf_torch.video.ops import native
-from pkf_torch.video.ops.imaging import GREY, pad_to_multiple, shrink
+from pkf_torch.video.ops.imaging import GREY, pad_to_multiple, quadruple_across, quadruple_down, shrink
 from pkf_torch.video.ops.tiles import at_tiles, cosine_tiles
 
 
@@ -112,16 +112,34 @@ class CosineNetwork(Network):
         share = self.passing(update.summary.T).sigmoid().view(update.gain.shape[1:])
         share = self.fine.tiles.spread(at_tiles(share[:, None], height // 8 + 1, width // 8 + 1)[:, 0])
         small = (backdrop + detail)[..., : height // 4, : width // 4]
-        backdrop = enlarged_backdrop(self.from_opponent(small))
-        rest = frame - backdrop
-        seen = rest.sum(1, keepdim=True).mul_(GREY)
+        wide = quadruple_across(sharpened(self.from_opponent(small))).contiguous()
+        seen = grey_rest(frame, wide)
         detail, fine, update = self.fine(
             seen, shrink(small[:, :1], 2) * GREY, profile, fine, perceptual=age is not None
         )
-        estimate = torch.addcmul(backdrop, share, rest).add_(torch.addcmul(detail, share, seen, value=-1), alpha=GREY)
+        estimate = recombined(frame, wide, share, seen, detail)
         offset = None if age is None else self.perceptual(offset, update)
         return Belief(
             estimate,
             None if offset is None else self.fine.tiles.synthesise(offset),
             (TileStates(coarse, fine, offset),),
         )
+
+
+def grey_rest(frame: Tensor, wide: Tensor) -> Tensor:
+    """The luma of what the frame has beyond a backdrop, which is `wide` at four times the height."""
+    if not native.serves(frame, wide):
+        return (frame - quadruple_down(wide)).sum(1, keepdim=True).mul_(GREY)
+    seen = frame.new_empty(len(frame), 1, *frame.shape[2:])
+    native.call("grey_rest", seen, frame, wide, len(frame), *frame.shape[2:], GREY)
+    return seen
+
+
+def recombined(frame: Tensor, wide: Tensor, share: Tensor, seen: Tensor, detail: Tensor) -> Tensor:
+    """The backdrop, the filtered `detail` in place of the luma that was `seen`, and a share of the finer chroma."""
+    if not native.serves(frame, wide, share, seen, detail):
+        passed = torch.lerp(quadruple_down(wide), frame, share)
+        return passed.add_(torch.addcmul(detail, share, seen, value=-1), alpha=GREY)
+    estimate = frame.new_empty(frame.shape)
+    native.call("recombine", estimate, frame, wide, share, seen, detail, len(frame), *frame.shape[2:], GREY)
+    return estimate

@@ -10,8 +10,8 @@ from pkf_torch.video.networks.format1.fourier_filter import KalmanStage
 from pkf_torch.video.networks.format1.noise import NoiseEstimator, brightness_weights
 from pkf_torch.video.networks.format1.perceptual import PerceptualStage
 from pkf_torch.video.networks.format1.update import Update
-from pkf_torch.video.networks.network import Belief, Network, TileStates, enlarged_backdrop, smooth_backdrop
-from pkf_torch.video.ops.imaging import GREY, shrink
+from pkf_torch.video.networks.network import Belief, Network, TileStates, sharpened, smooth_backdrop
+from pkf_torch.video.ops.imaging import GREY, quadruple, shrink
 from pkf_torch.video.ops.motion import MotionSearch, estimate_motion, warp
 
 MOTION = MotionSearch(levels=4, smallest_side=8, block=4, significance=6.0, step_spread=0.7, full_size=False)
@@ -48,7 +48,7 @@ class TwoScaleNetwork(Network):
             small - backdrop, predicted - backdrop, brightness, profile, states.coarse, clues
         )
         small = backdrop + detail
-        backdrop = enlarged_backdrop(small)
+        backdrop = quadruple(sharpened(small))
         brightness = shrink(small[:, :1], 2) * GREY
         predicted = backdrop if moved is None else moved[:, :3]
         detail, fine, update = self.fine(seen - backdrop, predicted - backdrop, brightness, profile, states.fine, clues)

@@ -47,8 +47,15 @@ static inline void copy(float *to, const float *from) {
     target[3] = fourth;
 }
 
+// Hundreds of rows are walked at once, which is more than the processor follows by itself.
+static inline void fetch_next(const float *lanes) {
+    __builtin_prefetch(lanes + LANES + 15, 0, 2);
+    __builtin_prefetch(lanes + LANES + 31, 0, 2);
+}
+
 static inline void load(float *lanes, const float *from, Size count) {
     if (count >= LANES) {
+        fetch_next(from);
         copy(lanes, from);
     } else {
         EACH_LANE lanes[lane] = from[lane < count ? lane : 0];
@@ -57,6 +64,7 @@ static inline void load(float *lanes, const float *from, Size count) {
 
 static inline void store(float *to, const float *lanes, Size count) {
     if (count >= LANES) {
+        fetch_next(to);
         copy(to, lanes);
     } else {
         memcpy(to, lanes, count * sizeof(float));
@@ -244,5 +252,52 @@ void unclip(int threads, float *out, const float *picture, Size size, float dark
         float lift = power_of_two(clamp(value * from_dark, -30, 0));
         float drop = power_of_two(clamp((1 - value) * from_bright, -30, 0));
         out[place] = clamp(value - dark * lift + bright * drop, 0, 1);
+    }
+}
+
+// The two rows that `quadruple_down` blends into a row of the result, and the lower one's share.
+typedef struct {
+    const float *upper, *lower;
+    float share;
+} Blend;
+
+static inline Blend blend_for(const float *wide, Size row, Size height, Size width) {
+    Size lower = (row + 2) / 4, last = height / 4 - 1;
+    return (Blend){wide + (lower ? lower - 1 : 0) * width, wide + (lower < last ? lower : last) * width,
+                   (float)((row + 2) % 4) / 4 + 0.125f};
+}
+
+// grey_rest. `wide` is (batch, 3, height / 4, width).
+void grey_rest(int threads, float *out, const float *frames, const float *wide, Size batch, Size height, Size width,
+               float grey) {
+#pragma omp parallel for num_threads(threads)
+    for (Size job = 0; job < batch * height; job++) {
+        float *restrict target = out + job * width;
+        memset(target, 0, width * sizeof(float));
+        for (Size plane = job / height * 3; plane < job / height * 3 + 3; plane++) {
+            Blend blend = blend_for(wide + plane * height / 4 * width, job % height, height, width);
+            const float *source = frames + (plane * height + job % height) * width;
+            for (Size x = 0; x < width; x++) {
+                target[x] += grey * (source[x] - blend.upper[x] - blend.share * (blend.lower[x] - blend.upper[x]));
+            }
+        }
+    }
+}
+
+// recombined. `share`, `seen` and `detail` have one channel.
+void recombine(int threads, float *out, const float *frames, const float *wide, const float *share, const float *seen,
+               const float *detail, Size batch, Size height, Size width, float grey) {
+#pragma omp parallel for num_threads(threads)
+    for (Size job = 0; job < batch * height; job++) {
+        for (Size plane = job / height * 3; plane < job / height * 3 + 3; plane++) {
+            Blend blend = blend_for(wide + plane * height / 4 * width, job % height, height, width);
+            Size start = (plane * height + job % height) * width, own = job * width;
+#pragma omp simd
+            for (Size x = 0; x < width; x++) {
+                float backdrop = blend.upper[x] + blend.share * (blend.lower[x] - blend.upper[x]);
+                float passed = share[own + x] * (frames[start + x] - backdrop - grey * seen[own + x]);
+                out[start + x] = backdrop + passed + grey * detail[own + x];
+            }
+        }
     }
 }
