@@ -96,7 +96,7 @@ def video_cases(frames, height, width):
             noisy,
         ),
         "Enlarging, sharpening": (Restorer.pretrained(preset="fast", scale=2, blur=1.0), noisy),
-        "Scene, filling": (Restorer.pretrained(preset="fast", scene=Scene.fit(clean)), lost),
+        "Scene, filling": (Restorer.pretrained(preset="fast", scene=Scene.fit(clean.repeat(3, 1, 1, 1))), lost),
         "TemporalConsistency": (TemporalConsistency(), noisy),
     }
 
