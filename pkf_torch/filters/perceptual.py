@@ -15,7 +15,7 @@ from pkf_torch.linalg import couple, diagonal, factor, gram
 from pkf_torch.statespace.checks import ArrayLike
 from pkf_torch.statespace.model import LinearGaussianModel, refuse_diffuse
 from pkf_torch.statespace.recursion import accumulate, recur
-from pkf_torch.statespace.schedule import align, apply, traces
+from pkf_torch.statespace.schedule import align, apply, map_steps, traces
 from pkf_torch.statespace.system import System
 
 _NO_NOISE = 1e-8
@@ -159,15 +159,20 @@ class PerceptualAnalysis(NamedTuple):
 def plan_perceptual(gains: Gains, before: Gains | None, steps: int) -> tuple[Gains, bool]:
     stakes: Stakes = gains.aim
     kalman = gains.kalman
-    process_root, update_root, cost, whitener = align(
-        gains.system.process_root, kalman.update_root, stakes.cost, kalman.whitener
+    # In the middle of a long horizon, both the gains and the cost have converged.
+    offset_gain, from_noise, *analysis = map_steps(
+        _perceptual_step, gains.system.process_root, kalman.update_root, stakes.cost, kalman.whitener
     )
+    running = PerceptualRun(foresight_of(gains), offset_gain, from_noise)
+    return gains._replace(running=running, analysis=PerceptualAnalysis(*analysis)), True
+
+
+def _perceptual_step(process_root: Tensor, update_root: Tensor, cost: Tensor, whitener: Tensor) -> tuple[Tensor, ...]:
     from_source, from_noise = couple(process_root, update_root, cost)
     excess_root = from_source - update_root
     # Drawing noise can take a sixth of the time, and a step that sees the whole state needs none.
     fresh, whole = (torch.linalg.matrix_norm(root.detach(), keepdim=True) for root in (from_noise, process_root))
-    running = PerceptualRun(foresight_of(gains), excess_root @ whitener, from_noise)
-    return gains._replace(running=running, analysis=PerceptualAnalysis(excess_root, fresh > _NO_NOISE * whole)), True
+    return excess_root @ whitener, from_noise, excess_root, fresh > _NO_NOISE * whole
 
 
 class PerceptualKalmanFilter(ConsistentFilter):

@@ -13,6 +13,8 @@ from pkf_torch.statespace.schedule import is_unchanged, iterate, join, length, l
 Maps = TypeVar("Maps")
 
 _FEWEST_STEPS = 8
+# A step that is one matrix product takes about a sixteenth as long to call as a round.
+_FEWEST_CPU_PRODUCTS = 96
 # Rounds do about three times the arithmetic of steps, in far fewer calls. On the CPU that pays while a step has fewer
 # multiply-adds than this.
 _MOST_CPU_WORK = 2**15
@@ -80,7 +82,8 @@ def recur(transition: Tensor, drive: Tensor, start: Tensor) -> Tensor:
     start = start.expand(*batch, size)
     count = start.shape[:-1].numel()
     shared = transition.ndim == 3
-    if is_parallel(steps, size**2 * (count + size if shared else count * size), drive):
+    short = shared and drive.is_cpu and steps < _FEWEST_CPU_PRODUCTS
+    if not short and is_parallel(steps, size**2 * (count + size if shared else count * size), drive):
         transition = transition if length(transition) == 1 else unroll(transition, steps)
         # Sequences that share their matrices are the columns of one.
         first = start.reshape(count, size).T[None] if shared else start[..., None, :, None]

@@ -9,8 +9,8 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from pkf_torch.linalg import diagonal, holds, trace
-from pkf_torch.records import combine
+from pkf_torch.linalg import diagonal, holds, is_transformed, trace
+from pkf_torch.records import combine, map_tensors
 
 Result = TypeVar("Result", bound=tuple[Tensor, ...])
 
@@ -69,6 +69,21 @@ def trim(schedule: Tensor) -> Tensor:
         return schedule
     differs = (schedule != schedule[..., -1:, :, :]).movedim(-3, 0).flatten(1).any(1).nonzero()
     return schedule[..., : int(differs[-1]) + 2 if len(differs) else 1, :, :]
+
+
+def map_steps(function: Callable[..., Result], *schedules: Tensor) -> Result:
+    """A function of each step's matrices, worked out once for each run of steps whose matrices repeat."""
+    # Equal values may have unequal gradients.
+    if is_transformed(*schedules) or any(schedule.requires_grad or schedule.is_meta for schedule in schedules):
+        return function(*align(*schedules))
+    is_new = torch.arange(longest(schedules), device=schedules[0].device) == 0
+    for schedule in schedules:
+        differs = schedule[..., 1:, :, :] != schedule[..., :-1, :, :]
+        is_new[1 : length(schedule)] |= differs.movedim(-3, 0).flatten(1).any(1)
+    firsts = is_new.nonzero()[:, 0]
+    results = function(*(schedule.index_select(-3, firsts.clamp_max(length(schedule) - 1)) for schedule in schedules))
+    runs = is_new.cumsum(0) - 1
+    return map_tensors(lambda result: result.index_select(-3, runs), results)
 
 
 def is_unchanged(before: Tensor, after: Tensor, tolerance: float = _CONVERGED) -> bool:

@@ -200,7 +200,7 @@ def test_restore_says_what_it_found_and_did(capsys, tmp_path):
     write_video(clean, moving_picture(5, 96, 128), lossless=True)
     run(capsys, "degrade", clean, "-o", noisy, "--sigma", 20, "--lossless")
     words = run(capsys, "restore", noisy, "-o", tmp_path / "a.mkv", "--lossless", "--lookahead", 2)[2][-1]
-    change = 255 * (read_video(tmp_path / "a.mkv") - read_video(noisy)).square().mean().sqrt()
+    change = 255 * float((read_video(tmp_path / "a.mkv") - read_video(noisy)).square().mean().sqrt())
     assert float(re.search(r"It found noise\. It changed the picture by ([\d.]+)", words)[1]) == pytest.approx(
         change, 0.05
     )

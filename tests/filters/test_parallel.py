@@ -90,6 +90,15 @@ def test_a_planned_forward_takes_one_sync(name):
     assert operations.syncs == 1
 
 
+def test_steps_that_repeat_are_coupled_once():
+    model = pkf.LinearGaussianModel([[0.6, 0.2], [-0.2, 0.6]], [[1.0, 0.0]], 0.1, 1.0, 1.0).double()
+    y, noise = torch.randn(400, 1).double(), torch.randn(400, 2).double()
+    with Operations() as operations:
+        output = pkf.PerceptualKalmanFilter(model, horizon=400)(y, noise=noise)
+    assert 0 < operations.most_matrices["_linalg_svd"] < 200
+    assert_near(output, pkf.PerceptualKalmanFilter(model.trainable(), horizon=400)(y, noise=noise), 1e-9)
+
+
 def test_very_many_models_are_decomposed_in_chunks():
     count = 20_000
     parts = random_parts(2, 1, batch=(count,), ranks=(1, None, None))
