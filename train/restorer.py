@@ -27,7 +27,7 @@ PHASES = {
     "default": {
         "damage": (2000, 4e-3),
         "kalman": (9000, 1.2e-3),
-        "kalman-again": (6500, 8e-4),
+        "kalman-again": (5000, 8e-4),
         "perceptual": (700, 5e-3),
         "upscaler": (7000, 2e-3),
         "smoother": (1000, 5e-3),
