@@ -1,5 +1,7 @@
 """Every filter in the library, for the suites that all of them run."""
 
+from functools import partial
+
 import torch
 from footage import moving_picture
 from helpers import random_model, random_parts, seeded
@@ -9,14 +11,16 @@ from pkf_torch import estimators
 from pkf_torch.learning import NeuralFilter
 from pkf_torch.video import Noise, Restorer, TemporalConsistency
 
+# Any plan obeys the contract, and the best takes long to find.
+roughly_planned = partial(pkf.RecursivePerceptualFilter, iterations=6)
 # Each takes a LinearGaussianModel, the most steps that will be run, and options.
 DENSE = {
     "kalman": lambda model, steps, **options: pkf.KalmanFilter(model, **options),
     "tic": lambda model, steps, **options: pkf.TicFilter(model, **options),
     "endless pkf": lambda model, steps, **options: pkf.PerceptualKalmanFilter(model, **options),
     "pkf": lambda model, steps, **options: pkf.PerceptualKalmanFilter(model, horizon=steps, realism=0.7, **options),
-    "recursive": lambda model, steps, **options: pkf.RecursivePerceptualFilter(model, horizon=steps, **options),
-    "endless recursive": lambda model, steps, **options: pkf.RecursivePerceptualFilter(model, **options),
+    "recursive": lambda model, steps, **options: roughly_planned(model, horizon=steps, **options),
+    "endless recursive": lambda model, steps, **options: roughly_planned(model, **options),
     "fixed lag": lambda model, steps, **options: pkf.FixedLagSmoother(model, lag=2, **options),
 }
 DIAGONAL = {

@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -9,6 +10,12 @@ settings.load_profile("seeded")
 os.environ.setdefault("MPLBACKEND", "Agg")
 # The tests run in two processes, and their tensors are small.
 torch.set_num_threads(1)
+
+
+def pytest_collection_finish():
+    # Otherwise the collector keeps walking the millions of objects that the imports made.
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(autouse=True)

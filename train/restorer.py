@@ -27,7 +27,7 @@ PHASES = {
     "default": {
         "damage": (2000, 4e-3),
         "kalman": (9000, 1.2e-3),
-        "kalman-again": (5000, 8e-4),
+        "kalman-again": (4400, 8e-4),
         "perceptual": (700, 5e-3),
         "upscaler": (7000, 2e-3),
         "smoother": (1000, 5e-3),
@@ -54,7 +54,7 @@ keep_freed_memory()
 torch.manual_seed(options.seed)
 torch.set_flush_denormal(True)
 device = join_workers()
-restorer = Restorer(preset=options.preset).to(device)
+restorer = Restorer(preset=options.preset, lookahead=1).to(device)
 inherit(restorer.network, Restorer.load(PARENTS[options.preset]).to(device).network.state_dict())
 maker = ClipMaker(runpy.run_path(str(ROOT / "data/pictures.py"))["training_pictures"](options.seed))
 options.checkpoints.mkdir(parents=True, exist_ok=True)

@@ -24,7 +24,7 @@ def as_tensor(name: str, value: ArrayLike) -> Tensor:
         return value
     try:
         if np.ma.is_masked(value):
-            value = np.ma.filled(np.ma.multiply(value, 1.0), np.nan)
+            value = np.where(np.ma.getmaskarray(value), np.nan, np.ma.getdata(value))
         return torch.from_numpy(np.array(value))
     except (TypeError, ValueError, RuntimeError) as error:
         raise TypeError(f"{name} is not an array of numbers: {error}") from error

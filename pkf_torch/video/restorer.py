@@ -14,7 +14,7 @@ from pkf_torch.video.networks.blind.smoother import Smoother
 from pkf_torch.video.networks.findings import Findings, findings_of
 from pkf_torch.video.networks.network import Network
 from pkf_torch.video.networks.registry import Design, Preset
-from pkf_torch.video.networks.replacing import hand_over
+from pkf_torch.video.networks.replacing import hand_over, set_aside
 from pkf_torch.video.ops.frames import checked_blur, checked_sigma
 from pkf_torch.video.ops.tile_statistics import Pyramid
 from pkf_torch.video.scene import Scene
@@ -222,6 +222,8 @@ class Restorer(Tuned, VideoFilter):
     def _adopt(self, design: Design, parts: nn.ModuleDict) -> None:
         if self._lookahead and "smoother" not in parts:
             raise ValueError(f"a {design.architecture} model cannot look ahead: leave out lookahead, or use a preset.")
+        if not self._lookahead and "smoother" in parts:
+            set_aside(parts["smoother"])
         self.design = design
         for name in registry.PARTS:
             setattr(self, name, getattr(parts, name, None))

@@ -44,7 +44,8 @@ def test_a_killed_worker_loses_nothing_and_a_bad_clip_stops_no_other(tmp_path, c
     clips.mkdir()
     names = [make_video(clips / f"{index}.mkv", moving_picture(25, 32, 32, speed=index)).name for index in range(4)]
     (clips / "bad.mp4").write_text("not a video")
-    command = [*TORCHRUN, "-m", "pkf_torch", "restore", clips, "-o", shared, "--lossless"]
+    options = ["--preset", "fast", "--lossless"]
+    command = [*TORCHRUN, "-m", "pkf_torch", "restore", clips, "-o", shared, *options]
     with subprocess.Popen(command, env=LOOPBACK, stderr=subprocess.DEVNULL) as first:
         while first.poll() is None and not (list(shared.glob("*.mkv")) and list(shared.glob(".pkf-partial-*"))):
             time.sleep(0.01)
@@ -58,7 +59,7 @@ def test_a_killed_worker_loses_nothing_and_a_bad_clip_stops_no_other(tmp_path, c
     assert second.stderr.count("pkf: skipped") == len(finished)
     assert sorted(path.name for path in shared.iterdir()) == names
     assert {name: (shared / name).stat().st_mtime_ns for name in finished} == finished
-    run(capsys, "restore", clips, "-o", alone, "--lossless")
+    run(capsys, "restore", clips, "-o", alone, *options)
     for name in names:
         torch.testing.assert_close(read_video(shared / name), read_video(alone / name), rtol=0, atol=2.5 / 255)
 

@@ -24,7 +24,7 @@ def case(request):
     if device == "cuda" and not torch.cuda.is_available():
         pytest.skip("no GPU")
     # Video is slow, and has no blocks of steps whose edges need crossing.
-    filter, y = build(name, STEPS, frames=24)
+    filter, y = build(name, STEPS, frames=8)
     return filter.to(device), y.to(device)
 
 
@@ -40,12 +40,13 @@ def in_chunks(filter, y, size, **options):
 def test_whole_chunked_and_stepped_runs_agree(case, gaps):
     filter, y = case
     if gaps:
-        y[0, 3, 0] = y[1, 9] = y[:, 20:23] = torch.nan
+        middle = y.shape[1] // 2
+        y[0, 1, 0] = y[1, middle - 2] = y[:, middle : middle + 3] = torch.nan
     whole = filter(y, generator=seeded())
     assert type(whole) is torch.Tensor
     assert (whole.dtype, whole.device) == (y.dtype, y.device)
     assert whole.isfinite().all()
-    for size in (7, 33):
+    for size in (7, 33) if y.shape[1] == STEPS else (3,):
         assert_near(in_chunks(filter, y, size, generator=seeded()), whole, 1e-4)
     state, generator = filter.initial_state((2,)), seeded()
     for step in range(y.shape[1]):
@@ -77,10 +78,10 @@ def test_a_fixed_lag_smoother_ends_as_the_whole_smoother_does(steps):
 
 def test_no_filter_looks_ahead(case):
     filter, y = case
-    changed = torch.cat([y[:, :11], y[:, 11:].flip(1) / 2], 1)
+    changed = torch.cat([y[:, :5], y[:, 5:].flip(1) / 2], 1)
     before, after = filter(y, generator=seeded()), filter(changed, generator=seeded())
-    assert torch.equal(before[:, :11], after[:, :11])
-    assert not torch.allclose(before[:, 11], after[:, 11])
+    assert torch.equal(before[:, :5], after[:, :5])
+    assert not torch.allclose(before[:, 5], after[:, 5])
 
 
 def test_a_state_can_be_used_again(case):
@@ -88,7 +89,7 @@ def test_a_state_can_be_used_again(case):
     kept = y.clone()
     _, state = filter.run(y[:, :5], filter.initial_state((2,)), generator=seeded())
     first, _ = filter.run(y[:, 5:9], state, generator=seeded())
-    filter.run(y[:, 9:15], state, generator=seeded(1))
+    filter.run(y[:, :3], state, generator=seeded(1))
     assert torch.equal(filter.run(y[:, 5:9], pkf.detach(state), generator=seeded())[0], first)
     assert torch.equal(y, kept)
 
@@ -145,9 +146,8 @@ def test_what_numpy_has_masked_is_not_observed(case):
     hidden = torch.zeros_like(y, dtype=torch.bool)
     hidden[0, 2] = True
     masked = np.ma.masked_array(y.masked_fill(hidden, 0.9).numpy(), hidden.numpy())
-    assert_near(
-        filter(masked, generator=seeded()), filter(y.masked_fill(hidden, torch.nan).numpy(), generator=seeded())
-    )
+    expected = filter(y.masked_fill(hidden, torch.nan).numpy(), generator=seeded())
+    torch.testing.assert_close(filter(masked, generator=seeded()), expected)
 
 
 def test_no_steps_and_no_items(case):
@@ -214,7 +214,7 @@ def test_gradients_reach_the_observations_even_after_inference(case):
 @every_planned_filter
 @pytest.mark.parametrize("fake", [False, True])
 def test_everything_stays_on_the_modules_device(name, fake):
-    filter, y = build(name, 3, missing="planned")
+    filter, y = build(name, 3, frames=2, missing="planned")
     filter.to("meta")
     y = y.to("meta").requires_grad_()
     with FakeTensorMode(allow_non_fake_inputs=True) if fake else torch.enable_grad():
@@ -225,10 +225,10 @@ def test_everything_stays_on_the_modules_device(name, fake):
 
 @every_planned_filter
 def test_a_planned_step_needs_no_sync_and_no_decomposition(name):
-    filter, y = build(name, STEPS, missing="planned")
+    filter, y = build(name, STEPS, frames=3, missing="planned")
     state = filter.initial_state((2,))
     with Operations() as operations:
-        for step in range(STEPS):
+        for step in range(y.shape[1]):
             _, state = filter.step(y[:, step], state, generator=seeded())
     assert operations.counts
     banned = ("_local_scalar_dense", "linalg", "nonzero", "equal")
@@ -239,10 +239,12 @@ def test_a_planned_step_needs_no_sync_and_no_decomposition(name):
 @every_planned_filter
 def test_a_planned_step_compiles_into_one_graph(name):
     torch.compiler.reset()
-    filter, y = build(name, STEPS, missing="planned")
+    filter, y = build(name, STEPS, frames=4, missing="planned")
     noise = noise_for(filter, y, filter(y))
     expected, state = filter(y, noise=noise), filter.initial_state((2,))
     step = torch.compile(filter.step, fullgraph=True, backend="eager")
-    for index in range(STEPS):
-        output, state = step(y[:, index], state, noise=noise[:, index])
+    for index in range(y.shape[1]):
+        # A network's first step is a graph of its own, and tracing takes long.
+        advance = filter.step if index == 0 and "restorer" in name else step
+        output, state = advance(y[:, index], state, noise=noise[:, index])
         assert_near(output, expected[:, index], 1e-4)

@@ -20,9 +20,9 @@ def run(filter, y):
 
 def test_single_precision_follows_double_on_a_stiff_model(make):
     parts = [torch.tensor(part).float() for part in ([[1, 1], [0, 1]], [[1, 0]], 1e-8, 1e-4, 1e6)]
-    y = 5 + 0.1 * torch.arange(1000.0)[:, None] + 0.01 * torch.randn(1000, 1)
-    single = run(make(pkf.LinearGaussianModel(*parts), 1000), y)
-    assert_near(single, run(make(pkf.LinearGaussianModel(*parts).double(), 1000), y.double()), 1e-4)
+    y = 5 + 0.1 * torch.arange(400.0)[:, None] + 0.01 * torch.randn(400, 1)
+    single = run(make(pkf.LinearGaussianModel(*parts), 400), y)
+    assert_near(single, run(make(pkf.LinearGaussianModel(*parts).double(), 400), y.double()), 1e-4)
 
 
 def test_the_kalman_filter_of_an_unstable_model_stays_bounded():

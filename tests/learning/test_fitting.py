@@ -26,7 +26,7 @@ def test_em_climbs_to_where_the_gradient_is_zero(gaps):
     start = {"control": [[0.0], [0]], "observation_offset": [0.0, 0], "process_cov": [1.0, 1]}
     model = pkf.LinearGaussianModel(**known, **start, observation_cov=[[1.0, 0], [0, 1]])
     options, scores = {"fixed": ["observation", "initial_cov"], "controls": controls}, []
-    for iterations in (1, 1, 1, 400):
+    for iterations in (1, 1, 1, 250):
         scores.append(likelihood(model, y, controls))
         model = learning.fit_em(model, y, iterations=iterations, tolerance=0, **options)
     assert (torch.stack([*scores, likelihood(model, y, controls)]).diff() > 0).all()

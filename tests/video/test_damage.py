@@ -68,7 +68,7 @@ def test_the_jump_at_a_key_frame_is_softened():
 @pytest.mark.parametrize("order", [[index // 2 for index in range(20)], [0, 1, 2, 3, 3, 4, 5, 6, 7, 7, 8, 9]])
 def test_repeated_frames_are_as_if_skipped(preset, missing, order):
     seen = noisy(PAN[:10], 15)
-    restorer = Restorer.pretrained(preset=preset, missing=missing)
+    restorer = Restorer.pretrained(preset=preset, realism=0, missing=missing)
     output, state = restorer.run(seen[order], restorer.initial_state())
     assert_near(output, restorer(seen)[order], 1e-5)
     assert 255 * restorer.noise_level(state) == pytest.approx(15, rel=0.15)

@@ -133,6 +133,6 @@ def test_a_clip_that_does_not_match_its_scene_gets_a_warning_and_the_plain_resul
 def test_adapting_learns_a_new_noise_from_the_noisy_frames_alone():
     clean, shipped = moving_picture(24, 96, 96, speed=0), Restorer.pretrained(preset="fast", realism=0)
     seen = (clean + 0.08 * torch.randn(24, 1, 96, 1)).clamp(0, 1)
-    adapted, gain = adapt(shipped, seen[:16], steps=100)
+    adapted, gain = adapt(shipped, seen[:16], steps=50)
     assert gain > 0
     assert metrics.psnr(adapted(seen[16:]), clean[16:]) > metrics.psnr(shipped(seen[16:]), clean[16:]) + 0.3

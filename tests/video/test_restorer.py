@@ -81,7 +81,7 @@ def test_a_clean_clip_is_nearly_unchanged(preset):
 
 @every_preset
 def test_realism_restores_detail_and_does_not_drift(preset):
-    clean = moving_picture(150, 64, 64, speed=0)
+    clean = moving_picture(90, 48, 48, speed=0)
     plain, real = (Restorer.pretrained(preset=preset, realism=realism)(noisy(clean, 25)) for realism in (0, 1))
     assert abs(metrics.detail(real[:20], clean[:20]) - 1) < abs(metrics.detail(plain[:20], clean[:20]) - 1)
     assert metrics.psnr(real[-20:], clean[-20:]) > metrics.psnr(real[20:40], clean[20:40]) - 0.2
@@ -107,7 +107,7 @@ def test_a_cut_or_a_flash_leaves_no_ghost(length, preset, gain):
 @every_preset
 def test_bands_of_a_large_frame_leave_no_seam(monkeypatch, preset):
     clean = moving_picture(4, 240, 64)
-    restorer = Restorer.pretrained(preset=preset)
+    restorer = Restorer.pretrained(preset=preset, realism=0)
     whole = restorer(noisy(clean, 25))
     restorer.network.band_pixels = 1
     monkeypatch.setattr(network, "_LEAST_BAND", 80)

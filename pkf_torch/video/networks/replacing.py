@@ -1,4 +1,4 @@
-"""Giving a restorer another architecture's parts, so that it can take an older `state_dict`."""
+"""Changing which parameters a restorer has: for an older `state_dict`, and for a part that is not in use."""
 
 from typing import NoReturn
 
@@ -23,3 +23,11 @@ def hand_over(old: nn.Module, new: nn.Module) -> None:
     new.requires_grad_(any(parameter.requires_grad for parameter in parameters))
     for parameter in parameters:
         parameter.__class__ = _Retired
+
+
+def set_aside(part: nn.Module) -> None:
+    """Its weights are still saved, but as buffers: DistributedDataParallel fails on parameters with no gradient."""
+    for module in part.modules():
+        for name, parameter in list(module.named_parameters(recurse=False)):
+            delattr(module, name)
+            module.register_buffer(name, parameter.detach())

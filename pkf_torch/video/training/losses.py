@@ -19,19 +19,29 @@ _FAINTEST_DETAIL = (0.5 / 255) ** 2
 # Of detail and of flicker, at full size and at half size, beside the log of the squared error.
 _REALISM_WEIGHTS = (3.5, 1.5, 0.6, 0.3)
 _RIPPLE_WEIGHT = 2.0
+_PULSE_WEIGHT = 0.6
 
 
-def log_error(output: Tensor, clean: Tensor, weights: Tensor | float = 1.0) -> Tensor:
+def log_error(output: Tensor, clean: Tensor, weights: Tensor | float = 1.0, steadiness: Tensor | None = None) -> Tensor:
     """The log of each clip's squared error, so that a decibel counts the same at every level of damage.
 
-    In colour, the luma that a codec stores counts once more, since the eye is keenest there.
+    In colour, the luma that a codec stores counts once more, since the eye is keenest there. `steadiness` is each clip's
+    weight on the change of its error from frame to frame.
     """
     error = output - clean
     squared = error.square().mean((0, 2, 3, 4))
     if error.shape[2] == 3:
         luma = (error * yuv_matrix(BT601)[0, :, None, None].to(error)).sum(2)
         squared = (squared + luma.square().mean((0, 2, 3))) / 2
+    if steadiness is not None:
+        squared = squared + steadiness * error.diff(dim=0).square().mean((0, 2, 3, 4))
     return (weights * (squared + _ERROR_FLOOR).log()).mean()
+
+
+def steadiness_of(clips: Clips) -> Tensor:
+    """A codec holds noise still and renews it at each key frame. The eye sees that pulse far more than its error."""
+    least = math.log(2 * FLOOR)
+    return _PULSE_WEIGHT * ((clips.codec_log_var[0] > least) & (clips.log_var[0].amax(-1) > least))
 
 
 def band_loss(estimator: NoiseEstimator, profile: Tensor, clean: Tensor, damaged: Tensor) -> tuple[Tensor, Tensor]:

@@ -10,7 +10,7 @@ from pkf_torch.filters.contract import detach
 from pkf_torch.video.networks.format1.noise import NoiseState, unclip
 from pkf_torch.video.networks.network import Belief, Network
 from pkf_torch.video.training.damage import Clips, Damager, damage
-from pkf_torch.video.training.losses import log_error, noise_loss, realism_loss
+from pkf_torch.video.training.losses import log_error, noise_loss, realism_loss, steadiness_of
 from pkf_torch.video.training.sampler import Sampler
 from pkf_torch.video.training.synthetic import ClipMaker
 
@@ -71,7 +71,7 @@ def advance(network: Network, stream: Stream, frames: int, phase: Phase) -> Outc
         outputs.append(unclip(network.picture(belief, float(perceptual)), layout.clipped_level(profile.detach())))
     output = torch.stack(outputs)
     clean = clips.clean[:frames]
-    error = log_error(output, clean, 1.0 if perceptual else clips.weight[0])
+    error = log_error(output, clean) if perceptual else log_error(output, clean, clips.weight[0], steadiness_of(clips))
     loss = error + (realism_loss(output, clean) if perceptual else NOISE_WEIGHT * misfit)
     return Outcome(loss, error, Stream(Clips(*(part[frames:] for part in clips)), detach(noise), detach(belief)))
 

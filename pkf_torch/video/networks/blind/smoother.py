@@ -1,4 +1,4 @@
-"""A learned Rauch–Tung–Striebel pass: s = f + G (the next s, moved back, − f), with a G for each tile and coefficient.
+"""A learned Rauch–Tung–Striebel pass: s = f + G (the next s − its prediction), with a G for each tile and coefficient.
 
 It reads only the filtered frames and what was taken from them, so it suits any of the networks.
 """
@@ -24,6 +24,7 @@ class Link(NamedTuple):
     """How a frame depends on the next: where its points go, and the gains of its luma and of its chroma."""
 
     motion: Tensor
+    predicted: Tensor  # of the next frame, from this one
     luma_gain: Tensor
     chroma_gain: Tensor
 
@@ -54,7 +55,9 @@ class Smoother(nn.Module):
             motion = estimate_motion(
                 later[:, :1], earlier[:, :1], _ERROR_SHARE * variance[:, None, None, None], _SEARCH
             )
-        change = warp(later, motion) - earlier
+        # Moving a picture blurs it. The next estimate was moved too, so the blur is no part of their difference.
+        predicted = warp(earlier, -motion)
+        change = warp(later - predicted, motion)
         detail = earlier[:, :1] - blur(earlier[:, :1], 4)
         variance = variance[:, None, None]
         luma = [energy(self.luma.analyse(part)) / variance + _SOFTENING for part in (change[:, :1], detail, removed)]
@@ -65,10 +68,11 @@ class Smoother(nn.Module):
         pooled = [part / 2 + 1 for part in (*self.luma_pooling(luma), *self.chroma_pooling([chroma]))]
         summary, memory = self.summariser(pooled + overall, grid, memory)
         luma_gain = self.luma_gain(summary, [part.log() for part in luma]).sigmoid()
-        return Link(motion, luma_gain, self.chroma_gain(summary, [chroma.log()]).sigmoid()), memory
+        chroma_gain = self.chroma_gain(summary, [chroma.log()]).sigmoid()
+        return Link(motion, predicted, luma_gain, chroma_gain), memory
 
     def step_back(self, earlier: Tensor, smoothed_later: Tensor, link: Link) -> Tensor:
-        change = warp(smoothed_later, link.motion) - earlier
+        change = warp(smoothed_later - link.predicted, link.motion)
         luma = self.luma.synthesise(self.luma.analyse(change[:, :1]) * link.luma_gain[:, None, None])
         chroma = self.chroma.synthesise(self.chroma.analyse(change[:, 1:]) * link.chroma_gain[:, None, None])
         return earlier + torch.cat([luma, chroma], 1)
