@@ -3,6 +3,7 @@
 import copy
 import hashlib
 import json
+import shutil
 
 import pytest
 import torch
@@ -101,7 +102,7 @@ def resumed_weights(path):
 
 
 def planned_errors(path):
-    filter = pkf.RecursivePerceptualFilter(oscillator(), horizon=8)
+    filter = pkf.RecursivePerceptualFilter(oscillator(), horizon=8, iterations=1)
     filter.load_plan(path)
     return filter.expected_mse(8)
 
@@ -121,5 +122,6 @@ USES = {
 
 @pytest.mark.filterwarnings("ignore:.*finished training")
 @pytest.mark.parametrize("kind", USES)
-def test_a_small_file_of_format_1_gives_what_it_gave(kind):
-    assert_near(USES[kind](FILES / f"{kind}-1.safetensors"), load_file(FILES / "expected-1.safetensors")[kind], 1e-3)
+def test_a_small_file_of_format_1_gives_what_it_gave(kind, tmp_path):
+    path = shutil.copy(FILES / f"{kind}-1.safetensors", tmp_path)
+    assert_near(USES[kind](path), load_file(FILES / "expected-1.safetensors")[kind], 1e-3)

@@ -117,8 +117,8 @@ def use_texture(path):
 
 
 def use_plan(path):
-    """The saved plan is a coarse one, so planning afresh gives other errors."""
-    filter = pkf.RecursivePerceptualFilter(oscillator(), horizon=40)
+    """Planning afresh, with so few iterations, would give other errors."""
+    filter = pkf.RecursivePerceptualFilter(oscillator(), horizon=40, iterations=1)
     filter.load_plan(path)
     return filter.expected_mse(40)
 
