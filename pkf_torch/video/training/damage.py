@@ -30,6 +30,8 @@ _FIELDS: dict[Field, float] = {
 _FIELDS_UNDER_A_CODEC = _FIELDS | {noises.white: 8, noises.planes: 9, noises.blotches: 1, noises.streaks: 1}
 _CODECS = {"h264": 46, "hevc": 8, "mpeg2video": 24, "mjpeg": 22}
 _CODECS_OVER_NOISE = _CODECS | {"h264": 160}
+# Real footage hides less detail under noise and the older codecs than generated clips do, and loses more to the newer.
+_AIMS = {"white": 0.83, "noise": 0.83, "mpeg2video": 0.83, "mjpeg": 0.83, "h264": 1.35, "hevc": 1.35}
 
 
 class Clips(NamedTuple):
@@ -41,6 +43,7 @@ class Clips(NamedTuple):
     codec_log_var: Tensor  # of the error that coding added
     told: Tensor  # whether the filter is told the level, as by `sigma=`
     weight: Tensor  # in the loss
+    aim: Tensor  # the share of the clean clip's detail and flicker that realism is to give
 
 
 Damager = Callable[[Sampler, Tensor], Clips]
@@ -53,7 +56,8 @@ def labelled(
     length = len(clean)
     log_var = (levels.square() + FLOOR).log().expand(length, BRIGHTNESSES)
     codec_var = torch.zeros(length) if codec_var is None else codec_var
-    return Clips(clean, damaged, log_var, (codec_var + FLOOR).log(), torch.full((length,), told), torch.ones(length))
+    ones = torch.ones(length)
+    return Clips(clean, damaged, log_var, (codec_var + FLOOR).log(), torch.full((length,), told), ones, ones)
 
 
 def rounded(clip: Tensor) -> Tensor:
@@ -63,7 +67,7 @@ def rounded(clip: Tensor) -> Tensor:
 def damage(sampler: Sampler, clean: Tensor) -> Clips:
     kind = sampler.choice(_KINDS)
     clips = _damaged(sampler, clean, kind)
-    return clips._replace(weight=clips.weight * _WEIGHTS[kind])
+    return clips._replace(weight=clips.weight * _WEIGHTS[kind], aim=clips.aim * _AIMS.get(kind, 1))
 
 
 def _damaged(sampler: Sampler, clean: Tensor, kind: str) -> Clips:
@@ -84,12 +88,13 @@ def _damaged(sampler: Sampler, clean: Tensor, kind: str) -> Clips:
         noisy, levels = _noisy(sampler, clean, field, sigma, even=sampler.chance(0.45))
         return labelled(clean, rounded(noisy), levels)
     if kind == "codec":
-        noisy, levels = clean, torch.zeros(())
-        damaged = coded(sampler, clean, sampler.choice(_CODECS), sampler.uniform(30, 42), shares)
-    else:
-        field = sampler.choice(_FIELDS_UNDER_A_CODEC)
-        noisy, levels = _noisy(sampler, clean, field, sampler.scale(3, 26), even=sampler.chance(0.6))
-        damaged = coded(sampler, noisy, sampler.choice(_CODECS_OVER_NOISE), sampler.uniform(14, 34), shares)
+        codec = sampler.choice(_CODECS)
+        damaged = coded(sampler, clean, codec, sampler.uniform(30, 42), shares)
+        clips = labelled(clean, rounded(damaged), torch.zeros(()), (damaged - clean).square().mean((1, 2, 3)))
+        return clips._replace(aim=clips.aim * _AIMS[codec])
+    field = sampler.choice(_FIELDS_UNDER_A_CODEC)
+    noisy, levels = _noisy(sampler, clean, field, sampler.scale(3, 26), even=sampler.chance(0.6))
+    damaged = coded(sampler, noisy, sampler.choice(_CODECS_OVER_NOISE), sampler.uniform(14, 34), shares)
     return labelled(clean, rounded(damaged), levels, (damaged - noisy.clamp(0, 1)).square().mean((1, 2, 3)))
 
 

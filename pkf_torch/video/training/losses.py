@@ -62,8 +62,11 @@ def noise_loss(estimator: NoiseEstimator, profile: Tensor, clips: Clips, time: i
     return likelihood + (shares @ misfit[..., None]).mean() / 2
 
 
-def realism_loss(output: Tensor, clean: Tensor) -> Tensor:
-    """How far the energies of detail and of its change are from the clean clip's, at two scales, in each quarter."""
+def realism_loss(output: Tensor, clean: Tensor, aims: Tensor | None = None) -> Tensor:
+    """How far the energies of detail and of its change are from the clean clip's, at two scales, in each quarter.
+
+    `aims` scales each clean clip's energies.
+    """
 
     def log_energies(clip: Tensor) -> Tensor:
         rows = []
@@ -74,7 +77,8 @@ def realism_loss(output: Tensor, clean: Tensor) -> Tensor:
                 rows.append(functional.adaptive_avg_pool2d(values.square().mean((0, 2)), 2))
         return (torch.stack(rows) + _FAINTEST_DETAIL).log()
 
-    misfit = functional.smooth_l1_loss(log_energies(output), log_energies(clean), reduction="none", beta=0.3)
+    wanted = log_energies(clean if aims is None else clean * aims.sqrt()[:, None, None, None])
+    misfit = functional.smooth_l1_loss(log_energies(output), wanted, reduction="none", beta=0.3)
     # Energy alone could be met by a ripple of one frequency, so the spectrum must have the clean one's shape.
     ratios = _log_spectrum(output) - _log_spectrum(clean)
     unevenness = (ratios - ratios.mean((1, 2), keepdim=True)).square().mean()

@@ -72,7 +72,7 @@ def advance(network: Network, stream: Stream, frames: int, phase: Phase) -> Outc
     output = torch.stack(outputs)
     clean = clips.clean[:frames]
     error = log_error(output, clean) if perceptual else log_error(output, clean, clips.weight[0], steadiness_of(clips))
-    loss = error + (realism_loss(output, clean) if perceptual else NOISE_WEIGHT * misfit)
+    loss = error + (realism_loss(output, clean, clips.aim[0]) if perceptual else NOISE_WEIGHT * misfit)
     return Outcome(loss, error, Stream(Clips(*(part[frames:] for part in clips)), detach(noise), detach(belief)))
 
 
