@@ -28,9 +28,9 @@ PHASES = {
         "damage": (2000, 4e-3),
         "kalman": (9000, 1.2e-3),
         "kalman-again": (4400, 8e-4),
-        "perceptual": (700, 5e-3),
+        "perceptual": (1300, 5e-3),
         "upscaler": (7000, 2e-3),
-        "smoother": (1000, 5e-3),
+        "smoother": (1700, 5e-3),
     },
     "fast": {
         "damage": (2000, 4e-3),
@@ -40,6 +40,8 @@ PHASES = {
         "smoother": (500, 5e-3),
     },
 }
+# On real footage, noise that a codec has reshaped hides less true detail than on generated clips.
+CAUTION = 0.52
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--preset", choices=PHASES, default="default")
@@ -77,4 +79,6 @@ for phase, (steps, learning_rate) in PHASES[options.preset].items():
     else:
         train_phase(restorer.network, maker, phase.removesuffix("-again"), **settings)
 if rank() == 0 and not options.phases:
+    if options.preset == "default":
+        restorer.network.caution.fill_(CAUTION)
     restorer.save(options.out or ROOT / "models" / shipped_file(options.preset).name)

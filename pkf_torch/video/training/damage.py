@@ -31,7 +31,7 @@ _FIELDS_UNDER_A_CODEC = _FIELDS | {noises.white: 8, noises.planes: 9, noises.blo
 _CODECS = {"h264": 46, "hevc": 8, "mpeg2video": 24, "mjpeg": 22}
 _CODECS_OVER_NOISE = _CODECS | {"h264": 160}
 # Real footage hides less detail under noise and the older codecs than generated clips do, and loses more to the newer.
-_AIMS = {"white": 0.83, "noise": 0.83, "mpeg2video": 0.83, "mjpeg": 0.83, "h264": 1.35, "hevc": 1.35}
+_AIMS = {"white": 0.87, "noise": 0.87, "mpeg2video": 0.77, "mjpeg": 0.77, "h264": 1.35, "hevc": 1.35}
 
 
 class Clips(NamedTuple):

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from pkf_torch.video.networks.format1.noise import BLOCK, FLOOR, RINGS, NoiseBands, NoiseEstimator
+from pkf_torch.video.networks.format1.noise import BLOCK, BRIGHTNESSES, FLOOR, RINGS, NoiseBands, NoiseEstimator
 from pkf_torch.video.ops.imaging import GREY
 
 # Each band's distance from zero frequency, in cycles per pixel, and its columns for luma and for chroma.
@@ -17,6 +17,7 @@ CHROMA_BANDS = [8, 3, 9, 4, 5]
 # The column of the part of the error that a codec made. Those after it have no set meaning: training finds them one.
 CODEC = 10
 _FREE = 5
+_PLAIN_NOISE = 3 / 255
 _CUES = 8 * RINGS + 14
 
 
@@ -42,6 +43,15 @@ class DamageBands(NoiseBands):
         profile = super().white(log_var).clone()
         profile[..., CODEC] = math.log(FLOOR)
         return profile
+
+
+def heeded(profile: Tensor, caution: Tensor) -> Tensor:
+    """The profile with its levels raised by the share `caution`, if a codec has reshaped noise."""
+    noise, codec = (profile[:, BRIGHTNESSES // 2, column, None, None] for column in (-1, CODEC))
+    # From a half to three quarters of the noise's level, the codec goes from keeping the noise to reshaping it.
+    coded = (4 * ((codec - noise) / 2).exp() - 2).clamp(0, 1)
+    noisy = (noise - 2 * math.log(_PLAIN_NOISE)).sigmoid()
+    return profile + 2 * (caution * coded * noisy).log1p()
 
 
 def _trust(score: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pkf_torch.video.networks.blind.damage import DamageEstimator
+from pkf_torch.video.networks.blind.damage import DamageEstimator, heeded
 from pkf_torch.video.networks.blind.grain import GrainStage
 from pkf_torch.video.networks.blind.refiner import Refiner
 from pkf_torch.video.networks.format1.fourier import MOTION, TwoScaleNetwork
@@ -25,9 +25,11 @@ class BlindState(NamedTuple):
 class BlindFourierNetwork(TwoScaleNetwork):
     search = MOTION._replace(full_size=True)
     skips_repeats = True
+    caution: Tensor
 
     def __init__(self, *, width: int, bands: int, channels: int, deep_channels: int) -> None:
         super().__init__(DamageEstimator(1200, 96))
+        self.register_buffer("caution", torch.zeros(()))
         layout = self.noise.layout
         self.coarse = KalmanStage(
             layout, tile=8, chroma_reach=4, scale=4, bands=bands // 2, width=width // 2, local=True, clues=1
@@ -41,7 +43,8 @@ class BlindFourierNetwork(TwoScaleNetwork):
         luma = seen[:, :1]
         brightness = shrink(shrink(luma, 4), 2) * GREY
         shares = brightness_weights(brightness).mean((1, 2, 3))
-        variance = (shares * profile[..., :3].exp().mean(-1)).sum(1)[:, None, None, None]
+        told = heeded(profile, self.caution)
+        variance = (shares * told[..., :3].exp().mean(-1)).sum(1)[:, None, None, None]
         if belief is None:
             states = TileStates()
             novelty = torch.ones_like(brightness)
@@ -49,7 +52,7 @@ class BlindFourierNetwork(TwoScaleNetwork):
             states, last = belief.stages[0]
             # Where a codec only copied the last frame, its error is not new, and averaging gains nothing.
             novelty = (blur(shrink(shrink((luma - last).square(), 4), 2)) / variance + 0.02).log() / 2
-        estimate, moved, update, states = self._filter(seen, profile, belief, states, [novelty])
+        estimate, moved, update, states = self._filter(seen, told, belief, states, [novelty])
         predicted = estimate if moved is None else moved[:, :3]
         summary = update.summary.T.reshape(*update.gain.shape[1:], -1)
         estimate = self.refiner(estimate, seen, predicted, summary, variance.sqrt())
