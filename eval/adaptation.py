@@ -38,10 +38,11 @@ def gain(adapted, clean, noise):
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("clip", type=Path, help="the clean clip to adapt on")
 parser.add_argument("others", nargs="*", type=Path, help="clean clips on which to check that nothing is lost")
+parser.add_argument("--preset", choices=["default", "fast"], default="default")
 options = parser.parse_args()
 
 shipped, clean, rows = (
-    Restorer.pretrained(realism=0),
+    Restorer.pretrained(preset=options.preset, realism=0),
     torch.stack(list(clip_frames(options.clip, LEARNED + HELD_OUT))),
     {},
 )
