@@ -78,6 +78,11 @@ def test_frechet_distances_from_local_weights(tmp_path):
 
 def test_one_tiny_frame_and_unequal_shapes():
     result = metrics.Comparison().measure(NOISY[:1, :, :2, :2], TRUTH[:1, :, :2, :2])
-    assert [name for name, value in result.items() if math.isnan(value)] == ["ssim", "detail", "flicker", "warping_error"]
+    assert [name for name, value in result.items() if math.isnan(value)] == [
+        "ssim",
+        "detail",
+        "flicker",
+        "warping_error",
+    ]
     with pytest.raises(ValueError, match="one shape"):
         metrics.psnr(NOISY[1:], TRUTH)

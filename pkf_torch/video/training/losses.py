@@ -25,8 +25,8 @@ _PULSE_WEIGHT = 0.6
 def log_error(output: Tensor, clean: Tensor, weights: Tensor | float = 1.0, steadiness: Tensor | None = None) -> Tensor:
     """The log of each clip's squared error, so that a decibel counts the same at every level of damage.
 
-    In colour, the luma that a codec stores counts once more, since the eye is keenest there. `steadiness` is each clip's
-    weight on the change of its error from frame to frame.
+    In colour, the luma that a codec stores counts once more, since the eye is keenest there.
+    `steadiness` is each clip's weight on the change of its error from frame to frame.
     """
     error = output - clean
     squared = error.square().mean((0, 2, 3, 4))
