@@ -23,8 +23,8 @@ def as_tensor(name: str, value: ArrayLike) -> Tensor:
     if isinstance(value, Tensor):
         return value
     try:
-        if np.ma.is_masked(value):
-            value = np.where(np.ma.getmaskarray(value), np.nan, np.ma.getdata(value))
+        if isinstance(value, np.ma.MaskedArray) and value.mask.any():
+            value = np.where(value.mask, np.nan, value.data)
         return torch.from_numpy(np.array(value))
     except (TypeError, ValueError, RuntimeError) as error:
         raise TypeError(f"{name} is not an array of numbers: {error}") from error
