@@ -11,7 +11,7 @@ from pkf_torch.filters.gains import Riccati, Sensors, plan_kalman
 from pkf_torch.filters.missing import Missing, split_gaps
 from pkf_torch.linalg import holds, identity_like, is_transformed
 from pkf_torch.records import map_tensors, tensors_in
-from pkf_torch.statespace.schedule import at, length, longest, unroll, window
+from pkf_torch.statespace.schedule import any_by_step, at, length, longest, unroll, window
 from pkf_torch.statespace.system import System
 
 Value = TypeVar("Value")
@@ -111,7 +111,7 @@ class Plan:
         self.batch_shape = torch.broadcast_shapes(*{schedule.shape[:-3] for schedule in schedules})
         flags = getattr(gains.analysis, "noisy", None)
         known = flags is not None and not flags.is_meta and not is_transformed(flags)
-        self._noisy = flags.movedim(-3, 0).flatten(1).any(1).tolist() if flags is not None and known else [True]
+        self._noisy = any_by_step(flags).tolist() if flags is not None and known else [True]
         self._running = (KalmanRun.of(gains), gains.running)
         self._memo: dict[Hashable, Any] = {}
 

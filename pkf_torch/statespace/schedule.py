@@ -63,11 +63,16 @@ def join(pieces: Sequence[Tensor]) -> Tensor:
     return torch.cat([piece.expand(*batch, -1, -1, -1) for piece in pieces], -3)
 
 
+def any_by_step(flags: Tensor) -> Tensor:
+    """Whether any entry of each step's matrices is true, over the whole batch: (time,)."""
+    return flags.movedim(-3, 0).flatten(1).any(1)
+
+
 def trim(schedule: Tensor) -> Tensor:
     """Drop the entries at the end that only repeat."""
     if schedule.device.type == "meta":
         return schedule
-    differs = (schedule != schedule[..., -1:, :, :]).movedim(-3, 0).flatten(1).any(1).nonzero()
+    differs = any_by_step(schedule != schedule[..., -1:, :, :]).nonzero()
     return schedule[..., : int(differs[-1]) + 2 if len(differs) else 1, :, :]
 
 
@@ -78,8 +83,7 @@ def map_steps(function: Callable[..., Result], *schedules: Tensor) -> Result:
         return function(*align(*schedules))
     is_new = torch.arange(longest(schedules), device=schedules[0].device) == 0
     for schedule in schedules:
-        differs = schedule[..., 1:, :, :] != schedule[..., :-1, :, :]
-        is_new[1 : length(schedule)] |= differs.movedim(-3, 0).flatten(1).any(1)
+        is_new[1 : length(schedule)] |= any_by_step(schedule[..., 1:, :, :] != schedule[..., :-1, :, :])
     firsts = is_new.nonzero()[:, 0]
     results = function(*(schedule.index_select(-3, firsts.clamp_max(length(schedule) - 1)) for schedule in schedules))
     runs = is_new.cumsum(0) - 1
