@@ -18,10 +18,10 @@ from ffmpeg_peers import filter_frames, to_frames
 from figures import markdown
 from torch.nn import functional
 
+from pkf_torch import native
 from pkf_torch.benchmark import seconds
 from pkf_torch.cli.process import keep_freed_memory
 from pkf_torch.video import Noise, Restorer, TemporalConsistency, write_video
-from pkf_torch.video.ops import native
 
 NLMEANS = "s=10:p=5:r=11"
 # A child's rusage starts from its parent's size, so the child reads its own peak.

@@ -193,7 +193,12 @@ def factor(cov: Tensor, reference: Tensor | None = None, tolerance: float = RANK
 
 
 def _svd(matrix: Tensor) -> Sequence[Tensor]:
-    """For many large, well-conditioned matrices, an eigendecomposition of M M' takes half as long."""
+    if matrix.shape[-1] == 1:
+        # Dividing by the largest entry keeps the squares in range.
+        largest = matrix.abs().amax(-2, keepdim=True).clamp_min(torch.finfo(matrix.dtype).tiny)
+        size = largest * torch.linalg.vector_norm(matrix / largest, dim=-2, keepdim=True)
+        return matrix / size.clamp_min(torch.finfo(matrix.dtype).tiny), size[..., 0], torch.ones_like(size)
+    # For many large, well-conditioned matrices, an eigendecomposition of M M' takes half as long.
     if matrix.shape[-1] >= matrix.shape[-2] >= 32 and matrix.shape[:-2].numel() > 8:
         sample = torch.linalg.svdvals(matrix.flatten(0, -3)[[0, -1]])
         if holds(sample[:, -1] > 10 * _WELL_CONDITIONED * sample[:, 0]):

@@ -1,5 +1,6 @@
 """Random draws that work with a generator on any device."""
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -16,6 +17,8 @@ def draw_normal(
     dtype = torch.complex64 if like.is_complex() else torch.float32
     device = like.device if generator is None else generator.device
     values = torch.empty((1 if times is None else times, *shape), dtype=dtype, device=device)
-    for draw in values.unbind():
+    # On the CPU torch draws sixteen values at a time, so whole sixteens come out the same in one call.
+    at_once = values.is_cpu and math.prod(shape) % 16 == 0
+    for draw in [values] if at_once else values.unbind():
         draw.normal_(generator=generator)
     return (values[0] if times is None else values).to(like)

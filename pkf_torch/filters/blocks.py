@@ -37,11 +37,18 @@ class Block(NamedTuple):
 
 def make_block(advance: Advance, means: Sequence[Tensor], inputs: Sequence[Tensor], exact: Tensor) -> Block:
     """Find the block's matrix by running `advance`, in the precision of `exact`, on zero and on each unit vector."""
-    steps = inputs[0].shape[-2]
-    sizes = [mean.shape[-1] for mean in means] + [steps * values.shape[-1] for values in inputs]
-    probes = torch.eye(sum(sizes) + 1, sum(sizes), dtype=exact.dtype, device=exact.device).split(sizes, -1)
-    probe_inputs = [probe.unflatten(-1, (steps, probe.shape[-1] // steps)) for probe in probes[len(means) :]]
-    output, state = advance(probes[: len(means)], probe_inputs)
+    output, state = advance(*unit_inputs(means, inputs, inputs[0].shape[-2], exact))
     responses = output.flatten(1), torch.cat(state, 1)
     parts = [response[:-1] - response[-1] for response in responses] + [response[-1] for response in responses]
     return Block(*(part.to(inputs[0]) for part in parts))
+
+
+def unit_inputs(
+    means: Sequence[Tensor], inputs: Sequence[Tensor], steps: int, like: Tensor
+) -> tuple[Sequence[Tensor], Sequence[Tensor]]:
+    """A batch of states and of `steps` inputs, in which each number in turn is 1. In the last item, none is."""
+    sizes = [mean.shape[-1] for mean in means] + [steps * values.shape[-1] for values in inputs]
+    probes = torch.eye(sum(sizes) + 1, sum(sizes), dtype=like.dtype, device=like.device).split(sizes, -1)
+    return probes[: len(means)], [
+        probe.unflatten(-1, (steps, probe.shape[-1] // steps)) for probe in probes[len(means) :]
+    ]

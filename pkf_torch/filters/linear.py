@@ -1,11 +1,13 @@
 """Running a planned filter on data."""
 
+import functools
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from pkf_torch import native
 from pkf_torch.filters.blocks import block_steps, make_block
 from pkf_torch.filters.cache import PlanCache
 from pkf_torch.filters.contract import (
@@ -22,12 +24,13 @@ from pkf_torch.filters.diffuse import with_infinities
 from pkf_torch.filters.missing import Missing, checked_missing, checked_pattern
 from pkf_torch.filters.plan import Brief, Gains, KalmanRun, Limit, Method, Plan, make_plan
 from pkf_torch.filters.prior import check_prior, is_ruled_out
+from pkf_torch.filters.steps import STRETCH, Steps, are_small, make_steps
 from pkf_torch.linalg import holds, is_transformed
-from pkf_torch.records import tensors_in
+from pkf_torch.records import map_tensors, tensors_in
 from pkf_torch.statespace.checks import ArrayLike, as_count, broadcast_batches
 from pkf_torch.statespace.model import LinearGaussianModel, like_model, system_of
 from pkf_torch.statespace.recursion import recur
-from pkf_torch.statespace.schedule import apply, traces, trim, unroll
+from pkf_torch.statespace.schedule import apply, length, longest, traces, trim, unroll
 from pkf_torch.statespace.system import System, check_controls, known_drive
 
 # On the CPU, steps are run in pieces of about this many numbers, which stay in the cache.
@@ -269,13 +272,19 @@ class LinearFilter(Filter[FilterState]):
         sources = (y, pushes, *means, *tensors_in((noise, plan.brief)))
         direct = steps > 1 and not needs_gradients(*sources) and not is_transformed(*sources)
         estimate, outputs = y.new_empty(*batch, steps * direct, means[0].shape[-1], dtype=dtype), []
-        for plan, start, stop, whole in self._pieces(state, first + steps, seen, batch, y):  # noqa: B020
+        given = (y, pushes, *means, *tensors_in(noise))
+        natively = direct and batch.numel() > 0 and native.serves(estimate, like) and all(part.is_cpu for part in given)
+        natively = natively and are_small(means, (y, pushes, like.new_empty(0, noise_size)))
+        for plan, start, stop, whole in self._pieces(state, first + steps, seen, batch, y, natively):  # noqa: B020
             here = slice(start - first, stop - first)
             if noise_size and noise is None:
                 fresh = _draw(plan.noisy(start, stop), (*batch, stop - start, noise_size), like, generator)
             else:
                 fresh = noise[..., here, :] if noise_size and noise is not None else like.new_empty(stop - start, 0)
             inputs = [part.to(like).expand(*batch, -1, -1) for part in (y[..., here, :], pushes[..., here, :], fresh)]
+            if whole and natively:
+                means = self._steps(plan, start, means, inputs).advance(start, means, inputs, estimate[..., here, :])
+                continue
             if whole:
                 output, means = self._advance_block(plan, start, stop, means, inputs)
             else:
@@ -287,23 +296,27 @@ class LinearFilter(Filter[FilterState]):
         return torch.cat(outputs, -2) if outputs else estimate, state.after(steps, means, plan, dtype)
 
     def _pieces(
-        self, state: FilterState, stop: int, seen: Tensor | None, batch: torch.Size, y: Tensor
+        self, state: FilterState, stop: int, seen: Tensor | None, batch: torch.Size, y: Tensor, natively: bool
     ) -> Iterator[tuple[Plan, int, int, bool]]:
-        """Cut the steps into pieces to run at once. The flag marks a piece to run as one block."""
+        """Cut the steps into pieces to run at once. The flag marks a piece to run as one block, or with the kernel."""
         if stop == state.step + 1:
             yield from ((*span, False) for span in state.plan.spans(state.step, stop, seen))
             return
         size = state.means[0].shape[-1]
-        longest = max(_PIECE_NUMBERS // max(batch.numel() * size, 1), 1) if y.is_cpu else stop
+        most = max(_PIECE_NUMBERS // max(batch.numel() * size, 1), 1) if y.is_cpu else stop
         for plan, step, end in state.plan.spans(state.step, stop, seen):
             # A block pays only if its matrix is used again, which a plan made for one call never is.
             reused = (plan is state.plan or plan.stop is None) and not plan.gains.kalman.gain.requires_grad
             block = block_steps(max(size, y.shape[-1])) if reused and not plan.batch_shape else None
+            while step < end and block and natively:
+                until = min(end, step + most, step + STRETCH - step % STRETCH)
+                yield plan, step, until, True
+                step = until
             while step < end:
                 turn = min([end, *(turn for turn in plan.turns if turn > step)])
                 to_edge = block and block - (step % block if step < plan.turns[-1] else 0)
                 whole = block is not None and to_edge == block and step + block <= end
-                until = min(end, step + to_edge) if to_edge else min(turn, step + longest)
+                until = min(end, step + to_edge) if to_edge else min(turn, step + most)
                 yield plan, step, until, whole
                 step = until
 
@@ -330,6 +343,21 @@ class LinearFilter(Filter[FilterState]):
         if realism != self._realism:
             block = make_block(advance, means, inputs, exact)
         return block.advance(means, inputs)
+
+    def _steps(self, plan: Plan, step: int, means: Sequence[Tensor], inputs: Sequence[Tensor]) -> Steps:
+        """The matrices of the stretch that holds this step."""
+        exact = plan.gains.kalman.gain
+        edge = min(step - step % STRETCH, plan.turns[-1])
+        start = max(edge, plan.start)
+
+        def make() -> Steps:
+            running = plan.running(start, edge + STRETCH, exact)
+            count = longest(tensors_in(running))
+            apart = map_tensors(lambda part: part if length(part) == 1 else unroll(part, count)[:, None], running)
+            return make_steps(functools.partial(self._advance, *apart), start, count, means, inputs, exact)
+
+        realism, steps = plan.remember(("steps", start), lambda: (self._realism, make()))
+        return steps if realism == self._realism else make()
 
 
 def _draw(noisy: list[bool], shape: tuple[int, ...], like: Tensor, generator: torch.Generator | None) -> Tensor:

@@ -120,7 +120,8 @@ class Plan:
 
     def noisy(self, start: int, stop: int) -> list[bool]:
         """Whether each of these steps uses fresh noise."""
-        return [self._noisy[min(step - self.start, len(self._noisy) - 1)] for step in range(start, stop)]
+        listed = self._noisy[start - self.start : stop - self.start]
+        return listed + self._noisy[-1:] * (stop - start - len(listed))
 
     def before(self, step: int) -> Gains | None:
         """The matrices of the step before this one, or None at step 0."""

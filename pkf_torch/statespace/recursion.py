@@ -6,9 +6,10 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from pkf_torch import native
 from pkf_torch.linalg import diagonal, holds, identity_like, sandwich, symmetrise
 from pkf_torch.records import map_tensors, tensors_in
-from pkf_torch.statespace.schedule import is_unchanged, iterate, join, length, longest, unroll, window
+from pkf_torch.statespace.schedule import CONVERGED, is_unchanged, iterate, join, length, longest, unroll, window
 
 Maps = TypeVar("Maps")
 
@@ -135,6 +136,10 @@ def sweep(maps: CovarianceMap, start: Tensor, steps: int) -> tuple[Tensor, bool]
 
     The steps whose maps differ are scanned. After them, each round doubles the covariances in hand.
     """
+    parts = (start[None], *tensors_in(maps))
+    is_small = start.shape[-1] <= native.MOST_STATES and all(part.ndim == 3 for part in parts)
+    if is_small and native.serves(*parts, dtype=torch.float64):
+        return _swept_natively(maps, start, steps)
     varying = min(longest(tensors_in(maps)) - 1, steps)
     covs = start[..., None, :, :]
     if varying:
@@ -150,6 +155,13 @@ def sweep(maps: CovarianceMap, start: Tensor, steps: int) -> tuple[Tensor, bool]
         tail = join([tail, leap.act(tail[..., : steps - varying - length(tail), :, :])])
         converged = length(tail) >= 4 * _FEWEST_STEPS and _has_settled(tail, leap.transition)
     return symmetrise(join([covs, tail]) if varying else tail), converged
+
+
+def _swept_natively(maps: CovarianceMap, start: Tensor, steps: int) -> tuple[Tensor, bool]:
+    covs = start.new_empty(steps, *start.shape)
+    schedules = [None if part is None else native.Strided(part.contiguous()) for part in maps]
+    taken = native.call("sweep", covs, start, *schedules, steps, longest(tensors_in(maps)) - 1, CONVERGED)
+    return (covs[:taken].clone(), True) if taken else (covs, False)
 
 
 def _has_settled(covs: Tensor, leap: Tensor) -> bool:

@@ -14,7 +14,7 @@ from pkf_torch.records import combine, map_tensors
 
 Result = TypeVar("Result", bound=tuple[Tensor, ...])
 
-_CONVERGED = 1e-12
+CONVERGED = 1e-12
 
 
 def length(schedule: Tensor) -> int:
@@ -90,7 +90,7 @@ def map_steps(function: Callable[..., Result], *schedules: Tensor) -> Result:
     return map_tensors(lambda result: result.index_select(-3, runs), results)
 
 
-def is_unchanged(before: Tensor, after: Tensor, tolerance: float = _CONVERGED) -> bool:
+def is_unchanged(before: Tensor, after: Tensor, tolerance: float = CONVERGED) -> bool:
     """For covariances, whatever their units."""
     scale = diagonal(after).abs().sqrt()
     return holds((after - before).abs() <= tolerance * scale[..., None] * scale[..., None, :])
@@ -106,7 +106,7 @@ def iterate(
     carried: Sequence[Tensor],
     inputs: Sequence[Tensor],
     steps: int,
-    tolerance: float = _CONVERGED,
+    tolerance: float = CONVERGED,
 ) -> tuple[Result, bool]:
     """Run a recursion on square matrices, and return its results as schedules and whether it converged.
 

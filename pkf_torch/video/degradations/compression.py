@@ -72,8 +72,7 @@ class Compression(Degradation):
 
         absent = clip.isnan()
         whole = fill_holes(clip.nan_to_num().float(), ~absent) if absent.any() else clip.float()
-        # With its AVX-512 routines, x264's result on a small frame depends on stray memory.
-        options = {"crf": str(self.crf), "preset": self.speed, "x264-params": "cpu-independent=1"}
+        options = {"crf": str(self.crf), "preset": self.speed}
         coded = round_trip(pad_to_multiple(whole.clamp(0, 1), 2).expand(-1, 3, -1, -1), "h264", options)
         coded = coded[..., : clip.shape[2], : clip.shape[3]]
         return (coded if clip.shape[1] == 3 else coded.mean(1, keepdim=True)).masked_fill(absent, torch.nan).to(clip)

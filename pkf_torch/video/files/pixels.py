@@ -15,7 +15,8 @@ import torch
 from av.video.reformatter import ColorRange, Interpolation, VideoReformatter
 from torch import Tensor
 
-from pkf_torch.video.files.siting import LEFT, Siting, siting_of, subsample, subsample_fields
+from pkf_torch import native
+from pkf_torch.video.files.siting import LEFT, Siting, siting_of, subsample, subsample_fields, taps_of
 from pkf_torch.video.ops.imaging import mix_channels
 from pkf_torch.video.ops.yuv import yuv_matrix
 
@@ -279,6 +280,12 @@ def _to_yuv(
     matrix = gains[:, None] * _matrix_of(colour.matrix)
     zeros = (0 if full else 16 * unit, 128 * unit, 128 * unit, 0)
     frame = av.VideoFrame(picture.shape[2], picture.shape[1], pixels.name)
+    is_plain = unit == 1 and not (has_alpha(pixels) or sampling.interlaced)
+    is_even = not any(frame.width % plane.width or frame.height % plane.height for plane in frame.planes)
+    if origin is not None and is_plain and is_even and native.serves(picture, origin.picture):
+        for index in range(len(frame.planes)):
+            _change_natively(frame, index, origin, picture, matrix[index], zeros[index], colour.siting, sampling)
+        return frame
     reduce = subsample_fields if sampling.interlaced else subsample
 
     def planes_of(rgb: Tensor) -> Iterator[Tensor]:
@@ -307,3 +314,28 @@ def _changed(source: Tensor, before: Tensor, after: Tensor) -> Tensor:
     change = after - before
     limit = change.abs().mul_(_UNSEEN_REACH)
     return source + change - (source - before).clamp_(-limit, limit)
+
+
+def _change_natively(
+    frame: av.VideoFrame,
+    index: int,
+    origin: Origin,
+    picture: Tensor,
+    mix: Tensor,
+    zero: float,
+    siting: Siting,
+    sampling: Sampling,
+) -> None:
+    plane, source = frame.planes[index], origin.coded.planes[index]
+    factors = (frame.height // plane.height, frame.width // plane.width)
+    taps = [
+        native.Taps(factor, taps_of(factor, place, smooth=False))
+        for factor, place in zip(factors, (siting.down, siting.across), strict=True)
+    ]
+    rounding = torch.as_tensor(_rounding(8, plane.width, sampling.dithered), dtype=torch.float32).expand(8, plane.width)
+    native.call(
+        "changed_plane",
+        *(plane.buffer_ptr, plane.line_size, source.buffer_ptr, source.line_size),
+        *(origin.picture, picture, frame.height, frame.width, mix, float(zero), *taps),
+        *(rounding, float(_UNSEEN_REACH), picture.new_empty(3, frame.width)),
+    )

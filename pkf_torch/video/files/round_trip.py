@@ -24,7 +24,9 @@ def round_trip(clip: Tensor, codec: str, options: Mapping[str, str], shares: tup
     encoder.pix_fmt = "yuvj420p" if full_range else "yuv420p"
     encoder.time_base = Fraction(1, 30)
     encoder.framerate = Fraction(30)
-    encoder.options = {"threads": "1", **options}
+    # With its AVX-512 routines, x264's result on a small frame depends on stray memory.
+    repeatable = {"x264-params": "cpu-independent=1"} if codec == "h264" else {}
+    encoder.options = {"threads": "1", **repeatable, **options}
     packets = []
     for index, picture in enumerate(clip.detach()):
         luma, chroma = to_420(picture[None].float().cpu(), shares)

@@ -73,20 +73,24 @@ def subsample_fields(plane: Tensor, size: tuple[int, int], siting: Siting, *, sm
     return torch.stack(fields, 1).flatten(0, 1)
 
 
-def _along(plane: Tensor, axis: int, factor: int, place: float, *, smooth: bool) -> Tensor:
+def taps_of(factor: int, place: float, *, smooth: bool) -> dict[int, float]:
+    """The share of each pixel in a block's chroma sample, by its offset from the block's first."""
     width = factor if smooth else 1
     site = place * (factor - 1)
     offsets = range(math.floor(site - 2 * width) + 1, math.ceil(site + 2 * width))
     taps = {offset: tap for offset in offsets if (tap := _catmull_rom(abs(offset - site) / width))}
+    return {offset: tap / sum(taps.values()) for offset, tap in taps.items()}
+
+
+def _along(plane: Tensor, axis: int, factor: int, place: float, *, smooth: bool) -> Tensor:
     length = plane.shape[axis]
     reach = 2 * factor
     padded = functional.pad(plane[None], (0, 0, reach, reach) if axis == 0 else (reach, reach, 0, 0), mode="replicate")[
         0
     ]
     total = None
-    for offset, tap in taps.items():
+    for offset, share in taps_of(factor, place, smooth=smooth).items():
         shifted = padded[(slice(None),) * axis + (slice(reach + offset, reach + offset + length - factor + 1, factor),)]
-        share = tap / sum(taps.values())
         total = shifted * share if total is None else total.add_(shifted, alpha=share)
     assert total is not None
     return total

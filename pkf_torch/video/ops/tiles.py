@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from pkf_torch.video.ops import native
+from pkf_torch import native
 from pkf_torch.video.ops.imaging import mirror_pad
 
 

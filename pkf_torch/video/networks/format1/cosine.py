@@ -9,13 +9,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from pkf_torch import native
 from pkf_torch.records import tensors_in
 from pkf_torch.video.networks.format1.layers import SOFTENING, Pooling, Readout, Summariser
 from pkf_torch.video.networks.format1.noise import NoiseBands, NoiseEstimator
 from pkf_torch.video.networks.format1.perceptual import PerceptualStage
 from pkf_torch.video.networks.format1.update import Evidence, Update, kalman_step
 from pkf_torch.video.networks.network import Belief, Network, TileStates, sharpened, smooth_backdrop
-from pkf_torch.video.ops import native
 from pkf_torch.video.ops.imaging import GREY, pad_to_multiple, quadruple_across, quadruple_down, shrink
 from pkf_torch.video.ops.tiles import at_tiles, cosine_tiles
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from pkf_torch.video.ops import native
+from pkf_torch import native
 from pkf_torch.video.ops.imaging import GREY, constants, opponent_matrix
 
 BLOCK = 8

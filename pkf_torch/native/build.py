@@ -1,4 +1,4 @@
-"""Compiling tiles.c, which an install tries and may do without. In a checkout, run this file after changing it."""
+"""Compiling the C files, which an install tries and may do without. In a checkout, run this file after changing one."""
 
 import hashlib
 import os
@@ -7,20 +7,21 @@ import subprocess
 from pathlib import Path
 from typing import Any
 
-SOURCE = Path(__file__).with_name("tiles.c")
+SOURCES = sorted(Path(__file__).parent.glob("*.c"))
 NEEDS_AVX2 = platform.machine() == "x86_64"
 
 
 def library_path() -> Path:
-    """It is named after its source, so that an outdated one is never loaded."""
-    return SOURCE.with_name(f"tiles-{hashlib.sha256(SOURCE.read_bytes()).hexdigest()[:12]}.so")
+    """It is named after its sources, so that an outdated one is never loaded."""
+    digest = hashlib.sha256(b"".join(source.read_bytes() for source in SOURCES)).hexdigest()
+    return Path(__file__).with_name(f"kernels-{digest[:12]}.so")
 
 
 def compile_library() -> bool:
     flags = ["-O3", "-shared", "-fPIC", "-ffp-contract=fast", "-fno-trapping-math", *["-mavx2", "-mfma"] * NEEDS_AVX2]
     # On macOS a second OpenMP beside torch's would abort the process.
     for threads in [["-fopenmp"]] * (platform.system() == "Linux") + [[]]:
-        command = [os.environ.get("CC", "cc"), *flags, *threads, str(SOURCE), "-o", str(library_path())]
+        command = [os.environ.get("CC", "cc"), *flags, *threads, *map(str, SOURCES), "-lm", "-o", str(library_path())]
         try:
             subprocess.run(command, check=True, capture_output=True)
         except (OSError, subprocess.CalledProcessError):

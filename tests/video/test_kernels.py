@@ -6,9 +6,11 @@ from footage import moving_picture
 from helpers import assert_near, seeded
 from hypothesis import given, strategies
 
+from pkf_torch import native
 from pkf_torch.operations import Operations
 from pkf_torch.video import Noise, Restorer
-from pkf_torch.video.ops import native
+from pkf_torch.video.files.pixels import Colour, Converter, Origin, Sampling, samples_of
+from pkf_torch.video.files.siting import CENTRE, LEFT
 from pkf_torch.video.ops.tiles import cosine_tiles
 
 pytestmark = pytest.mark.skipif(native.library() is None, reason="the kernels were not compiled")
@@ -38,3 +40,26 @@ def test_a_stream_is_restored_alike(realism, threads, monkeypatch):
     with Operations() as many:
         assert_near(fused, restorer(clips), 1e-5)
     assert few.counts["exp2_"] == 0 < many.counts["exp2_"]
+
+
+@pytest.mark.parametrize("pixels", ["yuv420p", "yuvj420p", "yuv422p", "yuv411p", "yuv444p", "gray"])
+@pytest.mark.parametrize("siting", [LEFT, CENTRE])
+@pytest.mark.parametrize("dithered", [False, True])
+def test_a_changed_frame_is_written_alike(pixels, siting, dithered, monkeypatch):
+    converter, colour = Converter(), Colour(siting=siting)
+    clean = moving_picture(1, 38, 52)[0]
+    coded = converter.to_frame(Noise(0.2)(clean, generator=seeded()), pixels, colour)
+    origin = Origin(coded, converter.to_tensor(coded))
+
+    def written():
+        with Operations() as operations:
+            frame = converter.to_frame(clean.lerp(origin.picture, 0.9), pixels, colour, origin, Sampling(dithered))
+        samples = [torch.tensor(samples_of(plane, frame.format)).flatten() for plane in frame.planes]
+        return torch.cat(samples).int(), operations.counts["abs"]
+
+    fused, few = written()
+    monkeypatch.setattr(native, "library", lambda: None)
+    expected, many = written()
+    assert few == 0 < many
+    assert (fused - expected).abs().max() <= 1
+    assert (fused != expected).float().mean() < 0.002

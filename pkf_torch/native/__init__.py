@@ -3,17 +3,21 @@
 import ctypes
 import functools
 import os
+from collections.abc import Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from pkf_torch.linalg import is_transformed
-from pkf_torch.video.ops.native.build import NEEDS_AVX2, library_path
+from pkf_torch.native.build import NEEDS_AVX2, library_path
 
-# As in tiles.c.
+# As in the C files.
 MOST_ROWS = 256
 MOST_STRIDE = 8
+MOST_STATES = 16
+MOST_ENTRIES = 256
+ROWS_AT_ONCE = 4
 
 
 @functools.cache
@@ -26,29 +30,41 @@ def library() -> ctypes.CDLL | None:
         return None
 
 
-def serves(*tensors: Tensor) -> bool:
+def serves(*tensors: Tensor, dtype: torch.dtype = torch.float32) -> bool:
     """Whether the kernels can stand in for torch on these."""
     if torch.compiler.is_compiling() or torch.jit.is_tracing() or library() is None:
         return False
     for tensor in tensors:
-        is_plain = type(tensor) in (Tensor, torch.nn.Parameter) and tensor.is_cpu and tensor.dtype == torch.float32
+        is_plain = type(tensor) in (Tensor, torch.nn.Parameter) and tensor.is_cpu and tensor.dtype == dtype
         if not is_plain or (tensor.requires_grad and torch.is_grad_enabled()):
             return False
     return not is_transformed(*tensors)
 
 
-def call(name: str, *arguments: Any) -> None:
+def call(name: str, *arguments: Any) -> int:
     """Tensors go as pointers, integers as 64 bits, and records by reference. What is written to must be contiguous."""
     kept = [part.contiguous() if isinstance(part, Tensor) else part for part in arguments]
-    getattr(library(), name)(ctypes.c_int(torch.get_num_threads()), *map(_for_c, kept))
+    return getattr(library(), name)(ctypes.c_int(torch.get_num_threads()), *map(_for_c, kept))
 
 
 def _for_c(value: Any) -> Any:
+    if value is None:
+        return None
     if isinstance(value, Tensor):
         return ctypes.c_void_p(value.data_ptr())
     if isinstance(value, ctypes.Structure):
         return ctypes.byref(value)
     return ctypes.c_float(value) if isinstance(value, float) else ctypes.c_int64(value)
+
+
+class Strided(ctypes.Structure):
+    """A tensor of three axes, as it lies in memory. It is kept alive."""
+
+    _fields_ = (("values", ctypes.c_void_p), ("sizes", ctypes.c_int64 * 3), ("strides", ctypes.c_int64 * 3))
+
+    def __init__(self, tensor: Tensor) -> None:
+        self._tensor = tensor
+        super().__init__(tensor.data_ptr(), tuple(tensor.shape), tensor.stride())
 
 
 class Evidence(ctypes.Structure):
@@ -68,3 +84,12 @@ class Evidence(ctypes.Structure):
             raise ValueError("the state does not fit these frames: start a new stream with initial_state().")
         self._tensors = [part.contiguous() for part in (seen, predicted, error_var, bands, precision)]
         super().__init__(*(part.data_ptr() for part in self._tensors), *bands.shape, tiles, softening)
+
+
+class Taps(ctypes.Structure):
+    """The record of that name in samples.c, from at most four shares by their consecutive offsets."""
+
+    _fields_ = (*((name, ctypes.c_int64) for name in ("factor", "first", "count")), ("shares", ctypes.c_float * 4))
+
+    def __init__(self, factor: int, shares: Mapping[int, float]) -> None:
+        super().__init__(factor, min(shares), len(shares), tuple(shares.values()))

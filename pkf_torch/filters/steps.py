@@ -1,0 +1,55 @@
+"""Running a small filter with a native kernel.
+
+A planned filter is affine in its state and inputs, so each step is one matrix, whatever the kind of filter.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from pkf_torch import native
+from pkf_torch.filters.blocks import Advance, unit_inputs
+
+# The matrices are made for this many steps at a time.
+STRETCH = 1024
+
+
+def are_small(means: Sequence[Tensor], inputs: Sequence[Tensor]) -> bool:
+    return sum(part.shape[-1] for part in (*means, *inputs, means[0])) < native.MOST_ENTRIES
+
+
+class Steps(NamedTuple):
+    """A schedule of matrices from step `start`, each from (state, inputs, 1) to (output, state)."""
+
+    start: int
+    matrices: Tensor
+
+    def advance(
+        self, step: int, means: Sequence[Tensor], inputs: Sequence[Tensor], output: Tensor
+    ) -> tuple[Tensor, ...]:
+        """Fills `output`, and returns the next state."""
+        state = torch.cat(list(means), -1).contiguous()
+        count = state.shape[:-1].numel()
+        written = (state.view(count, 1, -1), output.view(count, *output.shape[-2:]))
+        read = [values.reshape(count, *values.shape[-2:]) for values in inputs]
+        matrices = self.matrices[min(step - self.start, len(self.matrices) - 1) :]
+        native.call("run_steps", *map(native.Strided, (*written, *read, matrices)))
+        return state.split([mean.shape[-1] for mean in means], -1)
+
+
+def make_steps(
+    advance: Advance, start: int, count: int, means: Sequence[Tensor], inputs: Sequence[Tensor], exact: Tensor
+) -> Steps:
+    """`advance` takes one step with each of `count` sets of gains, which lie along the last batch axis."""
+    probe_means, probe_inputs = unit_inputs(means, inputs, 1, exact)
+    output, state = advance(
+        [mean[:, None].expand(-1, count, -1) for mean in probe_means],
+        [values[:, None].expand(-1, count, -1, -1) for values in probe_inputs],
+    )
+    responses = torch.cat([output[:, :, 0], *state], -1).transpose(0, 1)
+    responses[:, :-1] -= responses[:, -1:]
+    padding = -responses.shape[-1] % native.ROWS_AT_ONCE
+    return Steps(start, functional.pad(responses.float(), (0, padding)).contiguous())
