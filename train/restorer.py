@@ -11,13 +11,13 @@ from pytorch_optimizer import SOAP
 from pkf_torch.cli.process import keep_freed_memory
 from pkf_torch.video import Restorer
 from pkf_torch.video.networks.registry import shipped_file
-from pkf_torch.video.training.finishing import train_smoother, train_upscaler
+from pkf_torch.video.training.finishing import train_smoother, train_smoothers_refiner, train_upscaler
 from pkf_torch.video.training.phases import inherit, train_phase
 from pkf_torch.video.training.synthetic import ClipMaker
 from pkf_torch.workers import join_workers, rank
 
 ROOT = Path(__file__).parents[1]
-# Each Kalman filter starts from the weights of format 1. The upscalers learn from the first of these.
+# Each Kalman filter starts from the weights of format 1.
 PARENTS = {
     "default": ROOT / "tests/formats/restorer-1.safetensors",
     "fast": ROOT / "tests/formats/fast-restorer-1.safetensors",
@@ -29,8 +29,9 @@ PHASES = {
         "kalman": (9000, 1.2e-3),
         "kalman-again": (4400, 8e-4),
         "perceptual": (1300, 5e-3),
-        "upscaler": (7000, 2e-3),
+        "upscaler": (22000, 2e-3),
         "smoother": (1700, 5e-3),
+        "smoothers-refiner": (18000, 2e-3),
     },
     "fast": {
         "damage": (2000, 4e-3),
@@ -73,9 +74,11 @@ for phase, (steps, learning_rate) in PHASES[options.preset].items():
         "progress": True,
     }
     if phase == "upscaler":
-        train_upscaler(restorer.upscaler, Restorer.load(PARENTS["default"]).to(device).network, maker, **settings)
+        train_upscaler(restorer.upscaler, restorer.network, maker, **settings)
     elif phase == "smoother":
         train_smoother(restorer.smoother, restorer.network, maker, **settings)
+    elif phase == "smoothers-refiner":
+        train_smoothers_refiner(restorer.smoother, restorer.network, maker, **settings)
     else:
         train_phase(restorer.network, maker, phase.removesuffix("-again"), **settings)
 if rank() == 0 and not options.phases:

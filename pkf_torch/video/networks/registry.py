@@ -73,9 +73,9 @@ COSINE_1 = Design("cosine-1", {"network": {"width": 24, "bands": 6}}, "fast", _L
 FOURIER_2 = Design(
     "fourier-2",
     {
-        "network": {"width": 96, "bands": 30, "channels": 24, "deep_channels": 56},
-        "upscaler": {"width": 32, "blocks": 4},
-        "smoother": _SMOOTHER,
+        "network": {"width": 96, "bands": 30, "channels": 32, "deep_channels": 64},
+        "upscaler": {"width": 32, "blocks": 12},
+        "smoother": _SMOOTHER | {"channels": 64},
     },
     "default",
     _FULL,

@@ -64,7 +64,9 @@ class Denoise(Stage[Filtering]):
         picture = picture._replace(pixels=output, source=source, level=noise_level(state.profile))
         if self.notes_plain:
             plain = shown(0) if self.tuning.realism else output
-            picture = picture._replace(plain=plain, damage_var=luma_variance(state.profile))
+            picture = picture._replace(
+                plain=plain, damage_var=luma_variance(state.profile) * max(self.tuning.strength, 1) ** 2
+            )
         return picture, state
 
     def _filled(self, seen: Tensor, absent: Tensor, memory: Filtering | None) -> Tensor:

@@ -8,28 +8,29 @@ from torch import Tensor
 from torch.nn import functional
 
 from pkf_torch.video.networks.format1.noise import BRIGHTNESSES, FLOOR
-from pkf_torch.video.ops.imaging import blur, mirror_pad
+from pkf_torch.video.ops.imaging import GREY, blur, mirror_pad
 from pkf_torch.video.ops.yuv import BT601, BT709, from_420, to_420
 from pkf_torch.video.training import noises
 from pkf_torch.video.training.sampler import Sampler
 
 Field = Callable[[Sampler, int, int], Tensor]
 
-_KINDS = {"clean": 7, "white": 37, "noise": 13, "codec": 27, "both": 16}
+_KINDS = {"clean": 6, "white": 35, "noise": 14, "codec": 26, "both": 19}
 # These bring the kinds' gradients nearer to one size.
-_WEIGHTS = {"clean": 0.8, "white": 1.8, "noise": 0.6, "codec": 1.9, "both": 1.0}
+_WEIGHTS = {"clean": 0.8, "white": 1.8, "noise": 0.6, "codec": 1.9, "both": 1.3}
 _WELL_CODED = {"clean": 0.8, "white": 0.2, "noise": 0.25, "codec": 0.45, "both": 0.45}
 _FIELDS: dict[Field, float] = {
     noises.white: 2,
     noises.planes: 3,
     noises.sensor: 7,
-    noises.grain: 4,
+    noises.grain: 6,
     noises.blotches: 6,
     noises.streaks: 2,
 }
 _FIELDS_UNDER_A_CODEC = _FIELDS | {noises.white: 8, noises.planes: 9, noises.blotches: 1, noises.streaks: 1}
-_CODECS = {"h264": 46, "hevc": 8, "mpeg2video": 24, "mjpeg": 22}
+_CODECS = {"h264": 54, "hevc": 8, "mpeg2video": 20, "mjpeg": 18}
 _CODECS_OVER_NOISE = _CODECS | {"h264": 160}
+_LEAST_COLOUR = 1e-3
 # Real footage hides less detail under noise and the older codecs than generated clips do, and loses more to the newer.
 _AIMS = {"white": 0.87, "noise": 0.87, "mpeg2video": 0.77, "mjpeg": 0.77, "h264": 1.35, "hevc": 1.35}
 
@@ -72,6 +73,8 @@ def damage(sampler: Sampler, clean: Tensor) -> Clips:
 
 def _damaged(sampler: Sampler, clean: Tensor, kind: str) -> Clips:
     shares = BT601 if sampler.chance(0.5) else BT709
+    if sampler.chance(0.08):
+        clean = clean.mean(1, keepdim=True).repeat(1, 3, 1, 1)
     if sampler.chance(_WELL_CODED[kind]):
         clean = _well_coded(sampler, clean, shares)
     if kind in ("codec", "both"):
@@ -112,6 +115,9 @@ def _noisy(sampler: Sampler, clean: Tensor, field: Field, sigma: float, *, even:
     if sampler.chance(0.06):
         strength[sampler.index(0, length) :] = sampler.scale(0.3, 1.5)
     noise = field(sampler, length, size)
+    # A black-and-white picture has one channel of noise. Its level is that of white noise with the same luma.
+    is_grey = bool(clean.std(1).max() < _LEAST_COLOUR) and sampler.chance(0.85)
+    noise = noise[:, :1] if is_grey else noise
     brightness = clean if sampler.chance(0.6) else blur(clean.mean(1, keepdim=True))
     noise = strength[..., None, None] * level(brightness) * noise / noise.std()
     if sampler.chance(0.25 if even else 0.6):
@@ -120,7 +126,7 @@ def _noisy(sampler: Sampler, clean: Tensor, field: Field, sigma: float, *, even:
         bars = (clean.amax((0, 1), keepdim=True) < 0.002).float()
         noise = noise * (1 - blown) * (1 - bars)
     noisy = clean + noise
-    return noisy, strength * level(torch.linspace(0, 1, BRIGHTNESSES))
+    return noisy, strength * level(torch.linspace(0, 1, BRIGHTNESSES)) / (GREY if is_grey else 1)
 
 
 def _well_coded(sampler: Sampler, clip: Tensor, shares: tuple[float, float]) -> Tensor:
@@ -138,7 +144,7 @@ def coded(sampler: Sampler, clip: Tensor, codec: str, crf: float, shares: tuple[
     from pkf_torch.video.files.round_trip import round_trip
 
     size = clip.shape[-1]
-    keyframes = str(sampler.index(4, 16) if sampler.chance(0.7 if codec == "mpeg2video" else 0.35) else 250)
+    keyframes = str(sampler.index(4, 16) if sampler.chance(0.7 if codec == "mpeg2video" else 0.4) else 250)
     quantiser = str(min(max(round(2 ** ((crf - 8) / 7)), 2), 31))
     options = {
         "h264": {"crf": f"{crf:.1f}", "preset": sampler.choice({"medium": 6, "veryfast": 3, "ultrafast": 1})},

@@ -6,24 +6,24 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from pkf_torch.learning.trainer import train
-from pkf_torch.progress import progress_bar
 from pkf_torch.video.networks.blind.smoother import Smoother
 from pkf_torch.video.networks.network import Network
 from pkf_torch.video.ops.imaging import from_opponent, resize, shrink, to_opponent
 from pkf_torch.video.ops.yuv import BT601
 from pkf_torch.video.stages.denoise import Denoise
+from pkf_torch.video.stages.smooth import Smooth
 from pkf_torch.video.stages.stage import Picture, Tuning
+from pkf_torch.video.training.banks import Example, examples_of, fill_bank, quick_convolutions, train_on_bank
 from pkf_torch.video.training.damage import coded, rounded
 from pkf_torch.video.training.losses import log_error, realism_loss
 from pkf_torch.video.training.sampler import Sampler
 from pkf_torch.video.training.streams import BATCH, draw_clips
 from pkf_torch.video.training.synthetic import ClipMaker
 
-# How many steps of training each batch in a bank serves, turned and mirrored.
-_REUSE = 8
 _LARGE = 96
 _SMOOTHED_FRAMES = 5
+_REFINED_FRAMES = 8
+_REFINER_BATCH = 6
 
 
 @torch.no_grad()
@@ -37,12 +37,6 @@ def _restored(network: Network, frames: Tensor) -> list[Picture]:
     return pictures
 
 
-def _turned(sampler: Sampler, *clips: Tensor) -> list[Tensor]:
-    axes = [axis for axis in (-1, -2) if sampler.chance(0.5)]
-    transposed = sampler.chance(0.5)
-    return [(clip.mT if transposed else clip).flip(axes).float() for clip in clips]
-
-
 def _reduced(sampler: Sampler, clip: Tensor) -> Tensor:
     """Half the size, with light damage. A codec's is left in, so that the upscaler learns not to sharpen it."""
     small = shrink(clip, 2) if sampler.chance(0.8) else resize(clip, (_LARGE // 2,) * 2)
@@ -54,57 +48,80 @@ def _reduced(sampler: Sampler, clip: Tensor) -> Tensor:
 def train_upscaler(upscaler: nn.Module, network: Network, maker: ClipMaker, *, seed: int, **options: Any) -> None:
     """Its inputs are what `network` makes of reduced clips. `options` are those of `learning.train`."""
     like = network.opponent
-    bank = []
-    for index in progress_bar(
-        range(options["steps"] // (2 * _REUSE) + 1), "drawing", shown=options.get("progress", False)
-    ):
-        sampler = Sampler(seed, 1, index)
+
+    def draw(sampler: Sampler) -> list[Example]:
         clips = [maker.clip(sampler, 4, _LARGE) for _ in range(BATCH)]
         small = torch.stack([_reduced(sampler, clip) for clip in clips], 1).to(like)
-        restored = torch.stack([picture.pixels for picture in _restored(network, small)[-2:]])
-        clean = torch.stack(clips, 1)[-2:].to(like)
-        bank += [(restored[:, item].half(), clean[:, item].half()) for item in range(BATCH)]
+        restored = torch.cat([picture.pixels for picture in _restored(network, small)[1::2]])
+        return examples_of(restored, torch.stack(clips, 1)[1::2].flatten(0, 1).to(like))
 
-    def loss(step: int) -> Tensor:
-        sampler = Sampler(seed, 2, step)
-        pairs = [_turned(sampler, *bank[sampler.index(0, len(bank))]) for _ in range(BATCH // 2)]
-        small, clean = (to_opponent(torch.stack(parts, 1).flatten(0, 1)) for parts in zip(*pairs, strict=True))
-        estimate, offset, clean = (part[:, :1].unflatten(0, (2, -1)) for part in (*upscaler(small), clean))
+    def loss(small: Tensor, clean: Tensor) -> Tensor:
+        estimate, offset, clean = (part[None, :, :1] for part in (*upscaler(to_opponent(small)), to_opponent(clean)))
         real = estimate.detach() + offset
         # The plain squared error counts too, since most of it lies in the few clips with fine detail.
         error = log_error(estimate, clean) / 2 + 300 * functional.mse_loss(estimate, clean)
         return error + (log_error(real, clean) + realism_loss(real, clean) / 4) / 20
 
-    train(upscaler.train().requires_grad_(), loss, **options)
+    bank = fill_bank(draw, options["steps"] // 2 + 1, seed, 1, progress=options.get("progress", False))
+    with quick_convolutions(upscaler):
+        train_on_bank(upscaler, bank, loss, batch=BATCH, seed=seed, **options)
 
 
 def train_smoother(smoother: Smoother, network: Network, maker: ClipMaker, *, seed: int, **options: Any) -> None:
-    """Its inputs are what `network` makes of damaged clips. `options` are those of `learning.train`."""
-    bank = []
-    for index in progress_bar(range(options["steps"] // _REUSE + 1), "drawing", shown=options.get("progress", False)):
-        clips = draw_clips(maker, Sampler(seed, 3, index), 2 * _SMOOTHED_FRAMES, network.opponent)
+    """Trains its gains, on what `network` makes of damaged clips. `options` are those of `learning.train`."""
+    stage = Smooth(smoother, _SMOOTHED_FRAMES)
+
+    def draw(sampler: Sampler) -> list[Example]:
+        clips = draw_clips(maker, sampler, 2 * _SMOOTHED_FRAMES, network.opponent)
         pictures = _restored(network, clips.damaged)
         restored = torch.stack([picture.pixels for picture in pictures])
-        variances = torch.stack([picture.damage_var for picture in pictures if picture.damage_var is not None])
-        bank.append((restored, clips.damaged, clips.clean, variances))
+        levels = torch.stack([picture.damage_var.sqrt() for picture in pictures if picture.damage_var is not None])
+        examples = []
+        for first in (0, sampler.index(1, _SMOOTHED_FRAMES + 1)):
+            parts = (restored, clips.damaged, clips.clean, levels)
+            ages = levels.new_full((BATCH,), first)
+            examples += examples_of(*(part[first : first + _SMOOTHED_FRAMES].transpose(0, 1) for part in parts), ages)
+        return examples
 
-    def loss(step: int) -> Tensor:
-        sampler = Sampler(seed, 4, step)
-        first = sampler.index(0, _SMOOTHED_FRAMES + 1) * sampler.chance(0.75)
-        *clips, variances = (part[first : first + _SMOOTHED_FRAMES] for part in bank[sampler.index(0, len(bank))])
-        restored, damaged, clean = _turned(sampler, *clips)
-        estimates = [to_opponent(frame) for frame in restored]
-        links = []
-        memory = None
-        for time in range(_SMOOTHED_FRAMES - 1):
-            removed = (to_opponent(damaged[time]) - estimates[time])[:, :1]
-            age = torch.full_like(variances[time], first + time)
-            link, memory = smoother.link(estimates[time], estimates[time + 1], removed, variances[time], age, memory)
-            links.append(link)
-        smoothed = [estimates[-1]]
-        for estimate, link in zip(estimates[-2::-1], links[::-1], strict=True):
-            smoothed.append(smoother.step_back(estimate, smoothed[-1], link))
-        output = torch.stack([from_opponent(frame) for frame in smoothed[:0:-1]])
-        return log_error(output, clean[:-1])
+    def loss(restored: Tensor, damaged: Tensor, clean: Tensor, levels: Tensor, ages: Tensor) -> Tensor:
+        pictures = [
+            Picture(restored[:, time], source=damaged[:, time], damage_var=levels[:, time].square())
+            for time in range(_SMOOTHED_FRAMES)
+        ]
+        queue = stage.joined(pictures[0], None)._replace(age=ages)
+        for picture in pictures[1:]:
+            queue = stage.joined(picture, queue)
+        output = torch.stack([from_opponent(frame) for frame in stage.smoothed(queue.waiting)[:-1]])
+        return log_error(output, clean.transpose(0, 1)[:-1])
 
-    train(smoother.train().requires_grad_(), loss, **options)
+    bank = fill_bank(draw, 2 * options["steps"], seed, 3, progress=options.get("progress", False))
+    train_on_bank(smoother, bank, loss, batch=BATCH, seed=seed, **options)
+
+
+def train_smoothers_refiner(
+    smoother: Smoother, network: Network, maker: ClipMaker, *, seed: int, **options: Any
+) -> None:
+    """Its inputs are what `network` and the smoother's gains make of damaged clips."""
+    stage = Smooth(smoother.eval(), _SMOOTHED_FRAMES)
+    refiner = smoother.refiner
+    if refiner is None:
+        raise ValueError("this smoother has no refiner.")
+
+    def draw(sampler: Sampler) -> list[Example]:
+        clips = draw_clips(maker, sampler, _REFINED_FRAMES, network.opponent, size=_LARGE)
+        first, *others = _restored(network, clips.damaged)
+        queue = stage.joined(first, None)
+        for picture in others:
+            queue = stage.joined(picture, queue)
+        examples = []
+        for draft, clean, weight in zip(stage.drafts(queue.waiting), clips.clean, clips.weight, strict=True):
+            examples += examples_of(clean, weight, draft.level, draft.estimate, draft.seen, *draft.views)
+        # Frames of one clip teach much the same, and would fill the memory.
+        return [example for example in examples if sampler.chance(0.6)]
+
+    def loss(clean: Tensor, weight: Tensor, level: Tensor, estimate: Tensor, seen: Tensor, *views: Tensor) -> Tensor:
+        return log_error(from_opponent(refiner(estimate, seen, views, level))[None], clean[None], weight)
+
+    bank = fill_bank(draw, options["steps"], seed, 4, progress=options.get("progress", False))
+    with quick_convolutions(refiner):
+        train_on_bank(refiner, bank, loss, batch=_REFINER_BATCH, seed=seed, **options)

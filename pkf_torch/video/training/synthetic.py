@@ -92,7 +92,9 @@ class ClipMaker:
         if sampler.chance(0.1):
             clip = clip * sampler.scale(0.15, 0.7)
         if sampler.chance(0.04):
-            clip = clip.mean(1, keepdim=True).repeat(1, 3, 1, 1)
+            # Skies and walls shade evenly.
+            slope = 0.002 * (sampler.normal(2, 1, 1) * _path(sampler, length, size, 0.1)).sum(1, keepdim=True)
+            clip = torch.lerp(clip.mean((0, 2, 3), keepdim=True), clip, sampler.scale(0.003, 0.3)) + slope
         if sampler.chance(0.15):
             # Cameras sharpen.
             clip = torch.lerp(clip, blur(clip), -sampler.uniform(0.3, 1.5))

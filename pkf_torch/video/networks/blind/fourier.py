@@ -35,7 +35,7 @@ class BlindFourierNetwork(TwoScaleNetwork):
             layout, tile=8, chroma_reach=4, scale=4, bands=bands // 2, width=width // 2, local=True, clues=1
         )
         self.fine = KalmanStage(layout, tile=16, chroma_reach=3, scale=1, bands=bands, width=width, local=True, clues=1)
-        self.refiner = Refiner(channels, deep_channels, width)
+        self.refiner = Refiner(channels, deep_channels, views=1, summary_width=width)
         self.perceptual = GrainStage(self.fine.luma.tiles.count, width)
 
     def _update(self, frame: Tensor, profile: Tensor, belief: Belief | None, age: Tensor | None) -> Belief:
@@ -55,7 +55,7 @@ class BlindFourierNetwork(TwoScaleNetwork):
         estimate, moved, update, states = self._filter(seen, told, belief, states, [novelty])
         predicted = estimate if moved is None else moved[:, :3]
         summary = update.summary.T.reshape(*update.gain.shape[1:], -1)
-        estimate = self.refiner(estimate, seen, predicted, summary, variance.sqrt())
+        estimate = self.refiner(estimate, seen, [predicted], variance.sqrt(), summary)
         offset = None if age is None else self._offset(estimate[:, :1], moved, update, profile, brightness, age)
         return Belief(estimate, offset, (BlindState(states, luma),))
 

@@ -1,13 +1,15 @@
 """A small spatial network that corrects the Kalman estimate, where the tiles' independent coefficients cannot."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
 from pkf_torch.video.ops.imaging import blur, shrink, stretch
 
-# Three pictures, each with four samples of luma and two of chroma at half size, then the colour and the level.
-_INPUTS = 3 * 6 + 3 + 3
+# At half size, a picture has four samples of luma and two of chroma.
+_SAMPLES = 6
 _LEAK = 0.1
 
 
@@ -26,35 +28,51 @@ def _halved(pictures: Tensor) -> Tensor:
     return torch.cat([functional.pixel_unshuffle(pictures[:, :1], 2), shrink(pictures[:, 1:], 2)], 1)
 
 
-class Refiner(nn.Module):
-    """A U-Net of two levels, at a half and a quarter of the size, which have `width` and `deep` channels."""
-
-    def __init__(self, width: int, deep: int, summary_width: int) -> None:
+class _Residual(nn.Module):
+    def __init__(self, width: int) -> None:
         super().__init__()
-        self.entry = convolution(_INPUTS, width)
+        self.change = nn.Sequential(convolution(width, width), silent(nn.Conv2d(width, width, 3, padding=1)))
+
+    def forward(self, hidden: Tensor) -> Tensor:
+        return self.change(hidden).add_(hidden)
+
+
+class Refiner(nn.Module):
+    """A U-Net of two levels, at a half and a quarter of the size, which have `width` and `deep` channels.
+
+    It is shown `views` other pictures of the scene. `blocks` counts the residual blocks of the upper level.
+    """
+
+    def __init__(self, width: int, deep: int, *, views: int, blocks: int = 0, summary_width: int | None = None) -> None:
+        super().__init__()
+        # The estimate, what was removed, each view, and as many channels again for the colour and the level.
+        self.entry = convolution((3 + views) * _SAMPLES, width)
         self.down = nn.Conv2d(width, deep, 2, stride=2)
-        self.context = nn.Linear(summary_width, deep, bias=False)
-        self.middle = nn.Sequential(convolution(deep, deep), convolution(deep, deep))
+        self.context = None if summary_width is None else nn.Linear(summary_width, deep, bias=False)
+        self.middle = nn.Sequential(convolution(deep, deep), convolution(deep, deep), _Residual(deep))
         self.up = nn.ConvTranspose2d(deep, width, 2, stride=2)
+        self.blocks = nn.Sequential(*(_Residual(width) for _ in range(blocks)))
         self.exit = nn.Sequential(convolution(width, width), silent(nn.Conv2d(width, 8, 3, padding=1)))
-        for layer in (self.entry, *self.middle, self.exit[0]):
+        for layer in (self.entry, *self.middle, *self.blocks, self.exit[0]):
             nn.init.kaiming_normal_(next(layer.parameters()), _LEAK)
 
-    def forward(self, estimate: Tensor, seen: Tensor, predicted: Tensor, summary: Tensor, level: Tensor) -> Tensor:
+    def forward(
+        self, estimate: Tensor, seen: Tensor, views: Sequence[Tensor], level: Tensor, summary: Tensor | None = None
+    ) -> Tensor:
         """The pictures are in opponent colours. `level` is the damage's standard deviation, (batch, 1, 1, 1).
 
         `summary` is what the Kalman filter's network made of each tile: (batch, rows, columns, width).
         """
-        own, removed, moved = _halved(estimate), _halved(seen), _halved(predicted)
+        own = _halved(estimate)
         smooth = blur(torch.cat([own[:, :4].mean(1, keepdim=True), own[:, 4:]], 1), 2)
         # Measuring in units that follow the damage lets one network serve every level.
         unit = (level + 3 / 255).sqrt() * 0.25
         detail = own - torch.cat([smooth[:, :1].expand(-1, 3, -1, -1), smooth], 1)
-        removed = (removed - own) / (level + 1 / 255)
+        removed = (_halved(seen) - own) / (level + 1 / 255)
         inputs = [
             _tamed(detail / (2 * unit)),
             removed,
-            _tamed((moved - own) / unit),
+            *(_tamed((_halved(view) - own) / unit) for view in views),
             smooth - 0.3,
             (level.log() / 2 + 2).expand_as(smooth[:, :1]),
             removed[:, :4].mean(1, keepdim=True),
@@ -62,10 +80,11 @@ class Refiner(nn.Module):
         ]
         fine = self.entry(torch.cat(inputs, 1).contiguous(memory_format=torch.channels_last))
         coarse = self.down(fine)
-        context = self.context(summary).permute(0, 3, 1, 2)
-        context = functional.interpolate(context, coarse.shape[2:], mode="bilinear", align_corners=True)
-        coarse = functional.leaky_relu_(coarse + context / 4, _LEAK)
-        change = self.exit(self.up(self.middle(coarse)).add_(fine)) * (unit / 4 * level / (level + 2 / 255))
+        if self.context is not None:
+            context = self.context(summary).permute(0, 3, 1, 2) / 4
+            coarse = coarse + functional.interpolate(context, coarse.shape[2:], mode="bilinear", align_corners=True)
+        fine = self.up(self.middle(functional.leaky_relu_(coarse, _LEAK))).add_(fine)
+        change = self.exit(self.blocks(fine)) * (unit / 4 * level / (level + 2 / 255))
         change = change.contiguous()
         # The last two channels say how much of the chroma that was removed to give back.
         luma = functional.pixel_shuffle(change[:, :4], 2)

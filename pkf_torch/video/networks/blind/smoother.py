@@ -1,6 +1,7 @@
 """A learned Rauch–Tung–Striebel pass: s = f + G (the next s − its prediction), with a G for each tile and coefficient.
 
-It reads only the filtered frames and what was taken from them, so it suits any of the networks.
+It reads only the filtered frames and what was taken from them, so it suits any of the networks. Where motion is fast,
+such gains draw little from later frames, so a refiner may follow.
 """
 
 from typing import NamedTuple
@@ -8,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from pkf_torch.video.networks.blind.refiner import Refiner
 from pkf_torch.video.networks.format1.fourier import MOTION
 from pkf_torch.video.networks.format1.layers import Pooling, Readout, Summariser
 from pkf_torch.video.ops.imaging import blur
@@ -30,11 +32,11 @@ class Link(NamedTuple):
 
 
 class Smoother(nn.Module):
-    """Pictures are in opponent colours, and their sides are multiples of `alignment`."""
+    """Pictures are in opponent colours, and their sides are multiples of `alignment`. `channels` gives it a refiner."""
 
     alignment = 16
 
-    def __init__(self, width: int, bands: int) -> None:
+    def __init__(self, width: int, bands: int, channels: int | None = None) -> None:
         super().__init__()
         self.luma = fourier_tiles(16, 8)
         self.chroma = fourier_tiles(16, 3)
@@ -43,6 +45,7 @@ class Smoother(nn.Module):
         self.summariser = Summariser(3 * bands + bands // 3 + 3, width, reach=2)
         self.luma_gain = Readout(width, self.luma.count, (-0.3, 0.0, 0.0), -0.5)
         self.chroma_gain = Readout(width, self.chroma.count, (-0.3,), -0.5)
+        self.refiner = None if channels is None else Refiner(channels, 3 * channels // 2, views=4, blocks=1)
 
     def link(
         self, earlier: Tensor, later: Tensor, removed: Tensor, variance: Tensor, age: Tensor, memory: Tensor | None

@@ -28,6 +28,6 @@ class ResidualUpscaler(nn.Module):
         hidden = self.entry((pictures - blur(pictures, 3)).contiguous(memory_format=torch.channels_last))
         for block in self.blocks:
             hidden = block(functional.leaky_relu(hidden, _LEAK)).add_(hidden)
-        detail, offset = functional.pixel_shuffle(self.exit(hidden).contiguous() / 4, 2).split(1, 1)
+        detail, offset = functional.pixel_shuffle(self.exit(hidden).to(pictures).contiguous() / 4, 2).split(1, 1)
         large = consistent_double(pictures)
         return torch.cat([large[:, :1] + detail, large[:, 1:]], 1), offset
