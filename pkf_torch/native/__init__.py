@@ -4,13 +4,14 @@ import ctypes
 import functools
 import os
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from pkf_torch.linalg import is_transformed
-from pkf_torch.native.build import NEEDS_AVX2, library_path
+from pkf_torch.native.build import library_path
 
 # As in the C files.
 MOST_ROWS = 256
@@ -22,12 +23,13 @@ ROWS_AT_ONCE = 4
 
 @functools.cache
 def library() -> ctypes.CDLL | None:
-    if os.environ.get("PKF_NATIVE") == "0" or (NEEDS_AVX2 and "AVX" not in torch.backends.cpu.get_cpu_capability()):
+    if os.environ.get("PKF_NATIVE") == "0":
         return None
-    try:
-        return ctypes.CDLL(str(library_path()))
-    except OSError:
-        return None
+    best = torch.backends.cpu.get_cpu_capability()
+    for build in (best, "AVX2" if best == "AVX512" else "any"):
+        with suppress(OSError):
+            return ctypes.CDLL(str(library_path(build)))
+    return None
 
 
 def serves(*tensors: Tensor, dtype: torch.dtype = torch.float32) -> bool:

@@ -8,20 +8,31 @@ from pathlib import Path
 from typing import Any
 
 SOURCES = sorted(Path(__file__).parent.glob("*.c"))
-NEEDS_AVX2 = platform.machine() == "x86_64"
+_AVX2 = ["-mavx2", "-mfma"]
+_AVX512 = [*_AVX2, "-mavx512f", "-mavx512vl", "-mavx512dq", "-mavx512bw", "-mprefer-vector-width=512"]
+# The flags of each build, by torch's name for its instructions.
+BUILDS = {"AVX2": _AVX2, "AVX512": _AVX512} if platform.machine() == "x86_64" else {"any": []}
 
 
-def library_path() -> Path:
+def library_path(build: str) -> Path:
     """It is named after its sources, so that an outdated one is never loaded."""
     digest = hashlib.sha256(b"".join(source.read_bytes() for source in SOURCES)).hexdigest()
-    return Path(__file__).with_name(f"kernels-{digest[:12]}.so")
+    return Path(__file__).with_name(f"kernels-{digest[:12]}-{build}.so")
 
 
-def compile_library() -> bool:
-    flags = ["-O3", "-shared", "-fPIC", "-ffp-contract=fast", "-fno-trapping-math", *["-mavx2", "-mfma"] * NEEDS_AVX2]
+def compile_library(build: str) -> bool:
+    flags = ["-O3", "-shared", "-fPIC", "-ffp-contract=fast", "-fno-trapping-math", *BUILDS[build]]
     # On macOS a second OpenMP beside torch's would abort the process.
     for threads in [["-fopenmp"]] * (platform.system() == "Linux") + [[]]:
-        command = [os.environ.get("CC", "cc"), *flags, *threads, *map(str, SOURCES), "-lm", "-o", str(library_path())]
+        command = [
+            os.environ.get("CC", "cc"),
+            *flags,
+            *threads,
+            *map(str, SOURCES),
+            "-lm",
+            "-o",
+            str(library_path(build)),
+        ]
         try:
             subprocess.run(command, check=True, capture_output=True)
         except (OSError, subprocess.CalledProcessError):
@@ -36,12 +47,13 @@ def get_build_hook() -> Any:
 
     class Hook(BuildHookInterface):
         def initialize(self, version: str, build_data: dict[str, Any]) -> None:
-            if compile_library():
-                build_data["artifacts"].append(library_path().name)
+            for build in filter(compile_library, BUILDS):
+                build_data["artifacts"].append(library_path(build).name)
                 build_data.update(pure_python=False, infer_tag=True)
 
     return Hook
 
 
 if __name__ == "__main__":
-    print(library_path() if compile_library() else "it could not be compiled")
+    for name in BUILDS:
+        print(library_path(name) if compile_library(name) else f"the {name} build could not be compiled")

@@ -87,3 +87,9 @@ def test_a_dark_ramp_does_not_band(capsys, tmp_path):
     error = np.mean([frame.to_ndarray()[:64] for frame in decoded(tmp_path / "out.mkv")[6:]], (0, 1)) - ramp
     staircase = ramp.round() - ramp
     assert abs(error @ staircase) < 0.25 * staircase @ staircase
+
+
+def test_strong_noise_is_not_taken_for_dust(capsys, tmp_path):
+    source = make_video(tmp_path / "in.mkv", Noise(0.2)(0.3 * moving_picture(16, 128, 128) ** 4, generator=seeded()))
+    _, _, messages = run(capsys, "restore", source, "-o", tmp_path / "out.mkv", *FAST)
+    assert "--dust" not in "".join(messages)

@@ -39,7 +39,8 @@ def test_a_stream_is_filtered_alike_in_any_pieces(kind, batch, monkeypatch):
     y[..., 40:43, 0] = torch.nan
 
     def filtered(lengths):
-        filter = kind(model, horizon=1100)
+        # An optimal plan for so long a horizon would take too long.
+        filter = kind(model, horizon=None if kind is pkf.RecursivePerceptualFilter else 1100)
         state, generator, outputs = filter.initial_state(batch), seeded(), []
         for piece, pushes in zip(y.split(lengths, -2), controls.split(lengths), strict=True):
             output, state = filter.run(piece, state, controls=pushes, generator=generator)

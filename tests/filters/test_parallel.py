@@ -91,8 +91,8 @@ def test_a_planned_forward_takes_one_sync(name):
 
 
 def test_steps_that_repeat_are_coupled_once():
-    model = pkf.LinearGaussianModel([[0.6, 0.2], [-0.2, 0.6]], [[1.0, 0.0]], 0.1, 1.0, 1.0).double()
-    y, noise = torch.randn(400, 1).double(), torch.randn(400, 2).double()
+    model = pkf.LinearGaussianModel([[0.6, 0.2], [-0.2, 0.6]], torch.eye(2), 0.1, 1.0, 1.0).double()
+    y, noise = torch.randn(400, 2).double(), torch.randn(400, 2).double()
     with Operations() as operations:
         output = pkf.PerceptualKalmanFilter(model, horizon=400)(y, noise=noise)
     assert 0 < operations.most_matrices["_linalg_svd"] < 200
@@ -101,8 +101,8 @@ def test_steps_that_repeat_are_coupled_once():
 
 def test_very_many_models_are_decomposed_in_chunks():
     count = 20_000
-    parts = random_parts(2, 1, batch=(count,), ranks=(1, None, None))
-    y, noise = torch.randn(count, 2, 1).double(), torch.randn(count, 2, 2).double()
+    parts = random_parts(2, 2, batch=(count,), ranks=(1, None, None))
+    y, noise = torch.randn(count, 2, 2).double(), torch.randn(count, 2, 2).double()
     with Operations() as operations:
         output = pkf.PerceptualKalmanFilter(pkf.LinearGaussianModel(**parts))(y, noise=noise)
     assert all(0 < operations.most_matrices[name] <= 8192 for name in ("_linalg_svd", "_linalg_eigh"))

@@ -14,6 +14,8 @@ _FIRST_FRAMES = 36
 _EVERY = 6
 _SIDE = 320
 _DUSTY_SHARE = 1.5e-4
+_SPECK_CONTRAST = 0.1
+_NOISE_PEAKS = 7
 _FLICKER = 0.008
 _COMBED_SHARE = 0.02
 
@@ -39,8 +41,7 @@ class Lookout:
         top, left = (max(side - _SIDE, 0) // 2 for side in picture.shape[1:])
         self._recent.append(picture[:, top : top + _SIDE, left : left + _SIDE].mean(0, keepdim=True))
         if self._wanted["dust"] and self._count % _EVERY == 3 and len(self._dusty) < 4:
-            three = torch.stack(list(self._recent))
-            self._dusty.append(float(((Dust()(three) - three)[1].abs() > 0.1).float().mean()) > _DUSTY_SHARE)
+            self._dusty.append(_is_dusty(torch.stack(list(self._recent))))
 
     def warn(self) -> None:
         if self._combed >= min(2, 1 + self._count // _EVERY):
@@ -55,6 +56,13 @@ class Lookout:
             # Flicker keeps taking back its last step. The median leaves cuts out.
             if -(steps[1:] * steps[:-1]).median() > _FLICKER**2 / 3:
                 warnings.warn("the brightness jumps from frame to frame: try --deflicker.", stacklevel=2)
+
+
+def _is_dusty(three: Tensor) -> bool:
+    """The peaks of strong noise pass for faint specks, so only those far above it count."""
+    noise = (three[1] - three[0]).abs().median() / 0.954
+    least = max(_SPECK_CONTRAST, _NOISE_PEAKS * float(noise))
+    return float(((Dust()(three) - three)[1].abs() > least).float().mean()) > _DUSTY_SHARE
 
 
 def _is_combed(plane: Tensor) -> bool:

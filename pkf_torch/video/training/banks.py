@@ -55,7 +55,13 @@ def _turned(sampler: Sampler, parts: list[Tensor]) -> list[Tensor]:
 def quick_convolutions(module: nn.Module) -> Iterator[None]:
     """In bfloat16, where the hardware has it. They see only detail; whole pictures would lose too many digits."""
     device = next(module.parameters()).device
-    has_it = torch.cuda.is_bf16_supported() if device.type == "cuda" else torch.cpu._is_avx512_bf16_supported()
+    # Older versions of torch do not tell.
+    processor: dict[str, Any] = getattr(torch.cpu, "get_capabilities", dict)()
+    has_it = (
+        torch.cuda.is_bf16_supported()
+        if device.type == "cuda"
+        else device.type == "cpu" and processor.get("avx512_bf16")
+    )
     layers = [layer for layer in module.modules() if has_it and isinstance(layer, nn.Conv2d | nn.ConvTranspose2d)]
     for layer in layers:
         layer.forward = torch.autocast(device.type, torch.bfloat16)(layer.forward)  # type: ignore[method-assign]
