@@ -209,7 +209,7 @@ class Restorer(Tuned, VideoFilter):
             stages.append(MatchScene(self.scene, self._scale, self._blur, tuning))
         stages.append(Denoise(self.network, tuning, notes_plain=self._lookahead > 0))
         if self._lookahead and self.smoother is not None:
-            stages.append(Smooth(self.smoother, self._lookahead, tuning))
+            stages.append(Smooth(self.smoother, self.network, self._lookahead, tuning))
         stages.append(Blend(tuning))
         if self._scale > 1 or self._blur:
             stages.append(Enlarge(self.upscaler, self._scale, self._blur, tuning))

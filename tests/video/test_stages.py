@@ -26,7 +26,7 @@ CLIPS = Noise(0.06)(torch.stack([CLEAN, CLEAN.flip(-1)]), generator=seeded())
 PARTS = Restorer.pretrained()
 STAGES = {
     "denoise": lambda: Denoise(PARTS.network),
-    "smooth": lambda: Smooth(PARTS.smoother, 3),
+    "smooth": lambda: Smooth(PARTS.smoother, PARTS.network, 3),
     "blend": Blend,
     "clamp": Clamp,
     "dust": Dust,
@@ -35,7 +35,9 @@ STAGES = {
     "enlarge": lambda: Enlarge(PARTS.upscaler, 2, blur=1.0),
     "fill": lambda: Fill(Pyramid()),
     "match": lambda: MatchScene(Scene.fit(CLEAN), tuning=Tuning(missing="planned")),
-    "two delays": lambda: Chain([Smooth(PARTS.smoother, 2), Fill(Pyramid()), Smooth(PARTS.smoother, 1)], Tuning()),
+    "two delays": lambda: Chain(
+        [Smooth(PARTS.smoother, PARTS.network, 2), Fill(Pyramid()), Smooth(PARTS.smoother, PARTS.network, 1)], Tuning()
+    ),
     "restorer": lambda: Restorer.pretrained(lookahead=3, scale=2, fill_gaps=True, strength=0.7),
 }
 

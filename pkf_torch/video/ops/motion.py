@@ -23,6 +23,8 @@ class MotionSearch(NamedTuple):
     step_spread: float
     # Whether a last step is taken at full size.
     full_size: bool
+    # The steps at each level of the pyramid.
+    steps: int = 1
 
 
 _ANY_PICTURE = MotionSearch(levels=5, smallest_side=8, block=4, significance=6.0, step_spread=0.7, full_size=False)
@@ -40,7 +42,8 @@ def estimate_motion(previous: Tensor, current: Tensor, noise_var: Tensor, search
     motion = previous.new_zeros(len(previous), 2, 1, 1)
     coarsest = len(pyramid) - 1
     for level in (coarsest, *range(coarsest, -1, -1)):
-        motion, chi_square = _refine(motion, pyramid[level], noise_var / 4 ** (level + 1), search)
+        for _ in range(search.steps):
+            motion, chi_square = _refine(motion, pyramid[level], noise_var / 4 ** (level + 1), search)
     if search.full_size:
         motion, chi_square = _refine(motion, torch.cat([previous, current], 1), noise_var, search)
     return motion * chi_square.square() / (chi_square.square() + search.significance**2)
@@ -69,6 +72,14 @@ def warp(pictures: Tensor, motion: Tensor, mode: str = "bicubic") -> Tensor:
     grid = grid.permute(0, 2, 3, 1).reshape(batch * bands, -1, width, 2)
     moved = functional.grid_sample(pictures.expand(batch * bands, -1, -1, -1), grid, mode, "border", False)
     return moved.transpose(0, 1).reshape(1, -1, height, width) if bands > 1 else moved
+
+
+def reversed_motion(motion: Tensor) -> Tensor:
+    """The motion that undoes this one. Its mere negative would do so only where the motion is even."""
+    reverse = -motion
+    for _ in range(4):
+        reverse = -warp(motion, reverse, "bilinear")
+    return reverse
 
 
 def _refine(motion: Tensor, pair: Tensor, noise_var: Tensor, search: MotionSearch) -> tuple[Tensor, Tensor]:

@@ -1,6 +1,7 @@
 """Fixed-lag smoothing: each frame gains from those that follow it."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -8,9 +9,11 @@ from torch import Tensor
 
 from pkf_torch.video.networks.blind.smoother import Link, Smoother
 from pkf_torch.video.networks.format1.noise import FLOOR
+from pkf_torch.video.networks.network import Network
 from pkf_torch.video.ops.imaging import from_opponent, pad_to_multiple, per_item, to_opponent
 from pkf_torch.video.ops.motion import warp
 from pkf_torch.video.stages.choosing import choose
+from pkf_torch.video.stages.denoise import Denoise
 from pkf_torch.video.stages.stage import Picture, Stage, Tuning
 
 
@@ -47,9 +50,10 @@ class Queue(NamedTuple):
 class Smooth(Stage[Queue]):
     """Holds `lag` frames back, and corrects the oldest by a pass backwards through them."""
 
-    def __init__(self, smoother: Smoother, lag: int, tuning: Tuning | None = None) -> None:
+    def __init__(self, smoother: Smoother, network: Network, lag: int, tuning: Tuning | None = None) -> None:
         super().__init__(tuning)
         self.smoother = smoother
+        self.network = network
         self.lag = lag
 
     def describe(self) -> str:
@@ -59,12 +63,13 @@ class Smooth(Stage[Queue]):
         queue = self.joined(picture, memory)
         if len(queue.waiting) <= self.lag:
             return None, queue
-        oldest = self._corrected(queue.waiting[0], next(self.drafts(queue.waiting)))
+        oldest = self._corrected(queue.waiting, self.smoothed(queue.waiting), 0)
         return oldest, queue._replace(waiting=queue.waiting[1:])
 
     def finish(self, memory: Queue | None) -> Iterator[Picture]:
         if memory is not None:
-            yield from map(self._corrected, memory.waiting, self.drafts(memory.waiting))
+            smoothed = self.smoothed(memory.waiting)
+            yield from (self._corrected(memory.waiting, smoothed, index) for index in range(len(smoothed)))
 
     def joined(self, picture: Picture, memory: Queue | None) -> Queue:
         """The queue with this picture at its end."""
@@ -95,22 +100,30 @@ class Smooth(Stage[Queue]):
             smoothed.append(self.smoother.step_back(frame.estimate, smoothed[-1], frame.link))
         return smoothed[::-1]
 
-    def drafts(self, waiting: Sequence[Waiting]) -> Iterator[Draft]:
-        """Oldest first. A frame that has no next one is shown its own estimate in that one's place."""
-        smoothed = self.smoothed(waiting)
-        for index, frame in enumerate(waiting):
-            later = [frame.estimate, frame.estimate]
-            if frame.link is not None and self.smoother.refiner is not None:
-                following = waiting[index + 1]
-                moved = warp(torch.cat([smoothed[index + 1], following.seen], 1), frame.link.motion)
-                restart = following.picture.restart
-                later = list((moved if restart is None else choose(restart, torch.cat(later, 1), moved)).chunk(2, 1))
-            views = [frame.estimate, frame.predicted, *later]
-            yield Draft(smoothed[index], frame.seen, views, per_item(frame.variance.sqrt()))
+    def draft(self, waiting: Sequence[Waiting], smoothed: Sequence[Tensor], index: int) -> Draft:
+        """A frame that has no next one is shown its own estimate in place of what that one would give."""
+        frame = waiting[index]
+        later = (frame.estimate, frame.estimate)
+        if frame.link is not None:
+            following = waiting[index + 1]
+            found = (warp(smoothed[index + 1], frame.link.motion), self._backwards(following, frame))
+            later = found if following.picture.restart is None else choose(following.picture.restart, later, found)
+        views = [frame.estimate, frame.predicted, *later]
+        return Draft(smoothed[index], frame.seen, views, per_item(frame.variance.sqrt()))
 
-    def _corrected(self, frame: Waiting, draft: Draft) -> Picture:
+    def _backwards(self, *frames: Waiting) -> Tensor:
+        """The estimate of a filter that meets these frames in turn. Upside down, it errs in other places."""
+        stage = Denoise(self.network, replace(self.tuning, realism=0))
+        memory = None
+        for frame in frames:
+            turned = Picture(from_opponent(frame.seen).flip(2, 3), grey=frame.picture.grey)
+            picture, memory = stage.advance(turned, memory)
+        return to_opponent(picture.pixels.flip(2, 3))
+
+    def _corrected(self, waiting: Sequence[Waiting], smoothed: Sequence[Tensor], index: int) -> Picture:
         refiner = self.smoother.refiner
-        smoothed = draft.estimate if refiner is None else refiner(*draft)
-        pixels = frame.picture.pixels
-        change = from_opponent(smoothed - frame.estimate)[..., : pixels.shape[2], : pixels.shape[3]]
-        return frame.picture._replace(pixels=(pixels + change).clamp(0, 1))
+        result = smoothed[index] if refiner is None else refiner(*self.draft(waiting, smoothed, index))
+        picture = waiting[index].picture
+        height, width = picture.pixels.shape[2:]
+        change = from_opponent(result - waiting[index].estimate)[..., :height, :width]
+        return picture._replace(pixels=(picture.pixels + change).clamp(0, 1))

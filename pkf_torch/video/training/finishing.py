@@ -22,7 +22,7 @@ from pkf_torch.video.training.synthetic import ClipMaker
 
 _LARGE = 96
 _SMOOTHED_FRAMES = 5
-_REFINED_FRAMES = 8
+_REFINED_FRAMES = {4: 4, 8: 3, 20: 1}
 _REFINER_BATCH = 6
 
 
@@ -69,7 +69,7 @@ def train_upscaler(upscaler: nn.Module, network: Network, maker: ClipMaker, *, s
 
 def train_smoother(smoother: Smoother, network: Network, maker: ClipMaker, *, seed: int, **options: Any) -> None:
     """Trains its gains, on what `network` makes of damaged clips. `options` are those of `learning.train`."""
-    stage = Smooth(smoother, _SMOOTHED_FRAMES)
+    stage = Smooth(smoother, network, _SMOOTHED_FRAMES)
 
     def draw(sampler: Sampler) -> list[Example]:
         clips = draw_clips(maker, sampler, 2 * _SMOOTHED_FRAMES, network.opponent)
@@ -102,22 +102,25 @@ def train_smoothers_refiner(
     smoother: Smoother, network: Network, maker: ClipMaker, *, seed: int, **options: Any
 ) -> None:
     """Its inputs are what `network` and the smoother's gains make of damaged clips."""
-    stage = Smooth(smoother.eval(), _SMOOTHED_FRAMES)
+    stage = Smooth(smoother.eval(), network, _SMOOTHED_FRAMES)
     refiner = smoother.refiner
     if refiner is None:
         raise ValueError("this smoother has no refiner.")
 
     def draw(sampler: Sampler) -> list[Example]:
-        clips = draw_clips(maker, sampler, _REFINED_FRAMES, network.opponent, size=_LARGE)
+        clips = draw_clips(maker, sampler, sampler.choice(_REFINED_FRAMES), network.opponent, size=_LARGE)
         first, *others = _restored(network, clips.damaged)
         queue = stage.joined(first, None)
         for picture in others:
             queue = stage.joined(picture, queue)
+        smoothed = stage.smoothed(queue.waiting)
         examples = []
-        for draft, clean, weight in zip(stage.drafts(queue.waiting), clips.clean, clips.weight, strict=True):
-            examples += examples_of(clean, weight, draft.level, draft.estimate, draft.seen, *draft.views)
-        # Frames of one clip teach much the same, and would fill the memory.
-        return [example for example in examples if sampler.chance(0.6)]
+        for index, clean in enumerate(clips.clean):
+            # Frames of one clip teach much the same, and few frames are a clip's first or last.
+            if sampler.chance(0.8 if 0 < index < len(others) else 0.2):
+                estimate, seen, views, level = stage.draft(queue.waiting, smoothed, index)
+                examples += examples_of(clean, clips.weight[index], level, estimate, seen, *views)
+        return examples
 
     def loss(clean: Tensor, weight: Tensor, level: Tensor, estimate: Tensor, seen: Tensor, *views: Tensor) -> Tensor:
         return log_error(from_opponent(refiner(estimate, seen, views, level))[None], clean[None], weight)

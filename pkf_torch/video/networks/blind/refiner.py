@@ -40,10 +40,20 @@ class _Residual(nn.Module):
 class Refiner(nn.Module):
     """A U-Net of two levels, at a half and a quarter of the size, which have `width` and `deep` channels.
 
-    It is shown `views` other pictures of the scene. `blocks` counts the residual blocks of the upper level.
+    It is shown `views` other pictures of the scene. `blocks` counts the residual blocks of the upper level. If it
+    `blends`, it also takes a share of the last view, which is then another estimate.
     """
 
-    def __init__(self, width: int, deep: int, *, views: int, blocks: int = 0, summary_width: int | None = None) -> None:
+    def __init__(
+        self,
+        width: int,
+        deep: int,
+        *,
+        views: int,
+        blocks: int = 0,
+        blends: bool = False,
+        summary_width: int | None = None,
+    ) -> None:
         super().__init__()
         # The estimate, what was removed, each view, and as many channels again for the colour and the level.
         self.entry = convolution((3 + views) * _SAMPLES, width)
@@ -52,7 +62,7 @@ class Refiner(nn.Module):
         self.middle = nn.Sequential(convolution(deep, deep), convolution(deep, deep), _Residual(deep))
         self.up = nn.ConvTranspose2d(deep, width, 2, stride=2)
         self.blocks = nn.Sequential(*(_Residual(width) for _ in range(blocks)))
-        self.exit = nn.Sequential(convolution(width, width), silent(nn.Conv2d(width, 8, 3, padding=1)))
+        self.exit = nn.Sequential(convolution(width, width), silent(nn.Conv2d(width, 8 + blends, 3, padding=1)))
         for layer in (self.entry, *self.middle, *self.blocks, self.exit[0]):
             nn.init.kaiming_normal_(next(layer.parameters()), _LEAK)
 
@@ -84,8 +94,10 @@ class Refiner(nn.Module):
             context = self.context(summary).permute(0, 3, 1, 2) / 4
             coarse = coarse + functional.interpolate(context, coarse.shape[2:], mode="bilinear", align_corners=True)
         fine = self.up(self.middle(functional.leaky_relu_(coarse, _LEAK))).add_(fine)
-        change = self.exit(self.blocks(fine)) * (unit / 4 * level / (level + 2 / 255))
-        change = change.contiguous()
+        outputs = self.exit(self.blocks(fine)).to(estimate).contiguous()
+        change = outputs[:, :8] * (unit / 4 * level / (level + 2 / 255))
+        if outputs.shape[1] > 8:
+            estimate = torch.lerp(estimate, views[-1], stretch((outputs[:, 8:] - 1).sigmoid(), estimate.shape[2:]))
         # The last two channels say how much of the chroma that was removed to give back.
         luma = functional.pixel_shuffle(change[:, :4], 2)
         chroma = torch.addcmul(change[:, 4:6], change[:, 6:], removed[:, 4:])

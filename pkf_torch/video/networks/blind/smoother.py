@@ -13,10 +13,10 @@ from pkf_torch.video.networks.blind.refiner import Refiner
 from pkf_torch.video.networks.format1.fourier import MOTION
 from pkf_torch.video.networks.format1.layers import Pooling, Readout, Summariser
 from pkf_torch.video.ops.imaging import blur
-from pkf_torch.video.ops.motion import estimate_motion, warp
+from pkf_torch.video.ops.motion import estimate_motion, reversed_motion, warp
 from pkf_torch.video.ops.tiles import energy, fourier_tiles
 
-_SEARCH = MOTION._replace(full_size=True, significance=3.0)
+_SEARCH = MOTION._replace(levels=5, steps=3, full_size=True, significance=3.0)
 _SOFTENING = 0.003
 # The share of the damage's variance that a filtered frame is taken to have kept.
 _ERROR_SHARE = 0.05
@@ -45,7 +45,9 @@ class Smoother(nn.Module):
         self.summariser = Summariser(3 * bands + bands // 3 + 3, width, reach=2)
         self.luma_gain = Readout(width, self.luma.count, (-0.3, 0.0, 0.0), -0.5)
         self.chroma_gain = Readout(width, self.chroma.count, (-0.3,), -0.5)
-        self.refiner = None if channels is None else Refiner(channels, 3 * channels // 2, views=4, blocks=1)
+        self.refiner = (
+            None if channels is None else Refiner(channels, 3 * channels // 2, views=4, blocks=1, blends=True)
+        )
 
     def link(
         self, earlier: Tensor, later: Tensor, removed: Tensor, variance: Tensor, age: Tensor, memory: Tensor | None
@@ -59,7 +61,7 @@ class Smoother(nn.Module):
                 later[:, :1], earlier[:, :1], _ERROR_SHARE * variance[:, None, None, None], _SEARCH
             )
         # Moving a picture blurs it. The next estimate was moved too, so the blur is no part of their difference.
-        predicted = warp(earlier, -motion)
+        predicted = warp(earlier, reversed_motion(motion))
         change = warp(later - predicted, motion)
         detail = earlier[:, :1] - blur(earlier[:, :1], 4)
         variance = variance[:, None, None]
