@@ -1,5 +1,6 @@
 """Training on a bank of examples, for the parts that need no gradient through time. That is many times as quick."""
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -18,9 +19,10 @@ Example = Sequence[Tensor]
 def fill_bank(draw: Callable[[Sampler], list[Example]], count: int, *seed: int, progress: bool) -> list[Example]:
     """At least `count` examples."""
     bank: list[Example] = []
+    draws = itertools.count()
     with progress_bar(None, "drawing", shown=progress, total=count) as bar:
         while len(bank) < count:
-            examples = draw(Sampler(*seed, len(bank)))
+            examples = draw(Sampler(*seed, next(draws)))
             bank += examples
             bar.update(len(examples))
     return bank
