@@ -26,12 +26,12 @@ PARENTS = {
 PHASES = {
     "default": {
         "damage": (2000, 4e-3),
-        "kalman": (9000, 1.2e-3),
-        "kalman-again": (4400, 8e-4),
-        "perceptual": (1300, 5e-3),
+        "kalman": (27900, 1e-3),
+        "kalman-again": (1600, 2.5e-4),
+        "perceptual": (2200, 4e-3),
         "upscaler": (22000, 2e-3),
         "smoother": (1700, 5e-3),
-        "smoothers-refiner": (18000, 2e-3),
+        "smoothers-refiner": (13500, 1.5e-3),
     },
     "fast": {
         "damage": (2000, 4e-3),

@@ -45,7 +45,7 @@ def test_compression_damage_is_lessened(codec, options, gain):
     assert metrics.psnr(restored(seen), clean) > metrics.psnr(seen, clean) + gain
 
 
-@pytest.mark.parametrize(("channels", "blur", "gain"), [(1, 0.8, 1), (3, 1.5, 3)], ids=["grain", "blotches"])
+@pytest.mark.parametrize(("channels", "blur", "gain"), [(1, 0.8, 1.5), (3, 1.5, 3)], ids=["grain", "blotches"])
 def test_noise_that_is_not_white(channels, blur, gain):
     seen = (PAN + 10 * field(PAN, channels, blur)).clamp(0, 1)
     assert metrics.psnr(restored(seen), PAN) > metrics.psnr(seen, PAN) + gain
@@ -60,8 +60,7 @@ def test_chroma_blotches_on_a_still_scene():
 def test_the_jump_at_a_key_frame_is_softened():
     seen = Compression(30, group=12)(noisy(STILL, 6))
     jumps = [clip.diff(dim=0)[[11, 23]].square().mean().sqrt() for clip in (restored(seen), seen)]
-    # This picture is dense with texture, and much of its jump is detail that the key frame brings.
-    assert jumps[0] < 0.65 * jumps[1]
+    assert jumps[0] < 0.5 * jumps[1]
 
 
 @every_preset
@@ -176,3 +175,9 @@ def test_finetuning_an_enlarger_on_one_picture_and_on_bad_pairs():
     for pairs, cause in (([], "no pairs"), ([(PAN, PAN)], "at scale 2"), ((PAN, PAN), "not two clips")):
         with pytest.raises(ValueError, match=cause):
             finetune(enlarger, pairs)
+
+
+def test_looking_ahead_does_not_take_a_repeat_for_detail():
+    order = [index // 2 for index in range(12)]
+    seen, clean = noisy(PAN[:6], 25)[order], PAN[order]
+    assert metrics.psnr(restored(seen, lookahead=2), clean) > metrics.psnr(restored(seen), clean)

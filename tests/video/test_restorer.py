@@ -48,7 +48,7 @@ def test_noise_of_other_kinds(kind):
     seen = Compression(20)(seen) if kind == "codec" else seen
     assert (
         metrics.psnr(Restorer.pretrained(realism=0)(seen), clean)
-        > metrics.psnr(seen, clean) + ({"shot": 6, "codec": 1.5, "grey": 3}[kind])
+        > metrics.psnr(seen, clean) + ({"shot": 6, "codec": 1.5, "grey": 4}[kind])
     )
 
 

@@ -17,7 +17,7 @@ Field = Callable[[Sampler, int, int], Tensor]
 
 _KINDS = {"clean": 6, "white": 35, "noise": 14, "codec": 26, "both": 19}
 # These bring the kinds' gradients nearer to one size.
-_WEIGHTS = {"clean": 0.8, "white": 1.8, "noise": 0.6, "codec": 1.9, "both": 1.3}
+_WEIGHTS = {"clean": 0.8, "white": 1.8, "noise": 0.6, "codec": 1.9, "both": 1.7}
 _WELL_CODED = {"clean": 0.8, "white": 0.2, "noise": 0.25, "codec": 0.45, "both": 0.45}
 _FIELDS: dict[Field, float] = {
     noises.white: 2,

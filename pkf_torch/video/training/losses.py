@@ -19,7 +19,7 @@ _FAINTEST_DETAIL = (0.5 / 255) ** 2
 # Of detail and of flicker, at full size and at half size, beside the log of the squared error.
 _REALISM_WEIGHTS = (3.5, 1.5, 0.6, 0.3)
 _RIPPLE_WEIGHT = 2.0
-_PULSE_WEIGHT = 1.0
+_PULSE_WEIGHT = 0.4
 
 
 def log_error(output: Tensor, clean: Tensor, weights: Tensor | float = 1.0, steadiness: Tensor | None = None) -> Tensor:
