@@ -28,12 +28,14 @@ def test_the_record_of_a_release_is_as_it_was_made(version):
     assert hashlib.sha256(contents).hexdigest()[:16] == CHECKSUMS[version]
 
 
-@pytest.mark.parametrize("version", CHECKSUMS)
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    ("version", "name"),
+    [(version, name) for version in CHECKSUMS for name in CASES if CASES[name].since <= int(version)],
+)
 def test_a_saved_file_gives_what_it_gave(version, name):
     case = CASES[name]
     expected = load_file(HERE / version / "outputs.safetensors")[name]
-    found = case.use(HERE / version / f"{name}.{case.suffix}").detach()
+    found = case.use(HERE / version / case.file).detach()
     assert_near(found, expected, 1e-3)
     assert (found - expected).square().mean().sqrt() < 3e-5 * expected.abs().max()
 

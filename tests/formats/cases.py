@@ -1,4 +1,4 @@
-"""One use of each kind of saved file, through the public interface alone, so that any release can run it."""
+"""One use of each kind of saved file, through the public interface alone, so that later releases can run it."""
 
 import shutil
 import tempfile
@@ -21,11 +21,12 @@ HERE = Path(__file__).parent
 
 
 class Case(NamedTuple):
-    """`make` writes the file, and `use` gives numbers that depend on all of it."""
+    """`make` writes the file, and `use` gives numbers that depend on all of it. Formats before `since` lack the case."""
 
-    suffix: str
+    file: str
     make: Callable
     use: Callable
+    since: int = 1
 
 
 def normal(*shape, seed=0):
@@ -90,13 +91,22 @@ def restorer_cases(preset):
         builds = (lambda: Restorer(preset=preset, scale=2), lambda: Restorer.pretrained(preset=preset))
         return torch.cat([from_state(build)(path) for build in builds])
 
+    def use_file(path):
+        return restorer_uses(lambda **options: Restorer.load(path, **options))
+
+    def use_smoother(path):
+        return sample(Restorer.load(path, lookahead=2)(clip(4, 96, 128, speed=5)))
+
+    def make_file(path):
+        altered(preset).save(path)
+
+    def make_state(path):
+        torch.save(altered(preset).state_dict(), path)
+
     return {
-        f"{preset}-file": Case(
-            "safetensors",
-            lambda path: altered(preset).save(path),
-            lambda path: restorer_uses(lambda **options: Restorer.load(path, **options)),
-        ),
-        f"{preset}-state": Case("pt", lambda path: torch.save(altered(preset).state_dict(), path), use_state),
+        f"{preset}-file": Case(f"{preset}-file.safetensors", make_file, use_file),
+        f"{preset}-lookahead": Case(f"{preset}-file.safetensors", make_file, use_smoother, since=2),
+        f"{preset}-state": Case(f"{preset}-state.pt", make_state, use_state),
     }
 
 
@@ -168,6 +178,25 @@ def make_plan(path):
     pkf.RecursivePerceptualFilter(oscillator(), horizon=40, iterations=8, tolerance=0).save_plan(path)
 
 
+def make_linear(path):
+    parts = (0.4 * normal(12, 3, 3), normal(2, 3, seed=1), torch.eye(3), [0.5, 0.2], "diffuse")
+    pkf.LinearGaussianModel(*parts, time_varying=["transition"]).save(path)
+
+
+def use_linear(path):
+    return pkf.KalmanFilter(pkf.LinearGaussianModel.load(path))(normal(12, 2))
+
+
+def make_diagonal(path):
+    turning = torch.polar(torch.full((2, 3), 0.9), normal(2, 3))
+    pkf.DiagonalGaussianModel(turning, 1.5, 0.2, 0.5, 1.0, mean=normal(2, 3, seed=1), state_axes=2).save(path)
+
+
+def use_diagonal(path):
+    filter = pkf.DiagonalKalmanFilter(pkf.DiagonalGaussianModel.load(path))
+    return torch.view_as_real(filter(torch.view_as_complex(normal(12, 2, 3, 2))))
+
+
 def without_gradients(function):
     return torch.no_grad()(function)
 
@@ -175,9 +204,11 @@ def without_gradients(function):
 CASES = {
     **restorer_cases("default"),
     **restorer_cases("fast"),
-    "scene": Case("safetensors", lambda path: Scene.fit(still_view()).save(path), use_scene),
-    "texture": Case("safetensors", lambda path: DynamicTexture.fit(still_view(), 2).save(path), use_texture),
-    "plan": Case("safetensors", make_plan, use_plan),
-    "checkpoint": Case("safetensors", lambda path: trained(path, 0.5, stop_at=7), use_checkpoint),
-    "filter-state": Case("pt", without_gradients(make_filter_state), use_filter_state),
+    "scene": Case("scene.safetensors", lambda path: Scene.fit(still_view()).save(path), use_scene),
+    "texture": Case("texture.safetensors", lambda path: DynamicTexture.fit(still_view(), 2).save(path), use_texture),
+    "plan": Case("plan.safetensors", make_plan, use_plan),
+    "checkpoint": Case("checkpoint.safetensors", lambda path: trained(path, 0.5, stop_at=7), use_checkpoint),
+    "filter-state": Case("filter-state.pt", without_gradients(make_filter_state), use_filter_state),
+    "linear": Case("linear.safetensors", make_linear, use_linear, since=2),
+    "diagonal": Case("diagonal.safetensors", make_diagonal, use_diagonal, since=2),
 }

@@ -12,7 +12,7 @@ folder = HERE / sys.argv[1]
 folder.mkdir()
 outputs = {}
 for name, case in CASES.items():
-    path = folder / f"{name}.{case.suffix}"
+    path = folder / case.file
     case.make(path)
     outputs[name] = case.use(path).detach().contiguous()
 save_file(outputs, folder / "outputs.safetensors")
