@@ -32,7 +32,7 @@ _CODECS = {"h264": 54, "hevc": 8, "mpeg2video": 20, "mjpeg": 18}
 _CODECS_OVER_NOISE = _CODECS | {"h264": 160}
 _LEAST_COLOUR = 1e-3
 # Real footage hides less detail under noise and the older codecs than generated clips do, and loses more to the newer.
-_AIMS = {"white": 0.82, "noise": 0.82, "mpeg2video": 0.68, "mjpeg": 0.68, "h264": 1.45, "hevc": 1.45}
+_AIMS = {"white": 0.86, "noise": 0.86, "mpeg2video": 0.7, "mjpeg": 0.7, "h264": 1.4, "hevc": 1.4}
 
 
 class Clips(NamedTuple):

@@ -36,7 +36,7 @@ class BlindFourierNetwork(TwoScaleNetwork):
         )
         self.fine = KalmanStage(layout, tile=16, chroma_reach=3, scale=1, bands=bands, width=width, local=True, clues=1)
         self.refiner = Refiner(channels, deep_channels, views=1, summary_width=width)
-        self.perceptual = GrainStage(self.fine.luma.tiles.count, width)
+        self.perceptual = GrainStage(self.fine.luma.tiles.radius, width)
 
     def _update(self, frame: Tensor, profile: Tensor, belief: Belief | None, age: Tensor | None) -> Belief:
         seen = self.to_opponent(frame)

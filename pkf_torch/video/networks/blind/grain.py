@@ -1,11 +1,14 @@
 """The perceptual filter for damage that leaves nothing to amplify, as a codec's does."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from pkf_torch.filters import elementwise
 from pkf_torch.video.networks.format1.layers import Readout
+from pkf_torch.video.networks.format1.noise import hats
 from pkf_torch.video.networks.format1.update import Update
 from pkf_torch.video.ops.tiles import energy
 
@@ -14,6 +17,31 @@ _LEAK = 0.03
 # A prime, so that the shocks' pattern does not repeat along a row of tiles.
 _SHOCKS = 1021
 _MOST_BOOST = 2
+# What heavier damage than this took was shapes, and grain is no likeness of those.
+_HEAVY_DAMAGE = 8 / 255
+_RINGS = 7
+_FEATURES = 3
+
+
+class _RadialReadout(nn.Module):
+    """A readout whose weights depend only on the distance from zero frequency, and smoothly.
+
+    With weights of their own, a few coefficients take all the grain, and it looks like woven cloth.
+    """
+
+    shares: Tensor
+
+    def __init__(self, width: int, radius: Tensor, bias: float) -> None:
+        super().__init__()
+        self.rings = Readout(width, _RINGS, (0.0,) * _FEATURES, bias)
+        self.register_buffer("shares", hats(radius, 0, 0.6, _RINGS), persistent=False)
+
+    def forward(self, summary: Tensor, features: Sequence[Tensor]) -> Tensor:
+        weight, *slopes, bias = (self.shares @ self.rings.table()).split([len(summary), *[1] * _FEATURES, 1], 1)
+        total = torch.addmm(bias, weight, summary)
+        for slope, feature in zip(slopes, features, strict=True):
+            total.addcmul_(slope, feature.flatten(1))
+        return total.view(features[0].shape)
 
 
 class GrainStage(nn.Module):
@@ -25,14 +53,14 @@ class GrainStage(nn.Module):
 
     shocks: Tensor
 
-    def __init__(self, count: int, width: int) -> None:
+    def __init__(self, radius: Tensor, width: int) -> None:
         super().__init__()
         self.narrow = nn.Linear(width, width // 2)
-        self.boost = Readout(width // 2, count, (0.0, 0.0, 0.0), -3.0)
-        self.fresh = Readout(width // 2, count, (0.0, 0.0, 0.0), -4.0)
-        self.decay = Readout(width // 2, count, (0.0, 0.0, 0.0), 1.0)
+        self.boost = _RadialReadout(width // 2, radius, -3.0)
+        self.fresh = _RadialReadout(width // 2, radius, -4.0)
+        self.decay = _RadialReadout(width // 2, radius, 1.0)
         # NumPy promises that this generator's stream never changes.
-        table = np.random.RandomState(0).standard_normal((2 * count, _SHOCKS))
+        table = np.random.RandomState(0).standard_normal((2 * len(radius), _SHOCKS))
         self.register_buffer("shocks", torch.tensor(table, dtype=torch.float32), persistent=False)
 
     def forward(self, offset: Tensor | None, change: Tensor, update: Update, precision: Tensor, age: Tensor) -> Tensor:
@@ -46,7 +74,7 @@ class GrainStage(nn.Module):
         # Both terms are bounded by the damage, which leaves clean footage as it is.
         factor = 1 + _MOST_BOOST * self.boost(summary, features).sigmoid_() * (-surprise.relu() / 2).exp()
         decay = self.decay(summary, features).sigmoid_() * (1 - _LEAK)
-        spread = self.fresh(summary, features).sigmoid_() * precision.rsqrt() * 2
+        spread = self.fresh(summary, features).sigmoid_() * (precision + _HEAVY_DAMAGE**-2).rsqrt() * 2
         offset = torch.zeros_like(change) if offset is None else offset
         offset = elementwise.advance_offset(offset, decay[:, None, None], factor[:, None, None], change)
         return torch.addcmul(offset, spread[:, None, None], self._shocks(change, age))
