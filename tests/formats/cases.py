@@ -21,7 +21,7 @@ HERE = Path(__file__).parent
 
 
 class Case(NamedTuple):
-    """`make` writes the file, and `use` gives numbers that depend on all of it. Formats before `since` lack the case."""
+    """`make` writes the file, and `use` gives numbers that depend on all of it. `since` is its first format."""
 
     file: str
     make: Callable

@@ -10,6 +10,7 @@ from helpers import assert_near, seeded
 from pkf_torch import metrics
 from pkf_torch.video import Blur, Compression, Downsample, Noise, Restorer, finetune
 from pkf_torch.video.files.round_trip import round_trip
+from pkf_torch.video.networks.format1.update import Update
 from pkf_torch.video.ops.imaging import from_opponent, to_opponent
 from pkf_torch.video.ops.yuv import BT709, from_420, to_420
 
@@ -143,6 +144,25 @@ def test_realism_brings_texture_to_compressed_frames_and_no_blocks():
 
     assert metrics.detail(plain, clean) + 0.05 < metrics.detail(real, clean) < 1.15
     assert blockiness(real) - 1 < (blockiness(seen) - 1) / 2
+
+
+def test_grain_has_no_direction_and_stays_fine_under_any_damage():
+    network = Restorer.pretrained().network
+    stage, radius = network.perceptual, network.fine.luma.tiles.radius
+    flat = torch.zeros(len(radius), 1, 32, 32)
+    summary = torch.rand(stage.narrow.in_features, 1, generator=seeded()).expand(-1, 32 * 32)
+    update = Update(None, flat + 0.5, None, None, summary, flat)
+    no_change = torch.zeros(len(radius), 2, 1, 1, 32, 32)
+
+    def strengths(damage):
+        grain = stage(None, no_change, update, flat + (damage / 255) ** -2, torch.tensor([0]))
+        return grain.flatten(1).std(1)
+
+    heavy = strengths(30)
+    same_ring = (radius[:, None] - radius).abs() < 1e-6
+    assert (heavy[:, None] / heavy)[same_ring].max() < 1.2
+    assert (strengths(300) < 1.1 * heavy).all()
+    assert (strengths(0.3) < 0.1 * heavy).all()
 
 
 def test_finetuning_learns_a_users_damage_and_refits_realism():
