@@ -31,7 +31,7 @@ PHASES = {
         "perceptual": (2200, 4e-3),
         "upscaler": (22000, 2e-3),
         "smoother": (1700, 5e-3),
-        "smoothers-refiner": (13500, 1.5e-3),
+        "smoothers-refiner": (7500, 1.5e-3),
     },
     "fast": {
         "damage": (2000, 4e-3),
