@@ -3,6 +3,8 @@
 Each peer shares one covariance across the batch, has its compilation left out, and runs in its best form.
 """
 
+from functools import partial
+
 import jax
 import numpy as np
 import simdkalman
@@ -16,6 +18,8 @@ from pkf_torch.benchmark import KINDS, Size, make_problem, product_rate, seconds
 from pkf_torch.operations import Operations
 
 CPU = torch.device("cpu")
+ROUNDS = 6
+REPEATS = 3
 SIZES = [Size(128, 1024, 256, 256), Size(128, 1024, 1, 256), Size(2, 1, 1024, 256), Size(8, 4, 1024, 1024)]
 
 
@@ -57,25 +61,27 @@ def simd(model, y):
 PEERS = {"dynamax": dynamax, "torch-kf": torchkf, "simdkalman": simd}
 
 
-def time_peer(name, model, y, answer):
+def peer_timer(name, model, y, answer):
     """A slow peer is timed on the first steps, and its time is scaled up: all its steps cost the same."""
     if name == "simdkalman" and len(y) * y.shape[-1] ** 2 > 2**24:
-        return float("nan")  # It would hold a sensors × sensors matrix for each sequence.
+        return lambda: float("nan")  # It would hold a sensors × sensors matrix for each sequence.
     steps = y.shape[1] if name == "dynamax" or y.shape[-1] < 100 else 16
     run = PEERS[name](model, y[:, :steps])
     np.testing.assert_allclose(run(), answer[:, :steps], atol=2e-3, err_msg=f"{name} disagrees")
-    return seconds(run, CPU, 3) * y.shape[1] / steps
+    return lambda: seconds(run, CPU, REPEATS) * y.shape[1] / steps
 
 
 def time_all(size):
+    """The least time of each. They take turns, so that all meet the same load."""
     model, y = make_problem(size, CPU, 0)
-    times = {name: time_peer(name, model, y, pkf.KalmanFilter(model)(y).numpy()) for name in PEERS}
+    answer = pkf.KalmanFilter(model)(y).numpy()
+    timers = {name: peer_timer(name, model, y, answer) for name in PEERS}
     for name, label in {"kalman": "Kalman", "pkf": "PKF"}.items():
-        make = KINDS[name].make
-        times[f"{label}, planning included"] = seconds(lambda make=make: make(model, size.steps)(y), CPU, 5)
-        planned = make(model, size.steps)
-        times[f"{label}, planned"] = seconds(lambda planned=planned: planned(y), CPU, 12)
-    return times
+        make = partial(KINDS[name].make, model, size.steps)
+        timers[f"{label}, planning included"] = partial(seconds, lambda make=make: make()(y), CPU, REPEATS)
+        timers[f"{label}, planned"] = partial(seconds, partial(make(), y), CPU, REPEATS)
+    rounds = [[timer() for timer in timers.values()] for _ in range(ROUNDS)]
+    return dict(zip(timers, np.min(rounds, 0), strict=True))
 
 
 def likelihood_table():
@@ -103,7 +109,7 @@ def likelihood_table():
     expected = np.asarray(gradient.dynamics.weights)
     np.testing.assert_allclose(trainable.transition.grad, expected, atol=1e-3 * np.abs(expected).max())
     runs = (lambda: jax.block_until_ready(compiled(parameters, data)), ours)
-    peer, own = np.min([[seconds(run, CPU, 3) for run in runs] for _ in range(5)], 0)
+    peer, own = np.min([[seconds(run, CPU, REPEATS) for run in runs] for _ in range(ROUNDS)], 0)
     rows = {
         "dynamax": [f"{1000 * peer:.1f}", "", ""],
         "Ours": [f"{1000 * own:.1f} ({peer / own:.1f}×)", str(operations.counts.total()), str(operations.syncs)],
