@@ -131,27 +131,27 @@ def label(size):
     return ", ".join(map(str, size))
 
 
+def plot(results, out):
+    figure, (axes,) = panels(1, 9)
+    for index, name in enumerate(results[SIZES[0]]):
+        places = np.arange(len(SIZES)) + (index - 3) / 8
+        axes.bar(places, [1000 * times[name] for times in results.values()], 1 / 8, label=name)
+    axes.set(yscale="log", ylabel="ms", xlabel="states, sensors, batch, steps")
+    axes.set_xticks(range(len(SIZES)), map(label, SIZES))
+    save(figure, out, "speed")
+
+
 if __name__ == "__main__":
     out = figure_parser(__doc__).parse_args().out
     torch.set_grad_enabled(False)
     rate, results = product_rate(CPU), {size: time_all(size) for size in SIZES}
     rows = {name: [] for name in results[SIZES[0]]}
-    figure, (axes,) = panels(1, 7)
     for times in results.values():
         best = np.nanmin([times[name] for name in PEERS])
         for name, time in times.items():
             speed_up = "" if name in PEERS else f" ({best / time:.1f}×)"
             rows[name].append("too large" if np.isnan(time) else f"{1000 * time:.1f}{speed_up}")
-    for index, name in enumerate(rows):
-        axes.bar(
-            np.arange(len(SIZES)) + (index - 3) / 8,
-            [1000 * times[name] for times in results.values()],
-            1 / 8,
-            label=name,
-        )
-    axes.set(yscale="log", ylabel="ms", xlabel="states, sensors, batch, steps")
-    axes.set_xticks(range(len(SIZES)), map(label, SIZES))
-    save(figure, out, "speed")
+    plot(results, out)
     print(markdown(["ms", *map(label, SIZES)], rows))
     print(likelihood_table())
     large = SIZES[0]
