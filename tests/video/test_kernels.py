@@ -11,6 +11,7 @@ from pkf_torch.operations import Operations
 from pkf_torch.video import Noise, Restorer
 from pkf_torch.video.files.pixels import Colour, Converter, Origin, Sampling, samples_of
 from pkf_torch.video.files.siting import CENTRE, LEFT
+from pkf_torch.video.ops.convolution import Convolution
 from pkf_torch.video.ops.tiles import cosine_tiles
 
 pytestmark = pytest.mark.skipif(native.library() is None, reason="the kernels were not compiled")
@@ -27,19 +28,35 @@ def test_the_transforms_at_any_size(size, batch, channels, rows, columns):
     assert_near(tiles.synthesise(spectra), exact.synthesise(spectra.double()), 1e-5)
 
 
+@given(counts(1, 3), counts(1, 5), counts(1, 2), counts(1, 19), counts(1, 70))
+def test_the_convolution_at_any_size(batch, inputs, outputs, height, width):
+    layer = Convolution(8 * inputs, 32 * outputs).requires_grad_(False)
+    pictures = torch.randn(batch, 8 * inputs, height, width)
+    with Operations() as operations:
+        fused = layer(pictures)
+    assert operations.counts["convolution"] == 0
+    with Operations() as operations:
+        assert_near(fused, layer.double()(pictures.double()), 3e-5)
+    assert operations.counts["convolution"] == 1
+
+
+# In float32 the default preset is itself 3e-5 from its result in float64.
+@pytest.mark.parametrize(
+    ("preset", "tolerance", "replaced"), [("default", 5e-5, "convolution"), ("fast", 1e-5, "exp2_")]
+)
 @pytest.mark.parametrize("realism", [0, 1])
 @pytest.mark.parametrize("threads", [1, 2])
-def test_a_stream_is_restored_alike(realism, threads, monkeypatch):
+def test_a_stream_is_restored_alike(preset, tolerance, replaced, realism, threads, monkeypatch):
     clean = 1.5 * moving_picture(6, 75, 301) - 0.2
     clips = Noise(0.08)(torch.stack([clean, clean.flip(2)]).clamp(0, 1), generator=seeded())
-    restorer = Restorer.pretrained(preset="fast", realism=realism)
+    restorer = Restorer.pretrained(preset=preset, realism=realism)
     monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
     with Operations() as few:
         fused = restorer(clips)
     monkeypatch.setattr(native, "library", lambda: None)
     with Operations() as many:
-        assert_near(fused, restorer(clips), 1e-5)
-    assert few.counts["exp2_"] == 0 < many.counts["exp2_"]
+        assert_near(fused, restorer(clips), tolerance)
+    assert few.counts[replaced] < many.counts[replaced]
 
 
 @pytest.mark.parametrize("pixels", ["yuv420p", "yuvj420p", "yuv422p", "yuv411p", "yuv444p", "gray"])

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from pkf_torch.video.ops.convolution import Convolution
 from pkf_torch.video.ops.imaging import blur, shrink, stretch
 
 # At half size, a picture has four samples of luma and two of chroma.
@@ -13,8 +14,8 @@ _SAMPLES = 6
 _LEAK = 0.1
 
 
-def convolution(inputs: int, outputs: int) -> nn.Sequential:
-    return nn.Sequential(nn.Conv2d(inputs, outputs, 3, padding=1), nn.LeakyReLU(_LEAK, inplace=True))
+def _activated(inputs: int, outputs: int) -> nn.Sequential:
+    return nn.Sequential(Convolution(inputs, outputs), nn.LeakyReLU(_LEAK, inplace=True))
 
 
 def silent(layer: nn.Conv2d) -> nn.Conv2d:
@@ -31,7 +32,7 @@ def _halved(pictures: Tensor) -> Tensor:
 class _Residual(nn.Module):
     def __init__(self, width: int) -> None:
         super().__init__()
-        self.change = nn.Sequential(convolution(width, width), silent(nn.Conv2d(width, width, 3, padding=1)))
+        self.change = nn.Sequential(_activated(width, width), silent(Convolution(width, width)))
 
     def forward(self, hidden: Tensor) -> Tensor:
         return self.change(hidden).add_(hidden)
@@ -56,13 +57,13 @@ class Refiner(nn.Module):
     ) -> None:
         super().__init__()
         # The estimate, what was removed, each view, and as many channels again for the colour and the level.
-        self.entry = convolution((3 + views) * _SAMPLES, width)
+        self.entry = _activated((3 + views) * _SAMPLES, width)
         self.down = nn.Conv2d(width, deep, 2, stride=2)
         self.context = None if summary_width is None else nn.Linear(summary_width, deep, bias=False)
-        self.middle = nn.Sequential(convolution(deep, deep), convolution(deep, deep), _Residual(deep))
+        self.middle = nn.Sequential(_activated(deep, deep), _activated(deep, deep), _Residual(deep))
         self.up = nn.ConvTranspose2d(deep, width, 2, stride=2)
         self.blocks = nn.Sequential(*(_Residual(width) for _ in range(blocks)))
-        self.exit = nn.Sequential(convolution(width, width), silent(nn.Conv2d(width, 8 + blends, 3, padding=1)))
+        self.exit = nn.Sequential(_activated(width, width), silent(Convolution(width, 8 + blends)))
         for layer in (self.entry, *self.middle, *self.blocks, self.exit[0]):
             nn.init.kaiming_normal_(next(layer.parameters()), _LEAK)
 
