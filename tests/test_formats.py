@@ -19,7 +19,7 @@ from pkf_torch.video import DynamicTexture, Restorer, Scene
 
 FILES = HERE
 # Recording a release again with later code would hide a change, so each folder's contents are fixed here.
-CHECKSUMS = {"1": "39955220786bc898"}
+CHECKSUMS = {"1": "39955220786bc898", "2": "9aeea008d5d215e5"}
 
 
 @pytest.mark.parametrize("version", CHECKSUMS)
