@@ -6,13 +6,18 @@ from torch import Tensor, nn
 from pkf_torch import native
 
 # Three taps as a polynomial at the points of convolution.c, over each point's product of distances to the others.
-_AT_POINTS = (
-    (1 / 4, 0, 0),
-    (-1 / 6, -1 / 6, -1 / 6),
-    (-1 / 6, 1 / 6, -1 / 6),
-    (1 / 24, 1 / 12, 1 / 6),
-    (1 / 24, -1 / 12, 1 / 6),
-    (0, 0, 1),
+# It is no buffer, since only the kernel uses it, and a cast to half and back would round it.
+_AT_POINTS = torch.tensor(
+    [
+        (1 / 4, 0, 0),
+        (-1 / 6, -1 / 6, -1 / 6),
+        (-1 / 6, 1 / 6, -1 / 6),
+        (1 / 24, 1 / 12, 1 / 6),
+        (1 / 24, -1 / 12, 1 / 6),
+        (0, 0, 1),
+    ],
+    dtype=torch.float32,
+    device="cpu",
 )
 
 
@@ -29,8 +34,7 @@ class Convolution(nn.Conv2d):
         fits = pictures.shape[1] == inputs and inputs % 8 == 0 and outputs % 32 == 0
         if not (fits and native.serves(pictures, self.weight, self.bias)):
             return super().forward(pictures)
-        at_points = pictures.new_tensor(_AT_POINTS)
-        weights = torch.kron(at_points, at_points) @ self.weight.permute(2, 3, 1, 0).reshape(9, -1)
+        weights = torch.kron(_AT_POINTS, _AT_POINTS) @ self.weight.permute(2, 3, 1, 0).reshape(9, -1)
         workers = torch.get_num_threads()
         scratch = pictures.new_zeros(workers, len(weights), native.TILES_AT_ONCE + 1, inputs + outputs)
         source = pictures.permute(0, 2, 3, 1)
