@@ -40,7 +40,8 @@ class BlindFourierNetwork(TwoScaleNetwork):
 
     def _update(self, frame: Tensor, profile: Tensor, belief: Belief | None, age: Tensor | None) -> Belief:
         seen = self.to_opponent(frame)
-        luma = seen[:, :1]
+        # As a view it would have other strides in the first state than in later ones, and be compiled for twice.
+        luma = seen[:, :1].clone(memory_format=torch.contiguous_format)
         brightness = shrink(shrink(luma, 4), 2) * GREY
         shares = brightness_weights(brightness).mean((1, 2, 3))
         told = heeded(profile, self.caution)
