@@ -5,11 +5,14 @@ import pytest
 import torch
 from hypothesis import settings
 
+from pkf_torch.cli.process import keep_freed_memory
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 os.environ.setdefault("MPLBACKEND", "Agg")
 # The tests run in two processes, and their tensors are small.
 torch.set_num_threads(1)
+keep_freed_memory()
 
 
 def pytest_collection_finish():

@@ -1,6 +1,7 @@
 """Clips and video files for tests. Files are made and read with PyAV directly, not through the library."""
 
 from fractions import Fraction
+from functools import cache
 
 import av
 import numpy as np
@@ -11,10 +12,14 @@ from torch.nn import functional
 from pkf_torch.cli import main
 
 
+@cache
+def _decoded_photograph(name):
+    return data.stereo_motorcycle()[0] if name == "motorcycle" else getattr(data, name)()
+
+
 def photograph(name="motorcycle"):
     """Pictures that the restorer was not trained on."""
-    array = data.stereo_motorcycle()[0] if name == "motorcycle" else getattr(data, name)()
-    return torch.atleast_3d(torch.tensor(array)).permute(2, 0, 1).expand(3, -1, -1) / 255
+    return torch.atleast_3d(torch.tensor(_decoded_photograph(name))).permute(2, 0, 1).expand(3, -1, -1) / 255
 
 
 def moving_picture(frames, height, width, *, speed=1, name="motorcycle"):
