@@ -19,6 +19,7 @@ _AT_POINTS = torch.tensor(
     dtype=torch.float32,
     device="cpu",
 )
+_AT_GRID = torch.kron(_AT_POINTS, _AT_POINTS)
 
 
 class Convolution(nn.Conv2d):
@@ -34,7 +35,7 @@ class Convolution(nn.Conv2d):
         fits = pictures.shape[1] == inputs and inputs % 8 == 0 and outputs % 32 == 0
         if not (fits and native.serves(pictures, self.weight, self.bias)):
             return super().forward(pictures)
-        weights = torch.kron(_AT_POINTS, _AT_POINTS) @ self.weight.permute(2, 3, 1, 0).reshape(9, -1)
+        weights = _AT_GRID @ self.weight.permute(2, 3, 1, 0).reshape(9, -1)
         workers = torch.get_num_threads()
         scratch = pictures.new_zeros(workers, len(weights), native.TILES_AT_ONCE + 1, inputs + outputs)
         source = pictures.permute(0, 2, 3, 1)
