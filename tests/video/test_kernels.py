@@ -57,6 +57,9 @@ def test_a_stream_is_restored_alike(preset, tolerance, replaced, realism, thread
     with Operations() as many:
         assert_near(fused, restorer(clips), tolerance)
     assert few.counts[replaced] < many.counts[replaced]
+    # Only the default preset has layers of a shape that its kernel does not take.
+    if preset == "fast":
+        assert few.counts[replaced] == 0
 
 
 @pytest.mark.parametrize("pixels", ["yuv420p", "yuvj420p", "yuv422p", "yuv411p", "yuv444p", "gray"])
