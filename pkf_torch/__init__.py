@@ -6,10 +6,12 @@ Names load on first use, so that the command line can answer `--help` without lo
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from pkf_torch.errors import InputError
+
 if TYPE_CHECKING:
     from pkf_torch.filters import *  # noqa: F403
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [  # noqa: F405
     "DiagonalGaussianModel",
@@ -19,6 +21,7 @@ __all__ = [  # noqa: F405
     "DiagonalTicFilter",
     "FixedLagSmoother",
     "FullHistoryFilter",
+    "InputError",
     "KalmanFilter",
     "KalmanSmoother",
     "LinearGaussianModel",

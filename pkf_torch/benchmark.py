@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from pkf_torch.errors import InputError
 from pkf_torch.filters import KalmanFilter, KalmanSmoother, PerceptualKalmanFilter, RecursivePerceptualFilter, TicFilter
 from pkf_torch.statespace.examples import random_model
 from pkf_torch.statespace.model import LinearGaussianModel
@@ -78,7 +79,7 @@ def peak_bytes(work: Callable[[], object], device: torch.device) -> int:
 
 def make_problem(size: Size, device: torch.device, seed: int) -> tuple[LinearGaussianModel, Tensor]:
     if size.batch * size.steps * max(size.states, size.sensors) > MOST_VALUES or size.states * max(size[:2]) > 2**24:
-        raise ValueError(f"the size {','.join(map(str, size))} would take too much memory: choose a smaller one.")
+        raise InputError(f"the size {','.join(map(str, size))} would take too much memory: choose a smaller one.")
     generator = torch.Generator().manual_seed(seed)
     model = random_model(size.states, size.sensors, generator=generator)
     return model.to(device), model.sample(size.steps, (size.batch,), generator=generator)[1].to(device)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from pkf_torch.errors import InputError
 from pkf_torch.filters.contract import Filter
 from pkf_torch.filters.diagonal.filter import DiagonalState
 from pkf_torch.filters.linear import FilterState
@@ -37,14 +38,14 @@ def step_modules(filter: Filter[Any], y: Tensor, *, controls: Tensor | None = No
     """
     name = type(filter).__name__
     if filter.delay or not hasattr(filter, "missing"):
-        raise ValueError(f"this {name} looks ahead, or finds its gains from the data, so its step cannot be exported.")
+        raise InputError(f"this {name} looks ahead, or finds its gains from the data, so its step cannot be exported.")
     frozen: Any = copy.deepcopy(filter).requires_grad_(False).eval()
     frozen.missing = "planned"
     start = frozen.initial_state()
     if isinstance(start, StreamState) and frozen.noise_size:
-        raise ValueError("a restorer with a scene or fill_gaps branches on each frame, so its step cannot be exported.")
+        raise InputError("a restorer with a scene or fill_gaps branches on each frame, so its step cannot be exported.")
     if isinstance(start, DiagonalState) and frozen.has_planned_gaps:
-        raise ValueError("a diagonal filter with observed= cannot be exported: leave that out.")
+        raise InputError("a diagonal filter with observed= cannot be exported: leave that out.")
     # A generator of its own leaves the caller's random stream alone.
     _, after = frozen.step(y, start, controls=controls, generator=torch.Generator())
     stepper = _PlannedStepper(frozen, start) if isinstance(start, FilterState) else _Stepper(frozen, after)
@@ -97,7 +98,7 @@ class _PlannedStepper(nn.Module):
         plan = start.plan
         limit = plan.brief.limit
         if plan.stop is not None and (limit is None or plan.stop < limit.steps):
-            raise ValueError(f"the gains still change after {plan.stop} steps: pass a horizon, of up to {MOST_STEPS}.")
+            raise InputError(f"the gains still change after {plan.stop} steps: pass a horizon, of up to {MOST_STEPS}.")
         self.filter = filter
         self.means = _Constants(start.means)
         self.gains = _Constants(plan.gains._replace(aim=(), analysis=()))

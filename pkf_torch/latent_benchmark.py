@@ -11,6 +11,7 @@ from torch import Tensor
 
 from pkf_torch import filters
 from pkf_torch.benchmark import KINDS, seconds
+from pkf_torch.errors import InputError
 from pkf_torch.linalg import factor, gram, symmetrise
 from pkf_torch.metrics.gaussian import wasserstein
 from pkf_torch.statespace.diagonal import DiagonalGaussianModel
@@ -39,20 +40,20 @@ def read_latents(path: PathLike) -> Tensor:
     if not path.is_file():
         raise FileNotFoundError(f"{path} does not exist.")
     if path.suffix.lower() not in (".npy", ".safetensors"):
-        raise ValueError(
+        raise InputError(
             f"{path} is not a .npy or .safetensors file: a pickle could run code, so save it as one of those."
         )
     latents = _read_npy(path) if path.suffix.lower() == ".npy" else _read_safetensors(path)
     if latents.is_complex() or not latents.isfinite().all():
-        raise ValueError(f"{path} has values that are complex or not finite: pass real latents with no gaps.")
+        raise InputError(f"{path} has values that are complex or not finite: pass real latents with no gaps.")
     return latents.flatten(2).double()
 
 
 def _check_shape(path: Path, shape: tuple[int, ...]) -> None:
     if len(shape) < 3 or 0 in shape or shape[1] < FEWEST_STEPS:
-        raise ValueError(f"{path} has shape {shape}: pass (batch, time, size), with {FEWEST_STEPS} or more steps.")
+        raise InputError(f"{path} has shape {shape}: pass (batch, time, size), with {FEWEST_STEPS} or more steps.")
     if math.prod(shape) > MOST_VALUES:
-        raise ValueError(
+        raise InputError(
             f"{path} has {math.prod(shape):,} values, and the most is {MOST_VALUES:,}: pass fewer sequences."
         )
 
@@ -61,9 +62,9 @@ def _read_npy(path: Path) -> Tensor:
     try:
         array = np.load(path, mmap_mode="r", allow_pickle=False)
     except (ValueError, EOFError) as error:
-        raise ValueError(f"{path} is damaged, or holds Python objects: save one array of numbers.") from error
+        raise InputError(f"{path} is damaged, or holds Python objects: save one array of numbers.") from error
     if not isinstance(array, np.ndarray) or array.dtype.kind not in "fiu":
-        raise ValueError(f"{path} does not hold one array of real numbers.")
+        raise InputError(f"{path} does not hold one array of real numbers.")
     _check_shape(path, array.shape)
     return torch.from_numpy(np.array(array, dtype=np.float64))
 
@@ -75,11 +76,11 @@ def _read_safetensors(path: Path) -> Tensor:
         with safe_open(str(path), "pt") as file:
             names = list(file.keys())
             if len(names) != 1:
-                raise ValueError(f"{path} holds {len(names)} tensors: save the latents alone.")
+                raise InputError(f"{path} holds {len(names)} tensors: save the latents alone.")
             _check_shape(path, tuple(file.get_slice(names[0]).get_shape()))
             return file.get_tensor(names[0])
     except SafetensorError as error:
-        raise ValueError(f"{path} is damaged, or is not a safetensors file.") from error
+        raise InputError(f"{path} is damaged, or is not a safetensors file.") from error
 
 
 class Autoregression(NamedTuple):
@@ -148,7 +149,7 @@ def judge(latents: Tensor, names: list[str], *, noise: float, repeats: int, seed
     mean = fitted.mean((0, 1))
     fitted, truth = fitted - mean, truth - mean
     if not fitted.any() or not truth.diff(dim=1).any():
-        raise ValueError("the latents never change, so there is nothing to fit.")
+        raise InputError("the latents never change, so there is nothing to fit.")
     dynamics = fit_dynamics(fitted)
     variances = dynamics.initial_cov if dynamics.initial_cov.ndim == 1 else dynamics.initial_cov.diagonal()
     model = dynamics.model(noise**2 * variances)

@@ -14,6 +14,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pkf_torch.errors import InputError
+
 PathLike = str | os.PathLike[str]
 
 FORMAT_VERSION = 2
@@ -23,7 +25,7 @@ _METADATA_KEY = "pkf_torch"
 def check_destination(path: Path, *, overwrite: bool, inputs: Sequence[PathLike] = ()) -> None:
     """Refuse, before any work, a path that could not be written, that is taken, or that is one of the inputs."""
     if path.exists() and any(Path(source).exists() and path.samefile(source) for source in inputs):
-        raise ValueError(f"the output {path} is the input, or holds it: choose another name.")
+        raise InputError(f"the output {path} is the input, or holds it: choose another name.")
     if not path.parent.is_dir():
         raise FileNotFoundError(f"the folder {path.parent} does not exist: create it first.")
     if not overwrite and path.exists() and not (path.is_dir() and not any(path.iterdir())):
@@ -109,9 +111,9 @@ def _header(path: PathLike) -> dict[str, Any]:
             header = json.loads((file.metadata() or {})[_METADATA_KEY])
         newer, header["kind"] = header["format_version"] > FORMAT_VERSION, str(header["kind"])
     except (SafetensorError, KeyError, TypeError, ValueError) as error:
-        raise ValueError(f"{path} is damaged, or is not a pkf-torch model file: make or fetch it again.") from error
+        raise InputError(f"{path} is damaged, or is not a pkf-torch model file: make or fetch it again.") from error
     if newer:
-        raise ValueError(
+        raise InputError(
             f"{path} has format version {header['format_version']}, and this release reads up to "
             f"{FORMAT_VERSION}: upgrade pkf-torch."
         )
@@ -129,12 +131,12 @@ def open_model(path: PathLike, kind: str, *, finite: bool = True) -> Iterator[tu
 
     header = _header(path)
     if header["kind"] != kind:
-        raise ValueError(f"{path} holds a {header['kind']} model, but a {kind} model is needed here.")
+        raise InputError(f"{path} holds a {header['kind']} model, but a {kind} model is needed here.")
     with blaming(path, kind):
         tensors = {name: tensor.clone() for name, tensor in load_file(path).items()}
         tensors |= {name: torch.view_as_complex(tensors[name]) for name in header.get("complex", ())}
         if finite and not all(tensor.isfinite().all() for tensor in tensors.values()):
-            raise ValueError("values that are not finite")
+            raise InputError("values that are not finite")
         yield tensors, header["settings"]
 
 
@@ -144,4 +146,4 @@ def blaming(path: PathLike, kind: str) -> Iterator[None]:
     try:
         yield
     except (KeyError, TypeError, ValueError, RuntimeError) as error:
-        raise ValueError(f"{path} is damaged: its contents do not make a {kind} model.") from error
+        raise InputError(f"{path} is damaged: its contents do not make a {kind} model.") from error

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from pkf_torch.cli.options import is_mistake, one_line, say
+from pkf_torch.errors import InputError
 from pkf_torch.storage import remove_drafts
 from pkf_torch.video.files.encoding import CONTAINERS
 from pkf_torch.video.files.info import PICTURE_SUFFIXES
@@ -57,7 +58,7 @@ def _result_names(clips: list[Path], *, preview: bool) -> dict[Path, str]:
         # Many file systems do not tell capitals apart.
         other = taken.setdefault(names[clip].casefold(), clip)
         if other != clip:
-            raise ValueError(f"{other.name} and {clip.name} would both be written as {names[clip]}: rename one.")
+            raise InputError(f"{other.name} and {clip.name} would both be written as {names[clip]}: rename one.")
     return names
 
 
@@ -71,7 +72,7 @@ def share_out(
         or (folder.exists() and folder.samefile(clips[0].parent))
         or folder.suffix.lower() in CONTAINERS
     ):
-        raise ValueError(f"the input is a folder of videos, so the output must be another folder, not {folder}.")
+        raise InputError(f"the input is a folder of videos, so the output must be another folder, not {folder}.")
     names = _result_names(clips, preview=preview)
     folder.mkdir(parents=True, exist_ok=True)
     join_workers()
@@ -92,4 +93,4 @@ def share_out(
             say(f"error: {clip} was not restored: {one_line(error)}")
     # Waiting here matters: torchrun stops every worker as soon as one exits with an error.
     if total := round(float(mean_over_workers(failures)) * worker_count()):
-        raise ValueError(f"{total} of the {len(clips)} clips could not be restored.")
+        raise InputError(f"{total} of the {len(clips)} clips could not be restored.")

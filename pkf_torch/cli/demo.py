@@ -13,6 +13,7 @@ from pkf_torch.cli.options import (
     say,
     within,
 )
+from pkf_torch.errors import InputError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -49,9 +50,9 @@ def run(options: argparse.Namespace) -> None:
     torch.set_flush_denormal(True)
     device, folder = choose_device(options.device), options.out
     if options.clip is not None and options.model is not None:
-        raise ValueError("both a clip and --model were given: pass one of them.")
+        raise InputError("both a clip and --model were given: pass one of them.")
     if any(path.is_file() for path in (folder, *folder.parents)):
-        raise ValueError(f"{folder} is a file, or is under one: --out takes a folder.")
+        raise InputError(f"{folder} is a file, or is under one: --out takes a folder.")
     for path in [folder / "report.json", *(path for name in LENGTHS for path in output_files(folder, name))]:
         if path.exists():
             check_destination(path, overwrite=options.overwrite, inputs=[options.clip] * (options.clip is not None))

@@ -15,6 +15,7 @@ from pkf_torch.cli.options import (
     say,
     within,
 )
+from pkf_torch.errors import InputError
 from pkf_torch.progress import progress_bar
 
 # Adapting holds its frames in memory. It needs few, and only their middle if they are large.
@@ -47,7 +48,7 @@ def run(options: argparse.Namespace) -> None:
 
     refuse_given(options, _UNUSED[options.kind], f"--kind {options.kind}")
     if options.out.is_dir():
-        raise ValueError(f"{options.out} is a folder: name the model's file.")
+        raise InputError(f"{options.out} is a folder: name the model's file.")
     check_destination(options.out, overwrite=options.overwrite, inputs=[options.clip])
     outcome = {"texture": _texture, "scene": _scene, "restorer": _restorer}[options.kind](options)
     say(f"wrote {options.out}: {outcome}.")

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from tqdm import tqdm
 
+from pkf_torch.errors import InputError
 from pkf_torch.progress import is_quiet
 
 if TYPE_CHECKING:
@@ -25,7 +26,7 @@ def say(message: str) -> None:
 
 def is_mistake(error: Exception) -> bool:
     """Whether an error comes from the input or the machine, and not from a fault in the program."""
-    return isinstance(error, ValueError | OSError) or _is_lack_of_memory(error) or _is_ffmpegs(error)
+    return isinstance(error, InputError | OSError) or _is_lack_of_memory(error) or _is_ffmpegs(error)
 
 
 def _is_lack_of_memory(error: Exception) -> bool:
@@ -81,7 +82,7 @@ class Noted(argparse.Action):
 
 def refuse_given(options: argparse.Namespace, flags: Sequence[str], case: str) -> None:
     if unused := [flag for flag in options.given if flag in flags]:
-        raise ValueError(f"{unused[0]} does not apply to {case}: leave it out.")
+        raise InputError(f"{unused[0]} does not apply to {case}: leave it out.")
 
 
 def add_device(parser: argparse.ArgumentParser) -> None:
@@ -197,8 +198,8 @@ def choose_device(name: str | None, *, needs_double: bool = True) -> "torch.devi
     present = ["cpu", *(f"cuda:{index}" for index in range(torch.cuda.device_count()))]
     if torch.backends.mps.is_available():
         if name == "mps" and needs_double:
-            raise ValueError("this needs float64, which mps lacks: pass --device cpu.")
+            raise InputError("this needs float64, which mps lacks: pass --device cpu.")
         present.append("mps")
     if name not in present:
-        raise ValueError(f"there is no device {name!r} here: choose among {', '.join(present)}.")
+        raise InputError(f"there is no device {name!r} here: choose among {', '.join(present)}.")
     return torch.device(name)

@@ -19,6 +19,7 @@ from pkf_torch.cli.options import (
     say,
     within,
 )
+from pkf_torch.errors import InputError
 
 if TYPE_CHECKING:
     from pkf_torch.video import Restorer
@@ -159,7 +160,7 @@ def run(options: argparse.Namespace) -> None:
 
     def restore(source: Path, out: str, *, shared: bool = False) -> None:
         if options.preview and (shared or options.resume or options.keep_names):
-            raise ValueError("a preview is one short video: leave out --resume and --keep-names, and run it alone.")
+            raise InputError("a preview is one short video: leave out --resume and --keep-names, and run it alone.")
         files = files_from(options, source, out, others, speed, is_shared=shared)
         job = (Preview if options.preview else Restoration)(files, treatment)
         if isinstance(job, Preview):
@@ -185,7 +186,7 @@ def _restorer(options: argparse.Namespace, *, fills: bool, **overrides: Any) -> 
     device = choose_device(options.device, needs_double=False)
     models = _models(options)
     if "scene" not in models and any(0 in span for span in options.fill):
-        raise ValueError("frame 0 has no past to be invented from: fill later frames, or pass a scene with --model.")
+        raise InputError("frame 0 has no past to be invented from: fill later frames, or pass a scene with --model.")
     settings: dict[str, Any] = {
         "strength": options.strength,
         "chroma_strength": options.chroma_strength,
@@ -216,7 +217,7 @@ def _models(options: argparse.Namespace) -> dict[str, str]:
     models = {model_kind(path): path for path in options.model}
     if len(models) < len(options.model) or models.keys() - {"restorer", "scene"}:
         kinds = ", ".join(map(model_kind, options.model))
-        raise ValueError(f"--model takes at most one restorer and one scene, and was given: {kinds}.")
+        raise InputError(f"--model takes at most one restorer and one scene, and was given: {kinds}.")
     if "restorer" in models and options.preset != "default":
-        raise ValueError("a restorer's file sets its own preset: leave out --preset, or --model.")
+        raise InputError("a restorer's file sets its own preset: leave out --preset, or --model.")
     return models

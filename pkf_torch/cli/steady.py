@@ -5,6 +5,7 @@ from pathlib import Path
 
 from pkf_torch.cli.jobs import add_file_options, described, files_from
 from pkf_torch.cli.options import add_device, choose_device, say, within
+from pkf_torch.errors import InputError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -31,7 +32,7 @@ def run(options: argparse.Namespace) -> None:
 
     others = [] if options.guide is None else [options.guide]
     if others == ["-"]:
-        raise ValueError("the guide cannot be piped in: name its file.")
+        raise InputError("the guide cannot be piped in: name its file.")
     files = files_from(options, Path(options.input), options.out, others, Encoding.speed, is_shared=is_shared())
     guide = Path(options.guide) if others else None
     job = Steadying(

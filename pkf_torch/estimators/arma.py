@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from pkf_torch.errors import InputError
 from pkf_torch.filters.cost import is_stable
 from pkf_torch.filters.stepwise import StepwiseFilter
 from pkf_torch.linalg import gram, solve_lyapunov
@@ -26,7 +27,7 @@ class ArmaFilter(StepwiseFilter[Tensor]):
             any(part.ndim != 1 or not len(part) for part in (self.numerator, self.denominator))
             or self.denominator[0] == 0
         ):
-            raise ValueError(
+            raise InputError(
                 "numerator and denominator must be lists of coefficients, and the denominator's first not 0."
             )
         self._sensors = self._outputs = size
@@ -41,7 +42,7 @@ class ArmaFilter(StepwiseFilter[Tensor]):
         for _ in range(len(polynomial) - 1):
             reflection = polynomial[-1]
             if reflection.abs() == 1:
-                raise ValueError("this filter has a reflection coefficient of ±1, so it has no lattice form.")
+                raise InputError("this filter has a reflection coefficient of ±1, so it has no lattice form.")
             reflections.append(reflection)
             taps.append(remainder[-1])
             remainder = (remainder - remainder[-1] * polynomial.flip(0))[:-1]
@@ -57,7 +58,7 @@ class ArmaFilter(StepwiseFilter[Tensor]):
             [1] + [0] * (len(shift) - 1)
         )
         if not is_stable(transition):
-            raise ValueError("this filter is not stable, so its output has no stationary distribution.")
+            raise InputError("this filter is not stable, so its output has no stationary distribution.")
         process_cov = input_var * gram(numerator[:, None])
         sensor = torch.eye(1, len(shift)).to(shift)
         return LinearGaussianModel(
@@ -95,7 +96,7 @@ class LatticeFilter(StepwiseFilter[Tensor]):
         super().__init__()
         register(self, {"reflections": reflections, "taps": taps})
         if self.reflections.ndim != 1 or self.taps.shape != (len(self.reflections) + 1,):
-            raise ValueError("reflections and taps must be lists, with one more tap than there are reflections.")
+            raise InputError("reflections and taps must be lists, with one more tap than there are reflections.")
         self._sensors = self._outputs = size
 
     def initial_state(self, batch_shape: Sequence[int] = ()) -> Tensor:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pkf_torch.errors import InputError
 from pkf_torch.filters import KalmanFilter
 from pkf_torch.filters.moments import Posterior
 from pkf_torch.filters.stepwise import times
@@ -75,7 +76,7 @@ def nees(
     posterior = _posterior(model, y, controls)
     truth = as_tensor("x", x).to(posterior.mean)
     if truth.shape != posterior.mean.shape:
-        raise ValueError(f"x has shape {tuple(truth.shape)}, but the estimates have {tuple(posterior.mean.shape)}.")
+        raise InputError(f"x has shape {tuple(truth.shape)}, but the estimates have {tuple(posterior.mean.shape)}.")
     white, freedom = _whiten(posterior.cov, truth - posterior.mean)
     total, count = (part.movedim(-2, 0).flatten(1).sum(1) for part in (white.square(), freedom))
     return _check(total, count, confidence)
@@ -94,7 +95,7 @@ def _white_innovations(model: LinearGaussianModel, y: ArrayLike, controls: Array
     steps, sensors = posterior.innovation.shape[-2:]
     seen = ~posterior.innovation.isnan()
     if sensors**2 * (steps if seen.all() else seen[..., 0].numel()) > _MOST_NUMBERS:
-        raise ValueError(f"{sensors} sensors over {steps} steps are too many to check: pass fewer steps or sequences.")
+        raise InputError(f"{sensors} sensors over {steps} steps are too many to check: pass fewer steps or sequences.")
     sensor, noise_cov = (unroll(part.detach(), steps) for part in (system.observation, dense_noise(system)))
     cov = sandwich(sensor, posterior.predicted_cov) + noise_cov
     return _whiten(cov if seen.all() else cov * seen[..., None] * seen[..., None, :], posterior.innovation.nan_to_num())

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pkf_torch.errors import InputError
 from pkf_torch.filters.contract import full_precision
 from pkf_torch.filters.moments import Means
 from pkf_torch.filters.stepwise import Linearised, StepwiseFilter, correct, times
@@ -48,7 +49,7 @@ class ExtendedKalmanFilter(StepwiseFilter[ExtendedState]):
         super().__init__()
         start = as_tensor("initial_mean", initial_mean)
         if start.ndim != 1:
-            raise ValueError(f"initial_mean has shape {tuple(start.shape)}: pass one state, (n,).")
+            raise InputError(f"initial_mean has shape {tuple(start.shape)}: pass one state, (n,).")
         self._move, self._sense = (part if callable(part) else None for part in (transition, observation))
         self._outputs = len(start)
         stand_in = torch.eye(len(start)).tolist() if callable(transition) else transition
@@ -128,7 +129,7 @@ def _checked_places(name: str, places: Sequence[int], size: int) -> list[int]:
     if given.numel() and (
         given.dtype.is_floating_point or given.dtype == torch.bool or not -size <= given.min() <= given.max() < size
     ):
-        raise ValueError(f"{name} is {places!r}: pass a list of places, from 0 to {size - 1}.")
+        raise InputError(f"{name} is {places!r}: pass a list of places, from 0 to {size - 1}.")
     return [place % size for place in given.flatten().tolist()]
 
 

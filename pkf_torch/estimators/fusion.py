@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from pkf_torch.errors import InputError
 from pkf_torch.estimators.sparse import SparsePrior
 from pkf_torch.estimators.wiener import as_pictures, frequency_response, mirrored, wiener_gain
 from pkf_torch.statespace.checks import as_floats_together
@@ -80,10 +81,10 @@ def fuse(
     """
     blurred, noisy, (kernel,) = as_pictures(blurred), as_pictures(noisy), as_floats_together(kernel=kernel)
     if blurred.shape != noisy.shape:
-        raise ValueError(f"the pictures have shapes {tuple(blurred.shape)} and {tuple(noisy.shape)}: pass one shape.")
+        raise InputError(f"the pictures have shapes {tuple(blurred.shape)} and {tuple(noisy.shape)}: pass one shape.")
     sigma = estimate_noise(noisy) if sigma is None else sigma
     if not (0 <= sigma < math.inf and 0 < blurred_sigma < math.inf):
-        raise ValueError(
+        raise InputError(
             f"sigma is {sigma} and blurred_sigma is {blurred_sigma}: pass finite levels, the second above 0."
         )
     if denoiser is None:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pkf_torch.errors import InputError
 from pkf_torch.filters.contract import needs_gradients
 from pkf_torch.filters.stepwise import StepwiseFilter, correct, times
 from pkf_torch.linalg import gram
@@ -43,7 +44,7 @@ class InteractingMultipleModel(StepwiseFilter[ModeState]):
         if not isinstance(modes, LinearGaussianModel):
             raise TypeError("modes must be one LinearGaussianModel: stack the matrices that differ on a first axis.")
         if len(modes.batch_shape) != 1 or modes.time_varying or modes.control is not None:
-            raise ValueError("modes must have one batch axis, with an item per mode, and no time axis or control.")
+            raise InputError("modes must have one batch axis, with an item per mode, and no time axis or control.")
         refuse_diffuse(modes, "weighing the modes")
         (count,), self.modes = modes.batch_shape, modes
         self._sensors, self._outputs = modes.observation_size, modes.state_size
@@ -54,7 +55,7 @@ class InteractingMultipleModel(StepwiseFilter[ModeState]):
         for (name, value), shape in zip(given.items(), ((count, count), (count,)), strict=True):
             chances = as_tensor(name, value).to(self._default_tensor(), copy=True)
             if chances.shape != shape or (chances < 0).any() or not ((chances.sum(-1) - 1).abs() < 1e-4).all():
-                raise ValueError(f"{name} must have shape {shape}, and hold chances that sum to 1 in each row.")
+                raise InputError(f"{name} must have shape {shape}, and hold chances that sum to 1 in each row.")
             self.register_buffer(name, chances)
 
     def initial_state(self, batch_shape: Sequence[int] = ()) -> ModeState:

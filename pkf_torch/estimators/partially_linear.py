@@ -8,6 +8,7 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
+from pkf_torch.errors import InputError
 from pkf_torch.estimators.sparse import SparsePrior
 from pkf_torch.filters import KalmanFilter
 from pkf_torch.filters.contract import Filter, working_dtype
@@ -91,7 +92,7 @@ class PartiallyLinearTracker(Filter[FilterState]):
         super().__init__()
         (matrix,) = as_floats_together(drive=drive)
         if matrix.ndim != 2:
-            raise ValueError(f"drive has shape {tuple(matrix.shape)}: pass a matrix, (states, pushes).")
+            raise InputError(f"drive has shape {tuple(matrix.shape)}: pass a matrix, (states, pushes).")
         self.prior, self._noise_var, self._pushes = prior, noise_var, matrix.shape[1]
         process_cov = matrix * prior.error_var(noise_var).to(matrix) @ matrix.T
         model = LinearGaussianModel(transition, observation, process_cov, observation_cov, 0.0, control=drive)
@@ -123,6 +124,6 @@ class PartiallyLinearTracker(Filter[FilterState]):
         sensors = self.kalman.model.observation_size
         self._check_plain(controls)
         if y.shape[-1] != sensors + self._pushes or y.is_complex():
-            raise ValueError(f"y has shape {tuple(y.shape)}: pass {sensors} + {self._pushes} real values a step.")
+            raise InputError(f"y has shape {tuple(y.shape)}: pass {sensors} + {self._pushes} real values a step.")
         readings, _ = split_gaps(y[..., sensors:].to(working_dtype(y)))
         return self.kalman.run(y[..., :sensors], state, controls=self.prior.shrink(readings, self._noise_var))

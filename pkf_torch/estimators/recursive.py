@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from pkf_torch.errors import InputError
 from pkf_torch.estimators.static import Estimate
 from pkf_torch.filters.stepwise import StepwiseFilter, correct
 from pkf_torch.linalg import identity_like
@@ -23,7 +24,7 @@ class RecursiveLeastSquares(StepwiseFilter[Estimate]):
     def __init__(self, size: int, *, forgetting: float = 1.0, initial_var: float = 1e8) -> None:
         super().__init__()
         if not (0 < forgetting <= 1 and 0 < initial_var < torch.inf):
-            raise ValueError(f"forgetting is {forgetting} and initial_var is {initial_var}: pass (0, 1], and above 0.")
+            raise InputError(f"forgetting is {forgetting} and initial_var is {initial_var}: pass (0, 1], and above 0.")
         self._outputs, self._sensors, self.forgetting = as_count("size", size, 1), size + 1, forgetting
         self.register_buffer("initial_cov", initial_var * torch.eye(size, dtype=torch.float64))
 

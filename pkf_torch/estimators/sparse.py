@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
+from pkf_torch.errors import InputError
 from pkf_torch.statespace.checks import as_count
 
 _POINTS = torch.linspace(-8, 8, 2001, dtype=torch.float64)
@@ -54,7 +55,7 @@ class SparsePrior(NamedTuple):
 
 def _chance_large(prior: SparsePrior, squares: Tensor, noise_var: float) -> Tensor:
     if not 0 < noise_var < math.inf:
-        raise ValueError(f"noise_var is {noise_var}: pass a variance above 0.")
+        raise InputError(f"noise_var is {noise_var}: pass a variance above 0.")
     probability, large, small = (torch.as_tensor(field).to(squares) for field in prior)
     large, small = large + noise_var, small + noise_var
     return torch.addcmul(

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pkf_torch.errors import InputError
 from pkf_torch.filters.stepwise import times
 from pkf_torch.linalg import factor, gram, symmetrise
 from pkf_torch.statespace.checks import ArrayLike, as_count, as_floats_together
@@ -20,7 +21,7 @@ class Estimate(NamedTuple):
 
 def _check_system(observation: Tensor, y: Tensor) -> None:
     if observation.ndim < 2 or y.shape[-1:] != observation.shape[-2:-1]:
-        raise ValueError(
+        raise InputError(
             f"the shapes are {tuple(observation.shape)} and {tuple(y.shape)}: pass (*batch, m, n) and (*batch, m)."
         )
 
@@ -51,7 +52,7 @@ def least_squares(observation: ArrayLike, y: ArrayLike, *, observation_cov: Arra
     observation, y, noise = as_floats_together(observation=observation, y=y, observation_cov=observation_cov)
     _check_system(observation, y)
     if not (noise.diagonal(0, -2, -1) if noise.ndim > 1 else noise).gt(0).all():
-        raise ValueError("observation_cov has a variance that is not positive.")
+        raise InputError("observation_cov has a variance that is not positive.")
     seen = ~y.isnan() if y.isnan().any() else torch.ones(y.shape[-1], dtype=torch.bool, device=y.device)
     if noise.ndim < 2:
         weights = seen * noise.rsqrt()
@@ -69,7 +70,7 @@ def condition(mean: ArrayLike, cov: ArrayLike, values: ArrayLike) -> Estimate:
     size = centre.shape[-1] if centre.ndim else 0
     if values.shape[-1:] != (size,) or spread.shape[-2:] not in ((), (size,), (size, size)):
         shapes = ", ".join(str(tuple(part.shape)) for part in (centre, spread, values))
-        raise ValueError(f"the shapes are {shapes}: pass (*batch, n), (*batch, n, n) and (*batch, n).")
+        raise InputError(f"the shapes are {shapes}: pass (*batch, n), (*batch, n, n) and (*batch, n).")
     spread, seen = dense_cov(spread, size).double(), ~values.isnan()
     whitener = factor(spread * seen[..., None] * seen[..., None, :]).whitener
     root = spread @ whitener.mT

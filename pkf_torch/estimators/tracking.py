@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from pkf_torch.errors import InputError
 from pkf_torch.filters.stepwise import StepwiseFilter, times
 
 
@@ -22,7 +23,7 @@ class AlphaBetaFilter(StepwiseFilter[tuple[Tensor, Tensor]]):
     def __init__(self, index: float, *, size: int = 1, interval: float = 1.0) -> None:
         super().__init__()
         if not (0 < index < math.inf and 0 < interval < math.inf and size >= 1):
-            raise ValueError(f"index, interval and size are {index}, {interval} and {size}: each must be above 0.")
+            raise InputError(f"index, interval and size are {index}, {interval} and {size}: each must be above 0.")
         self.gains = self._optimal_gains(index)
         order = len(self.gains)
         self._sensors, self._outputs = size, order * size

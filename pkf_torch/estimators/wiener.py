@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from pkf_torch.errors import InputError
 from pkf_torch.linalg import holds
 from pkf_torch.statespace.checks import ArrayLike, as_floats_together, as_tensor
 
@@ -27,7 +28,7 @@ def wiener_filter(
     gain = wiener_gain(torch.as_tensor(response, device=y.device), signal_power, noise_power)
     spectrum = torch.fft.rfftn(y, dim=axes)
     if any(size not in (1, grid) for size, grid in zip(gain.shape[::-1], spectrum.shape[::-1][:dims], strict=False)):
-        raise ValueError(
+        raise InputError(
             f"the spectra have shape {tuple(gain.shape)}, but the rfft of y's last axes has "
             f"{tuple(spectrum.shape[-dims:])}: put time last, and use torch.fft.rfftfreq."
         )
@@ -48,7 +49,7 @@ def deconvolve(pictures: Tensor, kernel: Tensor, *, sigma: Tensor | float, gradi
     """
     pictures, kernel = as_pictures(pictures), as_floats_together(kernel=kernel)[0]
     if holds(torch.as_tensor(gradient_var) <= 0):
-        raise ValueError(f"gradient_var is {gradient_var}: pass a variance above 0, such as 0.003 for a photograph.")
+        raise InputError(f"gradient_var is {gradient_var}: pass a variance above 0, such as 0.003 for a photograph.")
     height, width = pictures.shape[-2:]
     whole = mirrored(pictures)
     steps = sum(
@@ -69,7 +70,7 @@ def as_pictures(pictures: ArrayLike) -> Tensor:
     """Floats of shape (..., height, width). uint8 is scaled to [0, 1]."""
     tensor = as_tensor("pictures", pictures)
     if tensor.ndim < 2 or not tensor.numel():
-        raise ValueError(f"the pictures have shape {tuple(tensor.shape)}: pass (..., height, width).")
+        raise InputError(f"the pictures have shape {tuple(tensor.shape)}: pass (..., height, width).")
     return tensor / 255 if tensor.dtype == torch.uint8 else as_floats_together(pictures=tensor)[0]
 
 
@@ -82,7 +83,7 @@ def mirrored(pictures: Tensor) -> Tensor:
 def frequency_response(kernel: Tensor, size: tuple[int, ...]) -> Tensor:
     """The response of a centred kernel on a periodic grid, around which it may wrap."""
     if kernel.ndim != 2 or not kernel.shape[0] % 2 or not kernel.shape[1] % 2:
-        raise ValueError(
+        raise InputError(
             f"the kernel has shape {tuple(kernel.shape)}: pass a matrix with odd sides, as Blur.kernel gives."
         )
     padded = functional.pad(kernel, (0, -kernel.shape[1] % size[1], 0, -kernel.shape[0] % size[0]))

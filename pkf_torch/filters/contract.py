@@ -7,6 +7,7 @@ from typing import Any, Generic, TypeVar
 import torch
 from torch import Tensor, nn
 
+from pkf_torch.errors import InputError
 from pkf_torch.randomness import draw_normal
 from pkf_torch.records import map_tensors, tensors_in
 from pkf_torch.statespace.checks import ArrayLike, as_share, as_tensor, broadcast_batches
@@ -39,7 +40,7 @@ class Filter(nn.Module, Generic[State]):
 
     def reset(self, state: State, mask: ArrayLike) -> State:
         """Start the batch items where `mask`, (*batch,), is true again from their next step."""
-        raise ValueError(f"{type(self).__name__} cannot start single items again: give them a stream of their own.")
+        raise InputError(f"{type(self).__name__} cannot start single items again: give them a stream of their own.")
 
     def run(
         self,
@@ -122,7 +123,7 @@ class Filter(nn.Module, Generic[State]):
         """For a filter that takes no controls, and works in the precision of its own tensors."""
         like = self._default_tensor()
         if controls is not None:
-            raise ValueError(f"controls were passed, but {type(self).__name__} takes none.")
+            raise InputError(f"controls were passed, but {type(self).__name__} takes none.")
         if like.dtype != working_dtype(like):
             raise TypeError(f"the filter is {like.dtype}, too coarse: call .float() on it. Data may stay so.")
 
@@ -150,7 +151,7 @@ def as_observations(y: ArrayLike, like: Callable[[], Tensor], axes: Sequence[str
     if not tensor.is_complex() and (isinstance(y, Sequence) or not tensor.is_floating_point()):
         tensor = tensor.to(like().dtype)
     if tensor.ndim < len(axes):
-        raise ValueError(f"y has shape {tuple(tensor.shape)}: pass (*batch, {', '.join(axes)}).")
+        raise InputError(f"y has shape {tuple(tensor.shape)}: pass (*batch, {', '.join(axes)}).")
     return tensor
 
 
@@ -183,9 +184,9 @@ def working_dtype(y: Tensor) -> torch.dtype:
 
 def check_noise(noise: Tensor | None, generator: torch.Generator | None, shape: Sequence[int]) -> None:
     if noise is not None and generator is not None:
-        raise ValueError("both noise and generator were passed: pass one of them.")
+        raise InputError("both noise and generator were passed: pass one of them.")
     if noise is not None and noise.shape != tuple(shape):
-        raise ValueError(f"noise has shape {tuple(noise.shape)}: pass {tuple(shape)}, without the time for one step.")
+        raise InputError(f"noise has shape {tuple(noise.shape)}: pass {tuple(shape)}, without the time for one step.")
 
 
 def draw_steps(shape: Sequence[int], like: Tensor, generator: torch.Generator | None) -> Tensor:

@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
+from pkf_torch.errors import InputError
 from pkf_torch.linalg import holds, identity_like, in_chunks, sandwich, solve_lyapunov, trace
 from pkf_torch.statespace.checks import ArrayLike, as_tensor
 from pkf_torch.statespace.recursion import accumulate
@@ -26,24 +27,24 @@ _WIDEST_RANGE = 1e100
 def cost_weights(cost: Cost, horizon: int | None, size: int) -> list[float] | None:
     """One weight per step, or None for an endless stream. `size` is the numbers in one step's matrices."""
     if isinstance(cost, str) and cost not in ("total", "terminal"):
-        raise ValueError(f'cost is {cost!r}: pass "total", "terminal" or a weight per step.')
+        raise InputError(f'cost is {cost!r}: pass "total", "terminal" or a weight per step.')
     if horizon is None:
         if not isinstance(cost, str) or cost != "total":
-            raise ValueError("a terminal or weighted cost needs a horizon: pass horizon=, the number of steps.")
+            raise InputError("a terminal or weighted cost needs a horizon: pass horizon=, the number of steps.")
         return None
     if horizon > (most := min(MOST_STEPS, MOST_NUMBERS // size)):
-        raise ValueError(
+        raise InputError(
             f"horizon is {horizon}, and the most for this model is {most}: pass None for an endless stream."
         )
     if isinstance(cost, str):
         return [float(cost == "total")] * (horizon - 1) + [1.0]
     weights = as_tensor("cost", cost).detach().to("cpu", torch.float64)
     if weights.shape != (horizon,):
-        raise ValueError(
+        raise InputError(
             f"cost has shape {tuple(weights.shape)}, but the horizon is {horizon}: pass a weight per step."
         )
     if not holds(weights.isfinite() & (weights >= 0)) or not weights.any():
-        raise ValueError("cost has weights that are negative, not finite or all zero.")
+        raise InputError("cost has weights that are negative, not finite or all zero.")
     return weights.tolist()
 
 

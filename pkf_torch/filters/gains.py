@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pkf_torch.errors import InputError
 from pkf_torch.filters.diffuse import Unknown, diffuse_update, moved
 from pkf_torch.linalg import diagonal, factor, gram, holds, identity_like, occurs, sandwich, symmetrise
 from pkf_torch.records import combine, map_tensors
@@ -176,7 +177,7 @@ def _sensors(observation: Tensor, noise_cov: Tensor, seen: Tensor | None) -> Sen
     if reduced is not None:
         return reduced
     if count > MOST_DENSE_SENSORS:
-        raise ValueError(
+        raise InputError(
             f"{count} sensors are more than the {MOST_DENSE_SENSORS} that can be handled when observation_cov is "
             "singular, or when gradients are needed and the sensors miss part of the state."
         )

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from pkf_torch.errors import InputError
 from pkf_torch.filters.cost import Cost, Stakes, stakes_of
 from pkf_torch.filters.linear import FilterState, KalmanPath
 from pkf_torch.filters.missing import Missing
@@ -78,7 +79,7 @@ class FullHistoryFilter(ConsistentFilter):
     ) -> None:
         if horizon is None or horizon * model.state_size > MOST_VALUES:
             most = MOST_VALUES // model.state_size
-            raise ValueError(
+            raise InputError(
                 f"horizon is {horizon}, and the most for this model is {most}: use RecursivePerceptualFilter."
             )
         super().__init__(model, horizon=horizon, cost=cost, observed=observed, realism=realism, missing=missing)

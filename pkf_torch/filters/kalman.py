@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pkf_torch.errors import InputError
 from pkf_torch.filters.diffuse import moved, with_infinities
 from pkf_torch.filters.linear import FilterState, LinearFilter
 from pkf_torch.filters.moments import Moments, Posterior, moments
@@ -50,7 +51,7 @@ class KalmanFilter(LinearFilter):
         """The belief about the next `steps` observations of a stream, their own noise included."""
         sensors = self.model.observation_size
         if as_count("steps", steps) * sensors**2 > _MOST_NUMBERS:
-            raise ValueError(f"the covariances of {sensors} sensors over {steps} steps are too large: ask for fewer.")
+            raise InputError(f"the covariances of {sensors} sensors over {steps} steps are too large: ask for fewer.")
         like = state.means[0] if state.step else self._default_tensor()
         state = self._resumed(state, steps)
         found = self._unobserved(state, steps, controls)

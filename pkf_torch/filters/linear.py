@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from pkf_torch import native
+from pkf_torch.errors import InputError
 from pkf_torch.filters.blocks import block_steps, make_block
 from pkf_torch.filters.cache import PlanCache
 from pkf_torch.filters.contract import (
@@ -112,7 +113,7 @@ class LinearFilter(Filter[FilterState]):
         self._cache = PlanCache()
         limit = self._limit()
         if limit is not None and self._horizon is not None and limit.steps < self._horizon:
-            raise ValueError(f"horizon is {self._horizon}, but {limit.cause} has only {limit.steps} steps.")
+            raise InputError(f"horizon is {self._horizon}, but {limit.cause} has only {limit.steps} steps.")
 
     @property
     def horizon(self) -> int | None:

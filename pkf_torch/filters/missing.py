@@ -4,6 +4,7 @@ from typing import Literal
 
 from torch import Tensor
 
+from pkf_torch.errors import InputError
 from pkf_torch.linalg import holds, occurs
 from pkf_torch.statespace.checks import ArrayLike, as_tensor
 
@@ -12,14 +13,14 @@ Missing = Literal["detect", "planned"]
 
 def checked_missing(missing: Missing) -> Missing:
     if missing not in ("detect", "planned"):
-        raise ValueError(f'missing is {missing!r}: pass "detect" or "planned".')
+        raise InputError(f'missing is {missing!r}: pass "detect" or "planned".')
     return missing
 
 
 def checked_pattern(observed: ArrayLike) -> Tensor:
     pattern = as_tensor("observed", observed).cpu()
     if pattern.ndim != 1 or not len(pattern) or not holds((pattern == 0) | (pattern == 1)):
-        raise ValueError(f"observed has shape {tuple(pattern.shape)} and type {pattern.dtype}: pass one bool per step.")
+        raise InputError(f"observed has shape {tuple(pattern.shape)} and type {pattern.dtype}: pass one bool per step.")
     return pattern != 0
 
 
@@ -29,6 +30,6 @@ def split_gaps(y: Tensor) -> tuple[Tensor, Tensor | None]:
     if not occurs(~y.sum().isfinite()):
         return y, None
     if occurs(y.isinf()):
-        raise ValueError("y has infinite values: mark what was not observed with NaN.")
+        raise InputError("y has infinite values: mark what was not observed with NaN.")
     seen = ~y.isnan()
     return y.where(seen, 0), None if holds(seen) else seen

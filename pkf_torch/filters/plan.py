@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from pkf_torch.errors import InputError
 from pkf_torch.filters.diffuse import Unknown
 from pkf_torch.filters.gains import Riccati, Sensors, plan_kalman
 from pkf_torch.filters.missing import Missing, split_gaps
@@ -155,7 +156,7 @@ class Plan:
     def check_within(self, stop: int) -> None:
         limit = self.brief.limit
         if limit is not None and stop > limit.steps:
-            raise ValueError(
+            raise InputError(
                 f"step {stop - 1} is past the end of {limit.cause} ({limit.steps} steps): make that longer."
             )
 
@@ -168,7 +169,7 @@ class Plan:
         if y.is_complex():
             raise TypeError("y is complex: use the diagonal filters for complex states.")
         if y.shape[-1] != sensors:
-            raise ValueError(f"y has shape {tuple(y.shape)}, but there are {sensors} sensors: that is its last axis.")
+            raise InputError(f"y has shape {tuple(y.shape)}, but there are {sensors} sensors: that is its last axis.")
         if system.observed is not None and steps:
             planned = unroll(window(system.observed, start, start + steps), steps)
             y = torch.where(planned[..., 0].to(y.device), y, 0)

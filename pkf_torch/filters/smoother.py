@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from pkf_torch.errors import InputError
 from pkf_torch.filters.contract import Filter, as_observations, check_noise, draw_steps
 from pkf_torch.filters.diffuse import diffuse_update, with_infinities
 from pkf_torch.filters.kalman import Gaussian, KalmanFilter
@@ -144,7 +145,7 @@ class KalmanSmoother(nn.Module):
         y = self._observations(y)
         found, back = self.filter.whole(y, controls)
         if _is_undetermined(found, back):
-            raise ValueError("the observations leave part of the diffuse start unknown, so there is no posterior.")
+            raise InputError("the observations leave part of the diffuse start unknown, so there is no posterior.")
         mean = found.means.filtered
         check_noise(noise, generator, mean.shape)
         noise = draw_steps(mean.shape, mean, generator) if noise is None else noise.to(mean)
@@ -175,7 +176,7 @@ class FixedLagSmoother(Filter[LagState]):
     ) -> None:
         super().__init__()
         if as_count("lag", lag) > MOST_LAG:
-            raise ValueError(f"lag is {lag}, and the most is {MOST_LAG}: use KalmanSmoother for whole sequences.")
+            raise InputError(f"lag is {lag}, and the most is {MOST_LAG}: use KalmanSmoother for whole sequences.")
         self.filter = BackwardKalman(model, observed=observed, missing=missing)
         self._lag = lag
 

@@ -7,6 +7,7 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from pkf_torch.errors import InputError
 from pkf_torch.filters.contract import Filter, no_steps
 from pkf_torch.filters.gains import Riccati, hide_sensors, riccati_step
 from pkf_torch.filters.missing import split_gaps
@@ -105,7 +106,7 @@ class StepwiseFilter(Filter[State]):
         """y in the module's precision with zeros for NaN, and a mask of what was seen, or None if all was."""
         self._check_plain(controls)
         if y.shape[-1] != self._sensors or y.is_complex():
-            raise ValueError(
+            raise InputError(
                 f"y has shape {tuple(y.shape)} and type {y.dtype}: pass real values, {self._sensors} per step."
             )
         return split_gaps(y.to(self._default_tensor()))

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from pkf_torch.errors import InputError
 from pkf_torch.statespace.trainable import log_scales
 from pkf_torch.workers import mean_over_workers
 
@@ -107,7 +108,7 @@ def _round(model: nn.Module, terms: Callable[[], Tensor], steps: int, first_step
     search = _Search(model, terms)
     before, gradient = search.at(search.best)
     if not math.isfinite(before):
-        raise ValueError("the likelihood of the first guess is not finite: start from a model nearer the data.")
+        raise InputError("the likelihood of the first guess is not finite: start from a model nearer the data.")
     values = terms()
     errors = _standard_errors(list(model.parameters()), values)
     is_log = _flat(log_scales(model)) > 0

@@ -8,6 +8,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
+from pkf_torch.errors import InputError
 from pkf_torch.filters import KalmanFilter
 from pkf_torch.filters.contract import as_observations
 from pkf_torch.filters.diagonal.smoother import TwoWayFilter
@@ -52,7 +53,7 @@ def fit_likelihood(
     """
     y = _sequences(model, y, controls)
     if not learning_rate > 0:
-        raise ValueError(f"learning_rate is {learning_rate}: pass a positive number.")
+        raise InputError(f"learning_rate is {learning_rate}: pass a positive number.")
     trainable = _trainable(model, _parts(model), fixed)
     begun = trainer.resume(checkpoint, as_count("steps", steps), trainable).step
     with progress_bar(None, "fitting", shown=progress, total=steps, initial=begun) as bar:
@@ -91,7 +92,7 @@ def fit_em(
     """
     y = _widened(_sequences(model, y, controls)).to(model.transition.device)
     if isinstance(model, LinearGaussianModel) and (model.time_varying or model.batch_shape):
-        raise ValueError("EM fits one model that is constant in time: use fit_likelihood for this one.")
+        raise InputError("EM fits one model that is constant in time: use fit_likelihood for this one.")
     parts = {name: _widened(part) for name, part in _parts(model).items()}
     free = set(parts) - set(
         checked_names("fixed", fixed, PARTS if isinstance(model, LinearGaussianModel) else Values._fields)
@@ -188,9 +189,9 @@ def _sequences(model: Model, y: ArrayLike, controls: ArrayLike | None) -> Tensor
     if not isinstance(model, LinearGaussianModel | DiagonalGaussianModel):
         raise TypeError(f"model is a {type(model).__name__}: pass a LinearGaussianModel or a DiagonalGaussianModel.")
     if controls is not None and isinstance(model, DiagonalGaussianModel):
-        raise ValueError("controls were passed, but a diagonal model takes none.")
+        raise InputError("controls were passed, but a diagonal model takes none.")
     axes: int = model.state_axes if isinstance(model, DiagonalGaussianModel) else 1
     y = as_observations(y, lambda: model.transition.new_empty(0, dtype=model.dtype), ("time", *["sensors"] * axes))
     if y.shape[-1 - axes] < 2 or y.isnan().all():
-        raise ValueError(f"y has shape {tuple(y.shape)}, or nothing observed: pass 2 or more steps to learn from.")
+        raise InputError(f"y has shape {tuple(y.shape)}, or nothing observed: pass 2 or more steps to learn from.")
     return y

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from pkf_torch.errors import InputError
 from pkf_torch.filters.kalman import Gaussian
 from pkf_torch.filters.smoother import BackwardKalman, smooth
 from pkf_torch.filters.stepwise import times
@@ -30,7 +31,7 @@ def _maximise(
     ones = torch.ones_like(y[..., :1])
     size, first = mean.shape[-1], mean[..., :1, :]
     if not cov.isfinite().all():
-        raise ValueError("the observations leave part of the diffuse start unknown: give initial_cov a value.")
+        raise InputError("the observations leave part of the diffuse start unknown: give initial_cov a value.")
     start = {}
     if "initial_cov" in parts:
         start = _regress(parts, free, "initial_cov", first, {"initial_mean": ones[..., :1, :]}, cov[..., :1, :, :])

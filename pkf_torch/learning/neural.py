@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pkf_torch.errors import InputError
 from pkf_torch.filters.contract import Realistic, check_noise, draw_steps, full_precision
 from pkf_torch.filters.moments import Means
 from pkf_torch.filters.stepwise import Linearised, StepwiseFilter, correct, times
@@ -74,15 +75,15 @@ class NeuralFilter(Realistic, StepwiseFilter[NeuralState]):
         sensor, noise_cov = sensor_parts(observation, observation_cov)
         self._sensors, self._outputs = sensor.shape
         if not holds(torch.linalg.eigvalsh(noise_cov) > 0):
-            raise ValueError("observation_cov is singular: with no noise to tell from the signal, nothing is learned.")
+            raise InputError("observation_cov is singular: with no noise to tell from the signal, nothing is learned.")
         if max(as_count("hidden", hidden, 1), self._outputs**2) > _WIDEST:
-            raise ValueError(f"hidden is {hidden}, with {self._outputs} states: the most are {_WIDEST} and 64.")
+            raise InputError(f"hidden is {hidden}, with {self._outputs} states: the most are {_WIDEST} and 64.")
         if expert is not None and not recursive:
-            raise ValueError("a recurrent filter has no transition: leave out expert, or recursive=False.")
+            raise InputError("a recurrent filter has no transition: leave out expert, or recursive=False.")
         self._expert = expert if callable(expert) else None
         transition = torch.eye(self._outputs) if expert is None or callable(expert) else as_tensor("expert", expert)
         if transition.shape != (self._outputs,) * 2:
-            raise ValueError(f"expert has shape {tuple(transition.shape)}: pass {(self._outputs,) * 2}, or a function.")
+            raise InputError(f"expert has shape {tuple(transition.shape)}: pass {(self._outputs,) * 2}, or a function.")
         parts = {"observation": sensor, "observation_cov": noise_cov, "transition": transition}
         register(
             self, {name: part.detach().to(sensor.device, torch.get_default_dtype()) for name, part in parts.items()}
@@ -135,7 +136,7 @@ class NeuralFilter(Realistic, StepwiseFilter[NeuralState]):
 
     def _whole(self, y: Tensor) -> tuple[Steps, Reading]:
         if not y.shape[-2]:
-            raise ValueError("y has no steps.")
+            raise InputError("y has no steps.")
         with full_precision(y.device):
             return self._filter(*self._flat(y), self._state_for(y))[:2]
 
@@ -150,7 +151,7 @@ class NeuralFilter(Realistic, StepwiseFilter[NeuralState]):
         (values, seen), shape = self._flat(y, controls), (*y.shape[:-1], self._outputs)
         check_noise(noise, generator, shape)
         if len(values) != len(state.mean):
-            raise ValueError(f"y has batch shape {tuple(y.shape[:-2])}, but the state has {len(state.mean)} items.")
+            raise InputError(f"y has batch shape {tuple(y.shape[:-2])}, but the state has {len(state.mean)} items.")
         if not y.numel():
             return y.new_empty(shape), state
         starting = state.step == 0

@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pkf_torch.errors import InputError
 from pkf_torch.learning.neural import NeuralFilter
 from pkf_torch.learning.reader import Reader
 from pkf_torch.learning.smoother import NeuralSmoother
@@ -44,7 +45,7 @@ def fit_neural(
     like = next(module.parameters())
     y = as_tensor("y", y).detach().to(like)
     if y.ndim < 2 or y.shape[-2] < 40 or not y.numel():
-        raise ValueError(f"y has shape {tuple(y.shape)}: pass (*batch, time, m), with 40 or more steps.")
+        raise InputError(f"y has shape {tuple(y.shape)}: pass (*batch, time, m), with 40 or more steps.")
     y = y.reshape(-1, *y.shape[-2:])
     module.log_likelihood(y[:1, :2])
     split, generator = round(y.shape[1] * (1 - _HELD_OUT)), torch.Generator()

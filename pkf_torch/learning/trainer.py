@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
 
+from pkf_torch.errors import InputError
 from pkf_torch.progress import progress_bar
 from pkf_torch.storage import PathLike, blaming, open_model, save_model
 from pkf_torch.workers import has_joined, mean_over_workers, rank
@@ -130,7 +131,7 @@ def resume(path: PathLike | None, steps: int, module: nn.Module, optimiser: Opti
     trained = [parameter for parameter in module.parameters() if parameter.requires_grad]
     if saved != own or any(index >= len(trained) for index in moments):
         name = min((name for name in saved | own if saved.get(name) != own.get(name)), default="what is trained")
-        raise ValueError(f"{path} is a checkpoint of another network, which differs in {name}: name another file.")
+        raise InputError(f"{path} is a checkpoint of another network, which differs in {name}: name another file.")
     with blaming(path, "checkpoint"):
         module.load_state_dict(weights)
         if optimiser is not None:

@@ -2,6 +2,7 @@
 
 from torch import Tensor
 
+from pkf_torch.errors import InputError
 from pkf_torch.metrics.distortion import PsnrMeter, SsimMeter
 from pkf_torch.metrics.features import Features, FrechetMeter
 from pkf_torch.metrics.meter import Meter, as_frame
@@ -20,18 +21,18 @@ class Comparison(Meter):
     def update(self, frame: Tensor, truth: Tensor) -> None:
         if frame.ndim != 3 or frame.shape != truth.shape or self._shape not in (None, frame.shape):
             shapes = f"{tuple(frame.shape)} and {tuple(truth.shape)}"
-            raise ValueError(f"the frames have shapes {shapes}: keep to one shape, (channels, height, width).")
+            raise InputError(f"the frames have shapes {shapes}: keep to one shape, (channels, height, width).")
         self._shape = frame.shape
         for meter in self._meters:
             meter.update(as_frame(frame), as_frame(truth))
 
     def result(self) -> dict[str, float]:
         if self._shape is None:
-            raise ValueError("no frames have been compared yet.")
+            raise InputError("no frames have been compared yet.")
         return {name: value for meter in self._meters for name, value in meter.result().items()}
 
     def latest(self) -> dict[str, float]:
         """The PSNR, SSIM and warping error of the last frame alone."""
         if self._shape is None:
-            raise ValueError("no frames have been compared yet.")
+            raise InputError("no frames have been compared yet.")
         return {name: value for meter in self._meters for name, value in meter.latest().items()}

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from pkf_torch.errors import InputError
 from pkf_torch.metrics.gaussian import wasserstein
 from pkf_torch.metrics.meter import Meter
 
@@ -40,7 +41,7 @@ class ResNetFeatures(nn.Module):
         try:
             network.load_state_dict(load_file(_weights_file(weights)), assign=True)
         except (SafetensorError, RuntimeError) as error:
-            raise ValueError(f"{weights} does not hold a ResNet-18 in safetensors format.") from error
+            raise InputError(f"{weights} does not hold a ResNet-18 in safetensors format.") from error
         self.stages = nn.Sequential(*list(network.children())[:6])
         self.register_buffer("mean", torch.tensor([0.485, 0.456, 0.406])[:, None, None])
         self.register_buffer("spread", torch.tensor([0.229, 0.224, 0.225])[:, None, None])
@@ -60,7 +61,7 @@ def _weights_file(weights: str | os.PathLike[str]) -> str:
     try:
         from huggingface_hub import hf_hub_download
     except ImportError as error:
-        raise ValueError("downloading weights needs huggingface_hub: install it, or pass a local file.") from error
+        raise InputError("downloading weights needs huggingface_hub: install it, or pass a local file.") from error
     try:
         return hf_hub_download(name, "model.safetensors")
     except Exception as error:

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from pkf_torch.errors import InputError
 from pkf_torch.linalg import factor, polar
 
 
@@ -14,7 +15,7 @@ def wasserstein(mean: Tensor, cov: Tensor, true_mean: Tensor, true_cov: Tensor) 
     size = mean.shape[-1]
     if true_mean.shape[-1] != size or {cov.shape[-2:], true_cov.shape[-2:]} != {(size, size)}:
         shapes = ", ".join(str(tuple(part.shape)) for part in (mean, cov, true_mean, true_cov))
-        raise ValueError(f"the shapes are {shapes}: pass (*batch, n) and (*batch, n, n), twice.")
+        raise InputError(f"the shapes are {shapes}: pass (*batch, n) and (*batch, n, n), twice.")
     root, true_root = factor(cov.double()).root, factor(true_cov.double()).root
     # Summing squared differences keeps small distances that a difference of traces would round away.
     turn = polar(root.mT @ true_root)
@@ -30,9 +31,9 @@ def windowed_wasserstein(sequences: Tensor, truth: Tensor, *, window: int = 1) -
     """
     if sequences.ndim != 3 or sequences.shape[1:] != truth.shape[1:] or min(len(sequences), len(truth)) < 2:
         shapes = f"{tuple(sequences.shape)} and {tuple(truth.shape)}"
-        raise ValueError(f"the shapes are {shapes}: pass (samples, time, n) twice, with 2 or more samples.")
+        raise InputError(f"the shapes are {shapes}: pass (samples, time, n) twice, with 2 or more samples.")
     if not 1 <= window <= truth.shape[1]:
-        raise ValueError(f"window is {window}: pass 1 to {truth.shape[1]}, the number of steps.")
+        raise InputError(f"window is {window}: pass 1 to {truth.shape[1]}, the number of steps.")
 
     def fitted(samples: Tensor, start: int) -> tuple[Tensor, Tensor]:
         runs = samples[:, start : start + window].flatten(1).double()

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from pkf_torch.errors import InputError
+
 
 class Meter:
     def update(self, frame: Tensor, truth: Tensor) -> None:
@@ -20,7 +22,7 @@ class Meter:
     def measure(self, video: Tensor, truth: Tensor) -> dict[str, float]:
         """Take whole videos, each (time, channels, height, width), and return the result."""
         if video.ndim != 4 or video.shape != truth.shape or not video.numel():
-            raise ValueError(
+            raise InputError(
                 f"the videos have shapes {tuple(video.shape)} and {tuple(truth.shape)}: "
                 "pass two of one shape, (time, channels, height, width)."
             )

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from pkf_torch.errors import InputError
 from pkf_torch.metrics.meter import Meter, as_frame, ratio
 from pkf_torch.video.ops.bands import fit
 from pkf_torch.video.ops.motion import motion_between, warp
@@ -52,7 +53,7 @@ def warping_error(video: Tensor, *, guide: Tensor | None = None) -> float:
     guide = video if guide is None else guide
     if video.ndim != 4 or guide.ndim != 4 or len(video) != len(guide) or not video.numel() or not guide.numel():
         shapes = f"{tuple(video.shape)} and {tuple(guide.shape)}"
-        raise ValueError(f"the video and its guide have shapes {shapes}: pass (time, channels, height, width).")
+        raise InputError(f"the video and its guide have shapes {shapes}: pass (time, channels, height, width).")
     meter = WarpingMeter()
     for pair in zip(video, guide, strict=True):
         meter.update(*map(as_frame, pair))

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pkf_torch.errors import InputError
 from pkf_torch.linalg import is_transformed
 from pkf_torch.native.build import library_path
 
@@ -84,7 +85,7 @@ class Evidence(ctypes.Structure):
     ) -> None:
         tiles = precision.shape[1]
         if not seen.numel() == predicted.numel() == error_var.numel() == len(bands) * tiles:
-            raise ValueError("the state does not fit these frames: start a new stream with initial_state().")
+            raise InputError("the state does not fit these frames: start a new stream with initial_state().")
         self._tensors = [part.contiguous() for part in (seen, predicted, error_var, bands, precision)]
         super().__init__(*(part.data_ptr() for part in self._tensors), *bands.shape, tiles, softening)
 

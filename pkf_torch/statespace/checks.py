@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from pkf_torch.errors import InputError
 from pkf_torch.linalg import diagonal, gram, holds, in_chunks, is_transformed, occurs, symmetrise
 
 ArrayLike = Tensor | np.ndarray | Sequence[Any] | float | complex
@@ -47,12 +48,12 @@ def as_count(name: str, value: int, least: int = 0) -> int:
             return operator.index(value)
     except TypeError:
         pass
-    raise ValueError(f"{name} is {value!r}: pass a whole number, {least} or more.")
+    raise InputError(f"{name} is {value!r}: pass a whole number, {least} or more.")
 
 
 def as_share(name: str, value: float) -> float:
     if not 0 <= value <= 1:
-        raise ValueError(f"{name} is {value}: pass a number from 0 to 1.")
+        raise InputError(f"{name} is {value}: pass a number from 0 to 1.")
     return float(value)
 
 
@@ -80,12 +81,12 @@ def refuse(name: str, faulty: Tensor, fault: str, *, timed: bool = False) -> Non
     if not occurs(faulty):
         return
     if is_transformed(faulty):
-        raise ValueError(f"{name} {fault}")
+        raise InputError(f"{name} {fault}")
     index = faulty.nonzero()[0].tolist()
     place = f" at step {index.pop()}" if timed else ""
     if index:
         place = f" of batch item {index[0] if len(index) == 1 else tuple(index)}{place}"
-    raise ValueError(f"{name}{place} {fault}")
+    raise InputError(f"{name}{place} {fault}")
 
 
 def is_clearly_definite(cov: Tensor) -> Tensor:
@@ -124,7 +125,7 @@ def checked_covariance(name: str, cov: Tensor, precision: torch.dtype, *, timed:
 def checked_names(argument: str, names: Collection[str], allowed: Sequence[str]) -> tuple[str, ...]:
     names = (names,) if isinstance(names, str) else tuple(names)
     if unknown := [name for name in names if name not in allowed]:
-        raise ValueError(f"{argument} names {unknown[0]!r}: choose among {', '.join(allowed)}.")
+        raise InputError(f"{argument} names {unknown[0]!r}: choose among {', '.join(allowed)}.")
     return names
 
 
@@ -136,4 +137,4 @@ def broadcast_batches(**shapes: Sequence[int]) -> torch.Size:
         return torch.broadcast_shapes(*distinct)
     except RuntimeError:
         listed = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items() if len(shape))
-        raise ValueError(f"these batch shapes do not broadcast together: {listed}.") from None
+        raise InputError(f"these batch shapes do not broadcast together: {listed}.") from None

@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor, nn
 
+from pkf_torch.errors import InputError
 from pkf_torch.randomness import draw_normal
 from pkf_torch.statespace.checks import ArrayLike, as_count, broadcast_batches, checked_names, refuse, register
 from pkf_torch.statespace.trainable import make_trainable
@@ -56,7 +57,7 @@ class DiagonalGaussianModel(nn.Module):
         given = (transition, observation, process_var, observation_var, initial_var, mean)
         register(self, dict(zip(Values._fields, given, strict=True)))
         if as_count("state_axes", state_axes, 1) > 8:
-            raise ValueError(f"state_axes is {state_axes}: pass at most 8.")
+            raise InputError(f"state_axes is {state_axes}: pass at most 8.")
         self._state_axes = state_axes
         values_of(self)
 

@@ -7,6 +7,7 @@ from typing import Any, Literal, Self
 import torch
 from torch import Tensor, nn
 
+from pkf_torch.errors import InputError
 from pkf_torch.linalg import diagonal, factor, holds, identity_like, is_transformed, symmetrise
 from pkf_torch.randomness import draw_normal
 from pkf_torch.records import map_tensors
@@ -69,7 +70,7 @@ class LinearGaussianModel(nn.Module):
     ) -> None:
         super().__init__()
         if initial_cov is None or (isinstance(initial_cov, str) and initial_cov != "diffuse"):
-            raise ValueError(f'initial_cov is {initial_cov!r}: pass a covariance, or "diffuse".')
+            raise InputError(f'initial_cov is {initial_cov!r}: pass a covariance, or "diffuse".')
         start_cov = None if isinstance(initial_cov, str) else initial_cov
         given = (transition, observation, control, process_cov, observation_cov, start_cov, initial_mean)
         register(self, dict(zip(PARTS, (*given, transition_offset, observation_offset), strict=True)))
@@ -95,7 +96,7 @@ class LinearGaussianModel(nn.Module):
         """The length of the time axis, or None if nothing varies in time."""
         lengths = {name: _shaped(self, name, getattr(self, name)).shape[-3] for name in self.time_varying}
         if len(set(lengths.values())) > 1 or 0 in lengths.values():
-            raise ValueError(f"the parts that vary in time have lengths {lengths}: give each the same, 1 or more.")
+            raise InputError(f"the parts that vary in time have lengths {lengths}: give each the same, 1 or more.")
         return next(iter(lengths.values()), None)
 
     @property
@@ -124,7 +125,7 @@ class LinearGaussianModel(nn.Module):
     ) -> tuple[Tensor, Tensor]:
         """Draw states, (*batch, steps, n), and their observations, (*batch, steps, m)."""
         if as_count("steps", steps) > (self.steps or steps):
-            raise ValueError(f"steps is {steps}, but the model varies in time over only {self.steps}.")
+            raise InputError(f"steps is {steps}, but the model varies in time over only {self.steps}.")
         refuse_diffuse(self, "sampling")
         exact = system_of(self)
         noise_cov = exact.observation_cov
@@ -176,7 +177,7 @@ def model_from(parts: Mapping[str, Tensor], time_varying: Collection[str] = ()) 
 
 def refuse_diffuse(model: LinearGaussianModel, user: str) -> None:
     if model.initial_cov is None:
-        raise ValueError(
+        raise InputError(
             f"{user} needs the states to have a distribution, and a diffuse start has none: give initial_cov a value."
         )
 
@@ -221,7 +222,7 @@ def _shaped(model: LinearGaussianModel, name: str, part: Tensor) -> Tensor:
     own_axes = part.ndim - timed
     if own_axes < (2 if name in _MATRICES else 1 if name in _VECTORS else 0):
         kind = "a matrix" if name in _MATRICES else "a vector" if name in _VECTORS else "a covariance"
-        raise ValueError(f"{name} has shape {tuple(part.shape)}: pass {kind}{' for each step' if timed else ''}.")
+        raise InputError(f"{name} has shape {tuple(part.shape)}: pass {kind}{' for each step' if timed else ''}.")
     if name in _COVARIANCES and own_axes == 0:
         size = model.observation_size if name == "observation_cov" else model.state_size
         part = part[..., None].expand(*part.shape, size)
@@ -240,13 +241,13 @@ def _check_shape(model: LinearGaussianModel, name: str, part: Tensor, schedule: 
         name, (size, 1 if is_column else size)
     )
     if 0 in schedule.shape[-2:]:
-        raise ValueError(f"{name} has shape {tuple(part.shape)}: it cannot be empty.")
+        raise InputError(f"{name} has shape {tuple(part.shape)}: it cannot be empty.")
     if schedule.shape[-2:] != expected:
         reason = f"there are {size} sensors" if about_sensors else f"the state has {size} dimensions"
         remedy = f"({size},)" if name in _VECTORS else str(expected)
         if name in _COVARIANCES:
             remedy = f"({size}, {size}), or ({size},) for a diagonal"
-        raise ValueError(f"{name} has shape {tuple(part.shape)}, but {reason}: pass {remedy}.")
+        raise InputError(f"{name} has shape {tuple(part.shape)}, but {reason}: pass {remedy}.")
 
 
 def _checked_parts(model: LinearGaussianModel) -> dict[str, Tensor]:
@@ -302,7 +303,7 @@ def sensor_parts(observation: ArrayLike, observation_cov: ArrayLike) -> tuple[Te
     """One checked observation matrix and its dense noise covariance, for filters that know no more of a model."""
     sensor = as_tensor("observation", observation)
     if sensor.ndim != 2:
-        raise ValueError(f"observation has shape {tuple(sensor.shape)}: pass one matrix, (sensors, states).")
+        raise InputError(f"observation has shape {tuple(sensor.shape)}: pass one matrix, (sensors, states).")
     model = LinearGaussianModel(torch.eye(sensor.shape[1]).tolist(), observation, 1.0, observation_cov, 1.0)
     return model.observation, dense_cov(model.observation_cov, len(sensor))
 

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from pkf_torch.errors import InputError
 from pkf_torch.statespace.checks import ArrayLike, as_tensor
 from pkf_torch.statespace.schedule import apply, unroll
 
@@ -36,14 +37,14 @@ class System(NamedTuple):
 def check_controls(system: System, controls: ArrayLike | None, steps: int, like: Tensor) -> Tensor | None:
     if system.control is None:
         if controls is not None:
-            raise ValueError("controls were passed, but the model has no control matrix.")
+            raise InputError("controls were passed, but the model has no control matrix.")
         return None
     expected = (steps, system.control.shape[-1])
     if controls is None:
-        raise ValueError(f"the model has a control matrix: pass controls of shape (*batch, {steps}, {expected[1]}).")
+        raise InputError(f"the model has a control matrix: pass controls of shape (*batch, {steps}, {expected[1]}).")
     controls = as_tensor("controls", controls)
     if controls.shape[-2:] != expected:
-        raise ValueError(f"controls has shape {tuple(controls.shape)}: pass (*batch, {steps}, {expected[1]}).")
+        raise InputError(f"controls has shape {tuple(controls.shape)}: pass (*batch, {steps}, {expected[1]}).")
     return controls.to(like)
 
 

@@ -6,6 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from pkf_torch.errors import InputError
 from pkf_torch.filters.missing import Missing
 from pkf_torch.statespace.checks import as_count
 from pkf_torch.storage import PathLike, blaming, open_model, save_model
@@ -77,11 +78,11 @@ class Restorer(Tuned, VideoFilter):
         if not isinstance(scene, Scene | None):
             raise TypeError(f"scene is a {type(scene).__name__}: pass a Scene, from Scene.fit or Scene.load.")
         if as_count("scale", scale) not in (1, 2, 4):
-            raise ValueError(f"scale is {scale}: pass 1, 2 or 4.")
+            raise InputError(f"scale is {scale}: pass 1, 2 or 4.")
         if as_count("lookahead", lookahead) > MOST_LOOKAHEAD:
-            raise ValueError(f"lookahead is {lookahead}, and the most is {MOST_LOOKAHEAD}: later frames add nothing.")
+            raise InputError(f"lookahead is {lookahead}, and the most is {MOST_LOOKAHEAD}: later frames add nothing.")
         if interlaced and (scale > 1 or blur or scene is not None):
-            raise ValueError(
+            raise InputError(
                 "interlaced frames cannot be enlarged, sharpened or matched to a scene: deinterlace them first."
             )
         self._tuning = Tuning()
@@ -154,7 +155,7 @@ class Restorer(Tuned, VideoFilter):
         with open_model(path, "restorer") as (tensors, settings):
             design = registry.design_from_settings(settings)
         if design.architecture not in registry.ARCHITECTURES:
-            raise ValueError(
+            raise InputError(
                 f"{path} has the architecture {design.architecture!r}, which is unknown: upgrade pkf-torch."
             )
         # Building a network draws its first weights, which must not move the caller's random stream.
@@ -173,12 +174,15 @@ class Restorer(Tuned, VideoFilter):
         return self.findings(state).noise
 
     def findings(self, state: StreamState) -> Findings:
-        """The damage found in the last frame that went in, as standard deviations in the frames' units."""
+        """The damage found in the newest frame that has been filtered, as standard deviations in the frames' units."""
         self._check_owner(state)
-        filtering = self._stage().memory_of(Denoise, state.memory)
-        if state.size is None or filtering is None:
-            raise ValueError("the stream has had no frame yet, so it has no noise level.")
-        found = findings_of(filtering.profile, self.network.noise.layout)
+        if state.size is None:
+            raise InputError("the stream has had no frame yet, so it has no noise level.")
+        stage = self._stage()
+        # While `dust` or `deflicker` holds the first frame back, it is judged as it is known so far.
+        newest = stage.memory_of(Denoise, state.memory) or next(stage.finish(state.memory))
+        assert newest.profile is not None
+        found = findings_of(newest.profile, self.network.noise.layout)
         # An interlaced frame has findings for each field.
         return Findings(*(part.view(-1, *state.size[:-3]).mean(0) / math.sqrt(3 / state.size[-3]) for part in found))
 
@@ -221,7 +225,7 @@ class Restorer(Tuned, VideoFilter):
 
     def _adopt(self, design: Design, parts: nn.ModuleDict) -> None:
         if self._lookahead and "smoother" not in parts:
-            raise ValueError(f"a {design.architecture} model cannot look ahead: leave out lookahead, or use a preset.")
+            raise InputError(f"a {design.architecture} model cannot look ahead: leave out lookahead, or use a preset.")
         if not self._lookahead and "smoother" in parts:
             set_aside(parts["smoother"])
         self.design = design
@@ -249,5 +253,5 @@ def parts_of(restorer: Restorer) -> nn.ModuleDict:
 
 def _checked_strength(name: str, value: float) -> float:
     if not 0 <= value <= MOST_STRENGTH:
-        raise ValueError(f"{name} is {value}: pass 0 to {MOST_STRENGTH}, where 1 is the usual.")
+        raise InputError(f"{name} is {value}: pass 0 to {MOST_STRENGTH}, where 1 is the usual.")
     return float(value)

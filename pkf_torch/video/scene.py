@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor, nn
 
+from pkf_torch.errors import InputError
 from pkf_torch.storage import PathLike, open_model, save_model
 from pkf_torch.video.ops.frames import as_floats, check_size
 from pkf_torch.video.ops.imaging import to_opponent
@@ -45,7 +46,7 @@ class Scene(nn.Module):
         count = Pyramid().tiles.count
         shapes = [(1, 3, *mean.shape[2:]), (count, 1, 1, tiles, 2), (count, 1, 1, tiles), (1, 3, 1, tiles), ()]
         if [tuple(part.shape) for part in given.values()] != shapes:
-            raise ValueError("these tensors do not make a scene: use Scene.fit or Scene.load.")
+            raise InputError("these tensors do not make a scene: use Scene.fit or Scene.load.")
         for name, value in given.items():
             self.register_buffer(name, value)
 
@@ -56,7 +57,7 @@ class Scene(nn.Module):
         moments, thumbnails, count, size = None, torch.zeros(()), 0, None
         for count, frame in enumerate(frames, 1):
             if frame.ndim != 3 or len(frame) != 3 or size not in (None, frame.shape[1:]):
-                raise ValueError(
+                raise InputError(
                     f"frame {count - 1} has shape {tuple(frame.shape)}: pass one (3, height, width) for all."
                 )
             check_size("each frame", frame.shape[2], frame.shape[1])
@@ -69,11 +70,11 @@ class Scene(nn.Module):
             moments, last = moments.add(spectra, last, picture.new_full((1, 1), 1 / count)), spectra
             thumbnails = thumbnails + torch.cat([small, small.square()])
         if moments is None or size is None or count < FEWEST_FRAMES:
-            raise ValueError(
+            raise InputError(
                 f"there are {count} frames: a scene needs {FEWEST_FRAMES} or more, and is best with hundreds."
             )
         if not thumbnails.isfinite().all():
-            raise ValueError("the frames have values that are not finite.")
+            raise InputError("the frames have values that are not finite.")
         (transition, process_var, tint), (first, second) = moments.dynamics(), thumbnails / count
         unrest = (second - first.square()).mean().float()
         return cls(

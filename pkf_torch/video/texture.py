@@ -7,6 +7,7 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
+from pkf_torch.errors import InputError
 from pkf_torch.linalg import factor, gram, identity_like
 from pkf_torch.progress import progress_bar
 from pkf_torch.statespace.checks import as_count
@@ -35,7 +36,7 @@ class DynamicTexture(nn.Module):
         super().__init__()
         if mean.ndim != 3 or loadings.shape[1:] != mean.shape or transition.shape != (len(loadings),) * 2:
             shapes = ", ".join(str(tuple(part.shape)) for part in (mean, loadings, transition))
-            raise ValueError(f"the shapes are {shapes}: pass (3, h, w), (latents, 3, h, w) and (latents, latents).")
+            raise InputError(f"the shapes are {shapes}: pass (3, h, w), (latents, 3, h, w) and (latents, latents).")
         for name, value in {"mean": mean, "loadings": loadings, "transition": transition}.items():
             self.register_buffer(name, value)
 
@@ -51,7 +52,7 @@ class DynamicTexture(nn.Module):
         """
         frames = torch.as_tensor(frames).detach()
         if frames.ndim != 4 or frames.shape[1] not in (1, 3) or len(frames) < 3:
-            raise ValueError(
+            raise InputError(
                 f"frames has shape {tuple(frames.shape)}: pass (time, 3, height, width), 3 or more frames."
             )
         values = frames.flatten(1)
@@ -70,13 +71,13 @@ class DynamicTexture(nn.Module):
             overlap += gram(part.double())
             projections += part @ block.T
         if not projections.isfinite().all():
-            raise ValueError("frames has values that are not finite.")
+            raise InputError("frames has values that are not finite.")
         whitener = factor(overlap, overlap.diagonal().max().expand(count)).whitener
         directions, spreads, path = torch.linalg.svd(whitener @ projections, full_matrices=False)
         spreads = spreads / len(frames) ** 0.5
         kept = int((spreads > max(1e-3 * float(spreads[0]), 0.01 * _QUANTISATION_STEP)).sum())
         if kept == 0:
-            raise ValueError("the frames are all the same, so there is no motion to learn.")
+            raise InputError("the frames are all the same, so there is no motion to learn.")
         if kept < latents:
             warnings.warn(f"these {len(frames)} frames support only {kept} latents, not {latents}.", stacklevel=2)
         change = ((directions * spreads).T @ whitener)[:kept].float()
@@ -88,7 +89,7 @@ class DynamicTexture(nn.Module):
     def encode(self, frames: Tensor) -> Tensor:
         """The latents whose frames are nearest: (..., 3, height, width) -> (..., latents)."""
         if frames.shape[-3:] != self.mean.shape:
-            raise ValueError(f"frames has shape {tuple(frames.shape)}, but the texture's are {tuple(self.mean.shape)}.")
+            raise InputError(f"frames has shape {tuple(frames.shape)}, but the texture's are {tuple(self.mean.shape)}.")
         basis = self.loadings.flatten(1)
         centred = (as_floats(frames).to(basis.dtype) - self.mean).flatten(-3)
         # The loadings are orthogonal.
@@ -97,7 +98,7 @@ class DynamicTexture(nn.Module):
     def decode(self, latents: Tensor) -> Tensor:
         """(..., latents) -> (..., 3, height, width). The map is affine, so values may stray outside [0, 1]."""
         if latents.shape[-1:] != (self.latents,):
-            raise ValueError(f"latents has shape {tuple(latents.shape)}, but the texture has {self.latents}.")
+            raise InputError(f"latents has shape {tuple(latents.shape)}, but the texture has {self.latents}.")
         flat = latents.reshape(-1, self.latents).to(self.mean.dtype)
         return torch.addmm(self.mean.flatten(), flat, self.loadings.flatten(1)).view(
             *latents.shape[:-1], *self.mean.shape
@@ -119,11 +120,11 @@ class DynamicTexture(nn.Module):
         The degradation must be linear.
         """
         if not getattr(degradation, "linear", True):
-            raise ValueError("the degradation is not linear: leave noise out of it, and pass its level as sigma.")
+            raise InputError("the degradation is not linear: leave noise out of it, and pass its level as sigma.")
         if not sigma >= 0:
-            raise ValueError(f"sigma is {sigma}: pass 0 or more.")
+            raise InputError(f"sigma is {sigma}: pass 0 or more.")
         if degradation(self.mean[None]).isnan().any():
-            raise ValueError("the degradation marks values with NaN: pass Mask(value=0), and gaps to the filter.")
+            raise InputError("the degradation marks values with NaN: pass Mask(value=0), and gaps to the filter.")
         transition = self.transition.double()
         return LinearGaussianModel(
             transition=self.transition,
@@ -155,7 +156,7 @@ class DynamicTexture(nn.Module):
 
 def check_loadings(latents: int, values: int) -> None:
     if latents * values > MOST_LOADINGS:
-        raise ValueError(
+        raise InputError(
             f"{latents} latents of {values} values each would take over 8 GB: use fewer, or smaller frames."
         )
 
@@ -174,7 +175,7 @@ def _factor_scores(values: Tensor, count: int, seed: int) -> Tensor:
     generator = torch.Generator().manual_seed(seed)
     sample = as_floats(values[:, torch.randperm(values.shape[1], generator=generator)[:_SAMPLED_VALUES]]).double().cpu()
     if not sample.isfinite().all():
-        raise ValueError("frames has values that are not finite.")
+        raise InputError("frames has values that are not finite.")
     # Constant values would get no noise and so all the weight. Dithering gives each that of quantisation.
     sample += (torch.rand(sample.shape, generator=generator) - 0.5) * _QUANTISATION_STEP
     with warnings.catch_warnings():

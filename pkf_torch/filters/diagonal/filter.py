@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pkf_torch.errors import InputError
 from pkf_torch.filters import elementwise
 from pkf_torch.filters.contract import (
     Filter,
@@ -208,7 +209,7 @@ class DiagonalKalmanFilter(Filter[DiagonalState]):
 
     def _is_observed(self, step: int) -> bool:
         if self._observed is not None and step >= len(self._observed):
-            raise ValueError(
+            raise InputError(
                 f"step {step} is past the end of observed ({len(self._observed)} steps): make that longer."
             )
         return self._observed is None or self._observed[step]
@@ -238,7 +239,7 @@ class DiagonalKalmanFilter(Filter[DiagonalState]):
         sizes = state.mean.shape[time + 1 :]
         if any(size not in (1, given) for size, given in zip(sizes, y.shape[time + 1 :], strict=True)):
             wanted = f"{sizes[0]} sensors: that is its last axis" if len(sizes) == 1 else f"states of {tuple(sizes)}"
-            raise ValueError(f"y has shape {tuple(y.shape)}, but there are {wanted}.")
+            raise InputError(f"y has shape {tuple(y.shape)}, but there are {wanted}.")
         batch = broadcast_batches(y=y.shape[:time], state=state.mean.shape[: time + 1])
         least = torch.complex64 if any(part.is_complex() for part in state.values) else torch.float32
         y = y.to(torch.promote_types(y.dtype, least))
@@ -250,7 +251,7 @@ class DiagonalKalmanFilter(Filter[DiagonalState]):
         if noise_vars is not None and self.missing == "detect":
             noise_vars = noise_vars if seen is None else noise_vars.where(seen, 1)
             if occurs(~(noise_vars.isfinite() & (noise_vars >= 0))):
-                raise ValueError("observation_var must be finite and not negative: mark what was not observed in y.")
+                raise InputError("observation_var must be finite and not negative: mark what was not observed in y.")
         shape = (*batch, *y.shape[time:])
         return map_tensors(lambda part: part.expand(shape).movedim(time, 0), Readings(y, seen, noise_vars))
 
@@ -258,7 +259,7 @@ class DiagonalKalmanFilter(Filter[DiagonalState]):
         """In double precision, on the model's device."""
         self._check_plain(None)
         if not y.shape[self._time]:
-            raise ValueError("y has no steps.")
+            raise InputError("y has no steps.")
         state = self._state_for(y)
         device = state.mean.device
         y, seen, noise_vars = map_tensors(lambda part: part.to(device), self._readings(y, state, observation_var))
@@ -314,7 +315,7 @@ def _like_observations(observation_var: ArrayLike, y: Tensor) -> Tensor:
     fits = all(size in (1, wanted) for size, wanted in zip(variances.shape[::-1], y.shape[::-1], strict=False))
     if variances.is_complex() or variances.ndim > y.ndim or not fits:
         shapes = f"{tuple(variances.shape)}, and y has {tuple(y.shape)}"
-        raise ValueError(f"observation_var has shape {shapes}: pass real values that broadcast to y.")
+        raise InputError(f"observation_var has shape {shapes}: pass real values that broadcast to y.")
     return variances.expand(y.shape)
 
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pkf_torch.errors import InputError
 from pkf_torch.filters.cache import PlanCache
 from pkf_torch.filters.cost import Cost, Stakes, stakes_of
 from pkf_torch.filters.linear import KalmanPath
@@ -120,7 +121,7 @@ class RecursivePerceptualFilter(ConsistentFilter):
             horizon = min(len(checked_pattern(observed)), model.steps or MOST_NUMBERS)
         most = min(MOST_STEPS, MOST_NUMBERS // max(model.batch_shape.numel() * model.state_size**2, 1))
         if coefficients is None and (steps := as_count("horizon", horizon or model.steps or 0)) > most:
-            raise ValueError(f"the horizon is {steps}, and the most here is {most}: pass None for an endless stream.")
+            raise InputError(f"the horizon is {steps}, and the most here is {most}: pass None for an endless stream.")
         given = dict.fromkeys(Coefficients._fields) if coefficients is None else Coefficients(*coefficients)._asdict()
         super().__init__(model, horizon=horizon, cost=cost, observed=observed, realism=realism, missing=missing)
         register(self, given)
@@ -161,18 +162,18 @@ class RecursivePerceptualFilter(ConsistentFilter):
             certificate = Certificate(tensors["cost"].double(), tensors["bound"].double())
             solution = Solution(policy, certificate, tensors["fingerprint"].double())
             if not all(schedule.isfinite().all() for schedule in policy):
-                raise ValueError("prices that are not finite")
+                raise InputError("prices that are not finite")
         system = self._system()
         stakes = stakes_of(system.transition, self._weights)
         expected = fingerprint(tasks_of(system, stakes, self._weights, self.model.batch_shape))
         if not solution.solves(expected, 1e-3):
-            raise ValueError(f"{path} was planned for another model, horizon, cost or gaps: plan again.")
+            raise InputError(f"{path} was planned for another model, horizon, cost or gaps: plan again.")
         self._solution = solution._replace(fingerprint=expected)
         self._cache = PlanCache()
 
     def _planned(self) -> Solution:
         if self.from_update is not None:
-            raise ValueError("this filter runs the coefficients that it was given, so it has no plan.")
+            raise InputError("this filter runs the coefficients that it was given, so it has no plan.")
         with torch.no_grad():
             self._first_plan(1)
         assert self._solution is not None
@@ -185,7 +186,7 @@ class RecursivePerceptualFilter(ConsistentFilter):
         for name in Coefficients._fields if self.from_update is not None else ():
             value = getattr(self, name)
             if value.shape[-2:] != (size, size) or not value.numel() or occurs(~value.isfinite()):
-                raise ValueError(
+                raise InputError(
                     f"{name} has shape {tuple(value.shape)}: pass finite (time, {size}, {size}), or one matrix."
                 )
             schedule = value if value.ndim > 2 else value[None]

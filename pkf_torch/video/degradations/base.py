@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from pkf_torch.errors import InputError
 from pkf_torch.filters.contract import Filter, as_observations
 from pkf_torch.statespace.checks import ArrayLike, as_tensor
 from pkf_torch.video.ops.frames import as_floats
@@ -60,7 +61,7 @@ class Degradation(Filter[DegradationState]):
     def adjoint(self, spoiled: Tensor, shape: Sequence[int]) -> Tensor:
         """The transpose of a linear degradation, back to frames of this shape. NaN counts as zero."""
         if not self.linear:
-            raise ValueError("the degradation is not linear, so it has no adjoint.")
+            raise InputError("the degradation is not linear, so it has no adjoint.")
         _, transpose, *_ = torch.func.vjp(self, spoiled.new_zeros(tuple(shape)))
         return transpose(spoiled.nan_to_num())[0]
 
@@ -139,7 +140,7 @@ class Compose(Degradation):
 
     def _advance(self, frames: Tensor, call: Call, memory: _Chained | None) -> tuple[Tensor, _Chained]:
         if call.noise is not None and self.noise_size > 1:
-            raise ValueError("several stages draw noise, so one tensor cannot stand in: pass a generator.")
+            raise InputError("several stages draw noise, so one tensor cannot stand in: pass a generator.")
         fresh = (stage.initial_state(frames.shape[:-4]) for stage in self.stages)
         states = list(fresh if memory is None else memory.states)
         # Stages that share a generator take turns frame by frame, so that chunking a stream changes nothing.

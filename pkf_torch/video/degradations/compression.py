@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pkf_torch.errors import InputError
 from pkf_torch.statespace.checks import as_count
 from pkf_torch.video.degradations.base import Call, Degradation, DegradationState
 from pkf_torch.video.ops.imaging import fill_holes, pad_to_multiple
@@ -27,9 +28,9 @@ class Compression(Degradation):
     def __init__(self, crf: float, *, speed: str = "medium", group: int = 250) -> None:
         super().__init__()
         if not 0 <= crf <= 51:
-            raise ValueError(f"crf is {crf}: pass 0 (best) to 51 (worst).")
+            raise InputError(f"crf is {crf}: pass 0 (best) to 51 (worst).")
         if speed not in _SPEEDS:
-            raise ValueError(f"speed is {speed!r}: choose among {', '.join(_SPEEDS)}.")
+            raise InputError(f"speed is {speed!r}: choose among {', '.join(_SPEEDS)}.")
         self.crf = crf
         self.speed = speed
         self._group = as_count("group", group, 1)
@@ -45,7 +46,7 @@ class Compression(Degradation):
 
     def _advance(self, frames: Tensor, call: Call, memory: _Held | None) -> tuple[Tensor, _Held]:
         if frames.shape[-3] not in (1, 3):
-            raise ValueError(f"the frames have shape {tuple(frames.shape)}: pass (time, 3, height, width).")
+            raise InputError(f"the frames have shape {tuple(frames.shape)}: pass (time, 3, height, width).")
         coded, waiting = (list(part) for part in memory or ((), ()))
         outputs = []
         for frame in frames.clone().unbind(-4):

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
+from pkf_torch.errors import InputError
 from pkf_torch.video.degradations.base import Call, Degradation
 from pkf_torch.video.ops.frames import checked_blur
 from pkf_torch.video.ops.imaging import block_means, gaussian_blur, gaussian_kernel
@@ -20,7 +21,7 @@ class Luma(Degradation):
 
     def _degrade(self, frames: Tensor, call: Call) -> Tensor:
         if frames.shape[-3] != 3:
-            raise ValueError(f"the frames have shape {tuple(frames.shape)}: pass 3 channels to take their luma.")
+            raise InputError(f"the frames have shape {tuple(frames.shape)}: pass 3 channels to take their luma.")
         red, green, blue = frames.split(1, dim=-3)
         return _LUMA_WEIGHTS[0] * red + _LUMA_WEIGHTS[1] * green + _LUMA_WEIGHTS[2] * blue
 
@@ -33,7 +34,7 @@ class Downsample(Degradation):
     def __init__(self, factor: int) -> None:
         super().__init__()
         if factor < 1:
-            raise ValueError(f"the downsampling factor is {factor}: pass 1 or more.")
+            raise InputError(f"the downsampling factor is {factor}: pass 1 or more.")
         self.factor = factor
 
     def _degrade(self, frames: Tensor, call: Call) -> Tensor:
@@ -70,7 +71,7 @@ class Mask(Degradation):
 
     def _degrade(self, frames: Tensor, call: Call) -> Tensor:
         if self.hidden.shape != frames.shape[-2:]:
-            raise ValueError(
+            raise InputError(
                 f"the mask has shape {tuple(self.hidden.shape)}, but the frames have {tuple(frames.shape[-2:])}."
             )
         return frames.masked_fill(self.hidden.to(frames.device), self.value)

@@ -2,6 +2,7 @@
 
 from torch import Tensor
 
+from pkf_torch.errors import InputError
 from pkf_torch.filters.contract import check_noise
 from pkf_torch.randomness import draw_normal
 from pkf_torch.video.degradations.base import Call, Degradation
@@ -17,7 +18,7 @@ class Noise(Degradation):
     def __init__(self, sigma: float, *, shot: float = 0.0) -> None:
         super().__init__()
         if not 0 <= shot <= 1:
-            raise ValueError(f"shot is {shot}: pass a share from 0 to 1.")
+            raise InputError(f"shot is {shot}: pass a share from 0 to 1.")
         self.sigma = checked_sigma(sigma)
         self.shot = shot
 

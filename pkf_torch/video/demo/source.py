@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pkf_torch.errors import InputError
 from pkf_torch.progress import progress_bar
 from pkf_torch.storage import PathLike
 from pkf_torch.video.demo.water import water_frames
@@ -40,10 +41,10 @@ def learn_texture(
     wanted = frames + frames // 4
     check_loadings(latents, 3 * size**2)
     if wanted * 3 * size**2 > _MOST_BYTES:
-        raise ValueError(f"{frames} frames of {size}×{size} would take over 8 GB: lower --fit-frames or --size.")
+        raise InputError(f"{frames} frames of {size}×{size} would take over 8 GB: lower --fit-frames or --size.")
     footage = square_frames(clip, size, wanted, seed=seed).to(device)
     if len(footage) < _FEWEST_FRAMES:
-        raise ValueError(
+        raise InputError(
             f"{clip} has too few frames to learn motion from: {len(footage)}, not {_FEWEST_FRAMES} or more."
         )
     split = len(footage) - len(footage) // 5

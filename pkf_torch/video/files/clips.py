@@ -8,6 +8,7 @@ from fractions import Fraction
 import torch
 from torch import Tensor
 
+from pkf_torch.errors import InputError
 from pkf_torch.progress import progress_bar
 from pkf_torch.statespace.checks import as_count
 from pkf_torch.storage import PathLike
@@ -43,7 +44,7 @@ def read_video(
             picture = reader.info.upright(frame.picture[:3])
             pictures.append(picture if transform is None else transform(picture))
             if max(total or 0, len(pictures)) * pictures[0].nbytes > 4 * MOST_VALUES:
-                raise ValueError(f"{path} would take more than 8 GB in memory: ask for fewer frames.")
+                raise InputError(f"{path} would take more than 8 GB in memory: ask for fewer frames.")
     return torch.stack(pictures)
 
 
@@ -72,7 +73,7 @@ def picture_writer(
 ) -> Iterator[Callable[[Tensor], None]]:
     """Yield a function that writes pictures at an even rate. The first sets the size."""
     if not 0.01 <= rate <= 1000:
-        raise ValueError(f"rate is {rate}: pass 0.01 to 1000 frames a second.")
+        raise InputError(f"rate is {rate}: pass 0.01 to 1000 frames a second.")
     rate = rate.limit_denominator(1001)
     shapes: list[torch.Size] = []
     writers: list[Write] = []
@@ -81,20 +82,20 @@ def picture_writer(
     def put(picture: Tensor) -> None:
         index = next(indices)
         if picture.ndim != 3 or len(picture) != 3 or not picture.is_floating_point():
-            raise ValueError(f"frame {index} is not floats of shape (3, height, width).")
+            raise InputError(f"frame {index} is not floats of shape (3, height, width).")
         picture = picture.detach().float()
         if not picture.sum().isfinite():
-            raise ValueError(f"frame {index} has values that are not finite.")
+            raise InputError(f"frame {index} has values that are not finite.")
         if index == 0:
             warn_if_unscaled(picture)
             info = VideoInfo(picture.shape[2], picture.shape[1], rate, 1 / rate, colour=colour or Colour())
             writers.append(stack.enter_context(open_writer(path, info, encoding, overwrite=overwrite)))
             shapes.append(picture.shape)
         if picture.shape != shapes[0]:
-            raise ValueError(f"frame {index} has shape {tuple(picture.shape)}, and the first {tuple(shapes[0])}.")
+            raise InputError(f"frame {index} has shape {tuple(picture.shape)}, and the first {tuple(shapes[0])}.")
         writers[0](Frame(picture, index))
 
     with ExitStack() as stack:
         yield put
         if not writers:
-            raise ValueError(f"there are no frames to write to {path}.")
+            raise InputError(f"there are no frames to write to {path}.")

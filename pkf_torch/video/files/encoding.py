@@ -7,6 +7,7 @@ from typing import NamedTuple
 import av
 from av.video.reformatter import ColorRange
 
+from pkf_torch.errors import InputError
 from pkf_torch.video.files.info import VideoInfo
 from pkf_torch.video.files.pixels import Colour, bit_depth, has_alpha, is_grey, is_rgb
 
@@ -84,7 +85,7 @@ def choose_encoder(suffix: str, info: VideoInfo, wanted: Encoding) -> Encoder:
     exact_rgb = is_rgb(source) and is_exact
     name = "libx264rgb" if codec == "h264" and exact_rgb and bit_depth(source) == 8 else CODECS.get(codec, codec)
     if name not in av.codecs_available:
-        raise ValueError(f"this build of PyAV has no {codec} encoder: choose another with --codec.")
+        raise InputError(f"this build of PyAV has no {codec} encoder: choose another with --codec.")
     pixels = _choose_pixels(name, info, exact_rgb=exact_rgb, exact_grey=is_exact)
     if bit_depth(pixels) < bit_depth(source):
         warnings.warn(
@@ -104,13 +105,13 @@ def choose_encoder(suffix: str, info: VideoInfo, wanted: Encoding) -> Encoder:
 def _choose_codec(suffix: str, info: VideoInfo, wanted: Encoding) -> str:
     if suffix in _ONLY_CODEC:
         if wanted.codec not in (None, _ONLY_CODEC[suffix]):
-            raise ValueError(f"{suffix} cannot hold {wanted.codec}: leave out --codec, or write a video file.")
+            raise InputError(f"{suffix} cannot hold {wanted.codec}: leave out --codec, or write a video file.")
         return _ONLY_CODEC[suffix]
     if wanted.codec is not None:
         if wanted.codec not in CODECS:
-            raise ValueError(f"the codec {wanted.codec!r} is unknown: choose among {', '.join(CODECS)}.")
+            raise InputError(f"the codec {wanted.codec!r} is unknown: choose among {', '.join(CODECS)}.")
         if wanted.codec == "hevc" and min(info.width, info.height) < _LEAST_HEVC:
-            raise ValueError(f"hevc needs frames of {_LEAST_HEVC} pixels a side or more: choose another --codec.")
+            raise InputError(f"hevc needs frames of {_LEAST_HEVC} pixels a side or more: choose another --codec.")
         return wanted.codec
     depth = bit_depth(av.VideoFormat(info.pixels))
     if suffix == ".webm":
@@ -136,16 +137,16 @@ def _choose_codec(suffix: str, info: VideoInfo, wanted: Encoding) -> str:
 def _options(codec: str, wanted: Encoding) -> dict[str, str]:
     options = _OPTIONS.get(codec, {}) | ({"preset": wanted.speed} if codec in ("h264", "hevc") else {})
     if wanted.crf is not None and (wanted.lossless or codec not in _RATE_FACTORS):
-        raise ValueError(f"--crf does not apply to {'lossless' if wanted.lossless else codec} output: leave it out.")
+        raise InputError(f"--crf does not apply to {'lossless' if wanted.lossless else codec} output: leave it out.")
     if wanted.lossless and codec not in _ALWAYS_LOSSLESS:
         if codec not in _LOSSLESS_OPTIONS:
-            raise ValueError(f"{codec} cannot be lossless: write .mkv or a folder of frames, without --codec.")
+            raise InputError(f"{codec} cannot be lossless: write .mkv or a folder of frames, without --codec.")
         return options | _LOSSLESS_OPTIONS[codec]
     if codec in _RATE_FACTORS:
         default, worst = _RATE_FACTORS[codec]
         crf = default if wanted.crf is None else wanted.crf
         if not 0 <= crf <= worst:
-            raise ValueError(f"--crf is {crf:g}: for {codec}, pass 0 (best) to {worst}.")
+            raise InputError(f"--crf is {crf:g}: for {codec}, pass 0 (best) to {worst}.")
         # SVT-AV1 takes 0 to mean that none was given.
         options["crf"] = str(max(round(crf), int(codec == "av1")))
     return options

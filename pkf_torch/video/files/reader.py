@@ -11,6 +11,7 @@ from typing import Self
 
 import av
 
+from pkf_torch.errors import InputError
 from pkf_torch.storage import PathLike
 from pkf_torch.video.files.demuxing import Demuxer
 from pkf_torch.video.files.info import Frame, VideoInfo
@@ -42,7 +43,7 @@ class VideoReader:
         self.path = Path(path)
         are_stills = self.path != PIPE and (self.path.is_dir() or has_pages(self.path))
         if folder_rate is not None and not are_stills and (self.path.exists() or is_pipe(self.path)):
-            raise ValueError(f"--rate applies only to a folder of frames, and {path} has its own: leave it out.")
+            raise InputError(f"--rate applies only to a folder of frames, and {path} has its own: leave it out.")
         self.source = (Stills if are_stills else Demuxer)(self.path, folder_rate or _USUAL_RATE)
         self.demuxer = self.source if isinstance(self.source, Demuxer) else None
         self.count = self.source.count
@@ -59,7 +60,7 @@ class VideoReader:
         numbered = next(decoded, None)
         if numbered is None:
             cause = "ends before --start" if skip else "has no frame that can be decoded: it is damaged, or not a video"
-            raise ValueError(f"{self.path} {cause}.")
+            raise InputError(f"{self.path} {cause}.")
         first = planar_form(numbered[1])
         stream = None if self.demuxer is None else self.demuxer.stream
         self.has_icc_profile, matrix = _side_data(numbered[1])

@@ -11,6 +11,7 @@ from typing import Any, BinaryIO
 
 import av
 
+from pkf_torch.errors import InputError
 from pkf_torch.storage import staged
 from pkf_torch.video.files.coding import Coder, new_context, tick_of
 from pkf_torch.video.files.info import ROUNDING, Frame, Span
@@ -29,7 +30,7 @@ class Segments:
 
     def __init__(self, target: Target) -> None:
         if target.encoder.name == "libvpx-vp9" and target.encoder.pixels.startswith("yuva"):
-            raise ValueError("VP9 with alpha cannot be resumed or shared among workers: write .mkv or a folder.")
+            raise InputError("VP9 with alpha cannot be resumed or shared among workers: write .mkv or a folder.")
         self._target = target
         self.folder = target.path.absolute().with_name(f".{target.path.absolute().name[:200]}.pkf-resume")
         self.seconds = SEGMENT_FRAMES / target.info.rate
@@ -42,7 +43,7 @@ class Segments:
         earlier = json.loads(record.read_text()) if record.exists() else {}
         changed = [name for name in job if earlier.get(name) != job[name]]
         if earlier and changed and not overwrite:
-            raise ValueError(
+            raise InputError(
                 f"{self._target.path} was begun with another {changed[0]}: "
                 "run it as before, or pass --overwrite to start again."
             )

@@ -12,6 +12,7 @@ import av
 import numpy as np
 from PIL import Image, ImageSequence
 
+from pkf_torch.errors import InputError
 from pkf_torch.video.files.info import PICTURE_SUFFIXES
 from pkf_torch.video.files.opening import open_container, refuse_new_size, video_stream
 from pkf_torch.video.ops.frames import check_size
@@ -89,7 +90,7 @@ def _frame_files(folder: Path) -> list[Path]:
     """A folder's pictures, with 2.png before 10.png."""
     files = [path for path in folder.iterdir() if path.suffix.lower() in PICTURE_SUFFIXES and path.name[0] != "."]
     if not files:
-        raise ValueError(f"the folder {folder} has no pictures ({', '.join(PICTURE_SUFFIXES)}).")
+        raise InputError(f"the folder {folder} has no pictures ({', '.join(PICTURE_SUFFIXES)}).")
     return sorted(files, key=lambda path: re.sub(r"\d+", lambda digits: digits[0].zfill(32), path.name.lower()))
 
 
@@ -99,4 +100,4 @@ def _decoded(path: Path) -> av.VideoFrame:
         try:
             return next(container.decode(stream))
         except (av.FFmpegError, StopIteration) as error:
-            raise ValueError(f"{path} is damaged, or not a picture.") from error
+            raise InputError(f"{path} is damaged, or not a picture.") from error

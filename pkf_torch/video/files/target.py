@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
+from pkf_torch.errors import InputError
 from pkf_torch.storage import PathLike, check_destination
 from pkf_torch.video.files.encoding import CONTAINERS, PICTURE_CODECS, Encoder, Encoding, choose_encoder
 from pkf_torch.video.files.info import VideoInfo
@@ -41,13 +42,13 @@ def check_output(
     """Refuse an output that cannot or must not be written. Returns whether it is a folder of frames."""
     target = Path(path)
     if target == PIPE and sys.stdout.isatty():
-        raise ValueError("the output is -, but it is not piped anywhere: pipe it on, or name a file.")
+        raise InputError("the output is -, but it is not piped anywhere: pipe it on, or name a file.")
     is_folder = not is_pipe(target) and (
         target.is_dir() or not target.suffix or os.fspath(path).endswith(("/", os.sep))
     )
     known = (*CONTAINERS, *PICTURE_CODECS)
     if not is_folder and not is_pipe(target) and target.suffix.lower() not in known:
-        raise ValueError(f"{target} has an unknown type: end it in {', '.join(known)}, or name a folder.")
+        raise InputError(f"{target} has an unknown type: end it in {', '.join(known)}, or name a folder.")
     if is_pipe(target):
         return False
     files = [source for source in inputs if Path(source) != PIPE]
@@ -56,7 +57,7 @@ def check_output(
     check_destination(target, overwrite=overwrite or contents == [])
     stems = {Path(name).stem for name in names}
     if is_folder and target.exists() and (contents is None or not all(_is_frame(entry, stems) for entry in contents)):
-        raise ValueError(f"{target} is not a folder of numbered frames alone, so it is not replaced: choose another.")
+        raise InputError(f"{target} is not a folder of numbered frames alone, so it is not replaced: choose another.")
     return is_folder
 
 
@@ -78,7 +79,7 @@ def plan_output(
     suffix = _picture_suffix(encoding, names) if is_folder else Path(path).suffix.lower()
     suffix = ".y4m" if is_pipe(Path(path)) and suffix not in CONTAINERS else suffix
     if names and not is_folder:
-        raise ValueError(f"--keep-names applies to a folder of frames, and {path} is not one: leave it out.")
+        raise InputError(f"--keep-names applies to a folder of frames, and {path} is not one: leave it out.")
     # A name keeps its own ending if that is of the type being written.
     kept = [
         name
@@ -87,7 +88,7 @@ def plan_output(
         for name in names
     ]
     if len({name.lower() for name in kept}) < len(kept):
-        raise ValueError("two of the frames differ only in their ending, so their names cannot both be kept.")
+        raise InputError("two of the frames differ only in their ending, so their names cannot both be kept.")
     # Every GIF claims an alpha plane; that alone should not force a lossless codec.
     stored = replace(info, alpha=False) if info.codec == "gif" and suffix not in (".gif", ".png", ".webm") else info
     if info.display_matrix is not None and suffix not in _KEEPS_ROTATION:

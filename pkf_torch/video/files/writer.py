@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import av
 
+from pkf_torch.errors import InputError
 from pkf_torch.storage import PathLike, staged
 from pkf_torch.video.files.coding import Coder, configure, new_context
 from pkf_torch.video.files.encoding import CONTAINERS, Encoding
@@ -71,7 +72,7 @@ def open_outlet(target: Target, source: VideoReader | None, span: Span = WHOLE) 
 
             yield outlet._replace(put=put)
         if not count:
-            raise ValueError(f"there are no frames left to write to {target.path}.")
+            raise InputError(f"there are no frames left to write to {target.path}.")
 
 
 @contextmanager
@@ -84,7 +85,7 @@ def _pictures(draft: Path, target: Target) -> Iterator[Outlet]:
         nonlocal count
         count += 1
         if count > 1 and not target.is_folder:
-            raise ValueError(f"a {target.suffix} holds one frame, and there are more: name a folder or a video file.")
+            raise InputError(f"a {target.suffix} holds one frame, and there are more: name a folder or a video file.")
         name = target.names[packet.pts or 0] if target.names else f"{count:06}{target.suffix}"
         (draft / name if target.is_folder else draft).write_bytes(bytes(packet))
 
@@ -116,7 +117,7 @@ def _video(draft: Path, target: Target, source: VideoReader | None, span: Span) 
             if isinstance(error, OSError):
                 raise
             stored, encoder = target.stored, target.encoder
-            raise ValueError(
+            raise InputError(
                 f"{encoder.name} cannot write {stored.width}×{stored.height} {encoder.pixels} into {target.suffix}: "
                 "choose another --codec, or write .mkv."
             ) from error

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pkf_torch.errors import InputError
 from pkf_torch.metrics import Comparison
 from pkf_torch.metrics.features import Features
 from pkf_torch.storage import PathLike
@@ -73,7 +74,7 @@ def _stacked(readers: Sequence[VideoReader], frames: Sequence[Frame]) -> Tensor:
     for reader, picture in zip(readers, pictures, strict=True):
         if picture.shape != pictures[0].shape:
             sizes = [f"{part.shape[2]}×{part.shape[1]}" for part in (picture, pictures[0])]
-            raise ValueError(
+            raise InputError(
                 f"{reader.path} is {sizes[0]}, but {readers[0].path} is {sizes[1]}: compare videos of one size."
             )
     return torch.stack(pictures)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from scipy.optimize import minimize_scalar
 from torch import Tensor
 
+from pkf_torch.errors import InputError
 from pkf_torch.estimators.fusion import ROUNDING, correct_with_blurred, estimate_noise
 from pkf_torch.storage import PathLike
 from pkf_torch.video.degradations.linear import Blur
@@ -80,7 +81,7 @@ def fuse_files(
     """Write the fusion, with the noisy file's timing and tracks. Returns the blur, and the last frame's noise level."""
     sizes = [f"{reader.info.width}×{reader.info.height}" for reader in (blurred, noisy)]
     if sizes[0] != sizes[1]:
-        raise ValueError(
+        raise InputError(
             f"{blurred.path} is {sizes[0]}, but {noisy.path} is {sizes[1]}: fuse aligned pictures of one size."
         )
     fuse = Fuse(restorer, blur, ROUNDING if blurred.info.is_rgb or blurred.info.is_grey else _CODEC_ERROR)
@@ -90,7 +91,7 @@ def fuse_files(
         for index, (frame, other) in enumerate(in_step([noisy, blurred])):
             soft = other.picture[:3]
             if index == 0 and estimate_noise(soft) > 1.5 * estimate_noise(frame.picture[:3]) + ROUNDING:
-                raise ValueError(f"{blurred.path} is noisier than {noisy.path}: name the blurred one first.")
+                raise InputError(f"{blurred.path} is noisier than {noisy.path}: name the blurred one first.")
             yield frame._replace(guide=soft)
 
     device = restorer.network.opponent.device

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from pkf_torch.errors import InputError
 from pkf_torch.storage import PathLike
 from pkf_torch.video.files.clips import read_video
 from pkf_torch.video.files.info import Frame, VideoInfo
@@ -77,11 +78,11 @@ def read_mask(masks: Sequence[PathLike | tuple[int, ...]], info: VideoInfo) -> T
         else:
             part = read_video(mask, frames=1)[0].mean(0) > 0.5
         if part.shape != hidden.shape:
-            raise ValueError(f"the mask is {part.shape[1]}×{part.shape[0]}, but the frames are {size}: resize it.")
+            raise InputError(f"the mask is {part.shape[1]}×{part.shape[0]}, but the frames are {size}: resize it.")
         if not part.any():
             remedy = "a box must lie inside them" if isinstance(mask, tuple) else "a picture must have white in it"
-            raise ValueError(f"the mask {mask} covers nothing of the {size} frames: {remedy}.")
+            raise InputError(f"the mask {mask} covers nothing of the {size} frames: {remedy}.")
         hidden |= part
     if hidden.all():
-        raise ValueError(f"the mask covers the whole of the {size} frames, so nothing is left to fill it from.")
+        raise InputError(f"the mask covers the whole of the {size} frames, so nothing is left to fill it from.")
     return info.as_stored(hidden).contiguous()

@@ -13,6 +13,7 @@ from typing import Any
 from torch import Tensor
 
 from pkf_torch import __version__
+from pkf_torch.errors import InputError
 from pkf_torch.video.files.encoding import Encoding
 from pkf_torch.video.files.info import ROUNDING, WHOLE, Frame, Span, VideoInfo
 from pkf_torch.video.files.opening import is_pipe
@@ -54,7 +55,7 @@ class Job:
 
     def __init__(self, files: Files) -> None:
         if files.span.stop is not None and files.span.stop <= files.span.start:
-            raise ValueError("--duration is 0: pass a time above that.")
+            raise InputError("--duration is 0: pass a time above that.")
         self.files = files
 
     def pipeline(self, reader: VideoReader, is_wanted: Callable[[Frame], bool]) -> Pipeline:
@@ -80,7 +81,7 @@ class Job:
                     self.filter(reader, files.span, lambda frame, output: write(frame.with_colours(output)))
             return target
         if any(is_pipe(Path(path)) for path in (files.source, files.out)) or files.out.lower().endswith(".gif"):
-            raise ValueError("a pipe or a GIF cannot be resumed or shared among workers: use a video file or a folder.")
+            raise InputError("a pipe or a GIF cannot be resumed or shared among workers: use a video file or a folder.")
         with self.open(Fraction(0)) as reader:
             target = self._plan(reader)
             segments = Segments(target)
@@ -139,7 +140,7 @@ class Job:
         check_size("the output", info.width, info.height)
         names = [file.name for file in reader.source.files] if isinstance(reader.source, Stills) else []
         if files.keep_names and not names:
-            raise ValueError(
+            raise InputError(
                 f"--keep-names applies to a folder of frames, and {files.source} is not one: leave it out."
             )
         target = plan_output(
@@ -188,7 +189,7 @@ def _together() -> Iterator[None]:
         wait_for_workers(has_failed=True)
         raise
     if wait_for_workers():
-        raise ValueError("another worker has failed: see its message.")
+        raise InputError("another worker has failed: see its message.")
 
 
 def _digest(path: Path) -> str:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from pkf_torch.errors import InputError
 from pkf_torch.filters.contract import Filter
 from pkf_torch.video.files.clips import picture_writer
 from pkf_torch.video.files.info import Frame, Span, VideoInfo
@@ -93,7 +94,7 @@ class Preview(Restoration):
         height, width = info.shown_size
         x, y = self.layout.centre or (width // 2, height // 2)
         if not (x < width and y < height):
-            raise ValueError(f"--centre is {x},{y}, outside the {width}×{height} frames.")
+            raise InputError(f"--centre is {x},{y}, outside the {width}×{height} frames.")
         window = []
         for side, middle in (
             (height * self.restorer.scale, y * self.restorer.scale),

@@ -10,6 +10,7 @@ from typing import Any, Literal, NamedTuple
 import torch
 from torch import Tensor
 
+from pkf_torch.errors import InputError
 from pkf_torch.filters.contract import Filter
 from pkf_torch.storage import PathLike
 from pkf_torch.video.files.info import Frame, VideoInfo
@@ -60,9 +61,9 @@ class Restoration(Job):
         # A scene is of whole frames, so with one the reader deinterlaces first.
         self.deinterlaces = restorer.scene is not None
         if self.deinterlaces and (treatment.deinterlace in ("field", "off") or treatment.field_order != "auto"):
-            raise ValueError("with a scene, the file's own flags decide on deinterlacing: leave out those options.")
+            raise InputError("with a scene, the file's own flags decide on deinterlacing: leave out those options.")
         if files.keep_names and (treatment.gaps.timestamps or treatment.gaps.extend or self.mode == "field"):
-            raise ValueError("new frames would have no names to keep: leave out --keep-names.")
+            raise InputError("new frames would have no names to keep: leave out --keep-names.")
 
     def frames(self, reader: VideoReader) -> Iterable[Frame]:
         order = self._order(reader)
@@ -84,11 +85,11 @@ class Restoration(Job):
         info, scale = reader.info, self.restorer.scale
         order = self._order(reader)
         if order is None and self.treatment.deinterlace == "field":
-            raise ValueError(
+            raise InputError(
                 f"{reader.path} is not marked as interlaced: pass --field-order, or leave out --deinterlace."
             )
         if order is not None and self.mode == "off" and (scale > 1 or self.restorer.blur):
-            raise ValueError("interlaced frames cannot be enlarged or sharpened: leave out --deinterlace off.")
+            raise InputError("interlaced frames cannot be enlarged or sharpened: leave out --deinterlace off.")
         if order is not None and self.treatment.deinterlace is None and self.mode == "frame":
             warnings.warn(
                 f"{reader.path} is interlaced: its fields are restored, then deinterlaced at the same frame rate. "

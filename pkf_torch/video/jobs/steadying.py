@@ -6,6 +6,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from pkf_torch.errors import InputError
 from pkf_torch.video.consistency import TemporalConsistency
 from pkf_torch.video.files.info import Frame
 from pkf_torch.video.files.reader import VideoReader
@@ -43,12 +44,12 @@ def _guided(reader: VideoReader, path: Path) -> Iterator[Frame]:
         stretch = height * guide_width / (width * guide_height)
         if (height > width) != (guide_height > guide_width) and abs(stretch - 1) > 0.3:
             sizes = f"{reader.path} is {width}×{height}, but {path} is {guide_width}×{guide_height}"
-            raise ValueError(f"{sizes}: the guide must show the same view, the same way up.")
+            raise InputError(f"{sizes}: the guide must show the same view, the same way up.")
         guides = iter(guide)
         for frame in reader:
             other = next((other for other in guides if other.number >= frame.number), None)
             if other is None:
-                raise ValueError(
+                raise InputError(
                     f"{path} ends after {frame.number} frames, and {reader.path} goes on: "
                     "pass a guide with a frame for each, or leave out --guide."
                 )

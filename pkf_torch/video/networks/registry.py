@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from pkf_torch.errors import InputError
 from pkf_torch.statespace.checks import as_share
 from pkf_torch.video.networks.blind.cosine import BlindCosineNetwork
 from pkf_torch.video.networks.blind.fourier import BlindFourierNetwork
@@ -96,7 +97,7 @@ _PRESETS: dict[str, tuple[Design, str]] = {
 
 def _preset(preset: Preset) -> tuple[Design, str]:
     if preset not in _PRESETS:
-        raise ValueError(f"preset is {preset!r}: choose among {', '.join(_PRESETS)}.")
+        raise InputError(f"preset is {preset!r}: choose among {', '.join(_PRESETS)}.")
     return _PRESETS[preset]
 
 
@@ -117,7 +118,7 @@ def design_from_settings(settings: Mapping[str, Any]) -> Design:
         return COSINE_1 if settings["lean"] else FOURIER_1
     sizes = {part: dict(values) for part, values in dict(settings["sizes"]).items()}
     if not all(isinstance(size, int) and 0 < size <= LARGEST_SIZE for part in sizes.values() for size in part.values()):
-        raise ValueError("sizes that are out of range")
+        raise InputError("sizes that are out of range")
     defaults = Defaults(as_share("realism", settings["defaults"]["realism"]), bool(settings["defaults"]["light"]))
     design = Design(str(settings["architecture"]), sizes, settings["preset"], defaults)
     if design.architecture in ARCHITECTURES and design not in RELEASED:

@@ -6,6 +6,7 @@ import warnings
 import torch
 from torch import Tensor
 
+from pkf_torch.errors import InputError
 from pkf_torch.filters.missing import Missing, split_gaps
 from pkf_torch.linalg import holds
 from pkf_torch.video.ops.imaging import block_means
@@ -20,18 +21,18 @@ _FURTHEST = 4.5
 def check_size(name: str, width: int, height: int) -> None:
     if width * height > MOST_PIXELS:
         limit = math.floor(MOST_PIXELS / 1e6)
-        raise ValueError(f"{name} is {width}×{height}, more than the limit of {limit} megapixels: scale it down.")
+        raise InputError(f"{name} is {width}×{height}, more than the limit of {limit} megapixels: scale it down.")
 
 
 def checked_sigma(sigma: float) -> float:
     if not 0 <= sigma <= 1:
-        raise ValueError(f"sigma is {sigma}: pass a level in the frames' units, from 0 to 1, such as 25 / 255.")
+        raise InputError(f"sigma is {sigma}: pass a level in the frames' units, from 0 to 1, such as 25 / 255.")
     return sigma
 
 
 def checked_blur(pixels: float) -> float:
     if not 0 <= pixels <= MOST_BLUR:
-        raise ValueError(f"the blur is {pixels}: pass 0 to {MOST_BLUR} pixels.")
+        raise InputError(f"the blur is {pixels}: pass 0 to {MOST_BLUR} pixels.")
     return pixels
 
 

@@ -61,7 +61,9 @@ class Denoise(Stage[Filtering]):
 
         output = shown(self.tuning.realism)
         source = picture.pixels if picture.absent is None else torch.where(picture.absent, output, picture.pixels)
-        picture = picture._replace(pixels=output, source=source, level=noise_level(state.profile))
+        picture = picture._replace(
+            pixels=output, source=source, profile=state.profile, level=noise_level(state.profile)
+        )
         if self.notes_plain:
             plain = shown(0) if self.tuning.realism else output
             picture = picture._replace(

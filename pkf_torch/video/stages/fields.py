@@ -42,7 +42,7 @@ class Fields(Stage[Woven]):
 
 def _changed(picture: Picture, change: Callable[[Tensor], Tensor]) -> Picture:
     absent, noise = (None if part is None else change(part) for part in (picture.absent, picture.noise))
-    return Picture(change(picture.pixels), absent, picture.grey, noise, first=picture.first)
+    return Picture(change(picture.pixels), absent, picture.grey, noise, first=picture.first, profile=picture.profile)
 
 
 def _split(pictures: Tensor) -> Tensor:

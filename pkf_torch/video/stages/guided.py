@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from pkf_torch.errors import InputError
 from pkf_torch.filters.contract import full_precision
 from pkf_torch.statespace.checks import ArrayLike, as_tensor
 from pkf_torch.video.ops.frames import as_floats, check_size
@@ -65,6 +66,6 @@ def _checked(guide: ArrayLike, y: Tensor) -> Tensor:
     frames = as_floats(as_tensor("guide", guide))
     if frames.ndim != y.ndim or frames.shape[:-3] != y.shape[:-3] or 0 in frames.shape[-3:]:
         wanted = ", ".join([*map(str, y.shape[:-3]), "channels, height, width"])
-        raise ValueError(f"guide has shape {tuple(frames.shape)}: pass ({wanted}), a picture for each frame.")
+        raise InputError(f"guide has shape {tuple(frames.shape)}: pass ({wanted}), a picture for each frame.")
     check_size("each frame of the guide", frames.shape[-1], frames.shape[-2])
     return frames

@@ -7,6 +7,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import torch
 from torch import Tensor, nn
 
+from pkf_torch.errors import InputError
 from pkf_torch.filters.contract import Filter, check_noise, checked_mask, full_precision, needs_gradients
 from pkf_torch.filters.missing import Missing, checked_missing
 from pkf_torch.randomness import draw_normal
@@ -67,6 +68,7 @@ class Picture(NamedTuple):
     view: View | None = None
     source: Tensor | None = None  # the pixels before denoising, with what was absent filled in
     plain: Tensor | None = None  # the pixels at realism 0
+    profile: Tensor | None = None  # of the damage that was found
     level: Tensor | None = None  # (batch,): the noise's standard deviation
     damage_var: Tensor | None = None  # (batch,): the variance of all the damage in the luma
 
@@ -144,7 +146,7 @@ class VideoFilter(Filter[StreamState]):
         stage = self._stage()
         if 0 in frames.shape[-3:] or (stage.takes_colours and frames.shape[-3] not in (1, 3)):
             shape = f"(*batch, {'time, ' * timed}3, height, width)"
-            raise ValueError(f"the frames have shape {tuple(frames.shape)}: pass {shape}, or 1 channel for grey.")
+            raise InputError(f"the frames have shape {tuple(frames.shape)}: pass {shape}, or 1 channel for grey.")
         check_size("each output frame", frames.shape[-1] * stage.scale, frames.shape[-2] * stage.scale)
         return frames
 
@@ -170,7 +172,7 @@ class VideoFilter(Filter[StreamState]):
     def _check_owner(self, state: StreamState) -> None:
         owner = self._stage().describe()
         if state.owner not in (None, owner):
-            raise ValueError(
+            raise InputError(
                 f"the state comes from another filter ({state.owner}), and this is ({owner}): "
                 "start a new stream with initial_state()."
             )
@@ -193,7 +195,7 @@ class VideoFilter(Filter[StreamState]):
         if not isinstance(state, StreamState):
             raise TypeError(f"state is a {type(state).__name__}: pass what this filter's initial_state() gave.")
         if state.size not in (None, size):
-            raise ValueError(f"the frames have shape {tuple(size)}, but this stream's have {tuple(state.size or ())}.")
+            raise InputError(f"the frames have shape {tuple(size)}, but this stream's have {tuple(state.size or ())}.")
         self._check_owner(state)
         if not y.numel():
             return y.new_empty(*y.shape[:-2], *shape[-2:]), state

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from pkf_torch.errors import InputError
 from pkf_torch.video.ops.bands import fit
 from pkf_torch.video.ops.imaging import blur, or_one, per_item
 from pkf_torch.video.ops.motion import motion_between, warp
@@ -56,7 +57,7 @@ class Track(Stage[Tracked]):
         if memory is None:
             return picture, now
         if (memory.followed.shape, memory.reference.shape) != (now.followed.shape, reference.shape):
-            raise ValueError("the guide has changed shape: give a stream a guide of one shape throughout, or none.")
+            raise InputError("the guide has changed shape: give a stream a guide of one shape throughout, or none.")
         motion = motion_between(memory.followed, now.followed)
         return picture._replace(motion=motion, change=_real_change(reference, warp(memory.reference, motion))), now
 

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pkf_torch.errors import InputError
 from pkf_torch.learning.trainer import train
 from pkf_torch.video.ops.frames import as_floats
 from pkf_torch.video.ops.imaging import shrink
@@ -61,7 +62,7 @@ class _NoiseBank:
         groups = [sorted(found[start : start + 400], key=lambda row: row[1]) for start in range(0, len(found), 400)]
         kept = sorted(row for group in groups for row in group[: math.ceil(_QUIET_SHARE * len(group))])
         if not kept:
-            raise ValueError("the frames are all the same, so they show no noise to learn from.")
+            raise InputError("the frames are all the same, so they show no noise to learn from.")
         self.brightness = torch.tensor([row[0] for row in kept])
         self.patches = torch.cat([pair(row[2]).diff(dim=0) for row in kept]) / math.sqrt(2)
 
@@ -81,7 +82,7 @@ def adapt(restorer: Restorer, frames: Tensor, *, steps: int = 400, seed: int = 0
     The noise must be new in each frame, and some of the picture must stand nearly still.
     """
     if frames.ndim != 4 or frames.shape[1] != 3 or len(frames) < FEWEST_FRAMES or min(frames.shape[2:]) < SIZE:
-        raise ValueError(
+        raise InputError(
             f"the frames have shape {tuple(frames.shape)}: adapting needs {FEWEST_FRAMES}, of {SIZE}×{SIZE} or more."
         )
     bank = _NoiseBank(frames, Sampler(seed))

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pkf_torch.errors import InputError
 from pkf_torch.learning.trainer import train
 from pkf_torch.statespace.checks import as_count
 from pkf_torch.video.ops.frames import as_floats
@@ -82,7 +83,7 @@ def finetune(
         output = trainee(damaged)
         value = log_error(output.transpose(0, 1), clean.transpose(0, 1)) if loss is None else loss(output, clean)
         if not isinstance(value, Tensor) or value.numel() != 1 or not value.requires_grad:
-            raise ValueError("loss must return one number, as a tensor that depends on the output.")
+            raise InputError("loss must return one number, as a tensor that depends on the output.")
         if tuned.scale > 1 or tuned.blur or tuned.sigma is not None:
             return value
         # Damage that the estimator overlooks would give the rest almost no gradient.
@@ -111,21 +112,21 @@ def _checked(pairs: Iterable[tuple[Tensor, Tensor]], scale: int) -> list[tuple[T
     checked = []
     for index, pair in enumerate(pairs):
         if isinstance(pair, Tensor) or len(pair) != 2:
-            raise ValueError(f"pair {index} is not two clips: pass a list of (damaged, clean).")
+            raise InputError(f"pair {index} is not two clips: pass a list of (damaged, clean).")
         damaged, clean = (torch.as_tensor(clip).detach() for clip in pair)
         shape = tuple(damaged.shape)
         if damaged.ndim != 4 or shape[1] not in (1, 3) or not shape[0] or min(shape[2:]) < _SMALLEST:
-            raise ValueError(
+            raise InputError(
                 f"pair {index} has shape {shape}: pass (time, 3, height, width), {_SMALLEST} a side or more."
             )
         wanted = (*shape[:2], shape[2] * scale, shape[3] * scale)
         if clean.shape != wanted:
-            raise ValueError(
+            raise InputError(
                 f"the clean clip of pair {index} has shape {tuple(clean.shape)}: at scale {scale}, pass {wanted}."
             )
         if not all(as_floats(frame).isfinite().all() for clip in (damaged, clean) for frame in clip):
-            raise ValueError(f"pair {index} has values that are not finite.")
+            raise InputError(f"pair {index} has values that are not finite.")
         checked.append((damaged, clean))
     if not checked:
-        raise ValueError("there are no pairs to train on.")
+        raise InputError("there are no pairs to train on.")
     return checked

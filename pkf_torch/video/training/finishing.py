@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from pkf_torch.errors import InputError
 from pkf_torch.video.networks.blind.smoother import Smoother
 from pkf_torch.video.networks.network import Network
 from pkf_torch.video.ops.imaging import from_opponent, resize, shrink, to_opponent
@@ -105,7 +106,7 @@ def train_smoothers_refiner(
     stage = Smooth(smoother.eval(), network, _SMOOTHED_FRAMES)
     refiner = smoother.refiner
     if refiner is None:
-        raise ValueError("this smoother has no refiner.")
+        raise InputError("this smoother has no refiner.")
 
     def draw(sampler: Sampler) -> list[Example]:
         clips = draw_clips(maker, sampler, sampler.choice(_REFINED_FRAMES), network.opponent, size=_LARGE)
