@@ -1,9 +1,15 @@
-"""Write reference.md from the docstrings and the commands' help. With --check, only fail if it is out of date."""
+"""Write reference.md from the docstrings and the commands' help. With --check, only fail if it is out of date.
+
+A docstring defines the thing, and may go on with Google-style `Args:` and `Returns:` blocks. Each entry of `Args:` is
+`name: meaning`, or `name, other: meaning`, and its further lines are indented.
+"""
 
 import argparse
 import importlib
 import inspect
+import re
 import sys
+import textwrap
 from pathlib import Path
 
 from pkf_torch.cli import build_parser
@@ -12,6 +18,7 @@ from pkf_torch.filters.contract import Filter
 PAGE = Path(__file__).with_name("reference.md")
 MODULES = ["", ".video", ".learning", ".metrics", ".estimators", ".export", ".statespace.examples"]
 CONTRACT = [name for name in vars(Filter) if name[0] != "_"]
+BLOCK = re.compile(r"^(Args|Returns):\n((?: +.*\n)+)", re.MULTILINE)
 HEAD = """# Reference
 
 `python docs/make_reference.py` writes this page from the docstrings. Every filter has the methods of
@@ -32,11 +39,38 @@ def own_text(value):
     return inspect.cleandoc(value.__doc__ or "")
 
 
+def one_line(text):
+    return " ".join(text.split())
+
+
+def argument_lines(block, value):
+    """The entries of an `Args:` block as a list. It must name only arguments that there are."""
+    parameters = inspect.signature(value).parameters
+    is_open = any(parameter.kind == parameter.VAR_KEYWORD for parameter in parameters.values())
+    for item in re.split(r"\n(?=\S)", textwrap.dedent(block).strip()):
+        label, _, meaning = item.partition(":")
+        names = label.split(", ")
+        if not is_open and any(name.lstrip("*") not in parameters for name in names):
+            raise SystemExit(f"the docstring of {value.__qualname__} describes {label}, which is not its argument.")
+        yield f"- {', '.join(f'`{name}`' for name in names)}: {one_line(meaning)}"
+
+
+def described(value):
+    """A docstring's prose, and the list that its `Args:` and `Returns:` blocks make."""
+    text = own_text(value)
+    blocks = dict(BLOCK.findall(text + "\n"))
+    items = list(argument_lines(blocks["Args"], value)) if "Args" in blocks else []
+    if "Returns" in blocks:
+        items.append(f"- Returns: {one_line(blocks['Returns'])}")
+    return re.sub(r"\n{3,}", "\n\n", BLOCK.sub("", text + "\n")).strip(), items
+
+
 def member_line(owner, name):
     member = getattr(owner, name)
     call = signature(member) if inspect.isroutine(member) else ""
-    text = " ".join(own_text(member).split()) if inspect.isroutine(member) or isinstance(member, property) else ""
-    return f"- `{name}{call}`" + (f": {text}" if text else "")
+    prose, items = described(member) if inspect.isroutine(member) or isinstance(member, property) else ("", [])
+    head = f"- `{name}{call}`" + (f": {one_line(prose)}" if prose else "")
+    return "\n  ".join([head, *items])
 
 
 def member_lines(owner):
@@ -51,8 +85,10 @@ def member_lines(owner):
 def entry(name, value):
     if not own_text(value):
         raise SystemExit(f"{name} is public, and has no docstring.")
-    parts = [f"### {name}", f"`{name}{signature(value)}`", own_text(value)]
-    return "\n\n".join(filter(None, [*parts, "\n".join(member_lines(value)) if inspect.isclass(value) else ""]))
+    prose, items = described(value)
+    members = "\n".join(member_lines(value)) if inspect.isclass(value) else ""
+    parts = [f"### {name}", f"`{name}{signature(value)}`", prose, "\n".join(items)]
+    return "\n\n".join(filter(None, [*parts, members and f"Members:\n\n{members}"]))
 
 
 def command(name, parser):

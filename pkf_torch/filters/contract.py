@@ -196,7 +196,14 @@ def draw_steps(shape: Sequence[int], like: Tensor, generator: torch.Generator | 
 
 
 def detach(state: State) -> State:
-    """A filter's state without its history of gradients, for truncated backpropagation through time."""
+    """Cut a filter's state from its history of gradients, for truncated backpropagation through time.
+
+    Args:
+        state: what `initial_state`, `step` or `run` gave.
+
+    Returns:
+        The same state, through which no gradient passes.
+    """
     if isinstance(state, dict):
         return {name: detach(part) for name, part in state.items()}  # type: ignore[return-value]
     return map_tensors(Tensor.detach, state)
