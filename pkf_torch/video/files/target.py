@@ -9,15 +9,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 from pkf_torch.errors import InputError
-from pkf_torch.storage import PathLike, check_destination
+from pkf_torch.storage.staging import PathLike, check_destination, contents_of
 from pkf_torch.video.files.encoding import CONTAINERS, PICTURE_CODECS, Encoder, Encoding, choose_encoder
 from pkf_torch.video.files.info import VideoInfo
 from pkf_torch.video.files.opening import PIPE, is_pipe
 
 _KEEPS_ROTATION = (".mp4", ".m4v", ".mov", ".mkv", ".webm")
 _HDR_TRANSFERS = {16: "PQ", 18: "HLG"}
-# What file managers leave in a folder.
-_LITTER = (".DS_Store", "Thumbs.db", "desktop.ini")
 
 
 class Target(NamedTuple):
@@ -29,6 +27,7 @@ class Target(NamedTuple):
     info: VideoInfo
     stored: VideoInfo
     encoder: Encoder
+    overwrite: bool
     names: Sequence[str] = ()  # of a folder's frames, by the source's index, if they are not to be numbered
 
     @property
@@ -53,8 +52,8 @@ def check_output(
         return False
     files = [source for source in inputs if Path(source) != PIPE]
     check_destination(target, overwrite=True, inputs=[*files, *(Path(source).parent for source in files)])
-    contents = [entry for entry in target.iterdir() if entry.name not in _LITTER] if target.is_dir() else None
-    check_destination(target, overwrite=overwrite or contents == [])
+    contents = contents_of(target) if target.is_dir() else None
+    check_destination(target, overwrite=overwrite)
     stems = {Path(name).stem for name in names}
     if is_folder and target.exists() and (contents is None or not all(_is_frame(entry, stems) for entry in contents)):
         raise InputError(f"{target} is not a folder of numbered frames alone, so it is not replaced: choose another.")
@@ -93,7 +92,9 @@ def plan_output(
     stored = replace(info, alpha=False) if info.codec == "gif" and suffix not in (".gif", ".png", ".webm") else info
     if info.display_matrix is not None and suffix not in _KEEPS_ROTATION:
         stored = stored.turned_upright()
-    target = Target(Path(path), suffix, is_folder, info, stored, choose_encoder(suffix, stored, encoding), kept)
+    target = Target(
+        Path(path), suffix, is_folder, info, stored, choose_encoder(suffix, stored, encoding), overwrite, kept
+    )
     _name_losses(target)
     return target
 

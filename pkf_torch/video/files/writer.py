@@ -62,7 +62,7 @@ def open_outlet(target: Target, source: VideoReader | None, span: Span = WHOLE) 
     if source is not None:
         name_losses(source, target, span)
     count = 0
-    with nullcontext(target.path) if is_pipe(target.path) else staged(target.path) as draft:
+    with nullcontext(target.path) if is_pipe(target.path) else staged(target.path, overwrite=target.overwrite) as draft:
         with _pictures(draft, target) if target.holds_pictures else _video(draft, target, source, span) as outlet:
 
             def put(packet: av.Packet) -> None:

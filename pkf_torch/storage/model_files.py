@@ -1,13 +1,9 @@
 """Model files: safetensors with JSON metadata, which appear under their name only when whole."""
 
-import hashlib
 import json
 import os
-import shutil
-import sys
-import tempfile
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -15,78 +11,10 @@ import torch
 from torch import Tensor
 
 from pkf_torch.errors import InputError
-
-PathLike = str | os.PathLike[str]
+from pkf_torch.storage.staging import PathLike, staged
 
 FORMAT_VERSION = 2
 _METADATA_KEY = "pkf_torch"
-
-
-def check_destination(path: Path, *, overwrite: bool, inputs: Sequence[PathLike] = ()) -> None:
-    """Refuse, before any work, a path that could not be written, that is taken, or that is one of the inputs."""
-    if path.exists() and any(Path(source).exists() and path.samefile(source) for source in inputs):
-        raise InputError(f"the output {path} is the input, or holds it: choose another name.")
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"the folder {path.parent} does not exist: create it first.")
-    if not overwrite and path.exists() and not (path.is_dir() and not any(path.iterdir())):
-        raise FileExistsError(
-            f"{path} already exists: choose another name, or pass --overwrite (in Python, overwrite=True)."
-        )
-
-
-@contextmanager
-def staged(path: Path) -> Iterator[Path]:
-    """Yield a temporary path, file or folder, that takes the place of `path` if no error is raised.
-
-    A link is written through, and what is replaced hands on its permissions.
-    """
-    path = Path(os.path.realpath(path))
-    check_destination(path, overwrite=True)
-    remove_drafts(path)
-    staging = Path(tempfile.mkdtemp(prefix=_draft_prefix(path), dir=path.parent))
-    try:
-        with _claim(staging):
-            draft = staging / f"draft{path.suffix}"
-            yield draft
-            if path.exists():
-                shutil.copymode(path, draft)
-            if draft.is_dir() and path.is_dir():
-                path.rename(staging / "replaced")
-            elif draft.is_file():
-                # Otherwise a power cut could leave the name on a file that is not all there.
-                with draft.open("rb") as file, suppress(OSError):
-                    os.fsync(file.fileno())
-            draft.replace(path)
-    finally:
-        shutil.rmtree(staging, ignore_errors=True)
-
-
-def _draft_prefix(path: Path) -> str:
-    return f".pkf-partial-{hashlib.sha256(os.fsencode(path.name)).hexdigest()[:12]}-"
-
-
-@contextmanager
-def _claim(staging: Path) -> Iterator[bool]:
-    """Lock a folder of drafts for as long as this process lives. Yields false if a living process has it."""
-    with (staging / "lock").open("a") as file:
-        is_free = True
-        if sys.platform != "win32":
-            import fcntl
-
-            try:
-                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except OSError as error:
-                # Some network file systems have no locks at all.
-                is_free = not isinstance(error, BlockingIOError)
-        yield is_free
-
-
-def remove_drafts(path: Path) -> None:
-    """Remove what a killed process left of its work towards `path`."""
-    for staging in path.parent.glob(f"{_draft_prefix(path)}*"):
-        with suppress(OSError), _claim(staging) as is_free:
-            if is_free:
-                shutil.rmtree(staging, ignore_errors=True)
 
 
 def save_model(path: PathLike, kind: str, tensors: Mapping[str, Tensor], settings: Mapping[str, Any]) -> None:
