@@ -11,7 +11,9 @@ import numpy as np
 import torch
 from figures import markdown
 
-from pkf_torch.video.files.pixels import Colour, Converter, samples_of
+from pkf_torch.video.files.colour import Colour
+from pkf_torch.video.files.formats import samples_of
+from pkf_torch.video.files.pixels import Converter
 from pkf_torch.video.ops.imaging import gaussian_blur
 
 COLOUR = Colour(matrix=5)

@@ -7,7 +7,8 @@ import av
 import av.filter
 import torch
 
-from pkf_torch.video.files.pixels import Colour, Converter
+from pkf_torch.video.files.colour import Colour
+from pkf_torch.video.files.pixels import Converter
 
 
 def filter_frames(frames, name, settings):

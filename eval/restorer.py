@@ -17,7 +17,8 @@ from tqdm import tqdm
 
 from pkf_torch import metrics
 from pkf_torch.video import Noise, Restorer, read_video
-from pkf_torch.video.files.pixels import Converter, Origin
+from pkf_torch.video.files.pixels import Converter
+from pkf_torch.video.files.quantising import Origin
 
 FRAMES = 24
 SIDE = 256

@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 
 from pkf_torch import __version__
 from pkf_torch.cli import bench, compare, degrade, demo, fit, fuse, restore, steady
-from pkf_torch.cli.options import is_mistake, one_line, say
+from pkf_torch.cli.messages import is_mistake, one_line, say
 from pkf_torch.cli.process import prepare
 from pkf_torch.progress import quietly
 

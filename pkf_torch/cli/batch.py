@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from pathlib import Path
 
-from pkf_torch.cli.options import is_mistake, one_line, say
+from pkf_torch.cli.messages import is_mistake, one_line, say
 from pkf_torch.errors import InputError
 from pkf_torch.storage import remove_drafts
 from pkf_torch.video.files.encoding import CONTAINERS

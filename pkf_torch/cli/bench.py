@@ -3,7 +3,10 @@
 import argparse
 import json
 
-from pkf_torch.cli.options import Noted, add_device, add_seed, choose_device, print_table, refuse_given, within
+from pkf_torch.cli.devices import add_device, choose_device
+from pkf_torch.cli.messages import print_table
+from pkf_torch.cli.options import Noted, add_seed, refuse_given
+from pkf_torch.cli.values import within
 from pkf_torch.progress import progress_bar
 
 _FILTERS = ("kalman", "tic", "pkf", "recursive", "smoother")

@@ -4,7 +4,10 @@ import argparse
 import json
 import math
 
-from pkf_torch.cli.options import add_device, add_overwrite, choose_device, print_table, say, within
+from pkf_torch.cli.devices import add_device, choose_device
+from pkf_torch.cli.messages import print_table, say
+from pkf_torch.cli.options import add_overwrite
+from pkf_torch.cli.values import within
 
 _DIGITS = {"psnr": 2, "ssim": 4, "warping_error": 4}
 

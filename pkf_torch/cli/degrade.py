@@ -3,7 +3,9 @@
 import argparse
 import itertools
 
-from pkf_torch.cli.options import add_mask, add_seed, add_video_output, frame_ranges, say, within
+from pkf_torch.cli.messages import say
+from pkf_torch.cli.options import add_mask, add_seed, add_video_output
+from pkf_torch.cli.values import frame_ranges, within
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -3,16 +3,10 @@
 import argparse
 from pathlib import Path
 
-from pkf_torch.cli.options import (
-    add_device,
-    add_overwrite,
-    add_seed,
-    add_texture,
-    choose_device,
-    refuse_given,
-    say,
-    within,
-)
+from pkf_torch.cli.devices import add_device, choose_device
+from pkf_torch.cli.messages import say
+from pkf_torch.cli.options import add_overwrite, add_seed, add_texture, refuse_given
+from pkf_torch.cli.values import within
 from pkf_torch.errors import InputError
 
 

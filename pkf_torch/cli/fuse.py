@@ -2,7 +2,10 @@
 
 import argparse
 
-from pkf_torch.cli.options import add_device, add_sigma, add_video_output, choose_device, say, within
+from pkf_torch.cli.devices import add_device, choose_device
+from pkf_torch.cli.messages import say
+from pkf_torch.cli.options import add_sigma, add_video_output
+from pkf_torch.cli.values import within
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -9,7 +9,7 @@ from pkf_torch.cli.options import add_span, add_video_output
 
 if TYPE_CHECKING:
     from pkf_torch.video.files.target import Target
-    from pkf_torch.video.jobs.job import Files
+    from pkf_torch.video.jobs.job import FileOptions
 
 # These change nothing in the frames that are written.
 _INCIDENTAL = ("run", "given", "input", "out", "overwrite", "quiet", "device", "resume")
@@ -26,15 +26,15 @@ def add_file_options(parser: argparse.ArgumentParser) -> None:
 
 def files_from(
     options: argparse.Namespace, source: Path, out: str, others: Sequence[str], speed: str, *, is_shared: bool
-) -> "Files":
+) -> "FileOptions":
     from pkf_torch.video.files.encoding import Encoding
     from pkf_torch.video.files.info import Span
-    from pkf_torch.video.jobs.job import Files
+    from pkf_torch.video.jobs.job import FileOptions
 
     settings = {
         f"--{name.replace('_', '-')}": value for name, value in vars(options).items() if name not in _INCIDENTAL
     }
-    return Files(
+    return FileOptions(
         source=source,
         out=out,
         encoding=Encoding(options.codec, options.crf, options.lossless, speed),

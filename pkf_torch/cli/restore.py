@@ -6,19 +6,11 @@ import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from pkf_torch.cli.devices import add_device, choose_device
 from pkf_torch.cli.jobs import add_file_options, described, files_from
-from pkf_torch.cli.options import (
-    Noted,
-    add_device,
-    add_mask,
-    add_seed,
-    add_sigma,
-    choose_device,
-    frame_ranges,
-    refuse_given,
-    say,
-    within,
-)
+from pkf_torch.cli.messages import say
+from pkf_torch.cli.options import Noted, add_mask, add_seed, add_sigma, refuse_given
+from pkf_torch.cli.values import frame_ranges, within
 from pkf_torch.errors import InputError
 
 if TYPE_CHECKING:
@@ -137,14 +129,14 @@ def run(options: argparse.Namespace) -> None:
     from pkf_torch.video.files.encoding import Encoding
     from pkf_torch.video.jobs.gaps import Gaps
     from pkf_torch.video.jobs.previewing import Layout, Preview
-    from pkf_torch.video.jobs.restoring import Restoration, Treatment
+    from pkf_torch.video.jobs.restoring import Restoration, RestoreOptions
 
     if not options.preview:
         options.given += ["--removed"] * options.removed
         refuse_given(options, ["--strengths", "--zoom", "--centre", "--removed"], "a run without --preview")
     gaps = Gaps(options.fill_missing, options.fill_frozen, options.fill, options.extend)
     make = functools.cache(functools.partial(_restorer, options, fills=bool(gaps)))
-    treatment = Treatment(
+    restore_options = RestoreOptions(
         make,
         gaps,
         options.mask,
@@ -162,7 +154,7 @@ def run(options: argparse.Namespace) -> None:
         if options.preview and (shared or options.resume or options.keep_names):
             raise InputError("a preview is one short video: leave out --resume and --keep-names, and run it alone.")
         files = files_from(options, source, out, others, speed, is_shared=shared)
-        job = (Preview if options.preview else Restoration)(files, treatment)
+        job = (Preview if options.preview else Restoration)(files, restore_options)
         if isinstance(job, Preview):
             job.layout = Layout(options.strengths, options.zoom, options.centre, options.removed)
         target = job.run()

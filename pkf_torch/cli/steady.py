@@ -3,8 +3,10 @@
 import argparse
 from pathlib import Path
 
+from pkf_torch.cli.devices import add_device, choose_device
 from pkf_torch.cli.jobs import add_file_options, described, files_from
-from pkf_torch.cli.options import add_device, choose_device, say, within
+from pkf_torch.cli.messages import say
+from pkf_torch.cli.values import within
 from pkf_torch.errors import InputError
 
 

@@ -1,4 +1,4 @@
-// Turning a restored picture back into 8-bit samples. `_to_yuv` in video/files/pixels.py is the specification.
+// Turning a restored picture back into 8-bit samples. `to_yuv` in video/files/quantising.py is the specification.
 
 #include <math.h>
 #include <stdint.h>

@@ -12,7 +12,7 @@ import torch
 from footage import decoded, make_video, moving_picture, run, sound
 from safetensors.torch import save_file
 
-from pkf_torch.cli.options import choose_device
+from pkf_torch.cli.devices import choose_device
 from pkf_torch.video import DynamicTexture, Restorer
 from pkf_torch.video.files.pixels import Converter
 

@@ -9,7 +9,10 @@ from hypothesis import given, strategies
 from pkf_torch import native
 from pkf_torch.operations import Operations
 from pkf_torch.video import Noise, Restorer
-from pkf_torch.video.files.pixels import Colour, Converter, Origin, Sampling, samples_of
+from pkf_torch.video.files.colour import Colour
+from pkf_torch.video.files.formats import samples_of
+from pkf_torch.video.files.pixels import Converter
+from pkf_torch.video.files.quantising import Origin, Sampling
 from pkf_torch.video.files.siting import CENTRE, LEFT
 from pkf_torch.video.ops.convolution import Convolution
 from pkf_torch.video.ops.tiles import cosine_tiles

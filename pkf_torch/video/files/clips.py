@@ -12,9 +12,9 @@ from pkf_torch.errors import InputError
 from pkf_torch.progress import progress_bar
 from pkf_torch.statespace.checks import as_count
 from pkf_torch.storage import PathLike
+from pkf_torch.video.files.colour import Colour
 from pkf_torch.video.files.encoding import Encoding
 from pkf_torch.video.files.info import Frame, VideoInfo
-from pkf_torch.video.files.pixels import Colour
 from pkf_torch.video.files.reader import VideoReader
 from pkf_torch.video.files.writer import Write, open_writer
 from pkf_torch.video.ops.frames import warn_if_unscaled

@@ -11,9 +11,12 @@ from PIL import Image
 from torch import Tensor
 
 from pkf_torch.video.files.encoding import CONTAINERS
+from pkf_torch.video.files.formats import has_alpha
+from pkf_torch.video.files.graphs import filter_graph
 from pkf_torch.video.files.info import Frame, VideoInfo
 from pkf_torch.video.files.interlacing import FIELD_ORDERS
-from pkf_torch.video.files.pixels import Converter, Sampling, filter_graph, has_alpha
+from pkf_torch.video.files.pixels import Converter
+from pkf_torch.video.files.quantising import Sampling
 from pkf_torch.video.files.target import Target
 
 # Players slow down a GIF whose frames are shorter than two hundredths of a second.
@@ -54,7 +57,7 @@ def new_context(target: Target) -> Any:
     return context
 
 
-class Coder:
+class FrameEncoder:
     """Encodes each frame once the next has come, since a coarse clock may drop that one and lengthen this."""
 
     def __init__(self, target: Target, context: Any) -> None:

@@ -8,8 +8,9 @@ import av
 from av.video.reformatter import ColorRange
 
 from pkf_torch.errors import InputError
+from pkf_torch.video.files.colour import Colour
+from pkf_torch.video.files.formats import bit_depth, has_alpha, is_grey, is_rgb
 from pkf_torch.video.files.info import VideoInfo
-from pkf_torch.video.files.pixels import Colour, bit_depth, has_alpha, is_grey, is_rgb
 
 CONTAINERS = {
     ".mp4": "mp4",
@@ -69,14 +70,14 @@ class Encoding:
     speed: str = "faster"
 
 
-class Encoder(NamedTuple):
+class EncoderSettings(NamedTuple):
     name: str
     pixels: str
     colour: Colour
     options: dict[str, str]
 
 
-def choose_encoder(suffix: str, info: VideoInfo, wanted: Encoding) -> Encoder:
+def choose_encoder(suffix: str, info: VideoInfo, wanted: Encoding) -> EncoderSettings:
     codec = _choose_codec(suffix, info, wanted)
     # AVI has no timestamps by which to put reordered frames back.
     options = _options(codec, wanted) | ({"bf": "0"} if suffix == ".avi" else {})
@@ -99,7 +100,7 @@ def choose_encoder(suffix: str, info: VideoInfo, wanted: Encoding) -> Encoder:
             "write .mkv with --codec ffv1 to keep every sample.",
             stacklevel=2,
         )
-    return Encoder(name, pixels.name, _tags(source, pixels, info.colour, codec), options)
+    return EncoderSettings(name, pixels.name, _tags(source, pixels, info.colour, codec), options)
 
 
 def _choose_codec(suffix: str, info: VideoInfo, wanted: Encoding) -> str:

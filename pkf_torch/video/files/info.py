@@ -8,16 +8,9 @@ import av
 import torch
 from torch import Tensor
 
-from pkf_torch.video.files.pixels import (
-    RGB_FORMATS,
-    UNSPECIFIED,
-    Colour,
-    Origin,
-    bit_depth,
-    guessed_matrix,
-    is_grey,
-    is_rgb,
-)
+from pkf_torch.video.files.colour import UNSPECIFIED, Colour, guessed_matrix
+from pkf_torch.video.files.formats import RGB_FORMATS, bit_depth, is_grey, is_rgb
+from pkf_torch.video.files.quantising import Origin
 from pkf_torch.video.ops.imaging import resize
 
 PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".webp", ".dpx")

@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pkf_torch.video.files.graphs import filter_graph
 from pkf_torch.video.files.info import Frame
-from pkf_torch.video.files.pixels import filter_graph
 
 Order = Literal["tff", "bff"]
 # As FFmpeg's `field_order` numbers them.

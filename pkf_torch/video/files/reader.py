@@ -13,11 +13,15 @@ import av
 
 from pkf_torch.errors import InputError
 from pkf_torch.storage import PathLike
+from pkf_torch.video.files.colour import Colour
 from pkf_torch.video.files.demuxing import Demuxer
+from pkf_torch.video.files.formats import has_alpha, is_grey, planar_form
+from pkf_torch.video.files.graphs import filter_graph
 from pkf_torch.video.files.info import Frame, VideoInfo
 from pkf_torch.video.files.interlacing import FIELD_ORDERS, order_of, through_bwdif
 from pkf_torch.video.files.opening import PIPE, is_pipe, refuse_new_size
-from pkf_torch.video.files.pixels import Colour, Converter, Origin, filter_graph, has_alpha, is_grey, planar_form
+from pkf_torch.video.files.pixels import Converter
+from pkf_torch.video.files.quantising import Origin
 from pkf_torch.video.files.stills import Stills, has_pages
 from pkf_torch.video.files.timeline import FrameClock
 

@@ -13,12 +13,12 @@ import av
 
 from pkf_torch.errors import InputError
 from pkf_torch.storage import staged
-from pkf_torch.video.files.coding import Coder, new_context, tick_of
+from pkf_torch.video.files.coding import FrameEncoder, new_context, tick_of
 from pkf_torch.video.files.info import ROUNDING, Frame, Span
 from pkf_torch.video.files.reader import VideoReader
 from pkf_torch.video.files.target import Target
 from pkf_torch.video.files.timeline import seconds_of
-from pkf_torch.video.files.writer import open_outlet
+from pkf_torch.video.files.writer import open_sink
 
 SEGMENT_FRAMES = 240
 # Before each packet's bytes: their number, its two times and its duration, and whether it is a key frame.
@@ -92,11 +92,11 @@ class Segments:
     def join(self, source: VideoReader, span: Span) -> None:
         """Write the output from the segments and the source's other tracks, and clear them away."""
         packets = (packet for number in range(self.count() or 0) for packet in self._packets(number))
-        with open_outlet(self._target, source, span) as outlet:
+        with open_sink(self._target, source, span) as sink:
             for packet in packets:
                 if source.demuxer is not None:
                     source.demuxer.pass_others_until(span.start + (seconds_of(packet) or Fraction(0)))
-                outlet.put(packet)
+                sink.put(packet)
             if source.demuxer is not None:
                 source.demuxer.pass_others_until(span.stop)
         shutil.rmtree(self.folder)
@@ -106,10 +106,10 @@ class Segments:
 
     @contextmanager
     def _segment(self, number: int) -> Iterator[Callable[[Frame], None]]:
-        coder = Coder(self._target, new_context(self._target))
+        encoder = FrameEncoder(self._target, new_context(self._target))
         with staged(self._path(number)) as draft, draft.open("wb") as file:
-            yield lambda frame: _store(file, coder.add(frame))
-            _store(file, coder.finish())
+            yield lambda frame: _store(file, encoder.add(frame))
+            _store(file, encoder.finish())
 
     def _packets(self, number: int) -> Iterator[av.Packet]:
         with self._path(number).open("rb") as file:

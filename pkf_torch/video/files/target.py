@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from pkf_torch.errors import InputError
 from pkf_torch.storage.staging import PathLike, check_destination, contents_of
-from pkf_torch.video.files.encoding import CONTAINERS, PICTURE_CODECS, Encoder, Encoding, choose_encoder
+from pkf_torch.video.files.encoding import CONTAINERS, PICTURE_CODECS, EncoderSettings, Encoding, choose_encoder
 from pkf_torch.video.files.info import VideoInfo
 from pkf_torch.video.files.opening import PIPE, is_pipe
 
@@ -26,7 +26,7 @@ class Target(NamedTuple):
     is_folder: bool
     info: VideoInfo
     stored: VideoInfo
-    encoder: Encoder
+    encoder: EncoderSettings
     overwrite: bool
     names: Sequence[str] = ()  # of a folder's frames, by the source's index, if they are not to be numbered
 

@@ -10,7 +10,7 @@ from av.container import OutputContainer
 from av.stream import Disposition, Stream
 
 from pkf_torch.video.files.info import Span
-from pkf_torch.video.files.labels import copy_labels, describe, has_own_tags, name_dropped
+from pkf_torch.video.files.metadata import copy_stream_metadata, describe, has_own_tags, name_dropped
 from pkf_torch.video.files.timeline import is_timed, seconds_of, shift
 
 _VIDEO_ONLY = ("gif", "yuv4mpegpipe")
@@ -121,7 +121,7 @@ class Tracks:
             name_dropped(stream, container)
             return
         self._tracks[stream.index] = track
-        copy_labels(stream, track.stream, self._span)
+        copy_stream_metadata(stream, track.stream, self._span)
 
     def write(self, packet: av.Packet) -> None:
         track = self._tracks.get(packet.stream.index)

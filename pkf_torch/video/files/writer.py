@@ -10,10 +10,10 @@ import av
 
 from pkf_torch.errors import InputError
 from pkf_torch.storage import PathLike, staged
-from pkf_torch.video.files.coding import Coder, configure, new_context
+from pkf_torch.video.files.coding import FrameEncoder, configure, new_context
 from pkf_torch.video.files.encoding import CONTAINERS, Encoding
 from pkf_torch.video.files.info import WHOLE, Frame, Span, VideoInfo
-from pkf_torch.video.files.labels import copy_container_labels, copy_labels, has_own_tags, name_losses
+from pkf_torch.video.files.metadata import copy_container_metadata, copy_stream_metadata, has_own_tags, name_losses
 from pkf_torch.video.files.opening import PIPE, is_pipe
 from pkf_torch.video.files.reader import VideoReader
 from pkf_torch.video.files.target import Target, plan_output
@@ -22,7 +22,7 @@ from pkf_torch.video.files.tracks import Tracks
 Write = Callable[[Frame], None]
 
 
-class Outlet(NamedTuple):
+class PacketSink(NamedTuple):
     """An encoder, and where its packets go."""
 
     context: Any
@@ -45,38 +45,38 @@ def open_writer(
 @contextmanager
 def write_to(target: Target, source: VideoReader | None, span: Span = WHOLE) -> Iterator[Write]:
     """The other tracks are cut to `span`, and moved back by its start."""
-    with open_outlet(target, source, span) as outlet:
-        coder = Coder(target, outlet.context)
+    with open_sink(target, source, span) as sink:
+        encoder = FrameEncoder(target, sink.context)
 
         def write(frame: Frame) -> None:
-            for packet in coder.add(frame):
-                outlet.put(packet)
+            for packet in encoder.add(frame):
+                sink.put(packet)
 
         yield write
-        for packet in coder.finish():
-            outlet.put(packet)
+        for packet in encoder.finish():
+            sink.put(packet)
 
 
 @contextmanager
-def open_outlet(target: Target, source: VideoReader | None, span: Span = WHOLE) -> Iterator[Outlet]:
+def open_sink(target: Target, source: VideoReader | None, span: Span = WHOLE) -> Iterator[PacketSink]:
     if source is not None:
         name_losses(source, target, span)
     count = 0
     with nullcontext(target.path) if is_pipe(target.path) else staged(target.path, overwrite=target.overwrite) as draft:
-        with _pictures(draft, target) if target.holds_pictures else _video(draft, target, source, span) as outlet:
+        with _pictures(draft, target) if target.holds_pictures else _video(draft, target, source, span) as sink:
 
             def put(packet: av.Packet) -> None:
                 nonlocal count
                 count += 1
-                outlet.put(packet)
+                sink.put(packet)
 
-            yield outlet._replace(put=put)
+            yield sink._replace(put=put)
         if not count:
             raise InputError(f"there are no frames left to write to {target.path}.")
 
 
 @contextmanager
-def _pictures(draft: Path, target: Target) -> Iterator[Outlet]:
+def _pictures(draft: Path, target: Target) -> Iterator[PacketSink]:
     count = 0
     if target.is_folder:
         draft.mkdir()
@@ -89,11 +89,11 @@ def _pictures(draft: Path, target: Target) -> Iterator[Outlet]:
         name = target.names[packet.pts or 0] if target.names else f"{count:06}{target.suffix}"
         (draft / name if target.is_folder else draft).write_bytes(bytes(packet))
 
-    yield Outlet(new_context(target), put)
+    yield PacketSink(new_context(target), put)
 
 
 @contextmanager
-def _video(draft: Path, target: Target, source: VideoReader | None, span: Span) -> Iterator[Outlet]:
+def _video(draft: Path, target: Target, source: VideoReader | None, span: Span) -> Iterator[PacketSink]:
     name = "pipe:1" if draft == PIPE else f"file:{draft}"
     output = av.open(name, "w", format=CONTAINERS[target.suffix], container_options=_container_options(target, source))
     last_dts = None
@@ -123,7 +123,7 @@ def _video(draft: Path, target: Target, source: VideoReader | None, span: Span) 
             ) from error
         if source is not None and source.demuxer is not None:
             source.demuxer.send_others_to(tracks.write)
-        yield Outlet(stream.codec_context, put)
+        yield PacketSink(stream.codec_context, put)
         if source is not None and source.demuxer is not None and span.stop is not None:
             source.demuxer.pass_others_until(span.stop)
         tracks.finish()
@@ -167,6 +167,6 @@ def _add_streams(
     for track in others[position + 1 :]:
         tracks.add(track)
     if demuxer is not None:
-        copy_labels(demuxer.stream, stream, span)
-        copy_container_labels(demuxer, output, span)
+        copy_stream_metadata(demuxer.stream, stream, span)
+        copy_container_metadata(demuxer, output, span)
     return stream

@@ -28,7 +28,7 @@ from pkf_torch.workers import rank, wait_for_workers, worker_count
 
 
 @dataclass(frozen=True)
-class Files:
+class FileOptions:
     """What the user asked of the files. `others` are further inputs, which the output must not replace."""
 
     source: Path
@@ -53,7 +53,7 @@ class Job:
     # How many frames before a span the filters need, to give what a run from the start would.
     warm_up = 64
 
-    def __init__(self, files: Files) -> None:
+    def __init__(self, files: FileOptions) -> None:
         if files.span.stop is not None and files.span.stop <= files.span.start:
             raise InputError("--duration is 0: pass a time above that.")
         self.files = files

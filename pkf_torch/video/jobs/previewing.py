@@ -11,8 +11,8 @@ from torch import Tensor
 from pkf_torch.errors import InputError
 from pkf_torch.filters.contract import Filter
 from pkf_torch.video.files.clips import picture_writer
+from pkf_torch.video.files.colour import Colour
 from pkf_torch.video.files.info import Frame, Span, VideoInfo
-from pkf_torch.video.files.pixels import Colour
 from pkf_torch.video.files.target import check_output
 from pkf_torch.video.jobs.restoring import Restoration
 from pkf_torch.video.panels import grid

@@ -17,9 +17,9 @@ from pkf_torch.video.files.info import Frame, VideoInfo
 from pkf_torch.video.files.interlacing import FIELD_ORDERS, Order, deinterlaced
 from pkf_torch.video.files.overlap import Overlap
 from pkf_torch.video.files.reader import VideoReader
+from pkf_torch.video.jobs.artifacts import ArtifactDetector
 from pkf_torch.video.jobs.gaps import Gaps, read_mask
-from pkf_torch.video.jobs.job import Files, Job
-from pkf_torch.video.jobs.lookout import Lookout
+from pkf_torch.video.jobs.job import FileOptions, Job
 from pkf_torch.video.jobs.summary import Summary
 from pkf_torch.video.pipeline import Pipeline, Reframe
 from pkf_torch.video.restorer import Restorer
@@ -31,7 +31,7 @@ from pkf_torch.video.stages.stage import Chain, StreamState, Tuning
 _GAP_WARM_UP = 192
 
 
-class Treatment(NamedTuple):
+class RestoreOptions(NamedTuple):
     """What is to be done. `make` gives the restorer, with any of the constructor's options in place of the user's."""
 
     make: Callable[..., Restorer]
@@ -49,48 +49,48 @@ class Restoration(Job):
 
     label = "restoring"
 
-    def __init__(self, files: Files, treatment: Treatment) -> None:
+    def __init__(self, files: FileOptions, options: RestoreOptions) -> None:
         super().__init__(files)
-        self.treatment = treatment
-        self.restorer = restorer = treatment.make()
+        self.options = options
+        self.restorer = restorer = options.make()
         self.summary = Summary()
-        self.warm_up = _GAP_WARM_UP if treatment.gaps else Job.warm_up
+        self.warm_up = _GAP_WARM_UP if options.gaps else Job.warm_up
         enlarges = restorer.scale > 1 or restorer.blur > 0
-        leaves_alone = not (restorer.strength or enlarges or treatment.gaps)
-        self.mode = treatment.deinterlace or ("off" if leaves_alone else "frame")
+        leaves_alone = not (restorer.strength or enlarges or options.gaps)
+        self.mode = options.deinterlace or ("off" if leaves_alone else "frame")
         # A scene is of whole frames, so with one the reader deinterlaces first.
         self.deinterlaces = restorer.scene is not None
-        if self.deinterlaces and (treatment.deinterlace in ("field", "off") or treatment.field_order != "auto"):
+        if self.deinterlaces and (options.deinterlace in ("field", "off") or options.field_order != "auto"):
             raise InputError("with a scene, the file's own flags decide on deinterlacing: leave out those options.")
-        if files.keep_names and (treatment.gaps.timestamps or treatment.gaps.extend or self.mode == "field"):
+        if files.keep_names and (options.gaps.timestamps or options.gaps.extend or self.mode == "field"):
             raise InputError("new frames would have no names to keep: leave out --keep-names.")
 
     def frames(self, reader: VideoReader) -> Iterable[Frame]:
         order = self._order(reader)
-        treatment = self.treatment
-        lookout = Lookout(
-            dust=not treatment.has_dust and order is None,
-            flicker=not treatment.has_deflicker,
-            combing=treatment.field_order == "auto" and reader.field_order is None,
+        options = self.options
+        detector = ArtifactDetector(
+            dust=not options.has_dust and order is None,
+            flicker=not options.has_deflicker,
+            combing=options.field_order == "auto" and reader.field_order is None,
         )
         try:
-            for frame in treatment.gaps.mark(reader, reader.info):
+            for frame in options.gaps.mark(reader, reader.info):
                 if self.restorer.strength and not frame.invented:
-                    lookout.look(frame.picture[:3])
+                    detector.update(frame.picture[:3])
                 yield frame
         finally:
-            lookout.warn()
+            detector.warn()
 
     def output_info(self, reader: VideoReader) -> VideoInfo:
         info, scale = reader.info, self.restorer.scale
         order = self._order(reader)
-        if order is None and self.treatment.deinterlace == "field":
+        if order is None and self.options.deinterlace == "field":
             raise InputError(
                 f"{reader.path} is not marked as interlaced: pass --field-order, or leave out --deinterlace."
             )
         if order is not None and self.mode == "off" and (scale > 1 or self.restorer.blur):
             raise InputError("interlaced frames cannot be enlarged or sharpened: leave out --deinterlace off.")
-        if order is not None and self.treatment.deinterlace is None and self.mode == "frame":
+        if order is not None and self.options.deinterlace is None and self.mode == "frame":
             warnings.warn(
                 f"{reader.path} is interlaced: its fields are restored, then deinterlaced at the same frame rate. "
                 "--deinterlace has other choices.",
@@ -106,9 +106,9 @@ class Restoration(Job):
 
     def pipeline(self, reader: VideoReader, is_wanted: Callable[[Frame], bool]) -> Pipeline:
         info = reader.info
-        mask = read_mask(self.treatment.masks, info) if self.treatment.masks else None
+        mask = read_mask(self.options.masks, info) if self.options.masks else None
         order = self._order(reader)
-        restorer = self.restorer if order is None else self.treatment.make(interlaced=True, scale=1, blur=0)
+        restorer = self.restorer if order is None else self.options.make(interlaced=True, scale=1, blur=0)
 
         def feed(frame: Frame) -> Tensor:
             seen = frame.picture[: 1 if info.is_grey else 3]
@@ -125,7 +125,7 @@ class Restoration(Job):
         first = self.around(restorer)
         filters = [first, *(self._after_fields(order) if order is not None and self.mode != "off" else ())]
         overlap = Overlap(info.width * info.height * self.restorer.scale**2, self._threads())
-        return Pipeline(filters, feed, watch, restorer.network.opponent.device, self.treatment.seed, overlap)
+        return Pipeline(filters, feed, watch, restorer.network.opponent.device, self.options.seed, overlap)
 
     def around(self, restorer: Restorer) -> Filter[Any]:
         """The filter that runs the restorer. `own_state` finds the restorer's state in that filter's."""
@@ -135,7 +135,7 @@ class Restoration(Job):
         return state
 
     def _order(self, reader: VideoReader) -> Order | None:
-        given = self.treatment.field_order
+        given = self.options.field_order
         if self.deinterlaces or given == "progressive":
             return None
         return reader.field_order if given == "auto" else given

@@ -10,7 +10,7 @@ from pkf_torch.errors import InputError
 from pkf_torch.video.consistency import TemporalConsistency
 from pkf_torch.video.files.info import Frame
 from pkf_torch.video.files.reader import VideoReader
-from pkf_torch.video.jobs.job import Files, Job
+from pkf_torch.video.jobs.job import FileOptions, Job
 from pkf_torch.video.pipeline import Pipeline
 
 
@@ -19,7 +19,9 @@ class Steadying(Job):
 
     label = "steadying"
 
-    def __init__(self, files: Files, layer: TemporalConsistency, guide: Path | None, device: torch.device) -> None:
+    def __init__(
+        self, files: FileOptions, layer: TemporalConsistency, guide: Path | None, device: torch.device
+    ) -> None:
         super().__init__(files)
         self.count = 0
         self._layer = layer

@@ -20,7 +20,7 @@ _FLICKER = 0.008
 _COMBED_SHARE = 0.02
 
 
-class Lookout:
+class ArtifactDetector:
     """Is shown each frame, (channels, height, width), in turn."""
 
     def __init__(self, *, dust: bool, flicker: bool, combing: bool) -> None:
@@ -31,7 +31,7 @@ class Lookout:
         self._combed = 0
         self._count = 0
 
-    def look(self, picture: Tensor) -> None:
+    def update(self, picture: Tensor) -> None:
         self._count += 1
         if self._wanted["combing"] and self._count % _EVERY == 1:
             self._combed += _is_combed(picture[len(picture) // 2])

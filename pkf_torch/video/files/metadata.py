@@ -17,14 +17,14 @@ _STALE = ("encoder", "major_brand", "minor_version", "compatible_brands")
 _HOLD_TAGS = (".mp4", ".m4v", ".mov", ".mkv", ".webm")
 
 
-def copy_labels(source: Stream, target: Stream, span: Span) -> None:
+def copy_stream_metadata(source: Stream, target: Stream, span: Span) -> None:
     """Language, title and flags. Statistics and the encoder's name would be untrue of the new file."""
     tags = {key: value for key, value in source.metadata.items() if key.lower() in _STREAM_TAGS}
     target.metadata.update(_within(tags, span))
     target.disposition = source.disposition
 
 
-def copy_container_labels(source: Demuxer, target: OutputContainer, span: Span) -> None:
+def copy_container_metadata(source: Demuxer, target: OutputContainer, span: Span) -> None:
     target.metadata.update(_within(_own_tags(source.container), span))
     chapters = []
     for chapter in source.container.chapters():

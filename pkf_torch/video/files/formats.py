@@ -1,0 +1,52 @@
+"""What FFmpeg's pixel formats hold, and how to reach their samples."""
+
+import re
+
+import av
+import av.filter
+import numpy as np
+from av.video.reformatter import ColorRange
+
+PLANAR = re.compile(r"(yuv[aj]?4\d\dp|gray)(\d+le)?")
+# Packed RGB of 8 and of 16 bits, without and with alpha.
+RGB_FORMATS = (("rgb24", "rgba"), ("rgb48le", "rgba64le"))
+
+
+def planar_form(frame: av.VideoFrame) -> av.VideoFrame:
+    """YUV or grey that is packed or big-endian, with the same samples in plain planes."""
+    pixels = frame.format
+    if is_rgb(pixels) or PLANAR.fullmatch(pixels.name) or len(pixels.components) == 2 or "xyz" in pixels.name:
+        return frame
+    depth = next((bits for bits in (8, 10, 12) if bit_depth(pixels) <= bits), 16)
+    sampling = {(4, 4): "444", (2, 4): "422", (2, 2): "420", (1, 4): "411"}
+    family = f"yuv{'a' * has_alpha(pixels)}{sampling.get((pixels.chroma_width(4), pixels.chroma_height(4)), '444')}p"
+    return frame.reformat(format=("gray" if is_grey(pixels) else family) + (f"{depth}le" if depth > 8 else ""))
+
+
+def bit_depth(pixels: av.VideoFormat) -> int:
+    return max(8, *(component.bits for component in pixels.components))
+
+
+def is_rgb(pixels: av.VideoFormat) -> bool:
+    return pixels.is_rgb or pixels.has_palette
+
+
+def has_alpha(pixels: av.VideoFormat) -> bool:
+    return pixels.has_palette or len(pixels.components) in (2, 4)
+
+
+def is_grey(pixels: av.VideoFormat) -> bool:
+    return not pixels.has_palette and len(pixels.components) <= 2
+
+
+def is_full_range(pixels: av.VideoFormat, colour_range: int) -> bool:
+    """Grey is, unless it says otherwise, and YUV only if it says so."""
+    if is_grey(pixels):
+        return colour_range != ColorRange.MPEG
+    return is_rgb(pixels) or colour_range == ColorRange.JPEG or pixels.name.startswith("yuvj")
+
+
+def samples_of(plane: av.video.plane.VideoPlane, pixels: av.VideoFormat) -> np.ndarray:
+    """A view of a planar frame's plane."""
+    kind = np.uint8 if bit_depth(pixels) == 8 else np.uint16
+    return np.frombuffer(memoryview(plane), kind).reshape(plane.height, -1)[:, : plane.width]
