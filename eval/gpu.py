@@ -15,10 +15,10 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 
 import pkf_torch as pkf  # noqa: E402
 from pkf_torch import estimators  # noqa: E402
-from pkf_torch.benchmark import seconds  # noqa: E402
+from pkf_torch.benchmark.operations import Operations  # noqa: E402
+from pkf_torch.benchmark.timing import seconds  # noqa: E402
 from pkf_torch.export import step_modules  # noqa: E402
 from pkf_torch.learning.neural import NeuralFilter  # noqa: E402
-from pkf_torch.operations import Operations  # noqa: E402
 from pkf_torch.statespace.examples import random_model  # noqa: E402
 from pkf_torch.video import Noise, Restorer, Scene, TemporalConsistency  # noqa: E402
 

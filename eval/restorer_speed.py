@@ -19,7 +19,7 @@ from figures import markdown
 from torch.nn import functional
 
 from pkf_torch import native
-from pkf_torch.benchmark import seconds
+from pkf_torch.benchmark.timing import seconds
 from pkf_torch.cli.process import keep_freed_memory
 from pkf_torch.video import Noise, Restorer, TemporalConsistency, write_video
 

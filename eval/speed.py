@@ -14,8 +14,8 @@ from dynamax.linear_gaussian_ssm.inference import lgssm_filter, make_lgssm_param
 from figures import figure_parser, markdown, panels, save
 
 import pkf_torch as pkf
-from pkf_torch.benchmark import KINDS, Size, make_problem, product_rate, seconds
-from pkf_torch.operations import Operations
+from pkf_torch.benchmark.operations import Operations
+from pkf_torch.benchmark.timing import KINDS, Size, make_problem, product_rate, seconds
 
 CPU = torch.device("cpu")
 ROUNDS = 6

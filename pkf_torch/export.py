@@ -10,8 +10,8 @@ from torch import Tensor, nn
 from pkf_torch.errors import InputError
 from pkf_torch.filters.contract import Filter
 from pkf_torch.filters.diagonal.filter import DiagonalState
-from pkf_torch.filters.linear import FilterState
-from pkf_torch.filters.plan import MOST_STEPS, Brief, Plan
+from pkf_torch.filters.plan import MOST_STEPS, Plan, PlanSpec
+from pkf_torch.filters.state import FilterState
 from pkf_torch.records import map_tensors, tensors_in
 from pkf_torch.statespace.schedule import length
 from pkf_torch.video.stages.stage import StreamState
@@ -96,18 +96,18 @@ class _PlannedStepper(nn.Module):
     def __init__(self, filter: Any, start: FilterState) -> None:
         super().__init__()
         plan = start.plan
-        limit = plan.brief.limit
+        limit = plan.spec.limit
         if plan.stop is not None and (limit is None or plan.stop < limit.steps):
             raise InputError(f"the gains still change after {plan.stop} steps: pass a horizon, of up to {MOST_STEPS}.")
         self.filter = filter
         self.means = _Constants(start.means)
-        self.gains = _Constants(plan.gains._replace(aim=(), analysis=()))
-        self._method = plan.brief.method
+        self.gains = _Constants(plan.gains._replace(objective=(), analysis=()))
+        self._method = plan.spec.method
 
     def forward(self, y: Tensor, state: Sequence[Tensor] | None, **inputs: Any) -> Stepped:
         count, *means = (y.new_zeros(1, dtype=torch.long), *self.means()) if state is None else state
         gains = map_tensors(lambda part: part.index_select(-3, count.clamp_max(length(part) - 1)), self.gains())
-        plan = Plan(Brief(gains.system, (), self._method, None), gains, 0, None, None)
+        plan = Plan(PlanSpec(gains.system, (), self._method, None), gains, 0, None, None)
         output, after = self.filter.step(y, FilterState(0, tuple(means), plan), **inputs)
         return output, (count + 1, *(mean.contiguous() for mean in after.means))
 

@@ -7,8 +7,8 @@ from catalogue import PLANNED, build, noise_for
 from helpers import assert_near, random_parts
 
 import pkf_torch as pkf
+from pkf_torch.benchmark.operations import Operations
 from pkf_torch.export import step_modules
-from pkf_torch.operations import Operations
 from pkf_torch.video import Restorer
 
 STEPS = 40

@@ -13,8 +13,8 @@ PACKAGE = Path(pkf_torch.__file__).parent
 # Within a package, each may import only from those before it.
 LAYERS = {
     "pkf_torch": (
-        "errors operations progress linalg native records randomness storage workers statespace filters video.ops "
-        "metrics benchmark latent_benchmark learning estimators video export cli"
+        "errors progress linalg native records randomness storage workers statespace filters video.ops "
+        "metrics learning estimators benchmark video export cli"
     ),
     "pkf_torch.video": (
         "ops networks scene stages restorer consistency texture files degradations panels pipeline jobs training demo"

@@ -59,7 +59,7 @@ def run(options: argparse.Namespace) -> None:
 
 
 def _on_data(options: argparse.Namespace) -> None:
-    from pkf_torch.latent_benchmark import judge, read_latents
+    from pkf_torch.benchmark.latents import judge, read_latents
 
     latents = read_latents(options.data).to(choose_device(options.device))
     report = judge(latents, options.filters, noise=options.noise, repeats=options.repeats, seed=options.seed)
@@ -86,7 +86,7 @@ def _on_data(options: argparse.Namespace) -> None:
 def _on_random_models(options: argparse.Namespace) -> None:
     import torch
 
-    from pkf_torch.benchmark import Size, make_problem, measure, product_rate
+    from pkf_torch.benchmark.timing import Size, make_problem, measure, product_rate
 
     device, rows = choose_device(options.device), []
     rate = product_rate(device)

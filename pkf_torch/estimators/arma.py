@@ -79,7 +79,7 @@ class ArmaFilter(StepwiseFilter[Tensor]):
     def _default_tensor(self) -> Tensor:
         return self.numerator
 
-    def _advance(self, y: Tensor, seen: Tensor | None, state: Tensor) -> tuple[Tensor, Tensor]:
+    def _advance(self, y: Tensor, mask: Tensor | None, state: Tensor) -> tuple[Tensor, Tensor]:
         """The transposed direct form II."""
         numerator, denominator = self._coefficients()
         fed = state + numerator * y[..., None]
@@ -116,7 +116,7 @@ class LatticeFilter(StepwiseFilter[Tensor]):
     def _default_tensor(self) -> Tensor:
         return self.taps
 
-    def _advance(self, y: Tensor, seen: Tensor | None, state: Tensor) -> tuple[Tensor, Tensor]:
+    def _advance(self, y: Tensor, mask: Tensor | None, state: Tensor) -> tuple[Tensor, Tensor]:
         delayed = state[..., :-1]
         forwards = y[..., None] - functional.pad(self.reflections * delayed, (0, 1)).flip(-1).cumsum(-1).flip(-1)
         backwards = torch.cat([forwards[..., :1], self.reflections * forwards[..., :-1] + delayed], -1)

@@ -93,12 +93,12 @@ def _white_innovations(model: LinearGaussianModel, y: ArrayLike, controls: Array
     posterior = _posterior(model, y, controls)
     system = system_of(model)
     steps, sensors = posterior.innovation.shape[-2:]
-    seen = ~posterior.innovation.isnan()
-    if sensors**2 * (steps if seen.all() else seen[..., 0].numel()) > _MOST_NUMBERS:
+    mask = ~posterior.innovation.isnan()
+    if sensors**2 * (steps if mask.all() else mask[..., 0].numel()) > _MOST_NUMBERS:
         raise InputError(f"{sensors} sensors over {steps} steps are too many to check: pass fewer steps or sequences.")
     sensor, noise_cov = (unroll(part.detach(), steps) for part in (system.observation, dense_noise(system)))
     cov = sandwich(sensor, posterior.predicted_cov) + noise_cov
-    return _whiten(cov if seen.all() else cov * seen[..., None] * seen[..., None, :], posterior.innovation.nan_to_num())
+    return _whiten(cov if mask.all() else cov * mask[..., None] * mask[..., None, :], posterior.innovation.nan_to_num())
 
 
 def _whiten(cov: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:

@@ -71,10 +71,10 @@ class ExtendedKalmanFilter(StepwiseFilter[ExtendedState]):
         y = self._observations(y, timed=True)
         if not y.numel():
             return self(y)
-        (values, seen), state, rows = self._readings(y), self._state_for(y), []
+        (values, mask), state, rows = self._readings(y), self._state_for(y), []
         with full_precision(y.device):
             for step in range(y.shape[-2]):
-                rows.append(self._linearised(values[..., step, :], None if seen is None else seen[..., step, :], state))
+                rows.append(self._linearised(values[..., step, :], None if mask is None else mask[..., step, :], state))
                 state = self._state_after(rows[-1])
             steps = combine(lambda parts: torch.stack(parts, y.ndim - 2), rows)
             filtered, _, predicted = steps.means
@@ -86,14 +86,14 @@ class ExtendedKalmanFilter(StepwiseFilter[ExtendedState]):
     def _default_tensor(self) -> Tensor:
         return like_model(self.model)
 
-    def _advance(self, y: Tensor, seen: Tensor | None, state: ExtendedState) -> tuple[Tensor, ExtendedState]:
-        state = self._state_after(self._linearised(y, seen, state))
+    def _advance(self, y: Tensor, mask: Tensor | None, state: ExtendedState) -> tuple[Tensor, ExtendedState]:
+        state = self._state_after(self._linearised(y, mask, state))
         return state.mean, state
 
     def _state_after(self, step: Linearised) -> ExtendedState:
         return ExtendedState(_wrapped(step.means.filtered, self._state_angles), step.error_cov, True)
 
-    def _linearised(self, y: Tensor, seen: Tensor | None, state: ExtendedState) -> Linearised:
+    def _linearised(self, y: Tensor, mask: Tensor | None, state: ExtendedState) -> Linearised:
         model, mean = self.model, state.mean.expand(*y.shape[:-1], -1)
         cov = state.cov.expand(*mean.shape, -1)
         predicted, transition = (
@@ -108,7 +108,7 @@ class ExtendedKalmanFilter(StepwiseFilter[ExtendedState]):
             sensor,
             dense_cov(model.observation_cov, self._sensors).to(y),
             _wrapped(y - expected, self._angles),
-            seen,
+            mask,
         )
         matrices = (cov, transition, process_cov, step.gains.prior_cov, step.gains.error_cov)
         return Linearised(Means(predicted + step.update, mean, predicted), *(part.expand_as(cov) for part in matrices))

@@ -71,7 +71,7 @@ class InteractingMultipleModel(StepwiseFilter[ModeState]):
     def _default_tensor(self) -> Tensor:
         return like_model(self.modes)
 
-    def _advance(self, y: Tensor, seen: Tensor | None, state: ModeState) -> tuple[Tensor, ModeState]:
+    def _advance(self, y: Tensor, mask: Tensor | None, state: ModeState) -> tuple[Tensor, ModeState]:
         if not state.step and self._is_detached(state):
             state = self.initial_state(state.probabilities.shape[:-1])
         elif needs_gradients(*self.modes.parameters(), *self.modes.buffers()) and self._is_detached(state.system):
@@ -88,7 +88,7 @@ class InteractingMultipleModel(StepwiseFilter[ModeState]):
         drift, bias = (0 if part is None else part[..., 0] for part in (now.transition_offset, now.observation_offset))
         predicted = times(now.transition, means) + drift
         innovation = y[..., None, :] - times(now.observation, predicted) - bias
-        read = None if seen is None else seen[..., None, :]
+        read = None if mask is None else mask[..., None, :]
         step = correct(covs, now.transition, now.process_cov, now.observation, now.observation_cov, innovation, read)
         chances = (prior.log() + step.log_likelihood()).softmax(-1)
         means = predicted + step.update

@@ -12,8 +12,8 @@ from pkf_torch.errors import InputError
 from pkf_torch.estimators.sparse import SparsePrior
 from pkf_torch.filters import KalmanFilter
 from pkf_torch.filters.contract import Filter, working_dtype
-from pkf_torch.filters.linear import FilterState
 from pkf_torch.filters.missing import split_gaps
+from pkf_torch.filters.state import FilterState
 from pkf_torch.filters.stepwise import times
 from pkf_torch.linalg import factor, gram, sandwich
 from pkf_torch.statespace.checks import ArrayLike, as_floats_together

@@ -34,10 +34,10 @@ class RecursiveLeastSquares(StepwiseFilter[Estimate]):
     def _default_tensor(self) -> Tensor:
         return self.initial_cov
 
-    def _advance(self, y: Tensor, seen: Tensor | None, state: Estimate) -> tuple[Tensor, Estimate]:
+    def _advance(self, y: Tensor, mask: Tensor | None, state: Estimate) -> tuple[Tensor, Estimate]:
         identity, regressors = identity_like(state.cov), y[..., None, :-1]
         innovation = y[..., -1:] - (regressors[..., 0, :] * state.mean).sum(-1, keepdim=True)
-        whole = None if seen is None else seen.all(-1, keepdim=True)
+        whole = None if mask is None else mask.all(-1, keepdim=True)
         step = correct(
             state.cov / self.forgetting, identity, 0 * identity, regressors, identity[:1, :1], innovation, whole
         )

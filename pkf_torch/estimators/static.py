@@ -53,12 +53,12 @@ def least_squares(observation: ArrayLike, y: ArrayLike, *, observation_cov: Arra
     _check_system(observation, y)
     if not (noise.diagonal(0, -2, -1) if noise.ndim > 1 else noise).gt(0).all():
         raise InputError("observation_cov has a variance that is not positive.")
-    seen = ~y.isnan() if y.isnan().any() else torch.ones(y.shape[-1], dtype=torch.bool, device=y.device)
+    mask = ~y.isnan() if y.isnan().any() else torch.ones(y.shape[-1], dtype=torch.bool, device=y.device)
     if noise.ndim < 2:
-        weights = seen * noise.rsqrt()
+        weights = mask * noise.rsqrt()
         white, y = weights[..., None] * observation, weights * y.nan_to_num()
     else:
-        whitener = factor(noise.double() * seen[..., None] * seen[..., None, :]).whitener.to(y)
+        whitener = factor(noise.double() * mask[..., None] * mask[..., None, :]).whitener.to(y)
         white, y = whitener @ observation, times(whitener, y.nan_to_num())
     inverse = torch.linalg.pinv(white)
     return Estimate(times(inverse, y), gram(inverse))
@@ -71,8 +71,8 @@ def condition(mean: ArrayLike, cov: ArrayLike, values: ArrayLike) -> Estimate:
     if values.shape[-1:] != (size,) or spread.shape[-2:] not in ((), (size,), (size, size)):
         shapes = ", ".join(str(tuple(part.shape)) for part in (centre, spread, values))
         raise InputError(f"the shapes are {shapes}: pass (*batch, n), (*batch, n, n) and (*batch, n).")
-    spread, seen = dense_cov(spread, size).double(), ~values.isnan()
-    whitener = factor(spread * seen[..., None] * seen[..., None, :]).whitener
+    spread, mask = dense_cov(spread, size).double(), ~values.isnan()
+    whitener = factor(spread * mask[..., None] * mask[..., None, :]).whitener
     root = spread @ whitener.mT
-    shift = times(root @ whitener, ((values.nan_to_num() - centre) * seen).double())
+    shift = times(root @ whitener, ((values.nan_to_num() - centre) * mask).double())
     return Estimate(centre + shift.to(centre), symmetrise(spread - gram(root)).to(centre))

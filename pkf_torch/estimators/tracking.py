@@ -50,10 +50,10 @@ class AlphaBetaFilter(StepwiseFilter[tuple[Tensor, Tensor]]):
         return self.gain
 
     def _advance(
-        self, y: Tensor, seen: Tensor | None, state: tuple[Tensor, Tensor]
+        self, y: Tensor, mask: Tensor | None, state: tuple[Tensor, Tensor]
     ) -> tuple[Tensor, tuple[Tensor, Tensor]]:
         tracks, started = state
-        read = torch.ones_like(started) if seen is None else seen[..., None]
+        read = torch.ones_like(started) if mask is None else mask[..., None]
         predicted = times(self.transition, tracks)
         gain = torch.where(started, self.gain, self.transition[:, 0])
         tracks = predicted + gain * read * (y[..., None] - predicted[..., :1])

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from pkf_torch.filters.contract import needs_gradients
-from pkf_torch.filters.plan import MOST_STEPS, Brief, Plan, make_plan
+from pkf_torch.filters.plan import MOST_STEPS, Plan, PlanSpec, make_plan
 from pkf_torch.linalg import holds, is_transformed
 
 # How far an endless stream is planned before it starts, if its gains do not converge sooner.
@@ -19,27 +19,27 @@ class PlanCache:
         self._plan: Plan | None = None
         self._values: list[Tensor] = []
         self._inference = False
-        self._aim = 0
+        self._target = 0
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy starts empty."""
         return PlanCache, ()
 
     def first_plan(
-        self, values: list[Tensor], brief: Callable[[], Brief], steps: int | None, limit: int | None
+        self, values: list[Tensor], spec: Callable[[], PlanSpec], steps: int | None, limit: int | None
     ) -> Plan:
         """The plan from step 0 for these values. It aims to cover `steps`, or a whole stream if None."""
         if needs_gradients(*values) or is_transformed(*values):
             # A graph can be walked back only once, so this plan is neither kept nor made longer than needed.
-            return make_plan(brief(), None, 0, max(min(steps or 1, limit or MOST_STEPS), 1))
+            return make_plan(spec(), None, 0, max(min(steps or 1, limit or MOST_STEPS), 1))
         stop = _stop(steps, limit)
         kept = self._plan if self._may_serve(values) and holds(self._is_current(values)) else None
         if kept is not None and self._reaches(kept, stop):
             return kept
-        self._plan = make_plan(brief() if kept is None else kept.brief, None, 0, stop)
+        self._plan = make_plan(spec() if kept is None else kept.spec, None, 0, stop)
         self._values = [value.detach().clone() for value in values]
         self._inference = torch.is_inference_mode_enabled()
-        self._aim = stop
+        self._target = stop
         return self._plan
 
     def likely_plan(self, values: list[Tensor], steps: int, limit: int | None) -> tuple[Plan, Tensor] | None:
@@ -49,8 +49,8 @@ class PlanCache:
         return (self._plan, self._is_current(values)) if self._reaches(self._plan, _stop(steps, limit)) else None
 
     def _reaches(self, plan: Plan, stop: int) -> bool:
-        """A plan that ended before its aim has converged, or is as long as a plan can be."""
-        return stop <= self._aim or plan.stop != self._aim
+        """A plan that ended before its target has converged, or is as long as a plan can be."""
+        return stop <= self._target or plan.stop != self._target
 
     def _may_serve(self, values: Sequence[Tensor]) -> bool:
         forms = [[(value.shape, value.dtype, value.device) for value in part] for part in (self._values, values)]

@@ -48,11 +48,11 @@ def cost_weights(cost: Cost, horizon: int | None, size: int) -> list[float] | No
     return weights.tolist()
 
 
-def cost_to_go(transition: Tensor, weights: Sequence[float]) -> tuple[Tensor, Tensor]:
+def finite_cost_to_go(transition: Tensor, weights: Sequence[float]) -> tuple[Tensor, Tensor]:
     """How much an error made at each step costs over the rest of the horizon.
 
     B_k = w_k I + A_{k+1}' B_{k+1} A_{k+1}. B can overflow, so it comes as a schedule of matrices of size about 1
-    and a schedule of the logarithms of their scales. Where nothing is at stake any more, the matrix is I.
+    and a schedule of the logarithms of their scales. Where no later step counts, the matrix is I.
     """
     steps = len(weights)
     later = unroll(window(transition, 1, steps + 1), steps if length(transition) > 2 else 1).flip(-3).mT
@@ -84,18 +84,18 @@ def _rescaled_cost_to_go(transition: Tensor, weights: Sequence[float]) -> tuple[
     return torch.stack(costs[::-1], -3), torch.stack(log_scales[::-1], -3)
 
 
-class Stakes(NamedTuple):
+class CostToGo(NamedTuple):
     """The schedule of B, as `cost` × exp(`log_scale`)."""
 
     cost: Tensor
     log_scale: Tensor
 
 
-def stakes_of(transition: Tensor, weights: Sequence[float] | None) -> Stakes:
+def cost_to_go_of(transition: Tensor, weights: Sequence[float] | None) -> CostToGo:
     """`weights` is None for an endless stream."""
     if weights is None:
-        return Stakes(endless_cost(transition), transition.new_zeros(1, 1, 1))
-    return Stakes(*cost_to_go(transition, weights))
+        return CostToGo(endless_cost(transition), transition.new_zeros(1, 1, 1))
+    return CostToGo(*finite_cost_to_go(transition, weights))
 
 
 def _radius(transition: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ _TOLERANCE = 1e-13
 _CANCELLED = 1e-8
 
 
-class Unknown(NamedTuple):
+class DiffuseRoots(NamedTuple):
     """D, before and after a step's readings."""
 
     predicted: Tensor
@@ -24,15 +24,15 @@ class Unknown(NamedTuple):
 
 class DiffuseUpdate(NamedTuple):
     cov: Tensor
-    unknown: Tensor
+    diffuse_root: Tensor
     gain: Tensor
     whitener: Tensor  # of the part of the innovation that has a finite variance
     innovation_cov: Tensor  # with κ = 1 in the other directions, as the diffuse likelihood has it
 
 
-def moved(matrix: Tensor, unknown: Tensor) -> Tensor:
+def moved(matrix: Tensor, diffuse_root: Tensor) -> Tensor:
     """M D, with exact zeros for what is now known."""
-    return _without_rounding(matrix @ unknown, matrix.detach().abs() @ unknown.detach().abs())
+    return _without_rounding(matrix @ diffuse_root, matrix.detach().abs() @ diffuse_root.detach().abs())
 
 
 def _without_rounding(rows: Tensor, uncancelled: Tensor) -> Tensor:
@@ -45,11 +45,11 @@ def _zeroed(values: Tensor, rounding: Tensor) -> Tensor:
     return values - values.detach() * rounding
 
 
-def diffuse_update(cov: Tensor, unknown: Tensor, sensor: Tensor, sensor_cov: Tensor) -> DiffuseUpdate:
-    reach = moved(sensor, unknown)
+def diffuse_update(cov: Tensor, diffuse_root: Tensor, sensor: Tensor, sensor_cov: Tensor) -> DiffuseUpdate:
+    reach = moved(sensor, diffuse_root)
     infinite = gram(reach)
     inverse = gram(factor(infinite).whitener.mT)
-    fixing = unknown @ reach.mT @ inverse
+    fixing = diffuse_root @ reach.mT @ inverse
     spare = identity_like(infinite) - infinite @ inverse
     scale = diagonal(infinite).detach().sqrt()
     spare = _zeroed(spare, spare.abs() * scale[..., None, :] < _CANCELLED * scale[..., None])
@@ -62,18 +62,18 @@ def diffuse_update(cov: Tensor, unknown: Tensor, sensor: Tensor, sensor_cov: Ten
     kept = identity_like(cov) - gain @ sensor
     return DiffuseUpdate(
         symmetrise(sandwich(kept, cov) + sandwich(gain, sensor_cov)),
-        _without_rounding(unknown - fixing @ reach, unknown),
+        _without_rounding(diffuse_root - fixing @ reach, diffuse_root),
         gain,
         whitener,
         infinite + sandwich(innovation_cov @ whitener.mT, identity_like(whitener)),
     )
 
 
-def with_infinities(cov: Tensor, unknown: Tensor | None) -> Tensor:
+def with_infinities(cov: Tensor, diffuse_root: Tensor | None) -> Tensor:
     """P + κ D D' in the limit."""
-    if unknown is None:
+    if diffuse_root is None:
         return cov
-    infinite = gram(unknown.detach())
+    infinite = gram(diffuse_root.detach())
     scale = diagonal(infinite).sqrt()
     present = infinite.abs() > _CANCELLED * scale[..., None] * scale[..., None, :]
     return torch.where(present, infinite.sign() * torch.inf, cov)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from pkf_torch.errors import InputError
-from pkf_torch.filters.diffuse import Unknown, diffuse_update, moved
+from pkf_torch.filters.diffuse import DiffuseRoots, diffuse_update, moved
 from pkf_torch.linalg import diagonal, factor, gram, holds, identity_like, occurs, sandwich, symmetrise
 from pkf_torch.records import combine, map_tensors
 from pkf_torch.statespace.recursion import CovarianceMap, is_parallel, matrix_work, sweep
@@ -27,14 +27,14 @@ class Sensors(NamedTuple):
     """The sensors as the filter reads them.
 
     More sensors than states are replaced by n that say as much: `reduction` maps y to their readings, and
-    `noise_whitener` whitens the noise of y. `seen` marks the sensors that were read, and `active` the steps with any.
+    `noise_whitener` whitens the noise of y. `mask` marks the sensors that were read, and `active` the steps with any.
     """
 
     matrix: Tensor
     cov: Tensor
     reduction: Tensor | None = None
     noise_whitener: Tensor | None = None
-    seen: Tensor | None = None
+    mask: Tensor | None = None
     active: Tensor | None = None
 
 
@@ -51,42 +51,42 @@ class Riccati(NamedTuple):
 
 
 class KalmanPlan(NamedTuple):
-    """`unknown` is there if the start was diffuse."""
+    """`diffuse_root` is there if the start was diffuse."""
 
     sensors: Sensors
     kalman: Riccati
-    unknown: Unknown | None
+    diffuse_root: DiffuseRoots | None
     converged: bool
 
 
 def plan_kalman(
-    system: System, error_cov: Tensor, steps: int, seen: Tensor | None, unknown: Tensor | None = None
+    system: System, error_cov: Tensor, steps: int, mask: Tensor | None, diffuse_root: Tensor | None = None
 ) -> KalmanPlan:
-    """The gains of `steps` steps. `seen` is a schedule of (m, 1) masks, and `unknown` is a diffuse start's D so far."""
+    """The gains of `steps` steps. `mask` is a schedule of (m, 1), and `diffuse_root` a diffuse start's D so far."""
     active = system.observed
-    if seen is not None:
-        anything = seen.any(-2, keepdim=True)
+    if mask is not None:
+        anything = mask.any(-2, keepdim=True)
         active = anything if active is None else torch.logical_and(*align(active, anything))
         # A step with nothing seen is switched off whole, and needs no sensors of its own.
-        seen = seen | ~anything
-        seen = None if holds(seen) else seen
-    sensors = _sensors(system.observation, system.observation_cov, seen)._replace(seen=seen, active=active)
+        mask = mask | ~anything
+        mask = None if holds(mask) else mask
+    sensors = _sensors(system.observation, system.observation_cov, mask)._replace(mask=mask, active=active)
     inputs = [system.transition, system.process_cov, sensors.matrix, sensors.cov, *([] if active is None else [active])]
-    if unknown is None:
+    if diffuse_root is None:
         kalman, converged = _riccati(error_cov, inputs, steps)
         return KalmanPlan(sensors, kalman, None, converged)
-    pieces: list[tuple[Riccati, Unknown]] = []
-    while len(pieces) < steps and not holds(unknown == 0):
-        step = _diffuse_step(error_cov, unknown, *(at(schedule, len(pieces)) for schedule in inputs))
+    pieces: list[tuple[Riccati, DiffuseRoots]] = []
+    while len(pieces) < steps and not holds(diffuse_root == 0):
+        step = _diffuse_step(error_cov, diffuse_root, *(at(schedule, len(pieces)) for schedule in inputs))
         error_cov = step[0].error_cov
-        unknown = step[1].filtered
+        diffuse_root = step[1].filtered
         pieces.append(map_tensors(lambda matrix: matrix[..., None, :, :], step))
     converged = False
     if len(pieces) < steps:
         rest = [window(schedule, len(pieces), steps) for schedule in inputs]
         kalman, converged = _riccati(error_cov, rest, steps - len(pieces))
-        nothing = unknown[..., None, :, :]
-        pieces.append((kalman, Unknown(nothing, nothing)))
+        nothing = diffuse_root[..., None, :, :]
+        pieces.append((kalman, DiffuseRoots(nothing, nothing)))
     return KalmanPlan(sensors, *combine(join, pieces), converged)
 
 
@@ -112,23 +112,23 @@ def _covariance_maps(inputs: Sequence[Tensor]) -> CovarianceMap:
 
 def _diffuse_step(
     error_cov: Tensor,
-    unknown: Tensor,
+    diffuse_root: Tensor,
     transition: Tensor,
     process_cov: Tensor,
     sensor: Tensor,
     sensor_cov: Tensor,
     active: Tensor | None = None,
-) -> tuple[Riccati, Unknown]:
+) -> tuple[Riccati, DiffuseRoots]:
     prior = sandwich(transition, error_cov) + process_cov
-    unknown = moved(transition, unknown)
+    diffuse_root = moved(transition, diffuse_root)
     sensor = sensor if active is None else sensor * active
-    update = diffuse_update(prior, unknown, sensor, sensor_cov)
+    update = diffuse_update(prior, diffuse_root, sensor, sensor_cov)
     whitener = update.whitener if active is None else update.whitener * active
     closed_loop = transition - update.gain @ sensor @ transition
     update_root = prior @ sensor.mT @ whitener.mT
     root = factor(update.innovation_cov).root
-    return Riccati(update.cov, prior, whitener, update_root, update.gain, closed_loop, root), Unknown(
-        unknown, update.unknown
+    return Riccati(update.cov, prior, whitener, update_root, update.gain, closed_loop, root), DiffuseRoots(
+        diffuse_root, update.diffuse_root
     )
 
 
@@ -161,18 +161,18 @@ def _corrected(
     return Riccati(posterior * (uncertain & uncertain.mT), prior, whitener, update_root, gain, kept @ transition, root)
 
 
-def hide_sensors(observation: Tensor, noise_cov: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
-    """An unseen sensor reads nothing, with unit noise. `seen` is a column, and so is a diagonal `noise_cov`."""
+def hide_sensors(observation: Tensor, noise_cov: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
+    """An unseen sensor reads nothing, with unit noise. `mask` is a column, and so is a diagonal `noise_cov`."""
     if noise_cov.shape[-1] == 1:
-        return observation * seen, torch.where(seen, noise_cov, 1)
-    return observation * seen, torch.where(seen & seen.mT, noise_cov, identity_like(noise_cov))
+        return observation * mask, torch.where(mask, noise_cov, 1)
+    return observation * mask, torch.where(mask & mask.mT, noise_cov, identity_like(noise_cov))
 
 
-def _sensors(observation: Tensor, noise_cov: Tensor, seen: Tensor | None) -> Sensors:
+def _sensors(observation: Tensor, noise_cov: Tensor, mask: Tensor | None) -> Sensors:
     count, size = observation.shape[-2:]
     is_diagonal = noise_cov.shape[-1] == 1
-    if seen is not None:
-        observation, noise_cov = hide_sensors(*align(observation, noise_cov, seen))
+    if mask is not None:
+        observation, noise_cov = hide_sensors(*align(observation, noise_cov, mask))
     reduced = _reduce(*align(observation, noise_cov)) if count > size else None
     if reduced is not None:
         return reduced

@@ -8,13 +8,14 @@ from torch import Tensor
 from torch.nn import functional
 
 from pkf_torch.errors import InputError
-from pkf_torch.filters.cost import Cost, Stakes, stakes_of
-from pkf_torch.filters.linear import FilterState, KalmanPath
+from pkf_torch.filters.cost import Cost, CostToGo, cost_to_go_of
 from pkf_torch.filters.missing import Missing
-from pkf_torch.filters.perceptual import ConsistentFilter, foresight_of, innovations, mismatch_from
+from pkf_torch.filters.path import KalmanPath
+from pkf_torch.filters.perceptual import ConsistentFilter, innovations, mismatch_from, observation_predictor_of
 from pkf_torch.filters.plan import Gains, KalmanRun, Method, Plan
 from pkf_torch.filters.recursive.solver import Task
 from pkf_torch.filters.recursive.tasks import tasks_of
+from pkf_torch.filters.state import FilterState
 from pkf_torch.linalg import gram, identity_like, polar, side_by_side
 from pkf_torch.records import combine
 from pkf_torch.statespace.checks import ArrayLike
@@ -29,39 +30,42 @@ _TOLERANCE = 1e-5
 _MOST_ITERATIONS = 5000
 
 
-class Pledges(NamedTuple):
-    """`spread` maps a step's e and fresh noise to its share of each shock from then on. `cross` is Cov(J, estimate)."""
+class NoiseLoadings(NamedTuple):
+    """`to_process_noise` maps a step's e and fresh noise to its share of each later J. `cross` is Cov(J, estimate)."""
 
-    spread: Tensor
+    to_process_noise: Tensor
     cross: Tensor
 
 
-class HistoryAim(NamedTuple):
-    stakes: Stakes
-    pledges: Pledges
+class HistoryObjective(NamedTuple):
+    cost_to_go: CostToGo
+    loadings: NoiseLoadings
 
 
 class HistoryRun(NamedTuple):
-    foresight: Tensor
+    observation_predictor: Tensor
     to_white: Tensor
     padding: Tensor
-    spread: Tensor
+    to_process_noise: Tensor
 
 
 def plan_history(gains: Gains, before: Gains | None, steps: int) -> tuple[Gains, bool]:
     """Where a step brings less than a full innovation, fresh noise makes e white."""
-    aim: HistoryAim = gains.aim
+    objective: HistoryObjective = gains.objective
     turn = polar(gains.kalman.update_root)
     padding = identity_like(gains.system.transition) - gram(turn)
-    running = HistoryRun(foresight_of(gains), turn @ gains.kalman.whitener, padding, aim.pledges.spread)
+    running = HistoryRun(
+        observation_predictor_of(gains), turn @ gains.kalman.whitener, padding, objective.loadings.to_process_noise
+    )
     return gains._replace(running=running), True
 
 
 class FullHistoryFilter(ConsistentFilter):
-    """A perceptual filter in which each shock may draw on every innovation so far. A reference, for short horizons.
+    """A perceptual filter whose process noise may draw on every innovation so far. A reference, for short horizons.
 
-    With e the white innovations and j the white shocks of all steps, j = W e + noise, for the block-triangular
-    contraction W of least cost. `RecursivePerceptualFilter` reaches the same cost with a state of fixed size.
+    With e the white innovations and j the white process noise of all steps, j = W e + noise, for the
+    block-triangular contraction W of least cost. `RecursivePerceptualFilter` reaches the same cost with a state of
+    fixed size.
     """
 
     _method = Method(plan_history)
@@ -85,42 +89,46 @@ class FullHistoryFilter(ConsistentFilter):
         super().__init__(model, horizon=horizon, cost=cost, observed=observed, realism=realism, missing=missing)
 
     def _start(self, plan: Plan, batch_shape: Sequence[int]) -> FilterState:
-        """The last vector holds what past steps have pledged to each shock to come."""
+        """The last vector holds what past steps have committed to the process noise of each step to come."""
         state = super()._start(plan, batch_shape)
-        pledged = state.means[0].new_zeros(*state.means[0].shape[:-1], plan.brief.aim.pledges.spread.shape[-2])
-        return state._replace(means=(*state.means, pledged))
+        committed = state.means[0].new_zeros(
+            *state.means[0].shape[:-1], plan.spec.objective.loadings.to_process_noise.shape[-2]
+        )
+        return state._replace(means=(*state.means, committed))
 
-    def _aim(self, system: System) -> HistoryAim:
-        stakes = stakes_of(system.transition, self._weights)
+    def _objective(self, system: System) -> HistoryObjective:
+        cost_to_go = cost_to_go_of(system.transition, self._weights)
         batch = self.model.batch_shape
         size = self.model.state_size
         if system.transition.device.type == "meta" or not batch.numel():
             zeros = system.transition.new_zeros(*batch, 1, size, 2 * size)
-            return HistoryAim(stakes, Pledges(zeros, zeros[..., :size]))
-        solved = [_pledges(task) for task in tasks_of(system, stakes, self._weights, batch)]
-        return HistoryAim(stakes, combine(lambda parts: torch.stack(parts).view(*batch, *parts[0].shape), solved))
+            return HistoryObjective(cost_to_go, NoiseLoadings(zeros, zeros[..., :size]))
+        solved = [_noise_loadings(task) for task in tasks_of(system, cost_to_go, self._weights, batch)]
+        return HistoryObjective(
+            cost_to_go, combine(lambda parts: torch.stack(parts).view(*batch, *parts[0].shape), solved)
+        )
 
     def _mismatch(self, gains: Gains) -> Tensor:
-        aim: HistoryAim = gains.aim
-        return mismatch_from(gains, aim.pledges.cross)
+        objective: HistoryObjective = gains.objective
+        return mismatch_from(gains, objective.loadings.cross)
 
     def _offset(
         self, kalman: KalmanRun, own: HistoryRun, path: KalmanPath, extra: Sequence[Tensor], noise: Tensor
     ) -> tuple[Tensor, tuple[Tensor, ...]]:
-        innovation = innovations(own.foresight, path)
+        innovation = innovations(own.observation_predictor, path)
         filler, fresh = noise.chunk(2, -1)
         size = extra[0].shape[-1]
         white = apply(own.to_white, innovation) + apply(own.padding, filler)
-        pledged, shocks = extra[1], []
-        for pledge in apply(own.spread, torch.cat([white, fresh], -1)).unbind(-2):
-            pledged = pledged + pledge
-            shocks.append(pledged[..., :size])
-            pledged = functional.pad(pledged[..., size:], (0, size))
-        offsets = recur(kalman.transition, torch.stack(shocks, -2) - apply(kalman.gain, innovation), extra[0])
-        return offsets[..., 1:, :], (offsets[..., -1, :], pledged)
+        committed, process_noises = extra[1], []
+        for share in apply(own.to_process_noise, torch.cat([white, fresh], -1)).unbind(-2):
+            committed = committed + share
+            process_noises.append(committed[..., :size])
+            committed = functional.pad(committed[..., size:], (0, size))
+        offsets = recur(kalman.transition, torch.stack(process_noises, -2) - apply(kalman.gain, innovation), extra[0])
+        return offsets[..., 1:, :], (offsets[..., -1, :], committed)
 
 
-def _pledges(task: Task) -> Pledges:
+def _noise_loadings(task: Task) -> NoiseLoadings:
     steps, size, _ = task.cost.shape
     # Row k holds the Kalman estimate of step k, as a function of all the e.
     estimates = torch.block_diag(*(task.update_root @ polar(task.update_root).mT)).view(steps, size, -1)
@@ -131,8 +139,8 @@ def _pledges(task: Task) -> Pledges:
     from_noise = torch.linalg.cholesky(identity_like(share) - gram(share))
     from_white, from_noise = (task.process_root @ part.reshape(steps, size, -1) for part in (share, from_noise))
     columns = side_by_side(*(part.view(steps * size, steps, size).transpose(0, 1) for part in (from_white, from_noise)))
-    spread = torch.stack([column.roll(-step * size, 0) for step, column in enumerate(columns)])
-    return Pledges(spread, from_white @ estimates.mT)
+    to_process_noise = torch.stack([column.roll(-step * size, 0) for step, column in enumerate(columns)])
+    return NoiseLoadings(to_process_noise, from_white @ estimates.mT)
 
 
 def _best_contraction(reward: Tensor, causal: Tensor) -> Tensor:

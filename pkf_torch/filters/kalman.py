@@ -8,8 +8,9 @@ from torch import Tensor
 
 from pkf_torch.errors import InputError
 from pkf_torch.filters.diffuse import moved, with_infinities
-from pkf_torch.filters.linear import FilterState, LinearFilter
+from pkf_torch.filters.linear import LinearFilter
 from pkf_torch.filters.moments import Moments, Posterior, moments
+from pkf_torch.filters.state import FilterState
 from pkf_torch.linalg import sandwich
 from pkf_torch.records import map_tensors
 from pkf_torch.statespace.checks import ArrayLike, as_count
@@ -32,13 +33,13 @@ class KalmanFilter(LinearFilter):
     def posterior(self, y: ArrayLike, *, controls: ArrayLike | None = None) -> Posterior:
         """The estimates with their covariances, predictions, innovations and log-likelihood."""
         y = self._observations(y, timed=True)
-        found, _ = moments(y, self._state_for(y), controls, self.missing, likelihood=True)
+        found, _ = moments(y, self._state_for(y), controls, self.missing, with_likelihood=True)
         return map_tensors(lambda field: field.to(y), found.posterior())
 
     def log_likelihood(self, y: ArrayLike, *, controls: ArrayLike | None = None) -> Tensor:
         """The log density of all that was observed in each sequence: (*batch,)."""
         y = self._observations(y, timed=True)
-        found, _ = moments(y, self._state_for(y), controls, self.missing, likelihood=True)
+        found, _ = moments(y, self._state_for(y), controls, self.missing, with_likelihood=True)
         return found.posterior().log_likelihood.sum(-1).to(y)
 
     def forecast(self, state: FilterState, steps: int, *, controls: ArrayLike | None = None) -> Gaussian:
@@ -55,13 +56,13 @@ class KalmanFilter(LinearFilter):
         like = state.means[0] if state.step else self._default_tensor()
         state = self._resumed(state, steps)
         found = self._unobserved(state, steps, controls)
-        system = map_tensors(lambda part: window(part, state.step, state.step + max(steps, 1)), state.plan.brief.system)
+        system = map_tensors(lambda part: window(part, state.step, state.step + max(steps, 1)), state.plan.spec.system)
         sensor = unroll(system.observation, steps)
         cov = sandwich(sensor, found.covs.filtered) + unroll(dense_noise(system), steps)
-        unknown = None if found.covs.unknown is None else moved(sensor, found.covs.unknown.filtered)
-        return Gaussian(observe(system, found.means.filtered).to(like), with_infinities(cov, unknown).to(like))
+        diffuse_root = None if found.covs.diffuse_root is None else moved(sensor, found.covs.diffuse_root.filtered)
+        return Gaussian(observe(system, found.means.filtered).to(like), with_infinities(cov, diffuse_root).to(like))
 
     def _unobserved(self, state: FilterState, steps: int, controls: ArrayLike | None) -> Moments:
         shape = (as_count("steps", steps), self.model.observation_size)
         blank = torch.full(shape, math.nan, device=self.model.transition.device)
-        return moments(blank, self._resumed(state, steps), controls, "detect", likelihood=False)[0]
+        return moments(blank, self._resumed(state, steps), controls, "detect", with_likelihood=False)[0]

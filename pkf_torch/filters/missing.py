@@ -31,5 +31,5 @@ def split_gaps(y: Tensor) -> tuple[Tensor, Tensor | None]:
         return y, None
     if occurs(y.isinf()):
         raise InputError("y has infinite values: mark what was not observed with NaN.")
-    seen = ~y.isnan()
-    return y.where(seen, 0), None if holds(seen) else seen
+    mask = ~y.isnan()
+    return y.where(mask, 0), None if holds(mask) else mask

@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from pkf_torch.filters.contract import full_precision
-from pkf_torch.filters.diffuse import Unknown, with_infinities
-from pkf_torch.filters.linear import FilterState, kalman_path, screened
+from pkf_torch.filters.diffuse import DiffuseRoots, with_infinities
 from pkf_torch.filters.missing import Missing
+from pkf_torch.filters.path import kalman_path
 from pkf_torch.filters.plan import Gains, KalmanRun, make_plan
+from pkf_torch.filters.state import FilterState, mask_gaps
 from pkf_torch.linalg import diagonal, factor, gram, holds, in_chunks
 from pkf_torch.records import combine, map_tensors
 from pkf_torch.statespace.checks import ArrayLike, broadcast_batches
@@ -41,38 +42,38 @@ class Means(NamedTuple):
     predicted: Tensor
 
 
-class Spreads(NamedTuple):
+class Covariances(NamedTuple):
     """Schedules with an entry for each step. `analysis` is the filter's own record."""
 
     filtered: Tensor
     predicted: Tensor
-    unknown: Unknown | None
+    diffuse_root: DiffuseRoots | None
     analysis: Any
 
     def whole(self) -> tuple[Tensor, Tensor]:
         """The filtered and the predicted covariances, infinite where a diffuse start still leaves them so."""
-        if self.unknown is None:
+        if self.diffuse_root is None:
             return self.filtered, self.predicted
-        return with_infinities(self.filtered, self.unknown.filtered), with_infinities(
-            self.predicted, self.unknown.predicted
+        return with_infinities(self.filtered, self.diffuse_root.filtered), with_infinities(
+            self.predicted, self.diffuse_root.predicted
         )
 
 
-class Evidence(NamedTuple):
+class Likelihood(NamedTuple):
     innovation: Tensor
     log_likelihood: Tensor  # (*batch, time, 1)
 
 
 class Moments(NamedTuple):
-    """In float64. `evidence` is there if it was asked for."""
+    """In float64. `likelihood` is there if it was asked for."""
 
     means: Means
-    covs: Spreads
-    evidence: Evidence | None
+    covs: Covariances
+    likelihood: Likelihood | None
 
     def posterior(self) -> Posterior:
-        assert self.evidence is not None
-        innovation, log_likelihood = self.evidence
+        assert self.likelihood is not None
+        innovation, log_likelihood = self.likelihood
         cov, predicted_cov = self.covs.whole()
         return Posterior(
             self.means.filtered, cov, self.means.predicted, predicted_cov, innovation, log_likelihood[..., 0]
@@ -80,71 +81,77 @@ class Moments(NamedTuple):
 
 
 def moments(
-    y: Tensor, state: FilterState, controls: ArrayLike | None, missing: Missing, *, likelihood: bool
+    y: Tensor, state: FilterState, controls: ArrayLike | None, missing: Missing, *, with_likelihood: bool
 ) -> tuple[Moments, FilterState]:
     first, plan = state.step, state.plan
     steps = y.shape[-2]
     if steps == 0:
-        return _no_moments(y, state, likelihood=likelihood), state
+        return _no_moments(y, state, with_likelihood=with_likelihood), state
     dtype = y.dtype
-    y, seen = screened(y, state, missing)
-    mean = state.means[0].to(plan.brief.system.transition)
+    y, mask = mask_gaps(y, state, missing)
+    mean = state.means[0].to(plan.spec.system.transition)
     y = y.to(mean)
-    pushes = check_controls(plan.brief.system, controls, steps, mean)
+    pushes = check_controls(plan.spec.system, controls, steps, mean)
     push_batch = () if pushes is None else pushes.shape[:-2]
     y = y.expand(*broadcast_batches(y=y.shape[:-2], state=mean.shape[:-1], controls=push_batch), -1, -1)
     pieces = []
     with full_precision(mean.device):
-        for plan, start, stop in state.plan.spans(first, first + steps, seen):
+        for plan, start, stop in state.plan.spans(first, first + steps, mask):
             here = slice(start - first, stop - first)
             push = None if pushes is None else pushes[..., here, :]
-            pieces.append(_span_moments(plan.span(start, stop), mean, y[..., here, :], push, likelihood=likelihood))
+            pieces.append(
+                _span_moments(plan.span(start, stop), mean, y[..., here, :], push, with_likelihood=with_likelihood)
+            )
             mean = pieces[-1].means.filtered[..., -1, :]
-    means, evidence = combine(lambda parts: torch.cat(parts, -2), [(piece.means, piece.evidence) for piece in pieces])
+    means, likelihood = combine(
+        lambda parts: torch.cat(parts, -2), [(piece.means, piece.likelihood) for piece in pieces]
+    )
     covs = combine(join, [piece.covs for piece in pieces])
-    return Moments(means, covs, evidence), state.after(steps, (mean,), plan, dtype)
+    return Moments(means, covs, likelihood), state.after(steps, (mean,), plan, dtype)
 
 
-def _span_moments(gains: Gains, start: Tensor, y: Tensor, controls: Tensor | None, *, likelihood: bool) -> Moments:
+def _span_moments(gains: Gains, start: Tensor, y: Tensor, controls: Tensor | None, *, with_likelihood: bool) -> Moments:
     path = kalman_path(KalmanRun.of(gains), start, y, controls)
     previous = path.means[..., :-1, :]
     predicted = apply(gains.system.transition, previous)
     predicted = predicted if path.drive is None else predicted + path.drive
-    covs = Spreads(gains.kalman.error_cov, gains.kalman.prior_cov, gains.unknown, gains.analysis)
+    covs = Covariances(gains.kalman.error_cov, gains.kalman.prior_cov, gains.diffuse_root, gains.analysis)
     return Moments(
         Means(path.means[..., 1:, :], previous, predicted),
         map_tensors(lambda schedule: unroll(schedule, y.shape[-2]), covs),
-        _evidence(gains, y - observe(gains.system, predicted)) if likelihood else None,
+        _likelihood(gains, y - observe(gains.system, predicted)) if with_likelihood else None,
     )
 
 
-def _no_moments(y: Tensor, state: FilterState, *, likelihood: bool) -> Moments:
+def _no_moments(y: Tensor, state: FilterState, *, with_likelihood: bool) -> Moments:
     """One step gives every field its shape."""
-    brief = state.plan.brief
-    control = brief.system.control
+    spec = state.plan.spec
+    control = spec.system.control
     pushes = None if control is None else control.new_zeros(1, control.shape[-1])
-    fresh = FilterState(0, state.means, make_plan(brief, None, 0, 1))
-    one, _ = moments(y.new_zeros(*y.shape[:-2], 1, y.shape[-1]), fresh, pushes, "planned", likelihood=likelihood)
-    means, evidence = map_tensors(lambda vectors: vectors[..., :0, :], (one.means, one.evidence))
-    return Moments(means, map_tensors(lambda schedule: schedule[..., :0, :, :], one.covs), evidence)
+    fresh = FilterState(0, state.means, make_plan(spec, None, 0, 1))
+    one, _ = moments(
+        y.new_zeros(*y.shape[:-2], 1, y.shape[-1]), fresh, pushes, "planned", with_likelihood=with_likelihood
+    )
+    means, likelihood = map_tensors(lambda vectors: vectors[..., :0, :], (one.means, one.likelihood))
+    return Moments(means, map_tensors(lambda schedule: schedule[..., :0, :, :], one.covs), likelihood)
 
 
-def _evidence(gains: Gains, innovation: Tensor) -> Evidence:
+def _likelihood(gains: Gains, innovation: Tensor) -> Likelihood:
     """log N(innovation; 0, S), on the directions in which S has variance."""
     sensors, kalman = gains.sensors, gains.kalman
     steps, count = innovation.shape[-2:]
     always = torch.ones(1, count, 1, dtype=torch.bool, device=innovation.device)
     active = unroll(always[:, :1] if sensors.active is None else sensors.active, steps)[..., 0, 0]
-    seen = unroll(always if sensors.seen is None else sensors.seen, steps)[..., 0] & active[..., None]
-    known = innovation * seen
+    mask = unroll(always if sensors.mask is None else sensors.mask, steps)[..., 0] & active[..., None]
+    known = innovation * mask
     readings = known if sensors.reduction is None else apply(sensors.reduction, known)
     distance = apply(kalman.whitener, readings).square().sum(-1)
 
     root = kalman.innovation_root
     # An unseen sensor was planned as pure unit noise: it adds 1 to the rank and nothing to the determinant.
-    whitener = kalman.whitener if gains.unknown is None else factor(gram(root)).whitener
+    whitener = kalman.whitener if gains.diffuse_root is None else factor(gram(root)).whitener
     constant = _log_volume(root, whitener)[..., None, None]
-    constant = unroll(constant, steps)[..., 0, 0] + math.log(2 * math.pi) * seen.sum(-1).to(constant.dtype)
+    constant = unroll(constant, steps)[..., 0, 0] + math.log(2 * math.pi) * mask.sum(-1).to(constant.dtype)
     noise_whitener = sensors.noise_whitener
     if noise_whitener is not None:
         # What the reduced readings leave out is pure sensor noise.
@@ -157,7 +164,7 @@ def _evidence(gains: Gains, innovation: Tensor) -> Evidence:
         distance = distance + white.square().sum(-1) - readings.square().sum(-1)
         constant = constant - 2 * unroll(log_scale[..., None, None], steps)[..., 0, 0]
     log_likelihood = torch.where(active, -(distance + constant) / 2, 0)
-    return Evidence(torch.where(seen, innovation, math.nan), log_likelihood[..., None])
+    return Likelihood(torch.where(mask, innovation, math.nan), log_likelihood[..., None])
 
 
 def _log_volume(root: Tensor, whitener: Tensor) -> Tensor:

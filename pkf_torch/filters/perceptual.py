@@ -7,10 +7,12 @@ import torch
 from torch import Tensor
 
 from pkf_torch.filters.contract import Realistic
-from pkf_torch.filters.cost import Cost, Stakes, cost_weights, stakes_of
-from pkf_torch.filters.linear import FilterState, KalmanPath, LinearFilter
+from pkf_torch.filters.cost import Cost, CostToGo, cost_to_go_of, cost_weights
+from pkf_torch.filters.linear import LinearFilter
 from pkf_torch.filters.missing import Missing
+from pkf_torch.filters.path import KalmanPath
 from pkf_torch.filters.plan import Gains, KalmanRun, Method, Plan
+from pkf_torch.filters.state import FilterState
 from pkf_torch.linalg import couple, diagonal, factor, gram
 from pkf_torch.statespace.checks import ArrayLike
 from pkf_torch.statespace.model import LinearGaussianModel, refuse_diffuse
@@ -27,7 +29,7 @@ def _with_noise(values: Tensor, from_noise: Tensor, noise: Tensor) -> Tensor:
 
 
 class TicRun(NamedTuple):
-    stretch: Tensor
+    transport: Tensor
     from_noise: Tensor
 
 
@@ -92,7 +94,7 @@ class TicFilter(Realistic, LinearFilter):
         drive = torch.zeros_like(estimate) if path.drive is None else path.drive.expand_as(estimate)
         prior_means = recur(kalman.transition, drive, extra[0])
         centred = estimate - prior_means[..., 1:, :]
-        return _with_noise(apply(own.stretch, centred) - centred, own.from_noise, noise), (prior_means[..., -1, :],)
+        return _with_noise(apply(own.transport, centred) - centred, own.from_noise, noise), (prior_means[..., -1, :],)
 
 
 class ConsistentFilter(Realistic, LinearFilter):
@@ -118,8 +120,8 @@ class ConsistentFilter(Realistic, LinearFilter):
         # A model that varies in time ends, and so does its cost.
         self._weights = cost_weights(cost, model.steps if horizon is None else self.horizon, size)
 
-    def _aim(self, system: System) -> Any:
-        return stakes_of(system.transition, self._weights)
+    def _objective(self, system: System) -> Any:
+        return cost_to_go_of(system.transition, self._weights)
 
     def _excess_error(self, gains: Gains, offset_cov: Tensor, steps: int) -> tuple[Tensor, Tensor]:
         covs, _ = accumulate(gains.system.transition, self._mismatch(gains), offset_cov, steps)
@@ -136,17 +138,17 @@ def mismatch_from(gains: Gains, cross: Tensor) -> Tensor:
     return gram(process_root) + gram(update_root) - cross - cross.mT
 
 
-def innovations(foresight: Tensor, path: KalmanPath) -> Tensor:
-    return path.readings - apply(foresight, path.means[..., :-1, :])
+def innovations(observation_predictor: Tensor, path: KalmanPath) -> Tensor:
+    return path.readings - apply(observation_predictor, path.means[..., :-1, :])
 
 
-def foresight_of(gains: Gains) -> Tensor:
+def observation_predictor_of(gains: Gains) -> Tensor:
     """C A: what the sensors are expected to read next."""
     return torch.matmul(*align(gains.sensors.matrix, gains.system.transition))
 
 
 class PerceptualRun(NamedTuple):
-    foresight: Tensor
+    observation_predictor: Tensor
     offset_gain: Tensor
     from_noise: Tensor
 
@@ -157,13 +159,13 @@ class PerceptualAnalysis(NamedTuple):
 
 
 def plan_perceptual(gains: Gains, before: Gains | None, steps: int) -> tuple[Gains, bool]:
-    stakes: Stakes = gains.aim
+    cost_to_go: CostToGo = gains.objective
     kalman = gains.kalman
     # In the middle of a long horizon, both the gains and the cost have converged.
     offset_gain, from_noise, *analysis = map_steps(
-        _perceptual_step, gains.system.process_root, kalman.update_root, stakes.cost, kalman.whitener
+        _perceptual_step, gains.system.process_root, kalman.update_root, cost_to_go.cost, kalman.whitener
     )
-    running = PerceptualRun(foresight_of(gains), offset_gain, from_noise)
+    running = PerceptualRun(observation_predictor_of(gains), offset_gain, from_noise)
     return gains._replace(running=running, analysis=PerceptualAnalysis(*analysis)), True
 
 
@@ -191,6 +193,6 @@ class PerceptualKalmanFilter(ConsistentFilter):
     def _offset(
         self, kalman: KalmanRun, own: PerceptualRun, path: KalmanPath, extra: Sequence[Tensor], noise: Tensor
     ) -> tuple[Tensor, tuple[Tensor, ...]]:
-        drive = _with_noise(apply(own.offset_gain, innovations(own.foresight, path)), own.from_noise, noise)
+        drive = _with_noise(apply(own.offset_gain, innovations(own.observation_predictor, path)), own.from_noise, noise)
         offsets = recur(kalman.transition, drive, extra[0])
         return offsets[..., 1:, :], (offsets[..., -1, :],)

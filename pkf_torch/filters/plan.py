@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from pkf_torch.errors import InputError
-from pkf_torch.filters.diffuse import Unknown
+from pkf_torch.filters.diffuse import DiffuseRoots
 from pkf_torch.filters.gains import Riccati, Sensors, plan_kalman
 from pkf_torch.filters.missing import Missing, split_gaps
 from pkf_torch.linalg import holds, identity_like, is_transformed
@@ -27,8 +27,8 @@ class Gains(NamedTuple):
     system: System
     sensors: Sensors
     kalman: Riccati
-    unknown: Unknown | None
-    aim: Any  # what it plans from, beside the model
+    diffuse_root: DiffuseRoots | None
+    objective: Any  # what it plans from, beside the model
     running: Any = ()  # what it needs to run
     analysis: Any = ()  # what it needs to plan further, or to work out its error
 
@@ -85,11 +85,11 @@ class Limit(NamedTuple):
     cause: str
 
 
-class Brief(NamedTuple):
+class PlanSpec(NamedTuple):
     """All that a stream's plans are made from, with schedules from step 0."""
 
     system: System
-    aim: Any
+    objective: Any
     method: Method
     limit: Limit | None
 
@@ -100,9 +100,9 @@ class Plan:
     A plan never changes: a stream that runs past its end, or meets a gap that it did not foresee, gets a new one.
     """
 
-    def __init__(self, brief: Brief, gains: Gains, start: int, stop: int | None, earlier: Gains | None) -> None:
+    def __init__(self, spec: PlanSpec, gains: Gains, start: int, stop: int | None, earlier: Gains | None) -> None:
         self._earlier = earlier
-        self.brief = brief
+        self.spec = spec
         self.gains = gains
         self.start = start
         self.stop = stop
@@ -154,7 +154,7 @@ class Plan:
         return self._memo[key]
 
     def check_within(self, stop: int) -> None:
-        limit = self.brief.limit
+        limit = self.spec.limit
         if limit is not None and stop > limit.steps:
             raise InputError(
                 f"step {stop - 1} is past the end of {limit.cause} ({limit.steps} steps): make that longer."
@@ -162,7 +162,7 @@ class Plan:
 
     def without_gaps(self, y: Tensor, start: int, missing: Missing) -> tuple[Tensor, Tensor | None]:
         """y with zeros for what is not observed, and a mask of what is, if there are gaps that were not planned."""
-        system = self.brief.system
+        system = self.spec.system
         steps = y.shape[-2]
         self.check_within(start + steps)
         sensors = system.observation.shape[-2]
@@ -175,27 +175,27 @@ class Plan:
             y = torch.where(planned[..., 0].to(y.device), y, 0)
         return (y, None) if missing == "planned" else split_gaps(y)
 
-    def spans(self, start: int, stop: int, seen: Tensor | None = None) -> Iterator[tuple["Plan", int, int]]:
-        """Cover the steps from `start` to `stop` with plans. `seen`, (*batch, time, m), marks what y holds."""
-        if seen is None and stop > start and self.covers(stop - 1):
+    def spans(self, start: int, stop: int, mask: Tensor | None = None) -> Iterator[tuple["Plan", int, int]]:
+        """Cover the steps from `start` to `stop` with plans. `mask`, (*batch, time, m), marks what y holds."""
+        if mask is None and stop > start and self.covers(stop - 1):
             yield self, start, stop
             return
         first_gap = last_gap = stop
-        if seen is not None:
-            gappy = (~seen).movedim(-2, 0).flatten(1).any(1)
+        if mask is not None:
+            gappy = (~mask).movedim(-2, 0).flatten(1).any(1)
             gaps = range(len(gappy)) if is_transformed(gappy) else gappy.nonzero()[:, 0].tolist()
             first_gap = start + gaps[0]
             last_gap = start + gaps[-1]
-            shared = seen.reshape(-1, *seen.shape[-2:])[0]
-            seen = (shared if holds(seen == shared) else seen)[..., None].to(self.brief.system.transition.device)
+            shared = mask.reshape(-1, *mask.shape[-2:])[0]
+            mask = (shared if holds(mask == shared) else mask)[..., None].to(self.spec.system.transition.device)
         plan = self
         step = start
         while step < stop:
             end = first_gap if step < first_gap else stop
-            if seen is not None and first_gap <= step <= last_gap:
-                plan = make_plan(plan.brief, plan.before(step), step, last_gap + 1, seen[..., step - start :, :, :])
+            if mask is not None and first_gap <= step <= last_gap:
+                plan = make_plan(plan.spec, plan.before(step), step, last_gap + 1, mask[..., step - start :, :, :])
             elif not plan.covers(step):
-                plan = make_plan(plan.brief, plan.before(step), step, end)
+                plan = make_plan(plan.spec, plan.before(step), step, end)
             end = end if plan.stop is None else min(end, plan.stop)
             yield plan, step, end
             step = end
@@ -205,35 +205,35 @@ def _windows(record: Value, start: int, stop: int) -> Value:
     return map_tensors(lambda schedule: window(schedule, start, stop), record)
 
 
-def make_plan(brief: Brief, before: Gains | None, start: int, stop: int, seen: Tensor | None = None) -> Plan:
-    """Plan from `start` towards `stop`, as far as one plan can hold. `seen` is (*batch, time, m, 1)."""
-    size = brief.system.transition.shape[-1]
-    error_cov = brief.system.transition.new_zeros(size, size) if before is None else before.kalman.error_cov
-    stop = min(stop, start + _most_steps(brief, error_cov, seen))
-    system, aim = _windows((brief.system, brief.aim), start, stop)
-    seen = None if seen is None else window(seen, 0, stop - start)
-    sensors, kalman, unknown, kalman_converged = plan_kalman(
-        system, error_cov, stop - start, seen, unknown_before(system, before)
+def make_plan(spec: PlanSpec, before: Gains | None, start: int, stop: int, mask: Tensor | None = None) -> Plan:
+    """Plan from `start` towards `stop`, as far as one plan can hold. `mask` is (*batch, time, m, 1)."""
+    size = spec.system.transition.shape[-1]
+    error_cov = spec.system.transition.new_zeros(size, size) if before is None else before.kalman.error_cov
+    stop = min(stop, start + _most_steps(spec, error_cov, mask))
+    system, objective = _windows((spec.system, spec.objective), start, stop)
+    mask = None if mask is None else window(mask, 0, stop - start)
+    sensors, kalman, diffuse_root, kalman_converged = plan_kalman(
+        system, error_cov, stop - start, mask, diffuse_root_before(system, before)
     )
-    gains, converged = brief.method.extend(Gains(system, sensors, kalman, unknown, aim), before, stop - start)
-    steady = seen is None and longest(tensors_in((brief.system, brief.aim))) <= stop
-    return Plan(brief, gains, start, None if kalman_converged and converged and steady else stop, before)
+    gains, converged = spec.method.extend(Gains(system, sensors, kalman, diffuse_root, objective), before, stop - start)
+    steady = mask is None and longest(tensors_in((spec.system, spec.objective))) <= stop
+    return Plan(spec, gains, start, None if kalman_converged and converged and steady else stop, before)
 
 
-def unknown_before(system: System, before: Gains | None) -> Tensor | None:
+def diffuse_root_before(system: System, before: Gains | None) -> Tensor | None:
     """What a diffuse start has left unknown before a plan's first step."""
     if before is None:
         return identity_like(system.transition) if system.diffuse else None
-    return None if before.unknown is None else before.unknown.filtered
+    return None if before.diffuse_root is None else before.diffuse_root.filtered
 
 
-def _most_steps(brief: Brief, error_cov: Tensor, seen: Tensor | None) -> int:
+def _most_steps(spec: PlanSpec, error_cov: Tensor, mask: Tensor | None) -> int:
     size = error_cov.shape[-1]
-    batches = {part.shape[:-3] for part in tensors_in((brief.system, brief.aim, seen))} | {error_cov.shape[:-2]}
+    batches = {part.shape[:-3] for part in tensors_in((spec.system, spec.objective, mask))} | {error_cov.shape[:-2]}
     per_step = size * size
-    if seen is not None:
-        per_step = max(size, seen.shape[-2]) * max(size, brief.system.observation_cov.shape[-1])
+    if mask is not None:
+        per_step = max(size, mask.shape[-2]) * max(size, spec.system.observation_cov.shape[-1])
     per_step *= max(torch.broadcast_shapes(*batches).numel(), 1)
-    most = min(MOST_STEPS, max(brief.method.plan_numbers // per_step, 1))
-    horizon = max(map(length, tensors_in(brief.aim)), default=0)
-    return max(most, horizon) if seen is None and horizon * per_step <= brief.method.horizon_numbers else most
+    most = min(MOST_STEPS, max(spec.method.plan_numbers // per_step, 1))
+    horizon = max(map(length, tensors_in(spec.objective)), default=0)
+    return max(most, horizon) if mask is None and horizon * per_step <= spec.method.horizon_numbers else most

@@ -10,10 +10,10 @@ from pkf_torch.errors import InputError
 from pkf_torch.filters.contract import Filter, as_observations, check_noise, draw_steps
 from pkf_torch.filters.diffuse import diffuse_update, with_infinities
 from pkf_torch.filters.kalman import Gaussian, KalmanFilter
-from pkf_torch.filters.linear import FilterState
 from pkf_torch.filters.missing import Missing
 from pkf_torch.filters.moments import Means, Moments, moments
-from pkf_torch.filters.plan import Gains, Method, unknown_before
+from pkf_torch.filters.plan import Gains, Method, diffuse_root_before
+from pkf_torch.filters.state import FilterState
 from pkf_torch.linalg import diagonal, factor, gram, identity_like, occurs, sandwich
 from pkf_torch.statespace.checks import ArrayLike, as_count
 from pkf_torch.statespace.model import LinearGaussianModel, like_model
@@ -26,12 +26,12 @@ MOST_LAG = 10_000
 class StepBack(NamedTuple):
     """Given x_k, the state before it has mean `gain` x_k + offset, and a covariance with this root.
 
-    `unknown` is the root of what a diffuse start leaves infinite in that covariance.
+    `diffuse_root` is the root of what a diffuse start leaves infinite in that covariance.
     """
 
     gain: Tensor
     root: Tensor
-    unknown: Tensor | None = None
+    diffuse_root: Tensor | None = None
 
 
 def _plan_back(gains: Gains, before: Gains | None, steps: int) -> tuple[Gains, bool]:
@@ -39,15 +39,15 @@ def _plan_back(gains: Gains, before: Gains | None, steps: int) -> tuple[Gains, b
     first = error_cov.new_zeros(error_cov.shape[-2:]) if before is None else before.kalman.error_cov
     earlier = join([first[..., None, :, :], error_cov[..., :-1, :, :]])
     system = gains.system
-    unknown = unknown_before(system, before)
-    if gains.unknown is None or unknown is None:
+    diffuse_root = diffuse_root_before(system, before)
+    if gains.diffuse_root is None or diffuse_root is None:
         gain, cov = backward_step(*align(earlier, system.transition, system.process_cov, gains.kalman.prior_cov))
         return gains._replace(analysis=StepBack(gain, factor(cov, diagonal(earlier)).root)), True
     # The later state is a reading of the earlier one, with the process noise as its error.
-    unknown = join([unknown[..., None, :, :], gains.unknown.filtered])[..., : length(earlier), :, :]
-    update = diffuse_update(*align(earlier, unknown, system.transition, system.process_cov))
+    diffuse_root = join([diffuse_root[..., None, :, :], gains.diffuse_root.filtered])[..., : length(earlier), :, :]
+    update = diffuse_update(*align(earlier, diffuse_root, system.transition, system.process_cov))
     root = factor(update.cov, diagonal(earlier) + diagonal(update.cov)).root
-    return gains._replace(analysis=StepBack(update.gain, root, update.unknown)), True
+    return gains._replace(analysis=StepBack(update.gain, root, update.diffuse_root)), True
 
 
 class BackwardKalman(KalmanFilter):
@@ -59,10 +59,12 @@ class BackwardKalman(KalmanFilter):
         return self._state_for(y)
 
     def more(self, y: Tensor, state: FilterState, controls: ArrayLike | None) -> tuple[Moments, FilterState]:
-        return moments(y, self._resumed(state, y.shape[-2]), controls, self.missing, likelihood=False)
+        return moments(y, self._resumed(state, y.shape[-2]), controls, self.missing, with_likelihood=False)
 
-    def whole(self, y: Tensor, controls: ArrayLike | None, *, likelihood: bool = False) -> tuple[Moments, StepBack]:
-        found, _ = moments(y, self._state_for(y), controls, self.missing, likelihood=likelihood)
+    def whole(
+        self, y: Tensor, controls: ArrayLike | None, *, with_likelihood: bool = False
+    ) -> tuple[Moments, StepBack]:
+        found, _ = moments(y, self._state_for(y), controls, self.missing, with_likelihood=with_likelihood)
         return found, found.covs.analysis
 
 
@@ -90,8 +92,8 @@ def smooth_means(means: Means, gain: Tensor) -> Tensor:
 
 def smooth(found: Moments, back: StepBack) -> Gaussian:
     cov = _spread_back(back.gain, back.root, found.covs.filtered[..., -1:, :, :])
-    if found.covs.unknown is not None and back.unknown is not None and _is_undetermined(found, back):
-        infinite = _spread_back(back.gain, back.unknown, gram(found.covs.unknown.filtered[..., -1:, :, :]))
+    if found.covs.diffuse_root is not None and back.diffuse_root is not None and _is_undetermined(found, back):
+        infinite = _spread_back(back.gain, back.diffuse_root, gram(found.covs.diffuse_root.filtered[..., -1:, :, :]))
         largest = diagonal(infinite).amax(-1, keepdim=True).expand(infinite.shape[:-1])
         cov = with_infinities(cov, factor(infinite, largest).root * (diagonal(infinite) > 1e-12 * largest)[..., None])
     return Gaussian(smooth_means(found.means, back.gain), cov)
@@ -107,9 +109,11 @@ def _spread_back(gain: Tensor, root: Tensor, last: Tensor) -> Tensor:
 
 
 def _is_undetermined(found: Moments, back: StepBack) -> bool:
-    if found.covs.unknown is None or back.unknown is None:
+    if found.covs.diffuse_root is None or back.diffuse_root is None:
         return False
-    return occurs(found.covs.unknown.filtered[..., -1:, :, :] != 0) or occurs(back.unknown[..., 1:, :, :] != 0)
+    return occurs(found.covs.diffuse_root.filtered[..., -1:, :, :] != 0) or occurs(
+        back.diffuse_root[..., 1:, :, :] != 0
+    )
 
 
 class KalmanSmoother(nn.Module):

@@ -21,7 +21,7 @@ def are_small(means: Sequence[Tensor], inputs: Sequence[Tensor]) -> bool:
     return sum(part.shape[-1] for part in (*means, *inputs, means[0])) < native.MOST_ENTRIES
 
 
-class Steps(NamedTuple):
+class StepMatrices(NamedTuple):
     """A schedule of matrices from step `start`, each from (state, inputs, 1) to (output, state)."""
 
     start: int
@@ -40,9 +40,9 @@ class Steps(NamedTuple):
         return state.split([mean.shape[-1] for mean in means], -1)
 
 
-def make_steps(
+def make_step_matrices(
     advance: Advance, start: int, count: int, means: Sequence[Tensor], inputs: Sequence[Tensor], exact: Tensor
-) -> Steps:
+) -> StepMatrices:
     """`advance` takes one step with each of `count` sets of gains, which lie along the last batch axis."""
     probe_means, probe_inputs = unit_inputs(means, inputs, 1, exact)
     output, state = advance(
@@ -52,4 +52,4 @@ def make_steps(
     responses = torch.cat([output[:, :, 0], *state], -1).transpose(0, 1)
     responses[:, :-1] -= responses[:, -1:]
     padding = -responses.shape[-1] % native.ROWS_AT_ONCE
-    return Steps(start, functional.pad(responses.float(), (0, padding)).contiguous())
+    return StepMatrices(start, functional.pad(responses.float(), (0, padding)).contiguous())

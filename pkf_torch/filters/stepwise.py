@@ -43,13 +43,13 @@ def correct(
     sensor: Tensor,
     sensor_cov: Tensor,
     innovation: Tensor,
-    seen: Tensor | None,
+    mask: Tensor | None,
 ) -> Correction:
-    """One Kalman step for each batch item. `seen` marks the sensors that were read, or is None for all."""
+    """One Kalman step for each batch item. `mask` marks the sensors that were read, or is None for all."""
     count = innovation.new_tensor(innovation.shape[-1])
-    if seen is not None:
-        sensor, sensor_cov = hide_sensors(sensor, sensor_cov, seen[..., None])
-        innovation, count = innovation * seen, seen.sum(-1).to(count)
+    if mask is not None:
+        sensor, sensor_cov = hide_sensors(sensor, sensor_cov, mask[..., None])
+        innovation, count = innovation * mask, mask.sum(-1).to(count)
     gains = riccati_step(error_cov, transition, process_cov, sensor, sensor_cov)
     white = times(gains.whitener, innovation)
     return Correction(times(gains.update_root, white), white, count, gains)
@@ -84,7 +84,7 @@ class StepwiseFilter(Filter[State]):
         """By default, a state's first field has a vector for each item."""
         return next(tensors_in(state)).shape[:-1]
 
-    def _advance(self, y: Tensor, seen: Tensor | None, state: State) -> tuple[Tensor, State]:
+    def _advance(self, y: Tensor, mask: Tensor | None, state: State) -> tuple[Tensor, State]:
         raise NotImplementedError
 
     def _run(
@@ -95,10 +95,10 @@ class StepwiseFilter(Filter[State]):
         noise: Tensor | None,
         controls: ArrayLike | None,
     ) -> tuple[Tensor, State]:
-        values, seen = self._readings(y, controls)
+        values, mask = self._readings(y, controls)
         outputs = []
         for step in range(y.shape[-2]):
-            output, state = self._advance(values[..., step, :], None if seen is None else seen[..., step, :], state)
+            output, state = self._advance(values[..., step, :], None if mask is None else mask[..., step, :], state)
             outputs.append(output.expand(*y.shape[:-2], -1))
         return (torch.stack(outputs, -2).to(y) if outputs else y.new_empty(*y.shape[:-1], self._outputs)), state
 

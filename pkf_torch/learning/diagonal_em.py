@@ -17,8 +17,8 @@ def diagonal_iteration(
     belief, (x, var, lag_cov) = TwoWayFilter(DiagonalGaussianModel(**parts, state_axes=state_axes)).both_ways(y)
     y = y.movedim(-1 - state_axes, 0)
     y = y[(slice(None),) + (None,) * (x.ndim - y.ndim)].expand(x.shape)
-    seen = ~y.isnan()
-    y = y.where(seen, 0)
+    mask = ~y.isnan()
+    y = y.where(mask, 0)
     parts = dict(parts)
 
     def fit(name: str, total: Tensor, weight: Tensor) -> Tensor:
@@ -50,7 +50,7 @@ def diagonal_iteration(
     unexplained = var[1:] + power(a) * var[:-1] - 2 * (a.conj() * lag_cov).real
     fit("process_var", (power(later - a * earlier) + unexplained).clamp_min(0), ones[1:])
     fit("initial_var", power(x[0] - mean) + var[0], ones[0])
-    weight = seen * precision("observation_var")
+    weight = mask * precision("observation_var")
     c = fit("observation", y * x.conj() * weight, (power(x) + var) * weight)
-    fit("observation_var", seen * (power(y - c * x) + power(c) * var), seen * ones)
+    fit("observation_var", mask * (power(y - c * x) + power(c) * var), mask * ones)
     return float(belief.log_likelihood.sum()), parts

@@ -14,8 +14,8 @@ from pkf_torch.filters.contract import as_observations
 from pkf_torch.filters.diagonal.smoother import TwoWayFilter
 from pkf_torch.filters.prior import PriorWarning
 from pkf_torch.learning import trainer
-from pkf_torch.learning.climbing import climb
 from pkf_torch.learning.diagonal_em import diagonal_iteration
+from pkf_torch.learning.lbfgs import climb
 from pkf_torch.learning.linear_em import Parts, linear_iteration
 from pkf_torch.progress import progress_bar
 from pkf_torch.statespace.checks import ArrayLike, as_count, as_tensor, checked_names

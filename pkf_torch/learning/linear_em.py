@@ -18,7 +18,7 @@ Parts = dict[str, Tensor]
 
 def linear_iteration(parts: Parts, free: set[str], y: Tensor, controls: Tensor | None) -> tuple[float, Parts]:
     """The log-likelihood under these parts, and better ones."""
-    found, back = BackwardKalman(model_from(parts)).whole(y, controls, likelihood=True)
+    found, back = BackwardKalman(model_from(parts)).whole(y, controls, with_likelihood=True)
     better = _maximise(parts, free, smooth(found, back), back.gain, y, controls)
     return float(found.posterior().log_likelihood.sum()), parts | better
 
@@ -47,8 +47,8 @@ def _maximise(
     sensor, noise_cov = parts["observation"], dense_cov(parts["observation_cov"], y.shape[-1])
     spread, response = noise_cov.new_zeros(1, *noise_cov.shape), sensor.new_zeros(1, len(sensor), size)
     if (absent := y.isnan()).any():
-        seen, expected = ~absent[..., None], times(sensor, mean) + parts.get("observation_offset", 0)
-        predictor = noise_cov @ gram(factor(noise_cov * (seen & seen.mT)).whitener.mT)
+        mask, expected = ~absent[..., None], times(sensor, mean) + parts.get("observation_offset", 0)
+        predictor = noise_cov @ gram(factor(noise_cov * (mask & mask.mT)).whitener.mT)
         y = expected + times(predictor, (y - expected).nan_to_num())
         unknown = identity_like(noise_cov) - predictor
         response = unknown @ sensor

@@ -33,7 +33,7 @@ class NeuralState(NamedTuple):
     batch_shape: tuple[int, ...]
 
 
-class Steps(NamedTuple):
+class NeuralMoments(NamedTuple):
     """What the filter made of each step, as (batch, time, ...)."""
 
     moments: Linearised
@@ -118,7 +118,7 @@ class NeuralFilter(Realistic, StepwiseFilter[NeuralState]):
         """Each step's negative log-likelihood, plus `trust` times its squared departure from the expert."""
         return self._penalised(self._whole(y)[0], trust).view(y.shape[:-1])
 
-    def _penalised(self, steps: Steps, trust: float) -> Tensor:
+    def _penalised(self, steps: NeuralMoments, trust: float) -> Tensor:
         return trust * (steps.departure / self._noise_unit()).square().sum(-1) - steps.log_likelihood
 
     def _batch_shape(self, state: NeuralState) -> Sequence[int]:
@@ -134,7 +134,7 @@ class NeuralFilter(Realistic, StepwiseFilter[NeuralState]):
     def _flat(self, y: Tensor, controls: ArrayLike | None = None) -> tuple[Tensor, Tensor | None]:
         return self._readings(y.reshape(y.shape[:-2].numel(), *y.shape[-2:]), controls)
 
-    def _whole(self, y: Tensor) -> tuple[Steps, Reading]:
+    def _whole(self, y: Tensor) -> tuple[NeuralMoments, Reading]:
         if not y.shape[-2]:
             raise InputError("y has no steps.")
         with full_precision(y.device):
@@ -148,14 +148,14 @@ class NeuralFilter(Realistic, StepwiseFilter[NeuralState]):
         noise: Tensor | None,
         controls: ArrayLike | None,
     ) -> tuple[Tensor, NeuralState]:
-        (values, seen), shape = self._flat(y, controls), (*y.shape[:-1], self._outputs)
+        (values, mask), shape = self._flat(y, controls), (*y.shape[:-1], self._outputs)
         check_noise(noise, generator, shape)
         if len(values) != len(state.mean):
             raise InputError(f"y has batch shape {tuple(y.shape[:-2])}, but the state has {len(state.mean)} items.")
         if not y.numel():
             return y.new_empty(shape), state
         starting = state.step == 0
-        steps, _, state = self._filter(values, seen, state)
+        steps, _, state = self._filter(values, mask, state)
         estimate = steps.moments.means.filtered
         if self.realism:
             noise = draw_steps(shape, values, generator) if noise is None else noise.to(values)
@@ -163,7 +163,7 @@ class NeuralFilter(Realistic, StepwiseFilter[NeuralState]):
             estimate, state = estimate + self.realism * offsets, state._replace(offset=offsets[:, -1])
         return estimate.reshape(shape).to(y), state
 
-    def _offsets(self, steps: Steps, noise: Tensor, offset: Tensor, *, starting: bool) -> Tensor:
+    def _offsets(self, steps: NeuralMoments, noise: Tensor, offset: Tensor, *, starting: bool) -> Tensor:
         """d = (1 − leak) A d + J − u, where J is the Kalman update u stretched into the process noise."""
         from_source, from_noise = couple(steps.process_root, steps.update_root)
         drive = times(from_source, steps.white) + times(from_noise, noise[..., : from_noise.shape[-1]])
@@ -188,8 +188,8 @@ class NeuralFilter(Realistic, StepwiseFilter[NeuralState]):
         )
 
     def _update(
-        self, dynamics: Dynamics, anchor: Tensor, mean: Tensor, cov: Tensor, y: Tensor, seen: Tensor | None
-    ) -> Steps:
+        self, dynamics: Dynamics, anchor: Tensor, mean: Tensor, cov: Tensor, y: Tensor, mask: Tensor | None
+    ) -> NeuralMoments:
         """Predict from the last estimate, and correct with y. Any axes before the last are batch."""
         if self.recursive:
             expert = (
@@ -201,7 +201,7 @@ class NeuralFilter(Realistic, StepwiseFilter[NeuralState]):
         else:
             transition, predicted = torch.zeros_like(dynamics.correction), anchor + dynamics.offset
             departure = torch.zeros_like(predicted)
-        steps = self._corrected(mean, predicted, cov, transition, dynamics.process_root, y, seen)
+        steps = self._corrected(mean, predicted, cov, transition, dynamics.process_root, y, mask)
         return steps._replace(departure=departure)
 
     def _corrected(
@@ -212,30 +212,32 @@ class NeuralFilter(Realistic, StepwiseFilter[NeuralState]):
         transition: Tensor,
         process_root: Tensor,
         y: Tensor,
-        seen: Tensor | None,
-    ) -> Steps:
+        mask: Tensor | None,
+    ) -> NeuralMoments:
         process_cov = gram(process_root)
         innovation = y - times(self.observation, predicted)
-        step = correct(cov, transition, process_cov, self.observation, self.observation_cov, innovation, seen)
+        step = correct(cov, transition, process_cov, self.observation, self.observation_cov, innovation, mask)
         means = Means(predicted + step.update, previous, predicted)
         moments = Linearised(means, cov, transition, process_cov, step.gains.prior_cov, step.gains.error_cov)
-        return Steps(moments, process_root, step.gains.update_root, step.white, step.log_likelihood(), 0 * predicted)
+        return NeuralMoments(
+            moments, process_root, step.gains.update_root, step.white, step.log_likelihood(), 0 * predicted
+        )
 
-    def _first(self, y: Tensor, seen: Tensor | None) -> Steps:
+    def _first(self, y: Tensor, mask: Tensor | None) -> NeuralMoments:
         """The first state is about as spread as the data, or for drifting data, near the first reading."""
         reader = self.reader
         zeros = self.transition.new_zeros(len(y), *self.transition.shape)
         spread = reader.spread.mean().expand(len(y))
         if reader.drifting:
-            whole = y.new_tensor(True, dtype=torch.bool) if seen is None else seen.all(-1)
+            whole = y.new_tensor(True, dtype=torch.bool) if mask is None else mask.all(-1)
             spread = torch.where(whole, reader.stride.mean(), spread)
-        predicted = self._anchor(y if seen is None else torch.where(seen, y, reader.centre))
+        predicted = self._anchor(y if mask is None else torch.where(mask, y, reader.centre))
         root = identity_like(zeros) * spread[:, None, None]
-        return self._corrected(predicted, predicted, zeros, zeros, root, y, seen)
+        return self._corrected(predicted, predicted, zeros, zeros, root, y, mask)
 
-    def _filter(self, y: Tensor, seen: Tensor | None, state: NeuralState) -> tuple[Steps, Reading, NeuralState]:
+    def _filter(self, y: Tensor, mask: Tensor | None, state: NeuralState) -> tuple[NeuralMoments, Reading, NeuralState]:
         """Every step's moments, the reading before each, and the state after the last."""
-        reading = self.reader(y, seen, state.reading)
+        reading = self.reader(y, mask, state.reading)
         before = map_tensors(lambda part: part[:, :-1], reading)
         dynamics = self._in_units(self.decoder(before.summary))
         anchors = self._anchor(before.last)
@@ -247,13 +249,13 @@ class NeuralFilter(Realistic, StepwiseFilter[NeuralState]):
         rows = []
         if first:
             rows.append(
-                map_tensors(lambda part: part[:, None], self._first(y[:, 0], None if seen is None else seen[:, 0]))
+                map_tensors(lambda part: part[:, None], self._first(y[:, 0], None if mask is None else mask[:, 0]))
             )
         for here in pieces:
             mean = rows[-1].moments.means.filtered if rows else state.mean[:, None]
             cov = rows[-1].moments.error_cov if rows else state.cov[:, None]
             now = Dynamics(*(part[:, here] for part in dynamics))
-            read = None if seen is None else seen[:, here]
+            read = None if mask is None else mask[:, here]
             rows.append(
                 self._update(
                     now, anchors[:, here], mean.expand_as(now.offset), cov.expand_as(now.correction), y[:, here], read

@@ -43,15 +43,15 @@ class Reader(nn.Module):
         last = self.centre.expand(count, -1)
         return Reading(last.new_zeros(count, self.size), last, torch.zeros_like(last))
 
-    def forward(self, y: Tensor, seen: Tensor | None, before: Reading) -> Reading:
+    def forward(self, y: Tensor, mask: Tensor | None, before: Reading) -> Reading:
         """(batch, time, m) -> the reading before each step and after the last, with time as the second axis."""
-        seen = torch.ones_like(y, dtype=torch.bool) if seen is None else seen
+        mask = torch.ones_like(y, dtype=torch.bool) if mask is None else mask
         steps = torch.arange(1, y.shape[1] + 1, device=y.device)[:, None]
-        latest = torch.cat([torch.zeros_like(seen[:, :1]), seen * steps], 1).cummax(1).values
+        latest = torch.cat([torch.zeros_like(mask[:, :1]), mask * steps], 1).cummax(1).values
         last = torch.cat([before.last[:, None], y], 1).gather(1, latest)
         started = torch.maximum(before.started[:, None], (latest > 0).to(y))
         level = (last[:, 1:] - self.centre) / self.spread * (not self.drifting)
-        inputs = torch.cat([level, last.diff(dim=1) * started[:, :-1] / self.stride, (~seen).to(y)], -1)
+        inputs = torch.cat([level, last.diff(dim=1) * started[:, :-1] / self.stride, (~mask).to(y)], -1)
         # cuDNN's GRU has no backward pass in evaluation mode.
         with (
             torch.backends.cudnn.flags(enabled=False)

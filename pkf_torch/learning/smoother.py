@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from pkf_torch.filters.contract import as_observations, full_precision
 from pkf_torch.filters.stepwise import times
-from pkf_torch.learning.neural import Expert, NeuralFilter, Steps
+from pkf_torch.learning.neural import Expert, NeuralFilter, NeuralMoments
 from pkf_torch.learning.reader import Decoder, Dynamics, Reader
 from pkf_torch.records import combine
 from pkf_torch.statespace.checks import ArrayLike
@@ -16,24 +16,26 @@ from pkf_torch.statespace.checks import ArrayLike
 class RevisingFilter(NeuralFilter):
     """A filter that takes each step a second time, with dynamics that were predicted from later observations too."""
 
-    def revise(self, y: Tensor, backward_reader: Reader, decode: Callable[[Tensor], Dynamics]) -> tuple[Steps, Steps]:
+    def revise(
+        self, y: Tensor, backward_reader: Reader, decode: Callable[[Tensor], Dynamics]
+    ) -> tuple[NeuralMoments, NeuralMoments]:
         """The steps as filtered, and as revised."""
         steps, past = self._whole(y)
-        y, seen = self._flat(y)
+        y, mask = self._flat(y)
         means = steps.moments.means
         with full_precision(y.device):
-            future = backward_reader(y.flip(1), None if seen is None else seen.flip(1), backward_reader.start(len(y)))
+            future = backward_reader(y.flip(1), None if mask is None else mask.flip(1), backward_reader.start(len(y)))
             summary, following, known = (part[:, :-1].flip(1) for part in future)
             expected = times(self.observation, means.predicted)
             surprises = [(following - value) * known / self.reader.stride for value in (expected, past.last)]
             dynamics = self._in_units(decode(torch.cat([past.summary, summary, *surprises], -1)))
             revised = self._update(
-                dynamics, self._anchor(past.last), means.previous, steps.moments.previous_cov, y, seen
+                dynamics, self._anchor(past.last), means.previous, steps.moments.previous_cov, y, mask
             )
         # The first step has no state before it, so it keeps the filter's estimate.
         return steps, combine(lambda pair: torch.cat([pair[0][:, :1], pair[1][:, 1:]], 1), [steps, revised])
 
-    def mean_loss(self, both: tuple[Steps, Steps], trust: float) -> Tensor:
+    def mean_loss(self, both: tuple[NeuralMoments, NeuralMoments], trust: float) -> Tensor:
         return (self._penalised(both[0], trust) + self._penalised(both[1], trust)) / 2
 
 
@@ -77,5 +79,5 @@ class NeuralSmoother(nn.Module):
         """The mean of `NeuralFilter.loss` for the filter inside and for the smoother."""
         return self.filter.mean_loss(self._smooth(y), trust).view(y.shape[:-1])
 
-    def _smooth(self, y: Tensor) -> tuple[Steps, Steps]:
+    def _smooth(self, y: Tensor) -> tuple[NeuralMoments, NeuralMoments]:
         return self.filter.revise(y, self.backward_reader, self.decoder)

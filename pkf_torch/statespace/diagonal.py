@@ -88,10 +88,10 @@ class DiagonalGaussianModel(nn.Module):
         time = -1 - axes
         batch = broadcast_batches(batch_shape=batch_shape, model=a.shape[:-axes])
         shape = (2, *batch, as_count("steps", steps), *a.shape[-axes:])
-        shocks, noise = draw_normal(shape, a.to(self.dtype), generator)
-        path = [shocks.new_zeros(*batch, *a.shape[-axes:])]
-        for step, shock in enumerate(shocks.unbind(time)):
-            path.append(a * path[-1] + (q if step else start).sqrt() * shock)
+        process_noises, noise = draw_normal(shape, a.to(self.dtype), generator)
+        path = [process_noises.new_zeros(*batch, *a.shape[-axes:])]
+        for step, process_noise in enumerate(process_noises.unbind(time)):
+            path.append(a * path[-1] + (q if step else start).sqrt() * process_noise)
         states = torch.stack(path, time).narrow(time, 1, steps) + mean.unsqueeze(time)
         return states, c.unsqueeze(time) * states + r.unsqueeze(time).sqrt() * noise
 

@@ -59,10 +59,10 @@ def known_drive(control: Tensor | None, offset: Tensor | None, controls: Tensor 
 
 def observe(system: System, states: Tensor) -> Tensor:
     """C x + d at each step."""
-    seen = apply(system.observation, states)
+    observations = apply(system.observation, states)
     if system.observation_offset is not None:
-        seen = seen + unroll(system.observation_offset, states.shape[-2])[..., 0]
-    return seen
+        observations = observations + unroll(system.observation_offset, states.shape[-2])[..., 0]
+    return observations
 
 
 def dense_noise(system: System) -> Tensor:

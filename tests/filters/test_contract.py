@@ -11,7 +11,7 @@ from helpers import assert_near, condition, random_model, seeded
 from torch._subclasses import FakeTensorMode
 
 import pkf_torch as pkf
-from pkf_torch.operations import Operations
+from pkf_torch.benchmark.operations import Operations
 
 STEPS = 40
 REALISTIC = ("tic", "pkf", "recursive", "history", "neural", "restorer")

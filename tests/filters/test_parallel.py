@@ -6,7 +6,7 @@ from catalogue import DENSE, noise_for
 from helpers import assert_near, random_model, random_parts, seeded
 
 import pkf_torch as pkf
-from pkf_torch.operations import Operations
+from pkf_torch.benchmark.operations import Operations
 from pkf_torch.statespace import recursion
 
 STEPS = 150

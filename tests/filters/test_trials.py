@@ -131,7 +131,7 @@ def test_short_plans_join_up_and_are_let_go(make, monkeypatch):
     output, state = filter.run(y, filter.initial_state(), generator=seeded(1))
     assert_near(output, expected, 1e-6)
     plan = getattr(state, "kalman", state).plan
-    assert plan.brief.limit is not None or len(plan.gains.kalman.gain) <= 8
+    assert plan.spec.limit is not None or len(plan.gains.kalman.gain) <= 8
 
 
 def test_mistakes_in_a_call_are_named(make):

@@ -7,7 +7,7 @@ from helpers import assert_near, seeded
 from hypothesis import given, strategies
 
 from pkf_torch import native
-from pkf_torch.operations import Operations
+from pkf_torch.benchmark.operations import Operations
 from pkf_torch.video import Noise, Restorer
 from pkf_torch.video.files.colour import Colour
 from pkf_torch.video.files.formats import samples_of

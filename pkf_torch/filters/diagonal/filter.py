@@ -15,7 +15,7 @@ from pkf_torch.filters.contract import (
     checked_mask,
     full_precision,
 )
-from pkf_torch.filters.diagonal.steps import Belief, filter_steps, spread_step
+from pkf_torch.filters.diagonal.steps import Belief, filter_steps, variance_step
 from pkf_torch.filters.missing import Missing, checked_missing, checked_pattern, split_gaps
 from pkf_torch.linalg import RANK_TOLERANCE, occurs
 from pkf_torch.randomness import draw_normal
@@ -56,11 +56,11 @@ class Readings(NamedTuple):
     """With time first: observations with zeros for gaps, a mask of what was seen, and any noise that was given."""
 
     y: Tensor
-    seen: Tensor | None
+    mask: Tensor | None
     noise_vars: Tensor | None
 
 
-def _stretch(target: Tensor, source: Tensor) -> tuple[Tensor, Tensor]:
+def _match_variance(target: Tensor, source: Tensor) -> tuple[Tensor, Tensor]:
     """The factor and the fresh noise that turn a source of one variance into a value of another."""
     usable = source > RANK_TOLERANCE**2 * target
     needed = target > 0
@@ -76,7 +76,7 @@ class DiagonalKalmanFilter(Filter[DiagonalState]):
 
     _realism = 0.0
     _draws = False
-    _stretches_estimate = False
+    _amplifies_estimate = False
 
     def __init__(
         self, model: DiagonalGaussianModel, *, observed: ArrayLike | None = None, missing: Missing = "detect"
@@ -215,7 +215,7 @@ class DiagonalKalmanFilter(Filter[DiagonalState]):
         return self._observed is None or self._observed[step]
 
     def _plan_step(
-        self, state: DiagonalState, seen: Tensor | None, noise_var: Tensor | None
+        self, state: DiagonalState, mask: Tensor | None, noise_var: Tensor | None
     ) -> tuple[Tensor, Coupling, Variances]:
         """The Kalman gain, the coupling, and the variances after the state's next step."""
         values, before = state.values, state.variances
@@ -224,15 +224,15 @@ class DiagonalKalmanFilter(Filter[DiagonalState]):
         if state.starting is not None:
             process = torch.where(state.starting, values.initial_var, process)
         c = values.observation if self._is_observed(state.step) else torch.zeros_like(values.observation)
-        c = c if seen is None else c * seen.to(c.device)
+        c = c if mask is None else c * mask.to(c.device)
         noise_var = values.observation_var if noise_var is None else noise_var.to(process)
-        spread = spread_step(before.error, a, c, process, noise_var)
+        step_vars = variance_step(before.error, a, c, process, noise_var)
         decay = a.abs()
         marginal = elementwise.predict_variance(before.marginal, decay, process)
-        estimate = elementwise.predict_variance(before.estimate, decay, spread.update)
-        variances = Variances(spread.error, marginal, estimate, before.offset)
-        coupling = self._couple(a, process, spread.update, variances)
-        return spread.gain, coupling, variances._replace(offset=coupling.variance)
+        estimate = elementwise.predict_variance(before.estimate, decay, step_vars.update)
+        variances = Variances(step_vars.error, marginal, estimate, before.offset)
+        coupling = self._couple(a, process, step_vars.update, variances)
+        return step_vars.gain, coupling, variances._replace(offset=coupling.variance)
 
     def _readings(self, y: Tensor, state: DiagonalState, observation_var: ArrayLike | None) -> Readings:
         time = self._time
@@ -246,14 +246,14 @@ class DiagonalKalmanFilter(Filter[DiagonalState]):
         gaps = [step for step in range(y.shape[time]) if not self._is_observed(state.step + step)]
         if gaps:
             y = y.index_fill(time, torch.tensor(gaps, device=y.device), 0)
-        y, seen = (y, None) if self.missing == "planned" else split_gaps(y)
+        y, mask = (y, None) if self.missing == "planned" else split_gaps(y)
         noise_vars = None if observation_var is None else _like_observations(observation_var, y)
         if noise_vars is not None and self.missing == "detect":
-            noise_vars = noise_vars if seen is None else noise_vars.where(seen, 1)
+            noise_vars = noise_vars if mask is None else noise_vars.where(mask, 1)
             if occurs(~(noise_vars.isfinite() & (noise_vars >= 0))):
                 raise InputError("observation_var must be finite and not negative: mark what was not observed in y.")
         shape = (*batch, *y.shape[time:])
-        return map_tensors(lambda part: part.expand(shape).movedim(time, 0), Readings(y, seen, noise_vars))
+        return map_tensors(lambda part: part.expand(shape).movedim(time, 0), Readings(y, mask, noise_vars))
 
     def _belief(self, y: Tensor, observation_var: ArrayLike | None) -> tuple[Belief, Values]:
         """In double precision, on the model's device."""
@@ -262,12 +262,12 @@ class DiagonalKalmanFilter(Filter[DiagonalState]):
             raise InputError("y has no steps.")
         state = self._state_for(y)
         device = state.mean.device
-        y, seen, noise_vars = map_tensors(lambda part: part.to(device), self._readings(y, state, observation_var))
+        y, mask, noise_vars = map_tensors(lambda part: part.to(device), self._readings(y, state, observation_var))
         if self._observed is not None:
             planned = torch.tensor(self._observed[: len(y)], device=device)[(...,) + (None,) * (y.ndim - 1)]
-            seen = planned if seen is None else seen & planned
+            mask = planned if mask is None else mask & planned
         y = y.to(torch.promote_types(y.dtype, torch.float64))
-        return filter_steps(state.values, y, seen, noise_vars), state.values
+        return filter_steps(state.values, y, mask, noise_vars), state.values
 
     def _filter(
         self,
@@ -277,7 +277,7 @@ class DiagonalKalmanFilter(Filter[DiagonalState]):
         noise: Tensor | None,
         observation_var: ArrayLike | None,
     ) -> tuple[Tensor, DiagonalState]:
-        readings, seen, noise_vars = self._readings(y, state, observation_var)
+        readings, mask, noise_vars = self._readings(y, state, observation_var)
         dtype = readings.dtype if readings.is_complex() else y.dtype
         if not len(readings):
             return readings.movedim(0, self._time).to(dtype), state
@@ -295,14 +295,14 @@ class DiagonalKalmanFilter(Filter[DiagonalState]):
         )
         outputs = []
         for index, reading in enumerate(readings - c * level):
-            read, noise_var = (None if part is None else part[index] for part in (seen, noise_vars))
+            read, noise_var = (None if part is None else part[index] for part in (mask, noise_vars))
             gain, coupling, variances = self._plan_step(state, read, noise_var)
             state = state._replace(step=state.step + 1, variances=variances, starting=None)
             predicted = a * mean
             update = cast(gain) * (reading - c * predicted)
             mean = predicted + update
             if self._draws and noise is not None:
-                source = mean if self._stretches_estimate else update
+                source = mean if self._amplifies_estimate else update
                 offset = offset.to(source).expand_as(source)
                 offset = elementwise.advance_offset(offset, cast(coupling.kept), cast(coupling.factor), source)
                 offset = offset + cast(coupling.fresh) * noise[index]
@@ -323,7 +323,7 @@ class DiagonalTicFilter(Realistic, DiagonalKalmanFilter):
     """The temporally inconsistent filter of a `DiagonalGaussianModel`."""
 
     _draws = True
-    _stretches_estimate = True
+    _amplifies_estimate = True
 
     def __init__(
         self,
@@ -338,7 +338,7 @@ class DiagonalTicFilter(Realistic, DiagonalKalmanFilter):
 
     def _couple(self, a: Tensor, process: Tensor, update: Tensor, variances: Variances) -> Coupling:
         estimate = variances.estimate
-        factor, fresh = _stretch(variances.marginal, estimate * (estimate > RANK_TOLERANCE * variances.marginal))
+        factor, fresh = _match_variance(variances.marginal, estimate * (estimate > RANK_TOLERANCE * variances.marginal))
         return Coupling(torch.zeros_like(fresh), factor, fresh, (factor - 1).square() * estimate + fresh.square())
 
 
@@ -365,7 +365,7 @@ class DiagonalPerceptualFilter(Realistic, DiagonalKalmanFilter):
         self.leak = as_share("leak", leak)
 
     def _couple(self, a: Tensor, process: Tensor, update: Tensor, variances: Variances) -> Coupling:
-        factor, fresh = _stretch(process, update)
+        factor, fresh = _match_variance(process, update)
         added = (factor - 1).square() * update + fresh.square()
         kept = (1 - self.leak) * a
         return Coupling(kept, factor, fresh, elementwise.predict_variance(variances.offset, kept.abs(), added))

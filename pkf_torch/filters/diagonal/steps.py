@@ -15,7 +15,7 @@ def power(values: Tensor) -> Tensor:
     return (values * values.conj()).real
 
 
-class Spread(NamedTuple):
+class StepVariances(NamedTuple):
     """One step's variances, which do not depend on the data, and its Kalman gain."""
 
     prior: Tensor
@@ -25,7 +25,7 @@ class Spread(NamedTuple):
     gain: Tensor
 
 
-def spread_step(error_var: Tensor, a: Tensor, c: Tensor, process_var: Tensor, noise_var: Tensor) -> Spread:
+def variance_step(error_var: Tensor, a: Tensor, c: Tensor, process_var: Tensor, noise_var: Tensor) -> StepVariances:
     """`c` is zero where nothing is observed."""
     prior = elementwise.predict_variance(error_var, a.abs(), process_var)
     sensed = power(c) * prior
@@ -33,7 +33,7 @@ def spread_step(error_var: Tensor, a: Tensor, c: Tensor, process_var: Tensor, no
     innovation = sensed + noise_var
     divisor = torch.where(innovation > 0, innovation, 1)
     error = torch.where(share > 0, prior * noise_var / divisor, prior)
-    return Spread(prior, innovation, share * prior, error, prior * c.conj() / divisor)
+    return StepVariances(prior, innovation, share * prior, error, prior * c.conj() / divisor)
 
 
 class Belief(NamedTuple):
@@ -54,23 +54,23 @@ class Smoothed(NamedTuple):
     lag_cov: Tensor
 
 
-def filter_steps(values: Values, y: Tensor, seen: Tensor | None, noise_vars: Tensor | None) -> Belief:
+def filter_steps(values: Values, y: Tensor, mask: Tensor | None, noise_vars: Tensor | None) -> Belief:
     """Time is the first axis of y, of the mask of what was seen, and of the noise's variance if that is given."""
     a, c = values.transition, values.observation
     mean = torch.zeros_like(y[0])
     error_var = torch.zeros_like(values.process_var)
     rows = []
     for step, reading in enumerate(y - c * values.mean):
-        sensor = c if seen is None else c * seen[step]
+        sensor = c if mask is None else c * mask[step]
         noise_var = values.observation_var if noise_vars is None else noise_vars[step]
-        spread = spread_step(error_var, a, sensor, values.process_var if step else values.initial_var, noise_var)
+        step_vars = variance_step(error_var, a, sensor, values.process_var if step else values.initial_var, noise_var)
         predicted = a * mean
         innovation = reading - c * predicted
-        mean = predicted + spread.gain * innovation
-        error_var = spread.error
-        rows.append((mean, error_var, predicted, spread.prior, innovation, spread.innovation))
+        mean = predicted + step_vars.gain * innovation
+        error_var = step_vars.error
+        rows.append((mean, error_var, predicted, step_vars.prior, innovation, step_vars.innovation))
     *moments, innovation, variance = combine(lambda parts: _stacked(parts, y.ndim), rows)
-    counted = variance > 0 if seen is None else seen & (variance > 0)
+    counted = variance > 0 if mask is None else mask & (variance > 0)
     variance = torch.where(counted, variance, 1)
     # A circular complex value is two real ones, each of half its variance.
     parts = 2 if y.is_complex() else 1

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from pkf_torch.errors import InputError
 from pkf_torch.filters.cache import PlanCache
-from pkf_torch.filters.cost import Cost, Stakes, stakes_of
-from pkf_torch.filters.linear import KalmanPath
+from pkf_torch.filters.cost import Cost, CostToGo, cost_to_go_of
 from pkf_torch.filters.missing import Missing, checked_pattern
-from pkf_torch.filters.perceptual import ConsistentFilter, foresight_of, innovations, mismatch_from
+from pkf_torch.filters.path import KalmanPath
+from pkf_torch.filters.perceptual import ConsistentFilter, innovations, mismatch_from, observation_predictor_of
 from pkf_torch.filters.plan import Gains, KalmanRun, Method
 from pkf_torch.filters.recursive.policy import SETTLED, Policy, by_coefficients, by_price
 from pkf_torch.filters.recursive.solver import Budget, Certificate, plan_prices
@@ -48,15 +48,15 @@ class Solution(NamedTuple):
         return same_shape and torch.allclose(self.fingerprint, expected, rtol=tolerance, atol=0)
 
 
-class RecursiveAim(NamedTuple):
+class RecursiveObjective(NamedTuple):
     """`rule` is a `Policy`, or the two schedules of the user's coefficients."""
 
-    stakes: Stakes
+    cost_to_go: CostToGo
     rule: tuple[Tensor, ...]
 
 
 class RecursiveRun(NamedTuple):
-    foresight: Tensor
+    observation_predictor: Tensor
     # What the innovation and the noise add: to the offset from the Kalman estimate, and to the white leftover.
     response: Tensor
     # What the white leftover adds to the same two.
@@ -66,24 +66,28 @@ class RecursiveRun(NamedTuple):
 
 class RecursiveAnalysis(NamedTuple):
     leftover_root: Tensor
-    shock: Tensor
+    to_process_noise: Tensor
     spent: Tensor
 
 
 def plan_recursive(gains: Gains, before: Gains | None, steps: int) -> tuple[Gains, bool]:
-    aim: RecursiveAim = gains.aim
+    objective: RecursiveObjective = gains.objective
     system, kalman = gains.system, gains.kalman
     size = system.transition.shape[-1]
     leftover_root = system.transition.new_zeros(size, size) if before is None else before.analysis.leftover_root
-    advance = by_price if isinstance(aim.rule, Policy) else by_coefficients
-    inputs = (system.transition, kalman.update_root, system.process_root, *aim.rule)
+    advance = by_price if isinstance(objective.rule, Policy) else by_coefficients
+    inputs = (system.transition, kalman.update_root, system.process_root, *objective.rule)
     spending, converged = iterate(advance, [leftover_root], inputs, steps, SETTLED)
-    shock, renewal, update_root, whitener = align(spending.shock, spending.renewal, kalman.update_root, kalman.whitener)
-    to_offset = side_by_side((shock[..., size:-size] - update_root) @ whitener, shock[..., -size:])
+    to_process_noise, renewal, update_root, whitener = align(
+        spending.to_process_noise, spending.renewal, kalman.update_root, kalman.whitener
+    )
+    to_offset = side_by_side(
+        (to_process_noise[..., size:-size] - update_root) @ whitener, to_process_noise[..., -size:]
+    )
     to_leftover = side_by_side(renewal[..., size:-size] @ whitener, renewal[..., -size:])
     response = side_by_side(to_offset.mT, to_leftover.mT).mT
-    running = RecursiveRun(foresight_of(gains), response, shock[..., :size], renewal[..., :size])
-    analysis = RecursiveAnalysis(spending.leftover_root, spending.shock, spending.spent)
+    running = RecursiveRun(observation_predictor_of(gains), response, to_process_noise[..., :size], renewal[..., :size])
+    analysis = RecursiveAnalysis(spending.leftover_root, spending.to_process_noise, spending.spent)
     return gains._replace(running=running, analysis=analysis), converged
 
 
@@ -142,8 +146,11 @@ class RecursivePerceptualFilter(ConsistentFilter):
             roots = unroll(analysis.leftover_root, count)
             carried = unroll(gains.system.transition, count) @ join([last, roots])[..., :-1, :, :]
             size, last = roots.shape[-1], roots[..., -1:, :, :]
-            shock = unroll(analysis.shock, count)
-            sources = (unroll(gains.kalman.update_root, count), shock[..., size:-size]), (carried, shock[..., :size])
+            to_process_noise = unroll(analysis.to_process_noise, count)
+            sources = (
+                (unroll(gains.kalman.update_root, count), to_process_noise[..., size:-size]),
+                (carried, to_process_noise[..., :size]),
+            )
             whiteners = [factor(gram(root)).whitener for root, _ in sources]
             rows.append(
                 [gain @ (white @ root).mT @ white for (root, gain), white in zip(sources, whiteners, strict=True)]
@@ -164,8 +171,8 @@ class RecursivePerceptualFilter(ConsistentFilter):
             if not all(schedule.isfinite().all() for schedule in policy):
                 raise InputError("prices that are not finite")
         system = self._system()
-        stakes = stakes_of(system.transition, self._weights)
-        expected = fingerprint(tasks_of(system, stakes, self._weights, self.model.batch_shape))
+        cost_to_go = cost_to_go_of(system.transition, self._weights)
+        expected = fingerprint(tasks_of(system, cost_to_go, self._weights, self.model.batch_shape))
         if not solution.solves(expected, 1e-3):
             raise InputError(f"{path} was planned for another model, horizon, cost or gaps: plan again.")
         self._solution = solution._replace(fingerprint=expected)
@@ -193,17 +200,17 @@ class RecursivePerceptualFilter(ConsistentFilter):
             schedules.append(schedule.to(self.model.transition.device, torch.float64, copy=True))
         return tuple(schedules)
 
-    def _aim(self, system: System) -> RecursiveAim:
-        stakes = stakes_of(system.transition, self._weights)
-        return RecursiveAim(stakes, self._given() or self._policy(system, stakes))
+    def _objective(self, system: System) -> RecursiveObjective:
+        cost_to_go = cost_to_go_of(system.transition, self._weights)
+        return RecursiveObjective(cost_to_go, self._given() or self._policy(system, cost_to_go))
 
-    def _policy(self, system: System, stakes: Stakes) -> Policy:
+    def _policy(self, system: System, cost_to_go: CostToGo) -> Policy:
         like = system.transition
         batch = self.model.batch_shape
         if like.device.type == "meta" or not batch.numel():
             ones = torch.ones_like(like[..., :1, :, :])
             return Policy(ones, ones, ones[..., :1, :1])
-        tasks = tasks_of(system, stakes, self._weights, batch)
+        tasks = tasks_of(system, cost_to_go, self._weights, batch)
         expected = fingerprint(tasks)
         if self._solution is None or not self._solution.solves(expected, 1e-9):
             solved = [plan_prices(task, self._budget) for task in tasks]
@@ -220,8 +227,8 @@ class RecursivePerceptualFilter(ConsistentFilter):
     def _offset(
         self, kalman: KalmanRun, own: RecursiveRun, path: KalmanPath, extra: Sequence[Tensor], noise: Tensor
     ) -> tuple[Tensor, tuple[Tensor, ...]]:
-        news = torch.cat([innovations(own.foresight, path), noise], -1)
-        to_offset, to_leftover = apply(own.response, news).chunk(2, -1)
+        sources = torch.cat([innovations(own.observation_predictor, path), noise], -1)
+        to_offset, to_leftover = apply(own.response, sources).chunk(2, -1)
         leftovers = recur(own.retention, to_leftover, extra[1])
         offsets = recur(kalman.transition, to_offset + apply(own.recall, leftovers[..., :-1, :]), extra[0])
         return offsets[..., 1:, :], (offsets[..., -1, :], leftovers[..., -1, :])

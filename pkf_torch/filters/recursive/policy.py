@@ -1,8 +1,8 @@
 """One step of the recursive filter's plan: how much of what is known to spend now, and what that leaves over.
 
-What is known is z = A υ + u = F e: the leftover and the Kalman update, with e white. The output's shock is J = L j,
-where j = W' e + (I − W'W)^½ ξ. For any contraction W, j is white and independent of the past, so the output has the
-model's distribution. The leftover is carried as white noise v with υ = G v, so that no gain amplifies rounding.
+What is known is z = A υ + u = F e: the leftover and the Kalman update, with e white. The output's process noise is
+J = L j, where j = W' e + (I − W'W)^½ ξ. For any contraction W, j is white and independent of the past, so the output
+has the model's distribution. The leftover is carried as white noise v with υ = G v, so that no gain amplifies rounding.
 """
 
 from typing import NamedTuple
@@ -43,10 +43,10 @@ class Policy(NamedTuple):
 
 
 class Spending(NamedTuple):
-    """`shock` maps (v, white innovation, ξ) to J, and `renewal` maps them to the next v. `spent` is Cov(z, j)."""
+    """`to_process_noise` maps (v, white innovation, ξ) to J, and `renewal` to the next v. `spent` is Cov(z, j)."""
 
     leftover_root: Tensor
-    shock: Tensor
+    to_process_noise: Tensor
     renewal: Tensor
     spent: Tensor
 
@@ -95,5 +95,5 @@ def _spend(known: Tensor, share: Tensor, process_root: Tensor) -> Spending:
     left = known - spent @ turned
     basis = polar(left, _DROPPED * torch.linalg.matrix_norm(known))
     reach = basis @ share
-    shock = process_root @ side_by_side(share.mT, rest)
-    return Spending(left @ basis.mT, shock, side_by_side(basis - reach @ turned, -reach), spent)
+    to_process_noise = process_root @ side_by_side(share.mT, rest)
+    return Spending(left @ basis.mT, to_process_noise, side_by_side(basis - reach @ turned, -reach), spent)

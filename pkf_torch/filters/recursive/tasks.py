@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from pkf_torch.filters.cost import Stakes
+from pkf_torch.filters.cost import CostToGo
 from pkf_torch.filters.gains import plan_kalman
 from pkf_torch.filters.recursive.solver import Task
 from pkf_torch.linalg import gram, trace
@@ -17,13 +17,13 @@ _SETTLING_STEPS = 10_000
 
 
 @torch.no_grad()
-def tasks_of(system: System, stakes: Stakes, weights: Sequence[float] | None, batch: torch.Size) -> list[Task]:
+def tasks_of(system: System, cost_to_go: CostToGo, weights: Sequence[float] | None, batch: torch.Size) -> list[Task]:
     """`weights` is None for an endless stream, whose task is its steady state."""
     steady = weights is None
     start = torch.zeros_like(system.transition[..., 0, :, :])
     kalman = plan_kalman(system, start, _SETTLING_STEPS if weights is None else len(weights), None).kalman
     course = [schedule.detach() for schedule in (system.transition, kalman.update_root, system.process_root)]
-    schedules = [*course, stakes.cost.detach(), stakes.log_scale.exp()]
+    schedules = [*course, cost_to_go.cost.detach(), cost_to_go.log_scale.exp()]
     weights = weights or [1.0]
 
     def covering(schedule: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from pkf_torch import filters
-from pkf_torch.benchmark import KINDS, seconds
+from pkf_torch.benchmark.timing import KINDS, seconds
 from pkf_torch.errors import InputError
 from pkf_torch.linalg import factor, gram, symmetrise
 from pkf_torch.metrics.gaussian import wasserstein

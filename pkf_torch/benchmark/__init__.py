@@ -1,0 +1,1 @@
+"""Measuring the filters: their time, their operators, and their quality on latents."""
