@@ -18,6 +18,7 @@ from pkf_torch.filters.stepwise import times
 from pkf_torch.linalg import factor, gram, sandwich
 from pkf_torch.statespace.checks import ArrayLike, as_floats_together
 from pkf_torch.statespace.model import LinearGaussianModel, dense_cov, like_model, sensor_parts
+from pkf_torch.statespace.precision import exact_products, full_precision
 
 Denoiser = Callable[[Tensor], Tensor]
 
@@ -47,9 +48,10 @@ class PartiallyLinearEstimator(nn.Module):
         """Measure the denoiser's error on examples x, (samples, n), and their z."""
         with torch.no_grad():
             errors = (x - denoiser(z)).flatten(0, -2)
-        return cls(denoiser, observation, observation_cov, errors.T @ errors / len(errors))
+        return cls(denoiser, observation, observation_cov, gram(errors.double().T) / len(errors))
 
     @classmethod
+    @exact_products()
     def sparse(
         cls,
         prior: SparsePrior,
@@ -61,6 +63,7 @@ class PartiallyLinearEstimator(nn.Module):
         """For x = Ψ w with Ψ orthogonal and w sparse, and z = x plus white noise of `noise_var` (section IV)."""
         error_var = prior.error_var(noise_var).to(dictionary)
 
+        @exact_products()
         def denoise(z: Tensor) -> Tensor:
             return prior.shrink(z @ dictionary.to(z), noise_var) @ dictionary.to(z).T
 
@@ -68,7 +71,8 @@ class PartiallyLinearEstimator(nn.Module):
 
     def forward(self, y: Tensor, z: Tensor) -> Tensor:
         estimate = self.denoiser(z)
-        return estimate + times(self.gain.to(y), y - times(self.observation.to(y), estimate))
+        with full_precision(y.device):
+            return estimate + times(self.gain.to(y), y - times(self.observation.to(y), estimate))
 
 
 class PartiallyLinearTracker(Filter[FilterState]):
@@ -79,6 +83,7 @@ class PartiallyLinearTracker(Filter[FilterState]):
     `noise_var` is the variance of z's noise.
     """
 
+    @exact_products()
     def __init__(
         self,
         transition: ArrayLike,
@@ -107,6 +112,11 @@ class PartiallyLinearTracker(Filter[FilterState]):
         )
         return self.kalman.step(blank, self.kalman.initial_state(batch_shape), controls=still)[1]
 
+    @property
+    def noise_size(self) -> int:
+        """It draws no noise, so this is 0."""
+        return 0
+
     def flush(self, state: FilterState) -> Tensor:
         return self.kalman.flush(state)
 
@@ -126,4 +136,10 @@ class PartiallyLinearTracker(Filter[FilterState]):
         if y.shape[-1] != sensors + self._pushes or y.is_complex():
             raise InputError(f"y has shape {tuple(y.shape)}: pass {sensors} + {self._pushes} real values a step.")
         readings, _ = split_gaps(y[..., sensors:].to(working_dtype(y)))
-        return self.kalman.run(y[..., :sensors], state, controls=self.prior.shrink(readings, self._noise_var))
+        return self.kalman.run(
+            y[..., :sensors],
+            state,
+            generator=generator,
+            noise=noise,
+            controls=self.prior.shrink(readings, self._noise_var),
+        )

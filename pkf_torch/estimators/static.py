@@ -10,6 +10,7 @@ from pkf_torch.filters.stepwise import times
 from pkf_torch.linalg import factor, gram, symmetrise
 from pkf_torch.statespace.checks import ArrayLike, as_count, as_floats_together
 from pkf_torch.statespace.model import dense_cov
+from pkf_torch.statespace.precision import exact_products
 
 
 class Estimate(NamedTuple):
@@ -26,6 +27,7 @@ def _check_system(observation: Tensor, y: Tensor) -> None:
         )
 
 
+@exact_products()
 def pseudo_inverse(
     observation: ArrayLike, y: ArrayLike, *, rank: int | None = None, rtol: float | None = None
 ) -> Tensor:
@@ -44,6 +46,7 @@ def pseudo_inverse(
     return times(right.mT, times(left.mT, y) * kept / torch.where(kept, values, 1))
 
 
+@exact_products()
 def least_squares(observation: ArrayLike, y: ArrayLike, *, observation_cov: ArrayLike = 1.0) -> Estimate:
     """Weighted least squares for y = H x + noise: (H' R⁻¹ H)⁻¹ H' R⁻¹ y, with that inverse as its covariance.
 

@@ -1,8 +1,7 @@
 """The contract that everything running over time obeys."""
 
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
-from typing import Any, Generic, TypeVar
+from typing import Generic, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -11,6 +10,7 @@ from pkf_torch.errors import InputError
 from pkf_torch.randomness import draw_normal
 from pkf_torch.records import map_tensors, tensors_in
 from pkf_torch.statespace.checks import ArrayLike, as_share, as_tensor, broadcast_batches
+from pkf_torch.statespace.precision import full_precision
 
 State = TypeVar("State")
 
@@ -166,12 +166,6 @@ def checked_mask(mask: ArrayLike, batch_shape: Sequence[int]) -> Tensor:
 def no_steps(estimate: Tensor, dtype: torch.dtype | None = None) -> Tensor:
     """An output of no steps, given one shaped like a step's. Its default float32 widens no output joined to it."""
     return estimate.new_empty(*estimate.shape[:-1], 0, estimate.shape[-1], dtype=dtype or torch.float32)
-
-
-def full_precision(device: torch.device) -> AbstractContextManager[Any]:
-    """Autocast would lower the products, and a recursion adds up their errors."""
-    lowered = device.type != "meta" and torch.is_autocast_enabled(device.type)
-    return torch.autocast(device.type, enabled=False) if lowered else nullcontext()
 
 
 def needs_gradients(*tensors: Tensor) -> bool:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from pkf_torch.errors import InputError
 from pkf_torch.filters.cache import PlanCache
-from pkf_torch.filters.contract import Filter, check_noise, detach, full_precision, no_steps, working_dtype
+from pkf_torch.filters.contract import Filter, check_noise, detach, no_steps, working_dtype
 from pkf_torch.filters.diffuse import with_infinities
 from pkf_torch.filters.missing import Missing, checked_missing, checked_pattern
 from pkf_torch.filters.path import KalmanPath, kalman_path
@@ -19,6 +19,7 @@ from pkf_torch.filters.state import FilterState, gradient_link, mask_gaps
 from pkf_torch.linalg import holds
 from pkf_torch.statespace.checks import ArrayLike, as_count, broadcast_batches
 from pkf_torch.statespace.model import LinearGaussianModel, like_model, system_of
+from pkf_torch.statespace.precision import are_products_coarse, full_precision
 from pkf_torch.statespace.schedule import traces, trim, unroll
 from pkf_torch.statespace.system import System, check_controls
 
@@ -63,7 +64,7 @@ class LinearFilter(Filter[FilterState]):
         return self._noises * self.model.state_size
 
     def initial_state(self, batch_shape: Sequence[int] = ()) -> FilterState:
-        return self._start(self._first_plan(None), batch_shape)
+        return self._start(self._first_plan(None), batch_shape)._replace(coarse_products=are_products_coarse())
 
     def forward(
         self,
@@ -198,13 +199,14 @@ class LinearFilter(Filter[FilterState]):
         dtype = y.dtype
         steps = y.shape[-2]
         y, mask = mask_gaps(y, state, missing)
-        like = y.new_empty(0, dtype=torch.promote_types(y.dtype, self._least_precision))
+        # A compiled step cannot turn TF32 off, so it keeps clear of float32.
+        least = torch.float64 if state.coarse_products and torch.compiler.is_compiling() else self._least_precision
+        like = y.new_empty(0, dtype=torch.promote_types(y.dtype, least))
         pushes = check_controls(state.plan.spec.system, controls, steps, like)
         pushes = like.new_empty(steps, 0) if pushes is None else pushes
         batch = broadcast_batches(y=y.shape[:-2], state=state.means[0].shape[:-1], controls=pushes.shape[:-2])
         noise_size = self._noises * state.means[0].shape[-1]
-        if noise_size:
-            check_noise(noise, generator, (*batch, steps, noise_size))
+        check_noise(noise, generator, (*batch, steps, noise_size))
         state = state._replace(means=tuple(mean.to(like).expand(*batch, -1) for mean in state.means))
         recursion = Recursion(self._advance, self._realism, noise_size)
         return run_plan(recursion, state, Inputs(y, mask, pushes, noise), generator, dtype)

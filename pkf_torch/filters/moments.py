@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from pkf_torch.filters.contract import full_precision
 from pkf_torch.filters.diffuse import DiffuseRoots, with_infinities
 from pkf_torch.filters.missing import Missing
 from pkf_torch.filters.path import kalman_path
@@ -15,6 +14,7 @@ from pkf_torch.filters.state import FilterState, mask_gaps
 from pkf_torch.linalg import diagonal, factor, gram, holds, in_chunks
 from pkf_torch.records import combine, map_tensors
 from pkf_torch.statespace.checks import ArrayLike, broadcast_batches
+from pkf_torch.statespace.precision import full_precision
 from pkf_torch.statespace.schedule import apply, join, unroll
 from pkf_torch.statespace.system import check_controls, observe
 

@@ -188,6 +188,11 @@ class FixedLagSmoother(Filter[LagState]):
     def delay(self) -> int:
         return self._lag
 
+    @property
+    def noise_size(self) -> int:
+        """How many standard normal values a step takes."""
+        return 0
+
     def initial_state(self, batch_shape: Sequence[int] = ()) -> LagState:
         return self._start(self.filter.initial_state(batch_shape))
 
@@ -220,6 +225,7 @@ class FixedLagSmoother(Filter[LagState]):
         found, kalman = self.filter.more(y, state.kalman, controls)
         back: StepBack = found.covs.analysis
         estimate = found.means.filtered
+        check_noise(noise, generator, (*estimate.shape[:-1], 0))
         steps = y.shape[-2]
         gain = back.gain
         offset = _back_offset(found.means, gain)

@@ -21,9 +21,11 @@ class FilterState(NamedTuple):
     plan: Plan
     dtype: torch.dtype | None = None
     link: Tensor | None = None  # passes gradients to the model if the plan does, until the state is detached
+    coarse_products: bool = False  # whether TF32 was on at the start, which a compiled step cannot ask
 
     def after(self, steps: int, means: tuple[Tensor, ...], plan: Plan, dtype: torch.dtype) -> "FilterState":
-        return FilterState(self.step + steps, means, plan, dtype, self.link if torch.is_grad_enabled() else None)
+        link = self.link if torch.is_grad_enabled() else None
+        return FilterState(self.step + steps, means, plan, dtype, link, self.coarse_products)
 
 
 def gradient_link(plan: Plan) -> Tensor | None:

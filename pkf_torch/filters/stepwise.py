@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from pkf_torch.errors import InputError
-from pkf_torch.filters.contract import Filter, no_steps
+from pkf_torch.filters.contract import Filter, check_noise, no_steps
 from pkf_torch.filters.gains import Riccati, hide_sensors, riccati_step
 from pkf_torch.filters.missing import split_gaps
 from pkf_torch.filters.moments import Means
@@ -77,6 +77,11 @@ class StepwiseFilter(Filter[State]):
     _sensors: int
     _outputs: int
 
+    @property
+    def noise_size(self) -> int:
+        """How many standard normal values a step takes."""
+        return 0
+
     def flush(self, state: State) -> Tensor:
         return no_steps(self._default_tensor().new_empty(*self._batch_shape(state), self._outputs))
 
@@ -96,6 +101,7 @@ class StepwiseFilter(Filter[State]):
         controls: ArrayLike | None,
     ) -> tuple[Tensor, State]:
         values, mask = self._readings(y, controls)
+        check_noise(noise, generator, (*y.shape[:-1], 0))
         outputs = []
         for step in range(y.shape[-2]):
             output, state = self._advance(values[..., step, :], None if mask is None else mask[..., step, :], state)

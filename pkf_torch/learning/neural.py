@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from pkf_torch.errors import InputError
-from pkf_torch.filters.contract import Realistic, check_noise, draw_steps, full_precision
+from pkf_torch.filters.contract import Realistic, check_noise, draw_steps
 from pkf_torch.filters.moments import Means
 from pkf_torch.filters.stepwise import Linearised, StepwiseFilter, correct, times
 from pkf_torch.learning.reader import Decoder, Dynamics, Reader, Reading
@@ -15,6 +15,7 @@ from pkf_torch.linalg import couple, diagonal, gram, holds, identity_like
 from pkf_torch.records import combine, map_tensors
 from pkf_torch.statespace.checks import ArrayLike, as_count, as_share, as_tensor, register
 from pkf_torch.statespace.model import sensor_parts
+from pkf_torch.statespace.precision import full_precision
 from pkf_torch.statespace.recursion import recur
 
 Expert = ArrayLike | Callable[[Tensor], Tensor]
@@ -112,7 +113,8 @@ class NeuralFilter(Realistic, StepwiseFilter[NeuralState]):
     def smooth(self, y: ArrayLike) -> Tensor:
         """The linearised smoother: a Rauch–Tung–Striebel pass back through the predicted dynamics."""
         y = self._observations(y, timed=True)
-        return self._whole(y)[0].moments.smoothed().reshape(*y.shape[:-1], self._outputs).to(y)
+        with full_precision(y.device):
+            return self._whole(y)[0].moments.smoothed().reshape(*y.shape[:-1], self._outputs).to(y)
 
     def loss(self, y: Tensor, *, trust: float = 0.0) -> Tensor:
         """Each step's negative log-likelihood, plus `trust` times its squared departure from the expert."""

@@ -1,6 +1,5 @@
 """The recurrent network that reads noisy observations, and the decoder that turns its summary into dynamics."""
 
-from contextlib import nullcontext
 from typing import NamedTuple
 
 import torch
@@ -52,13 +51,9 @@ class Reader(nn.Module):
         started = torch.maximum(before.started[:, None], (latest > 0).to(y))
         level = (last[:, 1:] - self.centre) / self.spread * (not self.drifting)
         inputs = torch.cat([level, last.diff(dim=1) * started[:, :-1] / self.stride, (~mask).to(y)], -1)
-        # cuDNN's GRU has no backward pass in evaluation mode.
-        with (
-            torch.backends.cudnn.flags(enabled=False)
-            if not self.training and torch.is_grad_enabled()
-            else nullcontext()
-        ):
-            hidden, _ = self.gru(inputs, before.summary[None, :, : self.gru.hidden_size].contiguous())
+        # cuDNN's GRU has no backward pass in evaluation mode. With no dropout, the modes differ in nothing else.
+        self.gru.train(self.training or torch.is_grad_enabled())
+        hidden, _ = self.gru(inputs, before.summary[None, :, : self.gru.hidden_size].contiguous())
         return Reading(torch.cat([before.summary[:, None], torch.cat([hidden, inputs], -1)], 1), last, started)
 
 

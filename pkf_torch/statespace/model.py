@@ -22,6 +22,7 @@ from pkf_torch.statespace.checks import (
     refuse,
     register,
 )
+from pkf_torch.statespace.precision import exact_products
 from pkf_torch.statespace.recursion import recur
 from pkf_torch.statespace.schedule import apply, join, unroll
 from pkf_torch.statespace.system import System, check_controls, known_drive, observe
@@ -115,6 +116,7 @@ class LinearGaussianModel(nn.Module):
                 make_trainable(model, name, covariance=name in _COVARIANCES, is_matrix=is_matrix)
         return model
 
+    @exact_products()
     def sample(
         self,
         steps: int,

@@ -5,6 +5,7 @@ from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
 from pkf_torch.linalg import diagonal, factor, gram
+from pkf_torch.statespace.precision import exact_products
 
 
 class _Variances(nn.Module):
@@ -23,6 +24,7 @@ class _Variances(nn.Module):
 class _Covariance(_Variances):
     """(L T)(L T)', where L is a root of the start and T is triangular with a positive diagonal."""
 
+    @exact_products()
     def forward(self, free: Tensor) -> Tensor:
         return gram(self.start @ (free.tril(-1) + torch.diag_embed(diagonal(free).exp())))
 

@@ -8,13 +8,7 @@ from torch import Tensor
 
 from pkf_torch.errors import InputError
 from pkf_torch.filters import elementwise
-from pkf_torch.filters.contract import (
-    Filter,
-    Realistic,
-    check_noise,
-    checked_mask,
-    full_precision,
-)
+from pkf_torch.filters.contract import Filter, Realistic, check_noise, checked_mask
 from pkf_torch.filters.diagonal.steps import Belief, filter_steps, variance_step
 from pkf_torch.filters.missing import Missing, checked_missing, checked_pattern, split_gaps
 from pkf_torch.linalg import RANK_TOLERANCE, occurs
@@ -22,6 +16,7 @@ from pkf_torch.randomness import draw_normal
 from pkf_torch.records import map_tensors
 from pkf_torch.statespace.checks import ArrayLike, as_count, as_share, as_tensor, broadcast_batches
 from pkf_torch.statespace.diagonal import DiagonalGaussianModel, Values, values_of
+from pkf_torch.statespace.precision import full_precision
 
 
 class Variances(NamedTuple):
@@ -281,8 +276,10 @@ class DiagonalKalmanFilter(Filter[DiagonalState]):
         dtype = readings.dtype if readings.is_complex() else y.dtype
         if not len(readings):
             return readings.movedim(0, self._time).to(dtype), state
+        shape = readings.movedim(0, self._time).shape
+        is_empty = noise is not None and not self._draws and not noise.numel()
+        check_noise(noise, generator, (*shape[:-1], 0) if is_empty else shape)
         if self._draws:
-            check_noise(noise, generator, readings.movedim(0, self._time).shape)
             drawn = draw_normal(readings.shape[1:], readings, generator, times=len(readings)) if noise is None else None
             noise = drawn if noise is None else noise.to(readings).movedim(self._time, 0)
 
