@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from pkf_torch.errors import InputError
-from pkf_torch.filters.diffuse import DiffuseRoots, diffuse_update, moved
+from pkf_torch.filters.diffuse import DiffusePart, DiffuseParts, diffuse_update, zeroed
 from pkf_torch.linalg import diagonal, factor, gram, holds, identity_like, occurs, sandwich, symmetrise
 from pkf_torch.records import combine, map_tensors
 from pkf_torch.statespace.recursion import CovarianceMap, is_parallel, matrix_work, sweep
@@ -51,18 +51,18 @@ class Riccati(NamedTuple):
 
 
 class KalmanPlan(NamedTuple):
-    """`diffuse_root` is there if the start was diffuse."""
+    """`diffuse` is there if the start was diffuse."""
 
     sensors: Sensors
     kalman: Riccati
-    diffuse_root: DiffuseRoots | None
+    diffuse: DiffuseParts | None
     converged: bool
 
 
 def plan_kalman(
-    system: System, error_cov: Tensor, steps: int, mask: Tensor | None, diffuse_root: Tensor | None = None
+    system: System, error_cov: Tensor, steps: int, mask: Tensor | None, diffuse: DiffusePart | None = None
 ) -> KalmanPlan:
-    """The gains of `steps` steps. `mask` is a schedule of (m, 1), and `diffuse_root` a diffuse start's D so far."""
+    """The gains of `steps` steps. `mask` is a schedule of (m, 1), and `diffuse` what is left of a diffuse start."""
     active = system.observed
     if mask is not None:
         anything = mask.any(-2, keepdim=True)
@@ -71,22 +71,26 @@ def plan_kalman(
         mask = mask | ~anything
         mask = None if holds(mask) else mask
     sensors = _sensors(system.observation, system.observation_cov, mask)._replace(mask=mask, active=active)
+    if diffuse is not None and sensors.reduction is not None:
+        # Rounding in the reduced sensors must not pass for a reading of what they miss.
+        rounding = _INNOVATION_TOLERANCE * sensors.matrix.detach().abs().amax(-2, keepdim=True)
+        sensors = sensors._replace(matrix=zeroed(sensors.matrix, sensors.matrix.abs() < rounding))
     inputs = [system.transition, system.process_cov, sensors.matrix, sensors.cov, *([] if active is None else [active])]
-    if diffuse_root is None:
+    if diffuse is None:
         kalman, converged = _riccati(error_cov, inputs, steps)
         return KalmanPlan(sensors, kalman, None, converged)
-    pieces: list[tuple[Riccati, DiffuseRoots]] = []
-    while len(pieces) < steps and not holds(diffuse_root == 0):
-        step = _diffuse_step(error_cov, diffuse_root, *(at(schedule, len(pieces)) for schedule in inputs))
+    pieces: list[tuple[Riccati, DiffuseParts]] = []
+    while len(pieces) < steps and not holds(diffuse.state == 0):
+        step = _diffuse_step(error_cov, diffuse, *(at(schedule, len(pieces)) for schedule in inputs))
         error_cov = step[0].error_cov
-        diffuse_root = step[1].filtered
+        diffuse = step[1].filtered
         pieces.append(map_tensors(lambda matrix: matrix[..., None, :, :], step))
     converged = False
     if len(pieces) < steps:
         rest = [window(schedule, len(pieces), steps) for schedule in inputs]
         kalman, converged = _riccati(error_cov, rest, steps - len(pieces))
-        nothing = diffuse_root[..., None, :, :]
-        pieces.append((kalman, DiffuseRoots(nothing, nothing)))
+        nothing = map_tensors(lambda matrix: matrix[..., None, :, :], diffuse)
+        pieces.append((kalman, DiffuseParts(nothing, nothing)))
     return KalmanPlan(sensors, *combine(join, pieces), converged)
 
 
@@ -112,24 +116,22 @@ def _covariance_maps(inputs: Sequence[Tensor]) -> CovarianceMap:
 
 def _diffuse_step(
     error_cov: Tensor,
-    diffuse_root: Tensor,
+    diffuse: DiffusePart,
     transition: Tensor,
     process_cov: Tensor,
     sensor: Tensor,
     sensor_cov: Tensor,
     active: Tensor | None = None,
-) -> tuple[Riccati, DiffuseRoots]:
+) -> tuple[Riccati, DiffuseParts]:
     prior = sandwich(transition, error_cov) + process_cov
-    diffuse_root = moved(transition, diffuse_root)
+    diffuse = diffuse.moved(transition)
     sensor = sensor if active is None else sensor * active
-    update = diffuse_update(prior, diffuse_root, sensor, sensor_cov)
+    update = diffuse_update(prior, diffuse, sensor, sensor_cov)
     whitener = update.whitener if active is None else update.whitener * active
     closed_loop = transition - update.gain @ sensor @ transition
     update_root = prior @ sensor.mT @ whitener.mT
-    root = factor(update.innovation_cov).root
-    return Riccati(update.cov, prior, whitener, update_root, update.gain, closed_loop, root), DiffuseRoots(
-        diffuse_root, update.diffuse_root
-    )
+    kalman = Riccati(update.cov, prior, whitener, update_root, update.gain, closed_loop, update.innovation_root)
+    return kalman, DiffuseParts(diffuse, update.diffuse)
 
 
 def riccati_step(

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from pkf_torch.errors import InputError
-from pkf_torch.filters.diffuse import moved, with_infinities
+from pkf_torch.filters.diffuse import with_infinities
 from pkf_torch.filters.linear import LinearFilter
 from pkf_torch.filters.moments import Moments, Posterior, moments
 from pkf_torch.filters.state import FilterState
@@ -59,8 +59,8 @@ class KalmanFilter(LinearFilter):
         system = map_tensors(lambda part: window(part, state.step, state.step + max(steps, 1)), state.plan.spec.system)
         sensor = unroll(system.observation, steps)
         cov = sandwich(sensor, found.covs.filtered) + unroll(dense_noise(system), steps)
-        diffuse_root = None if found.covs.diffuse_root is None else moved(sensor, found.covs.diffuse_root.filtered)
-        return Gaussian(observe(system, found.means.filtered).to(like), with_infinities(cov, diffuse_root).to(like))
+        diffuse = None if found.covs.diffuse is None else found.covs.diffuse.filtered.moved(sensor)
+        return Gaussian(observe(system, found.means.filtered).to(like), with_infinities(cov, diffuse).to(like))
 
     def _unobserved(self, state: FilterState, steps: int, controls: ArrayLike | None) -> Moments:
         shape = (as_count("steps", steps), self.model.observation_size)

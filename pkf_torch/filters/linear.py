@@ -1,5 +1,6 @@
 """The base of the filters whose gains are planned: what each kind supplies, and when a plan is made."""
 
+import functools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -17,6 +18,7 @@ from pkf_torch.filters.prior import is_ruled_out
 from pkf_torch.filters.runner import Inputs, Recursion, run_plan
 from pkf_torch.filters.state import FilterState, gradient_link, mask_gaps
 from pkf_torch.linalg import holds
+from pkf_torch.records import map_tensors
 from pkf_torch.statespace.checks import ArrayLike, as_count, broadcast_batches
 from pkf_torch.statespace.model import LinearGaussianModel, like_model, system_of
 from pkf_torch.statespace.precision import are_products_coarse, full_precision
@@ -91,8 +93,10 @@ class LinearFilter(Filter[FilterState]):
         offset_cov = errors[0].new_zeros(like.shape[-2:])
         for gains, count in self._expected(steps):
             excess, offset_cov = self._excess_error(gains, offset_cov, count)
-            diffuse_root = None if gains.diffuse_root is None else unroll(gains.diffuse_root.filtered, count)
-            error_cov = with_infinities(unroll(gains.kalman.error_cov, count), diffuse_root)
+            error_cov = unroll(gains.kalman.error_cov, count)
+            if gains.diffuse is not None:
+                diffuse = map_tensors(functools.partial(unroll, steps=count), gains.diffuse.filtered)
+                error_cov = with_infinities(error_cov, diffuse)
             errors.append((traces(error_cov, count) + self._realism**2 * excess).expand(*batch, count))
         return torch.cat(errors, -1).to(self.model.dtype)
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from pkf_torch.filters.diffuse import DiffuseRoots, with_infinities
+from pkf_torch.filters.diffuse import DiffuseParts, with_infinities
 from pkf_torch.filters.missing import Missing
 from pkf_torch.filters.path import kalman_path
 from pkf_torch.filters.plan import Gains, KalmanRun, make_plan
@@ -47,16 +47,15 @@ class Covariances(NamedTuple):
 
     filtered: Tensor
     predicted: Tensor
-    diffuse_root: DiffuseRoots | None
+    diffuse: DiffuseParts | None
     analysis: Any
 
     def whole(self) -> tuple[Tensor, Tensor]:
         """The filtered and the predicted covariances, infinite where a diffuse start still leaves them so."""
-        if self.diffuse_root is None:
+        if self.diffuse is None:
             return self.filtered, self.predicted
-        return with_infinities(self.filtered, self.diffuse_root.filtered), with_infinities(
-            self.predicted, self.diffuse_root.predicted
-        )
+        filtered = with_infinities(self.filtered, self.diffuse.filtered)
+        return filtered, with_infinities(self.predicted, self.diffuse.predicted)
 
 
 class Likelihood(NamedTuple):
@@ -115,7 +114,7 @@ def _span_moments(gains: Gains, start: Tensor, y: Tensor, controls: Tensor | Non
     previous = path.means[..., :-1, :]
     predicted = apply(gains.system.transition, previous)
     predicted = predicted if path.drive is None else predicted + path.drive
-    covs = Covariances(gains.kalman.error_cov, gains.kalman.prior_cov, gains.diffuse_root, gains.analysis)
+    covs = Covariances(gains.kalman.error_cov, gains.kalman.prior_cov, gains.diffuse, gains.analysis)
     return Moments(
         Means(path.means[..., 1:, :], previous, predicted),
         map_tensors(lambda schedule: unroll(schedule, y.shape[-2]), covs),
@@ -149,7 +148,7 @@ def _likelihood(gains: Gains, innovation: Tensor) -> Likelihood:
 
     root = kalman.innovation_root
     # An unseen sensor was planned as pure unit noise: it adds 1 to the rank and nothing to the determinant.
-    whitener = kalman.whitener if gains.diffuse_root is None else factor(gram(root)).whitener
+    whitener = kalman.whitener if gains.diffuse is None else factor(gram(root)).whitener
     constant = _log_volume(root, whitener)[..., None, None]
     constant = unroll(constant, steps)[..., 0, 0] + math.log(2 * math.pi) * mask.sum(-1).to(constant.dtype)
     noise_whitener = sensors.noise_whitener
@@ -173,6 +172,10 @@ def _log_volume(root: Tensor, whitener: Tensor) -> Tensor:
     if holds((root.detach().triu(1) == 0).all(-1) & (diagonal(root) > 0)):
         return 2 * diagonal(root).log().sum(-1)
     rank = (whitener * root.mT).detach().sum((-2, -1)).round()
+    # The rows are in the sensors' own units, and a decomposition would lose the small ones.
+    is_full = (rank == size)[..., None, None]
+    units = torch.where(is_full, root.detach().abs().amax(-1, keepdim=True), 1)
     kept = torch.arange(size, device=root.device) < rank[..., None]
-    (spreads,) = in_chunks(lambda matrices: [torch.linalg.svdvals(matrices)], root)
-    return 2 * torch.where(kept, spreads, 1).log().sum(-1) + math.log(2 * math.pi) * (rank - size)
+    (spreads,) = in_chunks(lambda matrices: [torch.linalg.svdvals(matrices)], root / units)
+    log_scale = torch.where(kept, spreads, 1).log().sum(-1) + units.log().sum((-2, -1))
+    return 2 * log_scale + math.log(2 * math.pi) * (rank - size)

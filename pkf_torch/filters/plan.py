@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from pkf_torch.errors import InputError
-from pkf_torch.filters.diffuse import DiffuseRoots
+from pkf_torch.filters.diffuse import DiffusePart, DiffuseParts
 from pkf_torch.filters.gains import Riccati, Sensors, plan_kalman
 from pkf_torch.filters.missing import Missing, split_gaps
 from pkf_torch.linalg import holds, identity_like, is_transformed
@@ -27,7 +27,7 @@ class Gains(NamedTuple):
     system: System
     sensors: Sensors
     kalman: Riccati
-    diffuse_root: DiffuseRoots | None
+    diffuse: DiffuseParts | None
     objective: Any  # what it plans from, beside the model
     running: Any = ()  # what it needs to run
     analysis: Any = ()  # what it needs to plan further, or to work out its error
@@ -212,19 +212,20 @@ def make_plan(spec: PlanSpec, before: Gains | None, start: int, stop: int, mask:
     stop = min(stop, start + _most_steps(spec, error_cov, mask))
     system, objective = _windows((spec.system, spec.objective), start, stop)
     mask = None if mask is None else window(mask, 0, stop - start)
-    sensors, kalman, diffuse_root, kalman_converged = plan_kalman(
-        system, error_cov, stop - start, mask, diffuse_root_before(system, before)
+    sensors, kalman, diffuse, kalman_converged = plan_kalman(
+        system, error_cov, stop - start, mask, diffuse_before(system, before)
     )
-    gains, converged = spec.method.extend(Gains(system, sensors, kalman, diffuse_root, objective), before, stop - start)
+    gains, converged = spec.method.extend(Gains(system, sensors, kalman, diffuse, objective), before, stop - start)
     steady = mask is None and longest(tensors_in((spec.system, spec.objective))) <= stop
     return Plan(spec, gains, start, None if kalman_converged and converged and steady else stop, before)
 
 
-def diffuse_root_before(system: System, before: Gains | None) -> Tensor | None:
+def diffuse_before(system: System, before: Gains | None) -> DiffusePart | None:
     """What a diffuse start has left unknown before a plan's first step."""
     if before is None:
-        return identity_like(system.transition) if system.diffuse else None
-    return None if before.diffuse_root is None else before.diffuse_root.filtered
+        identity = identity_like(system.transition)
+        return DiffusePart(identity, identity) if system.diffuse else None
+    return None if before.diffuse is None else before.diffuse.filtered
 
 
 def _most_steps(spec: PlanSpec, error_cov: Tensor, mask: Tensor | None) -> int:

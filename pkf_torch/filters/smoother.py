@@ -8,13 +8,14 @@ from torch import Tensor, nn
 
 from pkf_torch.errors import InputError
 from pkf_torch.filters.contract import Filter, as_observations, check_noise, draw_steps
-from pkf_torch.filters.diffuse import diffuse_update, with_infinities
+from pkf_torch.filters.diffuse import DiffusePart, clean_product, diffuse_update, with_infinities
 from pkf_torch.filters.kalman import Gaussian, KalmanFilter
 from pkf_torch.filters.missing import Missing
 from pkf_torch.filters.moments import Means, Moments, moments
-from pkf_torch.filters.plan import Gains, Method, diffuse_root_before
+from pkf_torch.filters.plan import Gains, Method, diffuse_before
 from pkf_torch.filters.state import FilterState
 from pkf_torch.linalg import diagonal, factor, gram, identity_like, occurs, sandwich
+from pkf_torch.records import combine, map_tensors
 from pkf_torch.statespace.checks import ArrayLike, as_count
 from pkf_torch.statespace.model import LinearGaussianModel, like_model
 from pkf_torch.statespace.recursion import accumulate, recur
@@ -24,30 +25,33 @@ MOST_LAG = 10_000
 
 
 class StepBack(NamedTuple):
-    """Given x_k, the state before it has mean `gain` x_k + offset, and a covariance with this root.
-
-    `diffuse_root` is the root of what a diffuse start leaves infinite in that covariance.
-    """
+    """Given x_k, the state before it has mean `gain` x_k + offset, and a covariance with this root."""
 
     gain: Tensor
     root: Tensor
-    diffuse_root: Tensor | None = None
 
 
 def _plan_back(gains: Gains, before: Gains | None, steps: int) -> tuple[Gains, bool]:
     error_cov = gains.kalman.error_cov
     first = error_cov.new_zeros(error_cov.shape[-2:]) if before is None else before.kalman.error_cov
     earlier = join([first[..., None, :, :], error_cov[..., :-1, :, :]])
-    system = gains.system
-    diffuse_root = diffuse_root_before(system, before)
-    if gains.diffuse_root is None or diffuse_root is None:
-        gain, cov = backward_step(*align(earlier, system.transition, system.process_cov, gains.kalman.prior_cov))
-        return gains._replace(analysis=StepBack(gain, factor(cov, diagonal(earlier)).root)), True
-    # The later state is a reading of the earlier one, with the process noise as its error.
-    diffuse_root = join([diffuse_root[..., None, :, :], gains.diffuse_root.filtered])[..., : length(earlier), :, :]
-    update = diffuse_update(*align(earlier, diffuse_root, system.transition, system.process_cov))
-    root = factor(update.cov, diagonal(earlier) + diagonal(update.cov)).root
-    return gains._replace(analysis=StepBack(update.gain, root, update.diffuse_root)), True
+    inputs = (earlier, gains.system.transition, gains.system.process_cov)
+    gain, cov = backward_step(*align(*inputs, gains.kalman.prior_cov))
+    back = StepBack(gain, factor(cov, diagonal(earlier)).root)
+    start = diffuse_before(gains.system, before)
+    if gains.diffuse is not None and start is not None:
+        count = min(length(gains.diffuse.filtered.state), length(gain))
+        start = map_tensors(lambda matrix: matrix[..., None, :, :], start)
+        diffuse = combine(lambda pair: join(pair)[..., :count, :, :], [start, gains.diffuse.filtered])
+        head = _diffuse_step_back(diffuse, *(unroll(schedule, count) for schedule in inputs))
+        back = combine(lambda pair: join([pair[0], pair[1][..., count:, :, :]]), [head, back])
+    return gains._replace(analysis=back), True
+
+
+def _diffuse_step_back(diffuse: DiffusePart, earlier: Tensor, transition: Tensor, process_cov: Tensor) -> StepBack:
+    """The later state is a reading of the earlier one, with the process noise as its error."""
+    update = diffuse_update(earlier, diffuse, transition, process_cov)
+    return StepBack(update.gain, factor(update.cov, diagonal(earlier) + diagonal(update.cov)).root)
 
 
 class BackwardKalman(KalmanFilter):
@@ -92,10 +96,10 @@ def smooth_means(means: Means, gain: Tensor) -> Tensor:
 
 def smooth(found: Moments, back: StepBack) -> Gaussian:
     cov = _spread_back(back.gain, back.root, found.covs.filtered[..., -1:, :, :])
-    if found.covs.diffuse_root is not None and back.diffuse_root is not None and _is_undetermined(found, back):
-        infinite = _spread_back(back.gain, back.diffuse_root, gram(found.covs.diffuse_root.filtered[..., -1:, :, :]))
-        largest = diagonal(infinite).amax(-1, keepdim=True).expand(infinite.shape[:-1])
-        cov = with_infinities(cov, factor(infinite, largest).root * (diagonal(infinite) > 1e-12 * largest)[..., None])
+    if found.covs.diffuse is not None:
+        filtered = found.covs.diffuse.filtered
+        free = filtered.start[..., -1:, :, :]
+        cov = with_infinities(cov, DiffusePart(clean_product(filtered.state, free), free))
     return Gaussian(smooth_means(found.means, back.gain), cov)
 
 
@@ -108,12 +112,8 @@ def _spread_back(gain: Tensor, root: Tensor, last: Tensor) -> Tensor:
     return join([unroll(earlier, steps - 1).flip(-3), last])
 
 
-def _is_undetermined(found: Moments, back: StepBack) -> bool:
-    if found.covs.diffuse_root is None or back.diffuse_root is None:
-        return False
-    return occurs(found.covs.diffuse_root.filtered[..., -1:, :, :] != 0) or occurs(
-        back.diffuse_root[..., 1:, :, :] != 0
-    )
+def _is_undetermined(found: Moments) -> bool:
+    return found.covs.diffuse is not None and occurs(found.covs.diffuse.filtered.start[..., -1:, :, :] != 0)
 
 
 class KalmanSmoother(nn.Module):
@@ -148,7 +148,7 @@ class KalmanSmoother(nn.Module):
         """One path of states for each sequence, drawn from their joint posterior."""
         y = self._observations(y)
         found, back = self.filter.whole(y, controls)
-        if _is_undetermined(found, back):
+        if _is_undetermined(found):
             raise InputError("the observations leave part of the diffuse start unknown, so there is no posterior.")
         mean = found.means.filtered
         check_noise(noise, generator, mean.shape)
