@@ -25,6 +25,7 @@ __all__ = [  # noqa: F405
     "KalmanFilter",
     "KalmanSmoother",
     "LinearGaussianModel",
+    "LowRankModel",
     "PerceptualKalmanFilter",
     "RecursivePerceptualFilter",
     "TicFilter",

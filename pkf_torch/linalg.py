@@ -265,6 +265,12 @@ def couple(target_root: Tensor, source_root: Tensor, cost: Tensor | None = None)
     return Coupling(from_source, target_root - from_source @ alignment.mT)
 
 
+def spectral_radius(matrix: Tensor) -> Tensor:
+    """The size of the largest eigenvalue, with no gradient."""
+    (values,) = in_chunks(lambda matrices: [torch.linalg.eigvals(matrices)], matrix.detach())
+    return values.abs().amax(-1)
+
+
 def solve_lyapunov(transition: Tensor, source: Tensor) -> Tensor:
     """X = A X A' + S for a stable A, by doubling the number of terms of the series."""
     total, power = source, transition

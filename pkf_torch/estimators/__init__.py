@@ -1,6 +1,7 @@
 """Classical and partially linear estimators, and checks of whether a model fits."""
 
 from pkf_torch.estimators.arma import ArmaFilter, LatticeFilter
+from pkf_torch.estimators.arma_model import ArmaModel
 from pkf_torch.estimators.consistency import nees, nis, whiteness
 from pkf_torch.estimators.extended import ExtendedKalmanFilter
 from pkf_torch.estimators.fusion import fuse, wavelet_denoise
@@ -16,6 +17,7 @@ __all__ = [
     "AlphaBetaFilter",
     "AlphaBetaGammaFilter",
     "ArmaFilter",
+    "ArmaModel",
     "ExtendedKalmanFilter",
     "InteractingMultipleModel",
     "LatticeFilter",

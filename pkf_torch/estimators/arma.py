@@ -7,11 +7,10 @@ from torch import Tensor
 from torch.nn import functional
 
 from pkf_torch.errors import InputError
+from pkf_torch.estimators.arma_model import ArmaModel
 from pkf_torch.filters.cost import is_stable
 from pkf_torch.filters.stepwise import StepwiseFilter
-from pkf_torch.linalg import gram, solve_lyapunov
 from pkf_torch.statespace.checks import ArrayLike, register
-from pkf_torch.statespace.model import LinearGaussianModel
 
 
 class ArmaFilter(StepwiseFilter[Tensor]):
@@ -50,19 +49,32 @@ class ArmaFilter(StepwiseFilter[Tensor]):
         stacked = torch.stack(reflections[::-1]) if reflections else remainder[:0]
         return LatticeFilter(stacked, torch.stack([remainder[0], *taps[::-1]]), size=self._sensors)
 
-    def state_space(self, *, input_var: float = 1.0, observation_cov: float) -> LinearGaussianModel:
-        """The stationary process that this filter makes of white noise, seen in noise. It is the first state."""
+    def state_space(
+        self, *, input_var: float = 1.0, observation_cov: float = 0.0, mean: float | None = None
+    ) -> ArmaModel:
+        """The stationary process that this filter makes of white noise, as a model that keeps its form when fitted.
+
+        Args:
+            input_var: the variance of the white noise that goes in.
+            observation_cov: the variance of white noise on the output. If it is 0, a fit leaves it so.
+            mean: a constant that is added to the observations. If it is None, a fit finds none.
+
+        Returns:
+            An `ArmaModel`, whose first state is the filter's output.
+        """
         numerator, denominator = self._coefficients()
-        shift = torch.eye(len(numerator) + 1).to(numerator)[1:, :-1]
-        transition = shift - functional.pad(denominator[1:], (0, 1))[:, None] * shift.new_tensor(
-            [1] + [0] * (len(shift) - 1)
-        )
+        transition = torch.ones_like(numerator[1:]).diag(1)
+        transition[:-1, 0] = -denominator[1:]
         if not is_stable(transition):
             raise InputError("this filter is not stable, so its output has no stationary distribution.")
-        process_cov = input_var * gram(numerator[:, None])
-        sensor = torch.eye(1, len(shift)).to(shift)
-        return LinearGaussianModel(
-            transition, sensor, process_cov, observation_cov, solve_lyapunov(transition, process_cov)
+        return ArmaModel(
+            transition,
+            torch.eye(1, len(transition)).to(transition),
+            input_var * numerator[:, None] * numerator,
+            observation_cov,
+            "stationary",
+            observation_offset=None if mean is None else [mean],
+            orders=(len(self.denominator) - 1, len(self.numerator) - 1),
         )
 
     def _coefficients(self) -> tuple[Tensor, Tensor]:

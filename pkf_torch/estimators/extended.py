@@ -99,7 +99,7 @@ class ExtendedKalmanFilter(StepwiseFilter[ExtendedState]):
         predicted, transition = (
             _linearise(self._move, model.transition, mean) if state.started else (mean, torch.zeros_like(cov))
         )
-        process_cov = dense_cov(parts_of(model)["process_cov" if state.started else "initial_cov"], self._outputs).to(y)
+        process_cov = dense_cov(getattr(model, "process_cov" if state.started else "initial_cov"), self._outputs).to(y)
         expected, sensor = _linearise(self._sense, model.observation, predicted)
         step = correct(
             cov,

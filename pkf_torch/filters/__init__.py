@@ -9,6 +9,7 @@ from pkf_torch.filters.perceptual import PerceptualKalmanFilter, TicFilter
 from pkf_torch.filters.recursive.filter import RecursivePerceptualFilter
 from pkf_torch.filters.smoother import FixedLagSmoother, KalmanSmoother
 from pkf_torch.statespace.diagonal import DiagonalGaussianModel
+from pkf_torch.statespace.low_rank import LowRankModel
 from pkf_torch.statespace.model import LinearGaussianModel
 
 __all__ = [
@@ -22,6 +23,7 @@ __all__ = [
     "KalmanFilter",
     "KalmanSmoother",
     "LinearGaussianModel",
+    "LowRankModel",
     "PerceptualKalmanFilter",
     "RecursivePerceptualFilter",
     "TicFilter",

@@ -52,8 +52,7 @@ class Filter(nn.Module, Generic[State]):
         controls: ArrayLike | None = None,
     ) -> tuple[Tensor, State]:
         """Filter the next steps of a stream: (*batch, time, m) -> (*batch, time, n), and the state after them."""
-        if state is None:
-            raise TypeError("state is None: start a stream with initial_state().")
+        check_started(state)
         y = self._observations(y, timed=True)
         with full_precision(y.device):
             return self._run(y, state, generator, noise, controls)
@@ -155,6 +154,11 @@ def as_observations(y: ArrayLike, like: Callable[[], Tensor], axes: Sequence[str
     return tensor
 
 
+def check_started(state: object) -> None:
+    if state is None:
+        raise TypeError("state is None: start a stream with initial_state().")
+
+
 def checked_mask(mask: ArrayLike, batch_shape: Sequence[int]) -> Tensor:
     """One bool for each batch item."""
     tensor = as_tensor("mask", mask)
@@ -181,6 +185,12 @@ def check_noise(noise: Tensor | None, generator: torch.Generator | None, shape: 
         raise InputError("both noise and generator were passed: pass one of them.")
     if noise is not None and noise.shape != tuple(shape):
         raise InputError(f"noise has shape {tuple(noise.shape)}: pass {tuple(shape)}, without the time for one step.")
+
+
+def check_unused_noise(noise: Tensor | None, generator: torch.Generator | None, output: Sequence[int]) -> None:
+    """A filter that draws nothing also takes noise of its output's shape, so that it can stand in for one that does."""
+    is_empty = noise is not None and noise.shape[-1:] == (0,)
+    check_noise(noise, generator, (*output[:-1], 0) if is_empty else output)
 
 
 def draw_steps(shape: Sequence[int], like: Tensor, generator: torch.Generator | None) -> Tensor:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from pkf_torch.errors import InputError
-from pkf_torch.linalg import holds, identity_like, in_chunks, sandwich, solve_lyapunov, trace
+from pkf_torch.linalg import holds, identity_like, sandwich, solve_lyapunov, spectral_radius, trace
 from pkf_torch.statespace.checks import ArrayLike, as_tensor
 from pkf_torch.statespace.recursion import accumulate
 from pkf_torch.statespace.schedule import at, length, unroll, window
@@ -98,18 +98,13 @@ def cost_to_go_of(transition: Tensor, weights: Sequence[float] | None) -> CostTo
     return CostToGo(*finite_cost_to_go(transition, weights))
 
 
-def _radius(transition: Tensor) -> Tensor:
-    (values,) = in_chunks(lambda matrices: [torch.linalg.eigvals(matrices)], transition.detach())
-    return values.abs().amax(-1)[..., None, None]
-
-
 def is_stable(transition: Tensor) -> bool:
-    return holds(_radius(transition) < _STABLE)
+    return holds(spectral_radius(transition) < _STABLE)
 
 
 def _discounted(transition: Tensor) -> Tensor:
     """A if it is stable; otherwise A scaled to a spectral radius of about 0.99."""
-    radius = _radius(transition)
+    radius = spectral_radius(transition)[..., None, None]
     # Rounding keeps the discount constant under small changes of A, so gradients need not pass through it.
     return transition * torch.where(radius < _STABLE, 1, _DISCOUNTED_RADIUS / radius.round(decimals=2))
 

@@ -26,14 +26,16 @@ _SWEEP_TOLERANCE = 1e-11
 class Sensors(NamedTuple):
     """The sensors as the filter reads them.
 
-    More sensors than states are replaced by n that say as much: `reduction` maps y to their readings, and
-    `noise_whitener` whitens the noise of y. `mask` marks the sensors that were read, and `active` the steps with any.
+    More sensors than states are replaced by n that say as much: `reduction` maps y to their readings,
+    `noise_whitener` whitens the noise of y, and `basis` maps the readings back to the whitened y. `mask` marks the
+    sensors that were read, and `active` the steps with any.
     """
 
     matrix: Tensor
     cov: Tensor
     reduction: Tensor | None = None
     noise_whitener: Tensor | None = None
+    basis: Tensor | None = None
     mask: Tensor | None = None
     active: Tensor | None = None
 
@@ -60,9 +62,17 @@ class KalmanPlan(NamedTuple):
 
 
 def plan_kalman(
-    system: System, error_cov: Tensor, steps: int, mask: Tensor | None, diffuse: DiffusePart | None = None
+    system: System,
+    error_cov: Tensor,
+    steps: int,
+    mask: Tensor | None,
+    diffuse: DiffusePart | None = None,
+    swamped: float = 0.0,
 ) -> KalmanPlan:
-    """The gains of `steps` steps. `mask` is a schedule of (m, 1), and `diffuse` what is left of a diffuse start."""
+    """The gains of `steps` steps. `mask` is a schedule of (m, 1), and `diffuse` what is left of a diffuse start.
+
+    An error variance below the share `swamped` of the process noise need not have all its digits.
+    """
     active = system.observed
     if mask is not None:
         anything = mask.any(-2, keepdim=True)
@@ -77,7 +87,7 @@ def plan_kalman(
         sensors = sensors._replace(matrix=zeroed(sensors.matrix, sensors.matrix.abs() < rounding))
     inputs = [system.transition, system.process_cov, sensors.matrix, sensors.cov, *([] if active is None else [active])]
     if diffuse is None:
-        kalman, converged = _riccati(error_cov, inputs, steps)
+        kalman, converged = _riccati(error_cov, inputs, steps, swamped)
         return KalmanPlan(sensors, kalman, None, converged)
     pieces: list[tuple[Riccati, DiffuseParts]] = []
     while len(pieces) < steps and not holds(diffuse.state == 0):
@@ -88,13 +98,13 @@ def plan_kalman(
     converged = False
     if len(pieces) < steps:
         rest = [window(schedule, len(pieces), steps) for schedule in inputs]
-        kalman, converged = _riccati(error_cov, rest, steps - len(pieces))
+        kalman, converged = _riccati(error_cov, rest, steps - len(pieces), swamped)
         nothing = map_tensors(lambda matrix: matrix[..., None, :, :], diffuse)
         pieces.append((kalman, DiffuseParts(nothing, nothing)))
     return KalmanPlan(sensors, *combine(join, pieces), converged)
 
 
-def _riccati(error_cov: Tensor, inputs: Sequence[Tensor], steps: int) -> tuple[Riccati, bool]:
+def _riccati(error_cov: Tensor, inputs: Sequence[Tensor], steps: int, swamped: float) -> tuple[Riccati, bool]:
     """`inputs` are schedules of the other arguments of `riccati_step`."""
     if is_parallel(steps, matrix_work(error_cov[..., None, :, :], *inputs), error_cov) and not error_cov.is_meta:
         maps = _covariance_maps(align(*inputs))
@@ -102,7 +112,8 @@ def _riccati(error_cov: Tensor, inputs: Sequence[Tensor], steps: int) -> tuple[R
         earlier = join([error_cov[..., None, :, :], covs[..., :-1, :, :]])
         kalman = riccati_step(*align(earlier, *inputs))
         # Rounds lose digits on singular and badly scaled models. Each step, taken from the one before, shows that.
-        if is_unchanged(covs.detach(), kalman.error_cov.detach(), _SWEEP_TOLERANCE):
+        slack = swamped * align(inputs[1], covs)[0].detach() if swamped else 0
+        if is_unchanged(covs.detach() + slack, kalman.error_cov.detach() + slack, _SWEEP_TOLERANCE):
             return kalman, converged
     return iterate(riccati_step, [error_cov], inputs, steps)
 
@@ -204,4 +215,4 @@ def _reduce(observation: Tensor, noise_cov: Tensor) -> Sensors | None:
     if white.requires_grad and occurs(diagonal(sensor).abs() <= _FULL_RANK * white.norm(dim=-2)):
         return None
     reduction = (whitener * basis).mT if is_diagonal else basis.mT @ whitener
-    return Sensors(sensor, identity_like(sensor)[None], reduction, whitener)
+    return Sensors(sensor, identity_like(sensor)[None], reduction, whitener, basis)

@@ -9,24 +9,26 @@ from torch import Tensor
 
 from pkf_torch.errors import InputError
 from pkf_torch.filters.cache import PlanCache
-from pkf_torch.filters.contract import Filter, check_noise, detach, no_steps, working_dtype
+from pkf_torch.filters.contract import check_noise, check_unused_noise, detach, no_steps, working_dtype
 from pkf_torch.filters.diffuse import with_infinities
 from pkf_torch.filters.missing import Missing, checked_missing, checked_pattern
 from pkf_torch.filters.path import KalmanPath, kalman_path
 from pkf_torch.filters.plan import Gains, KalmanRun, Limit, Method, Plan, PlanSpec, make_plan
 from pkf_torch.filters.prior import is_ruled_out
 from pkf_torch.filters.runner import Inputs, Recursion, run_plan
+from pkf_torch.filters.shapes import ModelFilter
 from pkf_torch.filters.state import FilterState, gradient_link, mask_gaps
 from pkf_torch.linalg import holds
 from pkf_torch.records import map_tensors
 from pkf_torch.statespace.checks import ArrayLike, as_count, broadcast_batches
-from pkf_torch.statespace.model import LinearGaussianModel, like_model, system_of
-from pkf_torch.statespace.precision import are_products_coarse, full_precision
+from pkf_torch.statespace.low_rank import decoded
+from pkf_torch.statespace.model import LinearGaussianModel, system_of
+from pkf_torch.statespace.precision import are_products_coarse
 from pkf_torch.statespace.schedule import traces, trim, unroll
 from pkf_torch.statespace.system import System, check_controls
 
 
-class LinearFilter(Filter[FilterState]):
+class LinearFilter(ModelFilter[FilterState]):
     """A filter with planned gains, whose output is the Kalman estimate plus `realism` times an offset."""
 
     _method = Method()
@@ -68,23 +70,8 @@ class LinearFilter(Filter[FilterState]):
     def initial_state(self, batch_shape: Sequence[int] = ()) -> FilterState:
         return self._start(self._first_plan(None), batch_shape)._replace(coarse_products=are_products_coarse())
 
-    def forward(
-        self,
-        y: ArrayLike,
-        *,
-        generator: torch.Generator | None = None,
-        noise: Tensor | None = None,
-        controls: ArrayLike | None = None,
-    ) -> Tensor:
-        """Filter whole sequences: (*batch, time, m) -> (*batch, time, n)."""
-        y = self._observations(y, timed=True)
-        with full_precision(y.device):
-            plan = self._ready_plan(y)
-            state = self._state_for(y) if plan is None else self._start(plan, y.shape[:-2])
-            return self._filter(y, state, generator, noise, controls, self.missing if plan is None else "planned")[0]
-
     def flush(self, state: FilterState) -> Tensor:
-        return no_steps(state.means[0], state.dtype)
+        return decoded(self.model, no_steps(state.means[0], state.dtype))
 
     def expected_mse(self, steps: int) -> Tensor:
         """The exact mean squared error at each step, summed over the state's entries: (*model batch, steps)."""
@@ -114,8 +101,12 @@ class LinearFilter(Filter[FilterState]):
         """The output less the Kalman estimate over a span, and the extra vectors after it."""
         return None, ()
 
-    def _default_tensor(self) -> Tensor:
-        return like_model(self.model)
+    def _forward(
+        self, y: Tensor, generator: torch.Generator | None, noise: Tensor | None, controls: ArrayLike | None
+    ) -> Tensor:
+        plan = self._ready_plan(y)
+        state = self._state_for(y) if plan is None else self._start(plan, y.shape[:-2])
+        return self._filter(y, state, generator, noise, controls, self.missing if plan is None else "planned")[0]
 
     def _limit(self) -> Limit | None:
         observed = None if self._observed is None else len(self._observed)
@@ -210,7 +201,10 @@ class LinearFilter(Filter[FilterState]):
         pushes = like.new_empty(steps, 0) if pushes is None else pushes
         batch = broadcast_batches(y=y.shape[:-2], state=state.means[0].shape[:-1], controls=pushes.shape[:-2])
         noise_size = self._noises * state.means[0].shape[-1]
-        check_noise(noise, generator, (*batch, steps, noise_size))
+        if noise_size:
+            check_noise(noise, generator, (*batch, steps, noise_size))
+        else:
+            check_unused_noise(noise, generator, (*batch, steps, state.means[0].shape[-1]))
         state = state._replace(means=tuple(mean.to(like).expand(*batch, -1) for mean in state.means))
         recursion = Recursion(self._advance, self._realism, noise_size)
         return run_plan(recursion, state, Inputs(y, mask, pushes, noise), generator, dtype)

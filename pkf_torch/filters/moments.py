@@ -154,13 +154,14 @@ def _likelihood(gains: Gains, innovation: Tensor) -> Likelihood:
     noise_whitener = sensors.noise_whitener
     if noise_whitener is not None:
         # What the reduced readings leave out is pure sensor noise.
+        assert sensors.basis is not None
         if noise_whitener.shape[-1] == 1:
             white = known * unroll(noise_whitener, steps)[..., 0]
             log_scale = noise_whitener.log().sum((-2, -1))
         else:
             white = apply(noise_whitener, known)
             log_scale = torch.linalg.slogdet(noise_whitener).logabsdet
-        distance = distance + white.square().sum(-1) - readings.square().sum(-1)
+        distance = distance + (white - apply(sensors.basis, readings)).square().sum(-1)
         constant = constant - 2 * unroll(log_scale[..., None, None], steps)[..., 0, 0]
     log_likelihood = torch.where(active, -(distance + constant) / 2, 0)
     return Likelihood(torch.where(mask, innovation, math.nan), log_likelihood[..., None])

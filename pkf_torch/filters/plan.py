@@ -76,6 +76,7 @@ class Method(NamedTuple):
     # The most numbers in each schedule of a plan, and of one that covers a whole horizon and so is never made again.
     plan_numbers: int = 2**23
     horizon_numbers: int = 2**26
+    swamped: float = 0.0  # as `plan_kalman` takes it
 
 
 class Limit(NamedTuple):
@@ -213,7 +214,7 @@ def make_plan(spec: PlanSpec, before: Gains | None, start: int, stop: int, mask:
     system, objective = _windows((spec.system, spec.objective), start, stop)
     mask = None if mask is None else window(mask, 0, stop - start)
     sensors, kalman, diffuse, kalman_converged = plan_kalman(
-        system, error_cov, stop - start, mask, diffuse_before(system, before)
+        system, error_cov, stop - start, mask, diffuse_before(system, before), spec.method.swamped
     )
     gains, converged = spec.method.extend(Gains(system, sensors, kalman, diffuse, objective), before, stop - start)
     steady = mask is None and longest(tensors_in((spec.system, spec.objective))) <= stop

@@ -7,17 +7,19 @@ import torch
 from torch import Tensor, nn
 
 from pkf_torch.errors import InputError
-from pkf_torch.filters.contract import Filter, as_observations, check_noise, draw_steps
+from pkf_torch.filters.contract import check_noise, check_unused_noise, draw_steps
 from pkf_torch.filters.diffuse import DiffusePart, clean_product, diffuse_update, with_infinities
 from pkf_torch.filters.kalman import Gaussian, KalmanFilter
 from pkf_torch.filters.missing import Missing
 from pkf_torch.filters.moments import Means, Moments, moments
 from pkf_torch.filters.plan import Gains, Method, diffuse_before
+from pkf_torch.filters.shapes import ModelFilter, as_vectors
 from pkf_torch.filters.state import FilterState
 from pkf_torch.linalg import diagonal, factor, gram, identity_like, occurs, sandwich
 from pkf_torch.records import combine, map_tensors
 from pkf_torch.statespace.checks import ArrayLike, as_count
-from pkf_torch.statespace.model import LinearGaussianModel, like_model
+from pkf_torch.statespace.low_rank import decoded
+from pkf_torch.statespace.model import LinearGaussianModel
 from pkf_torch.statespace.recursion import accumulate, recur
 from pkf_torch.statespace.schedule import align, apply, join, length, unroll
 
@@ -129,7 +131,7 @@ class KalmanSmoother(nn.Module):
         """(*batch, time, m) -> (*batch, time, n)."""
         y = self._observations(y)
         found, back = self.filter.whole(y, controls)
-        return smooth_means(found.means, back.gain).to(y)
+        return decoded(self.filter.model, smooth_means(found.means, back.gain).to(y))
 
     def posterior(self, y: ArrayLike, *, controls: ArrayLike | None = None) -> Gaussian:
         """The estimates with their covariances."""
@@ -155,10 +157,10 @@ class KalmanSmoother(nn.Module):
         noise = draw_steps(mean.shape, mean, generator) if noise is None else noise.to(mean)
         offset = _back_offset(found.means, back.gain) + apply(back.root, noise.roll(1, -2))
         last = mean[..., -1:, :] + apply(factor(found.covs.filtered[..., -1:, :, :]).root, noise[..., -1:, :])
-        return _trace_back(back.gain, offset, last).to(y)
+        return decoded(self.filter.model, _trace_back(back.gain, offset, last).to(y))
 
     def _observations(self, y: ArrayLike) -> Tensor:
-        return as_observations(y, lambda: like_model(self.filter.model))
+        return as_vectors(self.filter.model, y)
 
 
 class LagState(NamedTuple):
@@ -169,7 +171,7 @@ class LagState(NamedTuple):
     offset: Tensor
 
 
-class FixedLagSmoother(Filter[LagState]):
+class FixedLagSmoother(ModelFilter[LagState]):
     """At step k, the estimate of the state `lag` steps earlier (or of the first state, while k < lag).
 
     `forward` keeps that delay. `flush` gives the last `lag` states, or all of them if there were fewer.
@@ -183,6 +185,11 @@ class FixedLagSmoother(Filter[LagState]):
             raise InputError(f"lag is {lag}, and the most is {MOST_LAG}: use KalmanSmoother for whole sequences.")
         self.filter = BackwardKalman(model, observed=observed, missing=missing)
         self._lag = lag
+
+    @property
+    def model(self) -> LinearGaussianModel:  # type: ignore[override]
+        """The model that it was given."""
+        return self.filter.model
 
     @property
     def delay(self) -> int:
@@ -201,7 +208,8 @@ class FixedLagSmoother(Filter[LagState]):
         if not held:
             return self.filter.flush(state.kalman)
         last = state.kalman.means[0][..., None, :]
-        return _trace_back(state.gain[..., -held:, :, :], state.offset[..., -held:, :], last).to(state.kalman.dtype)
+        path = _trace_back(state.gain[..., -held:, :, :], state.offset[..., -held:, :], last)
+        return decoded(self.model, path.to(state.kalman.dtype))
 
     def _state_for(self, y: Tensor) -> LagState:
         return self._start(self.filter.start_for(y))
@@ -210,9 +218,6 @@ class FixedLagSmoother(Filter[LagState]):
         mean = kalman.means[0]
         staying = identity_like(mean).expand(self._lag, -1, -1)
         return LagState(kalman, staying, mean.new_zeros(self._lag, mean.shape[-1]))
-
-    def _default_tensor(self) -> Tensor:
-        return like_model(self.filter.model)
 
     def _run(
         self,
@@ -225,7 +230,7 @@ class FixedLagSmoother(Filter[LagState]):
         found, kalman = self.filter.more(y, state.kalman, controls)
         back: StepBack = found.covs.analysis
         estimate = found.means.filtered
-        check_noise(noise, generator, (*estimate.shape[:-1], 0))
+        check_unused_noise(noise, generator, estimate.shape)
         steps = y.shape[-2]
         gain = back.gain
         offset = _back_offset(found.means, gain)

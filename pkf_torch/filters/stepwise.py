@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from pkf_torch.errors import InputError
-from pkf_torch.filters.contract import Filter, check_noise, no_steps
+from pkf_torch.filters.contract import Filter, check_unused_noise, no_steps
 from pkf_torch.filters.gains import Riccati, hide_sensors, riccati_step
 from pkf_torch.filters.missing import split_gaps
 from pkf_torch.filters.moments import Means
@@ -101,7 +101,7 @@ class StepwiseFilter(Filter[State]):
         controls: ArrayLike | None,
     ) -> tuple[Tensor, State]:
         values, mask = self._readings(y, controls)
-        check_noise(noise, generator, (*y.shape[:-1], 0))
+        check_unused_noise(noise, generator, (*y.shape[:-1], self._outputs))
         outputs = []
         for step in range(y.shape[-2]):
             output, state = self._advance(values[..., step, :], None if mask is None else mask[..., step, :], state)

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from enum import Enum, auto
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from pkf_torch.errors import InputError
+from pkf_torch.statespace.stationary import UnstableError
 from pkf_torch.statespace.trainable import log_scales
 from pkf_torch.workers import mean_over_workers
 
@@ -18,14 +19,17 @@ _PROBES = 6
 # Within a round, a standard deviation changes by at most e to this power.
 _MOST_CHANGE = 2.5
 _LEAST_GAIN = 1e-7
+# A slope of this many standard errors is not that of a maximum.
+_STEEP = 6
 
 
-class Climb(NamedTuple):
-    steps: int
-    converged: bool
+class Outcome(Enum):
+    CONVERGED = auto()
+    UNFINISHED = auto()
+    STUCK = auto()
 
 
-def climb(
+def maximise(
     model: nn.Module,
     terms: Callable[[], Tensor],
     *,
@@ -33,21 +37,21 @@ def climb(
     tolerance: float,
     first_step: float = 1.0,
     report: Callable[[int], None] = lambda taken: None,
-) -> Climb:
+) -> tuple[Outcome, int]:
     """Maximise the sum of `terms()`, each step's log density, over the parameters of a trainable float64 model.
 
     It has converged once a whole round gains less than `tolerance`. `first_step` is the length that a round tries
-    first, in standard errors. `report` is told the steps taken after each round.
+    first, in standard errors. `report` is told the steps taken after each round, which are also returned.
     """
     parameters = list(model.parameters())
     taken = 0
     while parameters and taken < steps:
-        gain, count = _round(model, terms, min(_ROUND, steps - taken), first_step)
+        gain, count, is_steep = _round(model, terms, min(_ROUND, steps - taken), first_step)
         taken += max(count, 1)
         report(taken)
         if gain < tolerance:
-            return Climb(taken, True)
-    return Climb(taken, not parameters)
+            return Outcome.STUCK if is_steep else Outcome.CONVERGED, taken
+    return Outcome.UNFINISHED if parameters else Outcome.CONVERGED, taken
 
 
 def _flat(tensors: Sequence[Tensor]) -> Tensor:
@@ -87,7 +91,10 @@ class _Search:
     def at(self, point: Tensor) -> tuple[float, Tensor]:
         """The log-likelihood, which is −∞ where it cannot be worked out, and its gradient."""
         _assign(self._parameters, point)
-        total = self._terms().sum()
+        try:
+            total = self._terms().sum()
+        except UnstableError:
+            return -math.inf, torch.zeros_like(point)
         gradient = mean_over_workers(_flat(torch.autograd.grad(total, self._parameters, materialize_grads=True)))
         score = float(mean_over_workers(total.detach()))
         if not (math.isfinite(score) and gradient.isfinite().all()):
@@ -101,8 +108,8 @@ class _Search:
         _assign(self._parameters, self.best)
 
 
-def _round(model: nn.Module, terms: Callable[[], Tensor], steps: int, first_step: float) -> tuple[float, int]:
-    """The gain, and the steps that it took."""
+def _round(model: nn.Module, terms: Callable[[], Tensor], steps: int, first_step: float) -> tuple[float, int, bool]:
+    """The gain, the steps that it took, and whether the slope at its start was too steep for a maximum."""
     from scipy.optimize import Bounds, minimize
 
     search = _Search(model, terms)
@@ -131,4 +138,7 @@ def _round(model: nn.Module, terms: Callable[[], Tensor], steps: int, first_step
         loss, np.zeros(len(start)), jac=True, method="L-BFGS-B", bounds=Bounds(-reach, reach), options=options
     )
     search.finish()
-    return search.score - before, found.nit
+    # A variance that is falling to zero has little left to gain, however sure that fall is.
+    is_spent = is_log & (gradient < 0) & (gradient > -1)
+    is_steep = bool(((gradient * errors).abs() > _STEEP)[~is_spent].any())
+    return search.score - before, found.nit, is_steep

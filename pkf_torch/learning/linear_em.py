@@ -10,17 +10,22 @@ from pkf_torch.filters.kalman import Gaussian
 from pkf_torch.filters.smoother import BackwardKalman, smooth
 from pkf_torch.filters.stepwise import times
 from pkf_torch.linalg import factor, gram, identity_like, sandwich, symmetrise
-from pkf_torch.statespace.model import dense_cov, model_from
+from pkf_torch.statespace.low_rank import flattened
+from pkf_torch.statespace.model import LinearGaussianModel, dense_cov, parts_of
 
 # A model's parts, by the names of its constructor's arguments.
 Parts = dict[str, Tensor]
 
 
-def linear_iteration(parts: Parts, free: set[str], y: Tensor, controls: Tensor | None) -> tuple[float, Parts]:
-    """The log-likelihood under these parts, and better ones."""
-    found, back = BackwardKalman(model_from(parts)).whole(y, controls, with_likelihood=True)
+def linear_iteration(
+    model: LinearGaussianModel, free: set[str], y: Tensor, controls: Tensor | None
+) -> tuple[float, Parts]:
+    """The log-likelihood under this model, and better values for its free parts."""
+    y = flattened(model, y)
+    parts = parts_of(model)
+    found, back = BackwardKalman(model).whole(y, controls, with_likelihood=True)
     better = _maximise(parts, free, smooth(found, back), back.gain, y, controls)
-    return float(found.posterior().log_likelihood.sum()), parts | better
+    return float(found.posterior().log_likelihood.sum()), better
 
 
 def _maximise(

@@ -1,16 +1,16 @@
 """A model of many independent scalar states, real or complex."""
 
 import functools
-from collections.abc import Collection, Sequence
-from typing import NamedTuple, Self
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
 
 from pkf_torch.errors import InputError
 from pkf_torch.randomness import draw_normal
-from pkf_torch.statespace.checks import ArrayLike, as_count, broadcast_batches, checked_names, refuse, register
-from pkf_torch.statespace.trainable import make_trainable
+from pkf_torch.statespace.checks import ArrayLike, as_count, broadcast_batches, refuse, register
+from pkf_torch.statespace.trainable import Fixed, free_parts, make_trainable
 from pkf_torch.storage import PathLike, open_model, save_model
 
 VARIANCES = ("process_var", "observation_var", "initial_var")
@@ -25,14 +25,24 @@ class Values(NamedTuple):
     observation_var: Tensor
     initial_var: Tensor
     mean: Tensor
+    observation_offset: Tensor
 
 
 class DiagonalGaussianModel(nn.Module):
-    """x_k − μ = a (x_{k-1} − μ) + q_k and y_k = c x_k + r_k for each entry of the state, where μ is its `mean`.
+    """A model of independent scalar states: x_k − μ = a (x_{k-1} − μ) + q_k and y_k = c x_k + d + r_k for each.
 
-    The state has `state_axes` axes: with 3, data are (*batch, time, channels, height, width). The parts broadcast to
-    (*batch, *state), so one of shape (channels, 1, 1) is shared by all places. If a, c or μ is complex, so are the
-    states, and the noises are circular with E|q|² = process_var.
+    The parts broadcast to (*batch, *state), so one of shape (channels, 1, 1) is shared by all places. If a, c, d or μ
+    is complex, so are the states, and the noises are circular with E|q|² = process_var.
+
+    Args:
+        transition: a.
+        observation: c.
+        process_var: the variance of q.
+        observation_var: the variance of r.
+        initial_var: the variance of x_0 about μ.
+        mean: μ, by default zero.
+        observation_offset: d, the sensors' bias, by default zero.
+        state_axes: how many axes a state has. With 3, data are (*batch, time, channels, height, width).
     """
 
     transition: Tensor
@@ -41,6 +51,7 @@ class DiagonalGaussianModel(nn.Module):
     observation_var: Tensor
     initial_var: Tensor
     mean: Tensor | None
+    observation_offset: Tensor | None
 
     def __init__(
         self,
@@ -51,10 +62,11 @@ class DiagonalGaussianModel(nn.Module):
         initial_var: ArrayLike,
         *,
         mean: ArrayLike | None = None,
+        observation_offset: ArrayLike | None = None,
         state_axes: int = 1,
     ) -> None:
         super().__init__()
-        given = (transition, observation, process_var, observation_var, initial_var, mean)
+        given = (transition, observation, process_var, observation_var, initial_var, mean, observation_offset)
         register(self, dict(zip(Values._fields, given, strict=True)))
         if as_count("state_axes", state_axes, 1) > 8:
             raise InputError(f"state_axes is {state_axes}: pass at most 8.")
@@ -63,27 +75,48 @@ class DiagonalGaussianModel(nn.Module):
 
     @property
     def state_axes(self) -> int:
+        """How many axes come after the time."""
         return self._state_axes
 
     @property
     def dtype(self) -> torch.dtype:
+        """The widest dtype of its parts."""
         return functools.reduce(torch.promote_types, (part.dtype for part in diagonal_parts(self).values()))
 
-    def trainable(self, *, fixed: Collection[str] = ()) -> "DiagonalGaussianModel":
-        """A copy whose parts, but for those named in `fixed`, are parameters. Its variances stay positive."""
-        fixed = checked_names("fixed", fixed, Values._fields)
-        parts = {name: part.detach() for name, part in diagonal_parts(self).items()}
-        model = DiagonalGaussianModel(**parts, state_axes=self.state_axes)
-        for name in parts:
-            if name not in fixed:
-                make_trainable(model, name, covariance=name in VARIANCES, is_matrix=False)
+    def replace(self, **parts: Any) -> Self:
+        """A copy with other values for some of the constructor's arguments.
+
+        Args:
+            **parts: the arguments to change, such as `observation_var=0.25`.
+        """
+        own: dict[str, Any] = {name: part.detach() for name, part in diagonal_parts(self).items()}
+        return type(self)(**own | {"state_axes": self.state_axes} | parts)
+
+    def trainable(self, *, fixed: Fixed = ()) -> Self:
+        """A copy whose parts are parameters, under which its variances stay positive.
+
+        Args:
+            fixed: names of parts to keep, or a dict from names to masks of bools, whose true entries are kept.
+        """
+        model = self.replace()
+        for name, mask in free_parts(fixed, diagonal_parts(model), Values._fields).items():
+            make_trainable(model, name, mask, covariance=name in VARIANCES, is_matrix=False)
         return model
 
     def sample(
         self, steps: int, batch_shape: Sequence[int] = (), *, generator: torch.Generator | None = None
     ) -> tuple[Tensor, Tensor]:
-        """Draw states and their observations, both (*batch, steps, *state)."""
-        a, c, q, r, start, mean = values_of(self)
+        """Draw sequences from the model.
+
+        Args:
+            steps: their length.
+            batch_shape: how many, which broadcasts with the model's batch.
+            generator: the source of randomness.
+
+        Returns:
+            The states and their observations, both (*batch, steps, *state).
+        """
+        a, c, q, r, start, mean, offset = values_of(self)
         axes = self.state_axes
         time = -1 - axes
         batch = broadcast_batches(batch_shape=batch_shape, model=a.shape[:-axes])
@@ -93,15 +126,23 @@ class DiagonalGaussianModel(nn.Module):
         for step, process_noise in enumerate(process_noises.unbind(time)):
             path.append(a * path[-1] + (q if step else start).sqrt() * process_noise)
         states = torch.stack(path, time).narrow(time, 1, steps) + mean.unsqueeze(time)
-        return states, c.unsqueeze(time) * states + r.unsqueeze(time).sqrt() * noise
+        return states, c.unsqueeze(time) * states + offset.unsqueeze(time) + r.unsqueeze(time).sqrt() * noise
 
     def save(self, path: PathLike) -> None:
-        """Save its values now, as safetensors."""
+        """Save its values now, as safetensors.
+
+        Args:
+            path: the file to write.
+        """
         save_model(path, "diagonal", diagonal_parts(self), {"state_axes": self.state_axes})
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
-        """A saved model. Its parts are not parameters until `trainable` makes them so."""
+        """A saved model. Its parts are not parameters until `trainable` makes them so.
+
+        Args:
+            path: a file that `save` wrote.
+        """
         with open_model(path, "diagonal") as (tensors, settings):
             return cls(**tensors, state_axes=settings["state_axes"])
 
@@ -123,7 +164,8 @@ def values_of(model: DiagonalGaussianModel) -> Values:
         if name in VARIANCES:
             refuse(name, ((entries.real < 0) | (entries != entries.real)).any(-1), "must be real and not negative.")
     shape = broadcast_batches(**{name: part.shape for name, part in parts.items()})
-    parts.setdefault("mean", parts["process_var"].real.new_zeros(()))
+    zero = parts["process_var"].real.new_zeros(())
+    parts = {"mean": zero, "observation_offset": zero} | parts
     return Values(
         **{name: (part.real if name in VARIANCES else part).clone().expand(shape) for name, part in parts.items()}
     )

@@ -25,8 +25,9 @@ from pkf_torch.statespace.checks import (
 from pkf_torch.statespace.precision import exact_products
 from pkf_torch.statespace.recursion import recur
 from pkf_torch.statespace.schedule import apply, join, unroll
+from pkf_torch.statespace.stationary import stationary_start
 from pkf_torch.statespace.system import System, check_controls, known_drive, observe
-from pkf_torch.statespace.trainable import make_trainable
+from pkf_torch.statespace.trainable import Fixed, free_parts, make_trainable
 from pkf_torch.storage import PathLike, open_model, save_model
 
 _MATRICES = ("transition", "observation", "control")
@@ -36,13 +37,24 @@ PARTS = (*_MATRICES, *_COVARIANCES, *_VECTORS)
 
 
 class LinearGaussianModel(nn.Module):
-    """x_k = A x_{k-1} + B u_k + b + q_k and y_k = C x_k + d + r_k, with x_0 ~ N(initial_mean, initial_cov).
+    """A linear Gaussian state-space model: x_k = A x_{k-1} + B u_k + b + q_k and y_k = C x_k + d + r_k.
 
-    Parts may be tensors, Parameters, arrays or lists. A matrix's leading axes are batch. A scalar covariance is a
-    multiple of the identity, and a 1-D one is a diagonal. Parts named in `time_varying` have a time axis just before
-    their own axes; entry 0 of what drives the state (A, B, b, Q, u) is not used.
+    Parts may be tensors, Parameters, arrays or lists, and are its attributes. A matrix's leading axes are batch. A
+    scalar covariance is a multiple of the identity, and a 1-D one is a diagonal.
 
-    `initial_cov="diffuse"` says that nothing is known of the start. The attribute `initial_cov` is then None.
+    Args:
+        transition: A, (n, n).
+        observation: C, (m, n).
+        process_cov: Q, the covariance of q.
+        observation_cov: R, the covariance of r.
+        initial_cov: the covariance of x_0, which y_0 observes. "diffuse" says that nothing is known of the start, and
+            the attribute is then None. "stationary" is the one that A and Q keep, whatever values they come to have.
+        initial_mean: the mean of x_0. By default it is zero, or with a stationary start the one that A and b keep.
+        control: B, (n, k). The filters then take u as `controls`.
+        transition_offset: b, (n,).
+        observation_offset: d, (m,).
+        time_varying: names of the parts that have a time axis, just before their own axes. Entry 0 of what drives
+            the state (A, B, b, Q, u) is not used.
     """
 
     transition: Tensor
@@ -55,13 +67,16 @@ class LinearGaussianModel(nn.Module):
     transition_offset: Tensor | None
     observation_offset: Tensor | None
 
+    # What its files are called inside.
+    _kind = "linear"
+
     def __init__(
         self,
         transition: ArrayLike,
         observation: ArrayLike,
         process_cov: ArrayLike,
         observation_cov: ArrayLike,
-        initial_cov: ArrayLike | Literal["diffuse"],
+        initial_cov: ArrayLike | Literal["diffuse", "stationary"],
         initial_mean: ArrayLike | None = None,
         *,
         control: ArrayLike | None = None,
@@ -70,26 +85,45 @@ class LinearGaussianModel(nn.Module):
         time_varying: Collection[str] = (),
     ) -> None:
         super().__init__()
-        if initial_cov is None or (isinstance(initial_cov, str) and initial_cov != "diffuse"):
-            raise InputError(f'initial_cov is {initial_cov!r}: pass a covariance, or "diffuse".')
+        if initial_cov is None or (isinstance(initial_cov, str) and initial_cov not in ("diffuse", "stationary")):
+            raise InputError(f'initial_cov is {initial_cov!r}: pass a covariance, "stationary" or "diffuse".')
         start_cov = None if isinstance(initial_cov, str) else initial_cov
         given = (transition, observation, control, process_cov, observation_cov, start_cov, initial_mean)
-        register(self, dict(zip(PARTS, (*given, transition_offset, observation_offset), strict=True)))
+        parts = dict(zip(PARTS, (*given, transition_offset, observation_offset), strict=True))
+        self._stationary = isinstance(initial_cov, str) and initial_cov == "stationary"
+        if self._stationary:
+            del parts["initial_cov"]
+        register(self, parts)
         allowed = [name for name in parts_of(self) if not name.startswith("initial")]
         self.time_varying = checked_names("time_varying", time_varying, allowed)
+        if self._stationary and {"transition", "process_cov", "transition_offset"} & set(self.time_varying):
+            raise InputError('dynamics that vary in time have no "stationary" start: give initial_cov a value.')
         with torch.no_grad():
             system_of(self)
 
+    def __getattr__(self, name: str) -> Any:
+        if name == "initial_cov" and self.is_stationary:
+            return system_of(self).process_cov[..., 0, :, :].to(self.dtype)
+        return super().__getattr__(name)
+
+    @property
+    def is_stationary(self) -> bool:
+        """Whether `initial_cov` was given as "stationary"."""
+        return getattr(self, "_stationary", False)
+
     @property
     def state_size(self) -> int:
+        """n, the entries of a state."""
         return self.transition.shape[-1]
 
     @property
     def observation_size(self) -> int:
+        """m, the sensors."""
         return self.observation.shape[-2]
 
     @property
     def batch_shape(self) -> torch.Size:
+        """The batch axes of its parts, broadcast together."""
         return _batch_shape({name: _shaped(self, name, part) for name, part in parts_of(self).items()})
 
     @property
@@ -102,18 +136,26 @@ class LinearGaussianModel(nn.Module):
 
     @property
     def dtype(self) -> torch.dtype:
+        """The widest dtype of its parts."""
         return functools.reduce(torch.promote_types, (part.dtype for part in parts_of(self).values()))
 
-    def trainable(self, *, fixed: Collection[str] = ()) -> "LinearGaussianModel":
-        """A copy whose parts, but for those named in `fixed`, are parameters. Its covariances stay valid."""
-        parts = parts_of(self)
-        fixed = checked_names("fixed", fixed, PARTS)
-        copies = {name: part.detach() for name, part in parts.items()}
-        model = model_from(copies, self.time_varying)
-        for name, part in parts.items():
-            if name not in fixed:
-                is_matrix = part.ndim - (name in self.time_varying) > 1
-                make_trainable(model, name, covariance=name in _COVARIANCES, is_matrix=is_matrix)
+    def replace(self, **parts: Any) -> Self:
+        """A copy with other values for some of the constructor's arguments.
+
+        Args:
+            **parts: the arguments to change, such as `observation_cov=0.25`.
+        """
+        return type(self)(**self._arguments() | parts)
+
+    def trainable(self, *, fixed: Fixed = ()) -> Self:
+        """A copy whose parts are parameters, under which its covariances stay valid.
+
+        Args:
+            fixed: names of parts to keep, or a dict from names to masks of bools, whose true entries are kept.
+        """
+        model = self.replace()
+        for name, mask in free_parts(fixed, parts_of(model), PARTS).items():
+            self._make_trainable(model, name, mask)
         return model
 
     @exact_products()
@@ -125,7 +167,17 @@ class LinearGaussianModel(nn.Module):
         generator: torch.Generator | None = None,
         controls: ArrayLike | None = None,
     ) -> tuple[Tensor, Tensor]:
-        """Draw states, (*batch, steps, n), and their observations, (*batch, steps, m)."""
+        """Draw sequences from the model.
+
+        Args:
+            steps: their length.
+            batch_shape: how many, which broadcasts with the model's batch.
+            generator: the source of randomness.
+            controls: u, (*batch, steps, k), if the model has a control matrix.
+
+        Returns:
+            The states, (*batch, steps, n), and their observations, (*batch, steps, m).
+        """
         if as_count("steps", steps) > (self.steps or steps):
             raise InputError(f"steps is {steps}, but the model varies in time over only {self.steps}.")
         refuse_diffuse(self, "sampling")
@@ -147,20 +199,37 @@ class LinearGaussianModel(nn.Module):
         return states, (noise + observe(system, states)).contiguous()
 
     def save(self, path: PathLike) -> None:
-        """Save its values now, as safetensors."""
-        save_model(
-            path,
-            "linear",
-            parts_of(self),
-            {"time_varying": list(self.time_varying), "diffuse": self.initial_cov is None},
-        )
+        """Save its values now, as safetensors.
+
+        Args:
+            path: the file to write.
+        """
+        arguments = self._arguments()
+        tensors = {name: part for name, part in arguments.items() if isinstance(part, Tensor)}
+        save_model(path, self._kind, tensors, {name: arguments[name] for name in arguments if name not in tensors})
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
-        """A saved model. Its parts are not parameters until `trainable` makes them so."""
-        with open_model(path, "linear") as (tensors, settings):
-            start: dict[str, Any] = {"initial_cov": "diffuse"} if settings["diffuse"] else {}
-            return cls(**tensors, **start, time_varying=settings["time_varying"])
+        """A saved model. Its parts are not parameters until `trainable` makes them so.
+
+        Args:
+            path: a file that `save` wrote.
+        """
+        with open_model(path, cls._kind) as (tensors, settings):
+            # Format 2 has a flag in place of the argument.
+            if settings.pop("diffuse", False):
+                settings["initial_cov"] = "diffuse"
+            return cls(**tensors, **settings)
+
+    def _arguments(self) -> dict[str, Any]:
+        """What the constructor takes to make a model with its values now."""
+        parts = {name: part.detach() for name, part in parts_of(self).items()}
+        start = "stationary" if self.is_stationary else "diffuse"
+        return {"initial_cov": start, **parts, "time_varying": self.time_varying}
+
+    def _make_trainable(self, copy: Self, name: str, mask: Tensor | None) -> None:
+        is_matrix = getattr(copy, name).ndim - (name in self.time_varying) > 1
+        make_trainable(copy, name, mask, covariance=name in _COVARIANCES, is_matrix=is_matrix)
 
     def extra_repr(self) -> str:
         return f"states={self.state_size}, sensors={self.observation_size}, batch_shape={tuple(self.batch_shape)}"
@@ -168,17 +237,12 @@ class LinearGaussianModel(nn.Module):
 
 def parts_of(model: LinearGaussianModel) -> dict[str, Tensor]:
     """The parts that a model has, by the names of its constructor's arguments."""
-    return {name: part for name in PARTS if (part := getattr(model, name)) is not None}
-
-
-def model_from(parts: Mapping[str, Tensor], time_varying: Collection[str] = ()) -> LinearGaussianModel:
-    """The model that has these `parts_of`."""
-    arguments: dict[str, Any] = {"initial_cov": "diffuse", **parts}
-    return LinearGaussianModel(**arguments, time_varying=time_varying)
+    names = [name for name in PARTS if name != "initial_cov" or not model.is_stationary]
+    return {name: part for name in names if (part := getattr(model, name)) is not None}
 
 
 def refuse_diffuse(model: LinearGaussianModel, user: str) -> None:
-    if model.initial_cov is None:
+    if not model.is_stationary and model.initial_cov is None:
         raise InputError(
             f"{user} needs the states to have a distribution, and a diffuse start has none: give initial_cov a value."
         )
@@ -194,6 +258,8 @@ def system_of(model: LinearGaussianModel) -> System:
     parts = _checked_parts(model)
     _batch_shape(parts)
     model.steps  # noqa: B018 (checks the lengths)
+    if model.is_stationary:
+        parts |= stationary_start(parts)
     diffuse = "initial_cov" not in parts
     initial_cov = torch.zeros_like(identity_like(parts["transition"])[None]) if diffuse else parts["initial_cov"]
 

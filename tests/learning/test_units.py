@@ -1,5 +1,6 @@
 """Results do not depend on the units of any state, sensor or regressor."""
 
+import functools
 import math
 
 import numpy as np
@@ -7,8 +8,9 @@ import pytest
 import statsmodels.api as sm
 import torch
 from helpers import assert_near, condition, random_parts, seeded
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
+from scipy.optimize import minimize
 
 import pkf_torch as pkf
 from pkf_torch import learning
@@ -119,3 +121,91 @@ def test_scaling_a_regressor_only_subtracts_its_logarithm(scale):
     found = float(pkf.KalmanFilter(model).log_likelihood(y))
     assert found == pytest.approx(-(peer.ssr + volumes) / 2 - math.log(scale), abs=1e-4)
     assert_near(pkf.KalmanSmoother(model)(y)[:, 2] * scale, peer.params[2].repeat(len(y)), 1e-4)
+
+
+def two_sensors(noise=3.0):
+    """A wandering level, read twice."""
+    level = torch.randn(150, 1, generator=seeded(), dtype=torch.float64).cumsum(0)
+    return level + noise * torch.randn(150, 2, generator=seeded(1), dtype=torch.float64)
+
+
+def fitted_level(fit, y, state, sensors):
+    """Every variance is guessed as 1. They come back in plain units."""
+    guess = pkf.LinearGaussianModel([[1.0]], sensors[:, None] / state, 1.0, [1.0, 1.0], "diffuse")
+    model = fit(guess, y * sensors, fixed=["transition", "observation"])
+    return torch.cat([model.process_cov / state**2, model.observation_cov / sensors**2])
+
+
+@pytest.fixture(scope="module")
+def best_level():
+    """By another search, on the likelihood of the readings' differences as one Gaussian."""
+    y = two_sensors().flatten().numpy()
+    steps = np.arange(len(y)) // 2
+    contrasts = np.diff(np.eye(len(y)), axis=0)
+
+    def loss(logs):
+        cov = np.exp(logs[0]) * np.minimum(steps, steps[:, None]) + np.diag(np.resize(np.exp(logs[1:]), len(y)))
+        cov = contrasts @ cov @ contrasts.T
+        return np.linalg.slogdet(cov)[1] + contrasts @ y @ np.linalg.solve(cov, contrasts @ y)
+
+    return torch.tensor(np.exp(minimize(loss, [0, 2, 2]).x))
+
+
+@every_fit
+@settings(max_examples=4)
+@given(seed=seeds)
+@example(seed=None)
+def test_a_level_and_its_two_sensors(fit, best_level, seed):
+    scales = torch.tensor([1, 1, 1e5]).double() if seed is None else units(3, seeded(seed))
+    assert_near(fitted_level(fit, two_sensors(), scales[:1], scales[1:]) / best_level, [1, 1, 1], 0.01)
+
+
+@every_fit
+@settings(max_examples=3)
+@given(seed=seeds)
+def test_a_fit_of_dynamics_regressors_and_covariances(fit, seed):
+    parts = random_parts(2, 2, seed=3) | {"observation": torch.eye(2).double(), "observation_cov": [0.3, 0.2]}
+    controls = torch.randn(60, 1, generator=seeded(), dtype=torch.float64)
+    truth = pkf.LinearGaussianModel(**parts, control=[[1.0], [-0.5]])
+    y = truth.sample(60, (4,), generator=seeded(), controls=controls)[1]
+
+    def likelihood(states, sensors, regressor):
+        start = (0.5 * torch.eye(2).double(), (sensors / states).diag(), torch.eye(2).double(), [1.0, 1.0], "diffuse")
+        guess = pkf.LinearGaussianModel(*start, control=[[0.0], [0.0]])
+        model = fit(guess, y * sensors, controls=controls * regressor, fixed=["observation"])
+        total = pkf.KalmanFilter(model).log_likelihood(y * sensors, controls=controls * regressor).sum()
+        return float(total + 240 * sensors.log().sum() - 4 * states.log().sum())
+
+    scales = units(5, seeded(seed)).split(2)
+    assert likelihood(*scales) == pytest.approx(likelihood(*map(torch.ones_like, scales)), abs=0.02)
+
+
+def test_em_alone_leaves_a_variance_that_is_far_too_small(monkeypatch, best_level):
+    """A large problem is never handed to L-BFGS. This guess is otherwise the best, so it is the start."""
+    monkeypatch.setattr("pkf_torch.learning.likelihood._MOST_CLIMBED_VALUES", 0)
+    monkeypatch.setattr("pkf_torch.learning.scales._RANGES", ())
+    guess = pkf.LinearGaussianModel([[1.0]], [[1.0], [1.0]], 18.0, [16.0, 1e-10], "diffuse")
+    model = learning.fit_em(guess, two_sensors(), fixed=["transition", "observation"], iterations=2000)
+    assert_near(model.observation_cov, best_level[1:], 0.05)
+
+
+@every_fit
+def test_a_diagonal_fit_with_an_offset(fit):
+    truth = pkf.DiagonalGaussianModel([0.9, 0.7], 1.0, 1.0, 0.5, 2.0, observation_offset=[3.0, -2.0]).double()
+    y = truth.sample(20, (30,), generator=seeded())[1]
+
+    def fitted(unit):
+        guess = pkf.DiagonalGaussianModel([0.5] * 2, 1.0, *[[1.0] * 2] * 3, observation_offset=[0.0] * 2)
+        model = fit(guess, y * unit, fixed=["observation"])
+        return torch.stack([model.transition, model.observation_offset / unit, model.observation_var / unit**2])
+
+    plain = fitted(1)
+    assert_near(plain[:2], [[0.9, 0.7], [3, -2]], 0.15)
+    assert_near(fitted(torch.tensor([1e-7, 1e6]).double()), plain, 0.01)
+
+
+def test_a_fit_that_cannot_reach_a_maximum_warns():
+    """Two sensors that agree exactly make the likelihood grow without bound."""
+    y = two_sensors(0.0)
+    with pytest.warns(UserWarning, match="still rises|allow it more"):
+        fitted_level(functools.partial(learning.fit_likelihood, steps=60), y, torch.ones(1), torch.ones(2))

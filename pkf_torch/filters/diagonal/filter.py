@@ -8,7 +8,7 @@ from torch import Tensor
 
 from pkf_torch.errors import InputError
 from pkf_torch.filters import elementwise
-from pkf_torch.filters.contract import Filter, Realistic, check_noise, checked_mask
+from pkf_torch.filters.contract import Filter, Realistic, check_noise, check_started, check_unused_noise, checked_mask
 from pkf_torch.filters.diagonal.steps import Belief, filter_steps, variance_step
 from pkf_torch.filters.missing import Missing, checked_missing, checked_pattern, split_gaps
 from pkf_torch.linalg import RANK_TOLERANCE, occurs
@@ -153,8 +153,7 @@ class DiagonalKalmanFilter(Filter[DiagonalState]):
         observation_var: ArrayLike | None = None,
     ) -> tuple[Tensor, DiagonalState]:
         """Filter the next steps of a stream, and give the state after them."""
-        if state is None:
-            raise TypeError("state is None: start a stream with initial_state().")
+        check_started(state)
         y = self._observations(y, timed=True)
         self._check_plain(controls)
         if self._is_detached(state.values):
@@ -276,9 +275,8 @@ class DiagonalKalmanFilter(Filter[DiagonalState]):
         dtype = readings.dtype if readings.is_complex() else y.dtype
         if not len(readings):
             return readings.movedim(0, self._time).to(dtype), state
-        shape = readings.movedim(0, self._time).shape
-        is_empty = noise is not None and not self._draws and not noise.numel()
-        check_noise(noise, generator, (*shape[:-1], 0) if is_empty else shape)
+        check = check_noise if self._draws else check_unused_noise
+        check(noise, generator, readings.movedim(0, self._time).shape)
         if self._draws:
             drawn = draw_normal(readings.shape[1:], readings, generator, times=len(readings)) if noise is None else None
             noise = drawn if noise is None else noise.to(readings).movedim(self._time, 0)
@@ -291,7 +289,7 @@ class DiagonalKalmanFilter(Filter[DiagonalState]):
             cast, (values.transition, values.observation, values.mean, state.mean, state.offset)
         )
         outputs = []
-        for index, reading in enumerate(readings - c * level):
+        for index, reading in enumerate(readings - c * level - cast(values.observation_offset)):
             read, noise_var = (None if part is None else part[index] for part in (mask, noise_vars))
             gain, coupling, variances = self._plan_step(state, read, noise_var)
             state = state._replace(step=state.step + 1, variances=variances, starting=None)

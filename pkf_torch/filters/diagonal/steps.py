@@ -60,7 +60,7 @@ def filter_steps(values: Values, y: Tensor, mask: Tensor | None, noise_vars: Ten
     mean = torch.zeros_like(y[0])
     error_var = torch.zeros_like(values.process_var)
     rows = []
-    for step, reading in enumerate(y - c * values.mean):
+    for step, reading in enumerate(y - c * values.mean - values.observation_offset):
         sensor = c if mask is None else c * mask[step]
         noise_var = values.observation_var if noise_vars is None else noise_vars[step]
         step_vars = variance_step(error_var, a, sensor, values.process_var if step else values.initial_var, noise_var)
