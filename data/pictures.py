@@ -1,15 +1,18 @@
-"""The still pictures that the shipped restorers are trained on. models/restorer.md credits them."""
+"""Write the stills that come from packages, or are generated, into a folder. models/restorer.md credits them."""
 
+import argparse
+import string
 from pathlib import Path
 
 import numpy as np
 import torch
-from PIL import Image
+from PIL import Image, ImageDraw, ImageFont
 from skimage import data
 from sklearn.datasets import load_sample_image
 
+from pkf_torch.video.ops.frames import as_bytes
 from pkf_torch.video.training.sampler import Sampler
-from pkf_torch.video.training.synthetic import fallen_leaves
+from pkf_torch.video.training.textures import fallen_leaves
 
 FROM_SCIKIT_IMAGE = "astronaut brick camera chelsea coffee coins grass gravel immunohistochemistry rocket text"
 FROM_SCIKIT_LEARN = "china.jpg flower.jpg"
@@ -30,10 +33,35 @@ def from_debian() -> list[np.ndarray]:
     return [np.array(image.convert("RGB")) for image in images]
 
 
-def training_pictures(seed: int = 0, generated: int = 5) -> list[torch.Tensor]:
-    arrays = [getattr(data, name)() for name in FROM_SCIKIT_IMAGE.split()]
-    arrays += [load_sample_image(name) for name in FROM_SCIKIT_LEARN.split()] + from_debian()
-    photographs = [torch.atleast_3d(torch.tensor(array)).permute(2, 0, 1).expand(3, -1, -1) / 255 for array in arrays]
-    colourful = [picture for picture, array in zip(photographs, arrays, strict=True) if array.ndim == 3]
-    leaves = [fallen_leaves(Sampler(seed, index), colourful[2 * index % len(colourful)]) for index in range(generated)]
-    return photographs + leaves
+def page_of_text(sampler: Sampler, side: int = 512) -> np.ndarray:
+    """Random words, dark on light or light on dark, which are as dense as noise and must be kept."""
+    dark, light = ((sampler.index(low, low + 70),) * 3 for low in (40, 170))
+    paper, ink = sampler.choice({((255,) * 3, (0,) * 3): 2, (light, dark): 1, (dark, light): 1, ((20,) * 3, dark): 1})
+    page = Image.new("RGB", (side, side), paper)
+    letters = list(string.ascii_lowercase * 3 + string.ascii_uppercase + string.digits + ".," + " " * 20)
+    top = 0
+    while top < side:
+        size = round(sampler.scale(7, 18))
+        for _ in range(8):
+            line = "".join(sampler.numbers.choice(letters, side // 3))
+            ImageDraw.Draw(page).text((0, top), line, ink, ImageFont.load_default(size))
+            top += size + sampler.index(0, 4)
+    return np.array(page)
+
+
+def pictures() -> list[np.ndarray]:
+    photographs = [getattr(data, name)() for name in FROM_SCIKIT_IMAGE.split()]
+    photographs += [load_sample_image(name) for name in FROM_SCIKIT_LEARN.split()] + from_debian()
+    palettes = [torch.tensor(array).permute(2, 0, 1) / 255 for array in photographs if array.ndim == 3]
+    leaves = [fallen_leaves(Sampler(0, index), palettes[2 * index]) for index in range(5)]
+    pages = [page_of_text(Sampler(1, index)) for index in range(4)]
+    return photographs + [as_bytes(picture).permute(1, 2, 0).numpy() for picture in leaves] + pages
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    folder = parser.parse_args().folder
+    folder.mkdir(parents=True, exist_ok=True)
+    for index, array in enumerate(pictures()):
+        Image.fromarray(array).save(folder / f"{index:02}.png")

@@ -13,7 +13,7 @@ from restorer import as_pictures, crops, remembered, restore_420
 from pkf_torch.video import Restorer
 from pkf_torch.video.files.info import Frame
 from pkf_torch.video.files.interlacing import deinterlaced
-from pkf_torch.video.ops.imaging import double, stretch
+from pkf_torch.video.ops.imaging import bicubic, upsample
 
 DUST_PEERS = ["tmedian=1", "tmedian=2", "median=1", "median=2", *(f"removegrain={mode}" for mode in (1, 2, 4, 17))]
 FLICKER_PEERS = [f"deflicker=size={size}" for size in (3, 5, 9, 15, 23)]
@@ -35,7 +35,7 @@ def dusty(clean, generator):
 
 def flickering(clean, generator, cells):
     gains = 0.06 * torch.randn(len(clean), 1, cells, cells, generator=generator)
-    return (clean * (1 + stretch(double(double(gains)), clean.shape[2:]))).clamp(0, 1)
+    return (clean * (1 + upsample(bicubic(bicubic(gains, 2), 2), clean.shape[2:]))).clamp(0, 1)
 
 
 def woven(clean):

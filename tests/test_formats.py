@@ -1,6 +1,5 @@
 """A file that a release saved gives, in every later one, what it gave."""
 
-import copy
 import hashlib
 import json
 import shutil
@@ -16,6 +15,7 @@ import pkf_torch as pkf
 from pkf_torch.learning import train
 from pkf_torch.statespace.examples import oscillator
 from pkf_torch.video import DynamicTexture, Restorer, Scene
+from pkf_torch.video.networks.config import Part, preset_config
 
 FILES = HERE
 # Recording a release again with later code would hide a change, so each folder's contents are fixed here.
@@ -42,48 +42,48 @@ def test_a_saved_file_gives_what_it_gave(version, name):
 
 def test_an_old_restorer_is_saved_again_as_itself(tmp_path):
     frames = clip(2, 64, 64)
-    loaded = torch.nn.Sequential(Restorer.pretrained()).double()
-    loaded.load_state_dict({f"0.{name}": value for name, value in torch.load(HERE / "1/fast-state.pt").items()})
-    loaded[0].save(tmp_path / "again")
+    loaded = Restorer.from_state_dict(torch.load(HERE / "1/fast-state.pt"))
+    loaded.save(tmp_path / "again")
     again = Restorer.load(tmp_path / "again")
     assert again.preset == "fast"
-    assert not any(parameter.requires_grad or parameter.dtype != torch.float64 for parameter in loaded.parameters())
-    assert_near(again(frames), copy.deepcopy(loaded)(frames), 1e-4)
+    assert torch.equal(again(frames), loaded(frames))
 
 
-@pytest.mark.parametrize("kind", [torch.optim.SGD, torch.optim.AdamW])
-def test_an_optimiser_made_before_a_load_goes_on_working_or_fails_loudly(kind):
-    def step(restorer, optimiser):
-        before = copy.deepcopy(restorer.state_dict())
-        restorer(clip(2, 64, 64)).square().mean().backward()
-        optimiser.step()
-        return any(not torch.equal(value, before[name]) for name, value in restorer.state_dict().items())
+def test_a_state_dict_opens_with_its_scene():
+    frames = clip(2, 96, 128, speed=0)
+    noise = torch.randn(2, 1, 96, 128)
+    saved = Restorer.load(HERE / "1/fast-file.safetensors", scene=Scene.load(HERE / "1/scene.safetensors"))
+    assert torch.equal(Restorer.from_state_dict(saved.state_dict())(frames, noise=noise), saved(frames, noise=noise))
 
-    restorer = Restorer()
-    optimiser = kind(restorer.parameters(), lr=0.01)
-    restorer.load_state_dict(Restorer.pretrained().state_dict())
-    assert step(restorer, optimiser)
-    restorer.load_state_dict(torch.load(HERE / "1/fast-state.pt"))
-    with pytest.raises(RuntimeError, match="make the optimiser after loading"):
-        step(restorer, optimiser)
-    assert step(restorer, kind(restorer.parameters(), lr=0.01))
+
+def test_a_state_dict_of_no_preset_is_refused():
+    with pytest.raises(pkf.InputError, match="prefix"):
+        Restorer.from_state_dict(torch.nn.Sequential(Restorer(preset="fast")).state_dict())
+
+
+def test_a_very_wide_network_opens(tmp_path):
+    config = preset_config("fast")
+    wide = config._replace(parts={**config.parts, "smoother": Part("smoother", {"width": 1100, "bands": 12})})
+    Restorer(preset=wide).save(tmp_path / "wide")
+    assert Restorer.load(tmp_path / "wide").config == wide
 
 
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        ({"architecture": "from the future"}, "upgrade"),
-        ({"sizes": {"network": {"width": 10**6, "bands": 6}}}, "damaged"),
-        ({"sizes": {"network": {"colour": 3}}}, "damaged"),
-        ({"defaults": {}}, "damaged"),
+        ({"kind": "from the future"}, "upgrade"),
+        ({"sizes": {"width": 10**6, "bands": 6}}, "damaged"),
+        ({"sizes": {"width": 12, "bands": 6}}, "damaged"),
+        ({"sizes": {"colour": 3}}, "damaged"),
+        ({"sizes": None}, "damaged"),
     ],
 )
-def test_a_file_with_a_design_that_cannot_be_built(tmp_path, change, cause):
+def test_a_file_with_a_part_that_cannot_be_built(tmp_path, change, cause):
     path = tmp_path / "restorer"
     Restorer(preset="fast").save(path)
     with safe_open(path, "pt") as file:
         header = json.loads(file.metadata()["pkf_torch"])
-    header["settings"] |= change
+    header["settings"]["parts"]["network"] |= change
     save_file(load_file(path), tmp_path / "changed", {"pkf_torch": json.dumps(header)})
     with pytest.raises(ValueError, match=cause):
         Restorer.load(tmp_path / "changed")

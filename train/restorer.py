@@ -1,87 +1,179 @@
-"""Train a shipped restorer, alone or under torchrun. Run it again to resume from the checkpoints."""
+"""Train a restorer on folders of clean stills and clips, alone or under torchrun. Run it again to resume."""
 
 import argparse
 import functools
-import runpy
 from pathlib import Path
+from typing import NamedTuple
 
 import torch
 from pytorch_optimizer import SOAP
 
+from pkf_torch import InputError
 from pkf_torch.cli.process import keep_freed_memory
+from pkf_torch.progress import progress_bar
 from pkf_torch.video import Restorer
-from pkf_torch.video.networks.registry import shipped_file
-from pkf_torch.video.training.finishing import train_smoother, train_smoothers_refiner, train_upscaler
-from pkf_torch.video.training.phases import inherit, train_phase
+from pkf_torch.video.networks.config import PRESETS, ModelConfig
+from pkf_torch.video.training.damage import damage
+from pkf_torch.video.training.examples import Examples, batches
+from pkf_torch.video.training.footage import footage_in
+from pkf_torch.video.training.phases import PHASES, train_phase
+from pkf_torch.video.training.reduction import reduced
 from pkf_torch.video.training.synthetic import ClipMaker
 from pkf_torch.workers import join_workers, rank
 
-ROOT = Path(__file__).parents[1]
-# Each Kalman filter starts from the weights of format 1.
-PARENTS = {
-    "default": ROOT / "tests/formats/restorer-1.safetensors",
-    "fast": ROOT / "tests/formats/fast-restorer-1.safetensors",
-}
-# The steps and the learning rate of each phase.
-PHASES = {
+
+class Plan(NamedTuple):
+    steps: int
+    learning_rate: float
+    batch: int
+
+
+RECIPES = {
     "default": {
-        "damage": (2000, 4e-3),
-        "kalman": (27900, 1e-3),
-        "kalman-again": (1600, 2.5e-4),
-        "perceptual": (2200, 4e-3),
-        "upscaler": (22000, 2e-3),
-        "smoother": (1700, 5e-3),
-        "smoothers-refiner": (7500, 1.5e-3),
+        "damage": Plan(2000, 1.5e-3, 16),
+        "kalman": Plan(6000, 5e-4, 6),
+        "perceptual": Plan(300, 1e-3, 6),
+        "smoother": Plan(200, 3e-4, 4),
+        "enlarge-2": Plan(2000, 1.5e-3, 4),
+        "enlarge-4": Plan(6000, 2.5e-3, 4),
+        "perceptual-2": Plan(200, 2e-3, 4),
+        "perceptual-4": Plan(200, 2e-3, 4),
     },
     "fast": {
-        "damage": (2000, 4e-3),
-        "kalman": (7000, 1.5e-3),
-        "perceptual": (800, 3e-3),
-        "upscaler": (2500, 3e-3),
-        "smoother": (500, 5e-3),
+        "damage": Plan(2000, 1.5e-3, 16),
+        "kalman": Plan(3000, 8e-4, 8),
+        "perceptual": Plan(300, 1e-3, 8),
+        "smoother": Plan(200, 1e-3, 4),
+        "enlarge-2": Plan(2000, 3e-3, 4),
+        "enlarge-4": Plan(2000, 3e-3, 4),
+        "perceptual-2": Plan(200, 2e-3, 4),
+        "perceptual-4": Plan(200, 2e-3, 4),
     },
 }
-# On real footage, noise that a codec has reshaped hides less true detail than on generated clips.
-CAUTION = 0.52
+# For each scale: the side of the clean crops, and the share of shots in which sharp things only move.
+CROPS = {1: 80, 2: 96, 4: 128}
+RIGID_SHARES = {1: 0.1, 2: 0.6, 4: 0.7}
 
-parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--preset", choices=PHASES, default="default")
-parser.add_argument("-o", "--out", type=Path, help="the file to write (default: the preset's, in models/)")
-parser.add_argument("--checkpoints", type=Path, default=ROOT / "checkpoints")
-parser.add_argument("--length", type=float, default=1.0, help="train for this many times the usual steps")
-parser.add_argument("--phases", nargs="+", choices=PHASES["default"], help="run only these, and write no model")
-parser.add_argument("--seed", type=int, default=0)
-options = parser.parse_args()
 
-keep_freed_memory()
-torch.manual_seed(options.seed)
-torch.set_flush_denormal(True)
-device = join_workers()
-restorer = Restorer(preset=options.preset, lookahead=1).to(device)
-inherit(restorer.network, Restorer.load(PARENTS[options.preset]).to(device).network.state_dict())
-maker = ClipMaker(runpy.run_path(str(ROOT / "data/pictures.py"))["training_pictures"](options.seed))
-options.checkpoints.mkdir(parents=True, exist_ok=True)
-for phase, (steps, learning_rate) in PHASES[options.preset].items():
-    if options.phases and phase not in options.phases:
-        continue
-    settings = {
-        "seed": options.seed + 1000 * rank(),
-        "steps": max(round(steps * options.length), 1),
-        "learning_rate": learning_rate,
-        "optimiser": functools.partial(SOAP, betas=(0.95, 0.99), weight_decay=0, precondition_frequency=20),
-        "every": 500,
-        "checkpoint": options.checkpoints / f"{options.preset}-{phase}.safetensors",
-        "progress": True,
-    }
-    if phase == "upscaler":
-        train_upscaler(restorer.upscaler, restorer.network, maker, **settings)
-    elif phase == "smoother":
-        train_smoother(restorer.smoother, restorer.network, maker, **settings)
-    elif phase == "smoothers-refiner":
-        train_smoothers_refiner(restorer.smoother, restorer.network, maker, **settings)
-    else:
-        train_phase(restorer.network, maker, phase.removesuffix("-again"), **settings)
-if rank() == 0 and not options.phases:
-    if options.preset == "default":
-        restorer.network.caution.fill_(CAUTION)
-    restorer.save(options.out or ROOT / "models" / shipped_file(options.preset).name)
+def parse(arguments=None):
+    parser = argparse.ArgumentParser(description=__doc__)
+    add = parser.add_argument
+    add("footage", nargs="*", type=Path, help="folders to train on; none are needed if --store holds every example")
+    add("-o", "--out", type=Path, help="the model file to write, again after each phase")
+    add("--validation", type=Path, help="a folder of other footage, which chooses among each phase's checkpoints")
+    add("--preset", choices=RECIPES, default="default")
+    add("--init", type=Path, metavar="FILE", help="start from the weights of this model that fit (default: from none)")
+    add("--size", action="append", default=[], metavar="PART.NAME=N", help="such as network.channels=64")
+    add("--phases", nargs="+", choices=PHASES, default=list(PHASES), help="run only these")
+    add("--steps", type=int, help="of each phase")
+    add("--learning-rate", type=float)
+    add("--batch", type=int, help="clips in a step, for each process")
+    add("--crop", type=int, help="the side of the clean crops: a multiple of 32")
+    add("--clip-length", type=int, default=12, help="frames in an example")
+    add("--examples", type=int, default=5000, help="how many there are, for each scale")
+    add("--validation-examples", type=int, default=96)
+    add("--store", type=Path, help="a folder that keeps each example once it is made")
+    add("--prepare", action="store_true", help="only fill --store, for a machine without PyAV")
+    add("--workers", type=int, default=1, help="processes that make or read examples")
+    add("--every", type=int, default=500, help="steps between validations and checkpoints")
+    add("--checkpoints", type=Path, default=Path("checkpoints"))
+    add("--seed", type=int, default=0)
+    options = parser.parse_args(arguments)
+    if options.prepare and not options.store:
+        parser.error("--prepare needs --store")
+    if not (options.prepare or options.out):
+        parser.error("pass -o, the model file to write")
+    if not (options.footage or options.store):
+        parser.error("pass a folder of footage, or --store")
+    if options.crop is not None and (options.crop < 64 or options.crop % 32):
+        parser.error("--crop must be a multiple of 32, and 64 or more")
+    return options
+
+
+def config_of(options) -> ModelConfig:
+    config = PRESETS[options.preset]
+    parts = {name: part._replace(sizes=dict(part.sizes)) for name, part in config.parts.items()}
+    known = {f"{name}.{size}": (part.sizes, size) for name, part in parts.items() for size in part.sizes}
+    for text in options.size:
+        name, _, value = text.partition("=")
+        if name not in known or not value.isdecimal() or not int(value):
+            raise InputError(f"--size {text} is not a size: pass NAME=N, with a name among {', '.join(known)}.")
+        sizes, size = known[name]
+        sizes[size] = int(value)
+    return config._replace(parts=parts)
+
+
+def initialise(restorer: Restorer, path: Path) -> None:
+    own, given = restorer.state_dict(), Restorer.load(path).state_dict()
+    fitting = {name: value for name, value in given.items() if name in own and own[name].shape == value.shape}
+    restorer.load_state_dict(fitting, strict=False)
+    print(f"{len(fitting)} of {len(own)} tensors start from {path}")
+
+
+def examples_for(options, scale: int, *, validates: bool) -> Examples | None:
+    """None if there is nothing to validate on."""
+    store = options.store and options.store / f"{'validation' if validates else 'training'}-{scale}"
+    folders = [options.validation] if validates and options.validation else [] if validates else options.footage
+    if validates and not folders and not (store and store.exists()):
+        return None
+    if store:
+        store.mkdir(parents=True, exist_ok=True)
+    return Examples(
+        ClipMaker(*footage_in(folders), rigid_share=RIGID_SHARES[scale]),
+        damage if scale == 1 else functools.partial(reduced, scale=scale),
+        count=options.validation_examples if validates else options.examples,
+        length=options.clip_length,
+        crop=options.crop or CROPS[scale],
+        seed=options.seed,
+        store=store,
+    )
+
+
+def prepare(options) -> None:
+    for scale in sorted({PHASES[name].scale for name in options.phases}):
+        for examples in filter(None, (examples_for(options, scale, validates=flag) for flag in (False, True))):
+            made = batches(examples, 1, torch.device("cpu"), workers=options.workers)
+            for _ in progress_bar(made, examples.store.name, shown=True, total=len(examples)):
+                pass
+
+
+def train(options) -> None:
+    torch.manual_seed(options.seed)
+    # A restorer that looks ahead has a smoother to train.
+    restorer = Restorer(preset=config_of(options), lookahead=1)
+    if options.init:
+        initialise(restorer, options.init)
+    restorer.to(join_workers())
+    options.checkpoints.mkdir(parents=True, exist_ok=True)
+    for name, plan in RECIPES[options.preset].items():
+        if name not in options.phases:
+            continue
+        phase = PHASES[name]
+        scores = train_phase(
+            restorer,
+            phase,
+            examples_for(options, phase.scale, validates=False),
+            examples_for(options, phase.scale, validates=True),
+            batch=options.batch or plan.batch,
+            workers=options.workers,
+            steps=options.steps or plan.steps,
+            learning_rate=options.learning_rate or plan.learning_rate,
+            optimiser=functools.partial(SOAP, betas=(0.95, 0.99), weight_decay=0, precondition_frequency=20),
+            average=0.995,
+            every=options.every,
+            checkpoint=options.checkpoints / f"{options.preset}-{name}.safetensors",
+            progress=True,
+        )
+        if rank() == 0:
+            restorer.save(options.out)
+            print(name, *(f"{score:.4f}" for score in scores), flush=True)
+
+
+if __name__ == "__main__":
+    keep_freed_memory()
+    torch.set_flush_denormal(True)
+    chosen = parse()
+    try:
+        (prepare if chosen.prepare else train)(chosen)
+    except (InputError, OSError) as error:
+        raise SystemExit(f"error: {error}") from None

@@ -148,7 +148,7 @@ def run(options: argparse.Namespace) -> None:
     )
     restorer = make()
     others = [*options.model, *(mask for mask in options.mask if isinstance(mask, str))]
-    speed = "superfast" if restorer.design.defaults.light else Encoding.speed
+    speed = "superfast" if restorer.config.defaults.light else Encoding.speed
 
     def restore(source: Path, out: str, *, shared: bool = False) -> None:
         if options.preview and (shared or options.resume or options.keep_names):
@@ -198,7 +198,7 @@ def _restorer(options: argparse.Namespace, *, fills: bool, **overrides: Any) -> 
         if "restorer" in models
         else Restorer.pretrained(preset=options.preset, **settings)
     )
-    defaults = restorer.design.defaults
+    defaults = restorer.config.defaults
     restorer.realism = defaults.realism if options.realism is None else options.realism
     return restorer.to(device)
 

@@ -1,5 +1,6 @@
 """One small training loop, with validation, early stopping, checkpoints, resume and progress."""
 
+import copy
 import math
 import warnings
 from collections.abc import Callable
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
+from torch.utils._pytree import tree_map_only
 
 from pkf_torch.errors import InputError
 from pkf_torch.progress import progress_bar
@@ -25,6 +27,7 @@ class Progress:
     step: int = 0
     scores: list[float] = field(default_factory=list)
     best: dict[str, Tensor] = field(default_factory=dict)
+    average: dict[str, Tensor] = field(default_factory=dict)
 
 
 class _Objective(nn.Module):
@@ -50,20 +53,33 @@ def train(
     checkpoint: PathLike | None = None,
     progress: bool = False,
     optimiser: Callable[[list[nn.Parameter]], Optimizer] | None = None,
+    average: float | None = None,
 ) -> list[float]:
-    """Minimise `loss(step)` with Adam over the module's parameters, and return the validation scores.
+    """Minimise a loss over a module's parameters, and return the validation scores.
 
-    Every `every` steps the module is validated (lower is better) and saved to `checkpoint`; a checkpoint that
-    exists is resumed. Training stops after `patience` validations without a new best, and the module ends
-    with its best weights.
+    The module ends with the weights that had the lowest score. In a process group it runs under
+    DistributedDataParallel: let each worker's `loss` draw its own data.
 
-    `optimiser` makes another optimiser from the parameters. Only Adam's moments are kept in a checkpoint.
-
-    In a process group it runs under DistributedDataParallel: let each worker's `loss` draw its own data.
+    Args:
+        module: its parameters that take gradients are trained.
+        loss: takes the number of the step.
+        steps: how many to take.
+        learning_rate: the highest. It rises at first, and falls to zero over the second half.
+        validate: scores the module as it is; lower is better.
+        every: the steps between validations and checkpoints.
+        patience: stop after this many validations without a new best.
+        checkpoint: a file for the weights and the optimiser's state. One that exists is resumed.
+        progress: show a bar.
+        optimiser: makes one from the parameters, in place of Adam.
+        average: the decay at each step of a moving average of the weights, which is then what is validated and kept.
     """
     parameters = [parameter for parameter in module.parameters() if parameter.requires_grad]
     stepper = _adam(parameters) if optimiser is None else optimiser(parameters)
     done = resume(checkpoint, steps, module, stepper)
+    trained = {name: parameter for name, parameter in module.named_parameters() if parameter.requires_grad}
+    if average is not None and not done.average:
+        done.average = dict(trained)
+    done.average = {name: value.detach().to(trained[name], copy=True) for name, value in done.average.items()}
     objective: nn.Module = _Objective(module, loss)
     if has_joined():
         objective = DistributedDataParallel(objective, find_unused_parameters=True, broadcast_buffers=False)
@@ -73,24 +89,38 @@ def train(
                 group["lr"] = learning_rate * _schedule(done.step, steps)
             stepper.zero_grad()
             objective(done.step).backward()
-            if not nn.utils.clip_grad_norm_(parameters, 1.0).isfinite():
+            norm = nn.utils.clip_grad_norm_(parameters, 1.0)
+            is_due = (done.step + 1) % every == 0 or done.step + 1 == steps
+            # Looking would hold a GPU up. Weights that are not finite stay so, and are found before they are saved.
+            if (norm.is_cpu or is_due) and not norm.isfinite():
                 raise FloatingPointError(f"the gradient is not finite at step {done.step}: lower the learning rate.")
             stepper.step()
             done.step += 1
             bar.update()
-            if done.step % every and done.step < steps:
-                continue
-            if validate is not None:
-                with torch.no_grad():
-                    score = float(mean_over_workers(validate()))
-                if score < min(done.scores, default=math.inf):
-                    done.best = {name: value.clone() for name, value in module.state_dict().items()}
-                done.scores.append(score)
-                bar.set_postfix(validation=f"{score:.4f}")
-            save(checkpoint, done, module, stepper)
-    if done.best:
-        module.load_state_dict(done.best)
+            if average is not None:
+                # A young average forgets sooner, or it would keep the first weights.
+                weight = max(1 - average, 9 / (8 + done.step))
+                for name, mean in done.average.items():
+                    mean.lerp_(trained[name].detach(), weight)
+            if is_due and validate is not None:
+                bar.set_postfix(validation=f"{_validate(module, validate, done):.4f}")
+            if is_due:
+                save(checkpoint, done, module, stepper)
+    module.load_state_dict(done.best or done.average, strict=False)
     return done.scores
+
+
+@torch.no_grad()
+def _validate(module: nn.Module, validate: Callable[[], float], done: Progress) -> float:
+    """Score the averaged weights, if there are any, and note them if they are the best."""
+    current = copy.deepcopy(module.state_dict()) if done.average else {}
+    module.load_state_dict(done.average, strict=False)
+    score = float(mean_over_workers(validate()))
+    if score < min(done.scores, default=math.inf):
+        done.best = copy.deepcopy(module.state_dict())
+    done.scores.append(score)
+    module.load_state_dict(current, strict=False)
+    return score
 
 
 def _adam(parameters: list[nn.Parameter]) -> Optimizer:
@@ -108,11 +138,18 @@ def _stalled(scores: list[float], patience: int | None) -> bool:
 def save(path: PathLike | None, done: Progress, module: nn.Module, optimiser: Optimizer | None = None) -> None:
     if path is None or rank() != 0:
         return
-    groups = {"module": module.state_dict(), "best": done.best}
-    if isinstance(optimiser, torch.optim.Adam):
-        groups |= {f"adam{index}": moments for index, moments in optimiser.state_dict()["state"].items()}
+    held: dict[str, Tensor] = {}
+
+    def hold(tensor: Tensor) -> str:
+        name = str(len(held))
+        held[name] = tensor
+        return f"optimiser/{name}"
+
+    # The settings hold the optimiser's state, with a name in the place of each tensor.
+    state = None if optimiser is None else tree_map_only(Tensor, hold, optimiser.state_dict())
+    groups = {"module": module.state_dict(), "best": done.best, "average": done.average, "optimiser": held}
     tensors = {f"{group}/{name}": value for group, values in groups.items() for name, value in values.items()}
-    save_model(path, "checkpoint", tensors, {"step": done.step, "scores": done.scores})
+    save_model(path, "checkpoint", tensors, {"step": done.step, "scores": done.scores, "optimiser": state})
 
 
 def resume(path: PathLike | None, steps: int, module: nn.Module, optimiser: Optimizer | None = None) -> Progress:
@@ -120,13 +157,16 @@ def resume(path: PathLike | None, steps: int, module: nn.Module, optimiser: Opti
     if path is None or not Path(path).exists():
         return Progress()
     with open_model(path, "checkpoint") as (tensors, settings):
-        groups: dict[str, dict[str, Tensor]] = {"best": {}}
+        groups: dict[str, dict[str, Tensor]] = {"best": {}, "average": {}}
         for key, value in tensors.items():
             group, name = key.split("/", 1)
             groups.setdefault(group, {})[name] = value
         weights = groups.pop("module")
-        done = Progress(settings["step"], settings["scores"], groups.pop("best"))
-        moments = {int(group.removeprefix("adam")): values for group, values in groups.items()}
+        done = Progress(settings["step"], settings["scores"], groups.pop("best"), groups.pop("average"))
+        # Formats 1 and 2 kept only Adam's moments, in a group for each parameter.
+        state = settings.get("optimiser") or {"state": {name.removeprefix("adam"): groups[name] for name in groups}}
+        state = tree_map_only(str, lambda name: tensors.get(name, name), state)
+        moments = {int(index): values for index, values in state["state"].items()}
     saved, own = ({name: value.shape for name, value in part.items()} for part in (weights, module.state_dict()))
     trained = [parameter for parameter in module.parameters() if parameter.requires_grad]
     if saved != own or any(index >= len(trained) for index in moments):
@@ -135,7 +175,7 @@ def resume(path: PathLike | None, steps: int, module: nn.Module, optimiser: Opti
     with blaming(path, "checkpoint"):
         module.load_state_dict(weights)
         if optimiser is not None:
-            optimiser.load_state_dict(optimiser.state_dict() | {"state": moments})
+            optimiser.load_state_dict(optimiser.state_dict() | state | {"state": moments})
     if done.step >= steps:
         warnings.warn(f"{path} holds finished training, which is used: delete it to train anew.", stacklevel=3)
     return done

@@ -1,6 +1,7 @@
 """The restorer: it checks the options, and chains the stages that they ask for."""
 
 import math
+from collections.abc import Mapping
 from typing import Any, Self
 
 import torch
@@ -10,15 +11,17 @@ from pkf_torch.errors import InputError
 from pkf_torch.filters.missing import Missing
 from pkf_torch.statespace.checks import as_count
 from pkf_torch.storage import PathLike, blaming, open_model, save_model
-from pkf_torch.video.networks import registry
-from pkf_torch.video.networks.blind.smoother import Smoother
-from pkf_torch.video.networks.findings import Findings, findings_of
+from pkf_torch.video.networks import loading
+from pkf_torch.video.networks.config import PARTS, ModelConfig, Preset, preset_config, shipped_file
+from pkf_torch.video.networks.layers import set_aside
 from pkf_torch.video.networks.network import Network
-from pkf_torch.video.networks.registry import Design, Preset
-from pkf_torch.video.networks.replacing import hand_over, set_aside
+from pkf_torch.video.networks.profile import Findings
+from pkf_torch.video.networks.smoother import Smoother
+from pkf_torch.video.networks.upscaler import Upscaler
 from pkf_torch.video.ops.frames import checked_blur, checked_sigma
 from pkf_torch.video.ops.tile_statistics import Pyramid
 from pkf_torch.video.scene import Scene
+from pkf_torch.video.stages.analyse import Analyse
 from pkf_torch.video.stages.blend import Blend, Clamp
 from pkf_torch.video.stages.deflicker import Deflicker
 from pkf_torch.video.stages.denoise import Denoise
@@ -53,13 +56,13 @@ class Restorer(Tuned, VideoFilter):
     """
 
     network: Network
-    upscaler: nn.Module
+    upscaler: Upscaler
     smoother: Smoother | None
 
     def __init__(
         self,
         *,
-        preset: Preset = "default",
+        preset: Preset | ModelConfig = "default",
         realism: float = 1.0,
         sigma: float | None = None,
         strength: float = 1.0,
@@ -98,10 +101,18 @@ class Restorer(Tuned, VideoFilter):
         self._scale = scale
         self._blur = checked_blur(blur)
         self._pyramid = Pyramid() if fill_gaps or scene is not None else None
-        # `load` passes a file's design in place of a preset's.
-        design = preset if isinstance(preset, Design) else registry.preset_design(preset)
-        self._adopt(design, design.build())
+        self.config = preset if isinstance(preset, ModelConfig) else preset_config(preset)
+        parts = loading.build(self.config)
+        if lookahead and "smoother" not in parts:
+            raise InputError("this model has no smoother, and cannot look ahead: leave out lookahead, or use a preset.")
+        if not lookahead and "smoother" in parts:
+            set_aside(parts["smoother"])
+        for name in PARTS:
+            setattr(self, name, getattr(parts, name, None))
         self.scene = scene
+        chain = Chain(self._stages(), self._tuning)
+        # The stages only borrow the parts, so that each weight has one name in the `state_dict`.
+        self.__dict__["_chain"] = Fields(chain) if interlaced else chain
 
     @property
     def sigma(self) -> float | None:
@@ -141,33 +152,53 @@ class Restorer(Tuned, VideoFilter):
 
     @property
     def preset(self) -> Preset:
-        """The preset that its design first shipped as."""
-        return self.design.preset
+        """The preset that it is built like."""
+        return self.config.preset
 
     @classmethod
     def pretrained(cls, *, preset: Preset = "default", **options: Any) -> Self:
         """A restorer that ships with the package, frozen and in evaluation mode. It takes the constructor's options."""
-        return cls.load(registry.shipped_file(preset), **options)
+        return cls.load(shipped_file(preset), **options)
 
     @classmethod
     def load(cls, path: PathLike, **options: Any) -> Self:
         """A saved restorer, frozen and in evaluation mode. Call `requires_grad_()` on it to train it further."""
         with open_model(path, "restorer") as (tensors, settings):
-            design = registry.design_from_settings(settings)
-        if design.architecture not in registry.ARCHITECTURES:
-            raise InputError(
-                f"{path} has the architecture {design.architecture!r}, which is unknown: upgrade pkf-torch."
-            )
+            config = loading.config_from_settings(settings)
+        if unknown := loading.unknown_kinds(config):
+            raise InputError(f"{path} has a part of the kind {unknown[0]!r}, which is unknown: upgrade pkf-torch.")
+        with blaming(path, "restorer"):
+            if not loading.fits(config, tensors):
+                raise InputError("its weights do not fit its parts")
+        return cls._with_weights(config, tensors, options)
+
+    @classmethod
+    def from_state_dict(cls, state_dict: Mapping[str, Tensor], **options: Any) -> Self:
+        """The restorer that a `state_dict` came from, frozen and in evaluation mode.
+
+        `load_state_dict` needs a restorer with the same networks. This finds them, for either preset of any release.
+
+        Args:
+            state_dict: what a restorer's `state_dict()` gave. If it holds a scene, so does the result.
+            options: those of the constructor, but for `preset`.
+        """
+        weights = {name: value for name, value in state_dict.items() if not name.startswith("scene.")}
+        scene = {name.removeprefix("scene."): state_dict[name].clone() for name in state_dict.keys() - weights.keys()}
+        if scene and "scene" not in options:
+            options["scene"] = Scene(**scene).cpu()
+        return cls._with_weights(loading.config_from_weights(weights), weights, options)
+
+    @classmethod
+    def _with_weights(cls, config: ModelConfig, weights: Mapping[str, Tensor], options: Mapping[str, Any]) -> Self:
         # Building a network draws its first weights, which must not move the caller's random stream.
         with torch.random.fork_rng(devices=[]):
-            restorer = cls(preset=design, **options)  # type: ignore[arg-type]
-        with blaming(path, "restorer"):
-            parts_of(restorer).load_state_dict(tensors)
+            restorer = cls(preset=config, **options)
+        parts_of(restorer).load_state_dict(weights)
         return restorer.requires_grad_(False).eval()
 
     def save(self, path: PathLike) -> None:
-        """Save the weights, with their architecture and sizes. The options and the scene are not part of the file."""
-        save_model(path, "restorer", parts_of(self).state_dict(), self.design.settings())
+        """Save the weights, with the kind and sizes of each part. The file holds no options, and no scene."""
+        save_model(path, "restorer", parts_of(self).state_dict(), self.config.settings())
 
     def noise_level(self, state: StreamState) -> Tensor:
         """The noise level of the last frame, at mid grey and in the frames' units: (*batch,)."""
@@ -182,7 +213,7 @@ class Restorer(Tuned, VideoFilter):
         # While `dust` or `deflicker` holds the first frame back, it is judged as it is known so far.
         newest = stage.memory_of(Denoise, state.memory) or next(stage.finish(state.memory))
         assert newest.profile is not None
-        found = findings_of(newest.profile, self.network.noise.layout)
+        found = self.network.noise.layout.findings(newest.profile)
         # An interlaced frame has findings for each field.
         return Findings(*(part.view(-1, *state.size[:-3]).mean(0) / math.sqrt(3 / state.size[-3]) for part in found))
 
@@ -192,12 +223,9 @@ class Restorer(Tuned, VideoFilter):
     def _default_tensor(self) -> Tensor:
         return self.network.opponent
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        super().__setattr__(name, value)
-        # The stages only borrow these, so that each has one name in the `state_dict`.
-        if name in (*registry.PARTS, "scene") and hasattr(self, "scene"):
-            chain = Chain(self._stages(), self._tuning)
-            self.__dict__["_chain"] = Fields(chain) if self._interlaced else chain
+    def train(self, mode: bool = True) -> Self:
+        self._stage().train(mode)
+        return super().train(mode)
 
     def _stage(self) -> Chain | Fields:
         return self._chain  # type: ignore[return-value]
@@ -205,13 +233,15 @@ class Restorer(Tuned, VideoFilter):
     def _stages(self) -> list[Stage[Any]]:
         tuning = self._tuning
         stages: list[Stage[Any]] = []
+        if self.network.noise.uses_motion or (self._scale > 1 and self.upscaler.uses_motion):
+            stages.append(Analyse(tuning))
         if self._deflicker:
             stages.append(Deflicker(tuning))
         if self._dust:
             stages.append(Dust(tuning))
         if self.scene is not None:
             stages.append(MatchScene(self.scene, self._scale, self._blur, tuning))
-        stages.append(Denoise(self.network, tuning, notes_plain=self._lookahead > 0))
+        stages.append(Denoise(self.network, tuning, notes_offset=self._lookahead > 0 or self._scale > 1))
         if self._lookahead and self.smoother is not None:
             stages.append(Smooth(self.smoother, self.network, self._lookahead, tuning))
         stages.append(Blend(tuning))
@@ -223,31 +253,10 @@ class Restorer(Tuned, VideoFilter):
             stages.append(Clamp(tuning))
         return stages
 
-    def _adopt(self, design: Design, parts: nn.ModuleDict) -> None:
-        if self._lookahead and "smoother" not in parts:
-            raise InputError(f"a {design.architecture} model cannot look ahead: leave out lookahead, or use a preset.")
-        if not self._lookahead and "smoother" in parts:
-            set_aside(parts["smoother"])
-        self.design = design
-        for name in registry.PARTS:
-            setattr(self, name, getattr(parts, name, None))
-
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *others: Any, **options: Any) -> None:
-        """Weights of another released design bring their architecture with them."""
-        own = {name.removeprefix(prefix): value for name, value in state_dict.items() if name.startswith(prefix)}
-        shapes = registry.shapes_of(own)
-        old = parts_of(self)
-        design = None if shapes == registry.shapes_of(old.state_dict()) else registry.design_with_shapes(shapes)
-        if design is not None:
-            new = registry.build_quietly(design)
-            self._adopt(design, new)
-            hand_over(old, new)
-        super()._load_from_state_dict(state_dict, prefix, *others, **options)
-
 
 def parts_of(restorer: Restorer) -> nn.ModuleDict:
     """The modules whose weights a restorer's file holds."""
-    parts = {name: getattr(restorer, name) for name in registry.PARTS}
+    parts = {name: getattr(restorer, name) for name in PARTS}
     return nn.ModuleDict({name: part for name, part in parts.items() if part is not None})
 
 

@@ -77,19 +77,13 @@ def altered(preset):
     return restorer
 
 
-def from_state(build):
-    def use(path):
-        restorer = build()
-        restorer.load_state_dict(torch.load(path))
-        return sample(restorer.eval()(clip(4, 180, 320)))
-
-    return use
+def from_state(path, **options):
+    return sample(Restorer.from_state_dict(torch.load(path), **options)(clip(4, 180, 320)))
 
 
 def restorer_cases(preset):
     def use_state(path):
-        builds = (lambda: Restorer(preset=preset, scale=2), lambda: Restorer.pretrained(preset=preset))
-        return torch.cat([from_state(build)(path) for build in builds])
+        return torch.cat([from_state(path, scale=2), from_state(path)])
 
     def use_file(path):
         return restorer_uses(lambda **options: Restorer.load(path, **options))

@@ -1,12 +1,8 @@
 import pytest
 import torch
-from footage import photograph
 from helpers import assert_near
 
 from pkf_torch.learning.trainer import train
-from pkf_torch.video import Restorer
-from pkf_torch.video.training.phases import train_phase
-from pkf_torch.video.training.synthetic import ClipMaker
 
 
 def fit(stop_at=None, **options):
@@ -36,16 +32,3 @@ def test_early_stopping_keeps_the_best_weights():
     scores, weights = fit(validated=True, patience=3)
     assert len(scores) == scores.index(min(scores)) + 4
     assert float((weights - torch.tensor([0.5, -0.5])).square().sum()) == min(scores)
-
-
-@pytest.mark.parametrize(
-    ("phase", "parts"), [("damage", "noise"), ("kalman", "noise coarse fine passing"), ("perceptual", "perceptual")]
-)
-def test_each_phase_of_the_restorer_trains_its_own_weights(phase, parts):
-    network = Restorer(preset="fast").network
-    before = {name: value.clone() for name, value in network.state_dict().items()}
-    train_phase(network, ClipMaker([photograph()[:, :99, :99]]), phase, steps=2, seed=0, learning_rate=1e-3)
-    changed = {
-        name.split(".")[0] for name, value in network.state_dict().items() if not torch.equal(value, before[name])
-    }
-    assert changed == set(parts.split())

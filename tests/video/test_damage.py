@@ -10,7 +10,7 @@ from helpers import assert_near, seeded
 from pkf_torch import metrics
 from pkf_torch.video import Blur, Compression, Downsample, Noise, Restorer, finetune
 from pkf_torch.video.files.round_trip import round_trip
-from pkf_torch.video.networks.format1.update import Update
+from pkf_torch.video.networks.spectral.update import Update
 from pkf_torch.video.ops.imaging import from_opponent, to_opponent
 from pkf_torch.video.ops.yuv import BT709, from_420, to_420
 

@@ -9,7 +9,7 @@ from torch.nn import functional
 from pkf_torch import metrics
 from pkf_torch.video import Compression, Noise, Restorer
 from pkf_torch.video.networks import network
-from pkf_torch.video.ops.imaging import opponent_matrix, quadruple, shrink
+from pkf_torch.video.ops.imaging import downsample, opponent_matrix, quadruple
 from pkf_torch.video.ops.tiles import cosine_tiles, fourier_tiles
 
 CLEAN = moving_picture(16, 96, 128)
@@ -192,4 +192,4 @@ def test_the_quick_resizings_equal_torchs_own(size):
     assert_near(quadruple(picture), functional.interpolate(picture, scale_factor=4, mode="bilinear"), 1e-5)
     large = torch.randn(2, 3, 4 * size[0] + 3, 4 * size[1] + 1)
     for factor in (2, 4):
-        assert_near(shrink(large, factor), functional.avg_pool2d(large, factor), 1e-5)
+        assert_near(downsample(large, factor), functional.avg_pool2d(large, factor), 1e-5)

@@ -6,7 +6,7 @@ from collections import deque
 import torch
 from torch import Tensor
 
-from pkf_torch.video.ops.imaging import shrink
+from pkf_torch.video.ops.imaging import downsample
 from pkf_torch.video.stages.dust import Dust
 
 # Dust and flicker are looked for in the first frames, and combing in every so many throughout.
@@ -69,5 +69,7 @@ def _is_combed(plane: Tensor) -> bool:
     """Whether, in enough places, each line differs from the next far more than from the one after."""
     if min(plane.shape) < 16:
         return False
-    near, far = (shrink((plane[step : step + len(plane) - 2] - plane[:-2]).square()[None, None], 8) for step in (1, 2))
+    near, far = (
+        downsample((plane[step : step + len(plane) - 2] - plane[:-2]).square()[None, None], 8) for step in (1, 2)
+    )
     return float((near > 2.5 * far + 0.002).float().mean()) > _COMBED_SHARE

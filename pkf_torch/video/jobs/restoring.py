@@ -153,5 +153,5 @@ class Restoration(Job):
     def _threads(self) -> int:
         """Threads that share a core with decoding hold up the rest, so one is left out where it can be spared."""
         threads = torch.get_num_threads()
-        is_light = self.restorer.design.defaults.light and self.restorer.scale == 1
+        is_light = self.restorer.config.defaults.light and self.restorer.scale == 1
         return threads - (threads >= (2 if is_light else 4))

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from pkf_torch.video.networks.findings import Findings
+from pkf_torch.video.networks.profile import Findings
 from pkf_torch.video.ops.imaging import block_means
 from pkf_torch.video.restorer import Restorer
 

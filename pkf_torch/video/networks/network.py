@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from pkf_torch.video.networks.format1.noise import NoiseEstimator
-from pkf_torch.video.ops.imaging import GREY, blur, mix_channels, opponent_matrix, quadruple, shrink
+from pkf_torch.video.networks.blocks import BlockEstimator
+from pkf_torch.video.ops.imaging import GREY, blur, downsample, mix_channels, opponent_matrix, quadruple
 
-# What these two give is pinned for format 1.
+# What saved files give depends on these two.
 _LEAST_BAND = 256
 # Each band is filtered with this many rows of its neighbours, which hides the seams.
 _MARGIN = 48
@@ -55,7 +55,7 @@ class Network(nn.Module):
     # Whether it was trained to have repeated frames kept from it.
     skips_repeats = False
 
-    def __init__(self, noise: NoiseEstimator) -> None:
+    def __init__(self, noise: BlockEstimator) -> None:
         super().__init__()
         self.register_buffer("opponent", opponent_matrix(), persistent=False)
         self.noise = noise
@@ -117,7 +117,7 @@ def _rows(belief: Belief, rows: slice) -> Belief:
 
 def smooth_backdrop(small: Tensor) -> Tensor:
     """Each stage filters the difference from a smoother picture, so that its states have mean zero."""
-    return quadruple(blur(shrink(small, 4)))
+    return quadruple(blur(downsample(small, 4)))
 
 
 def sharpened(small: Tensor) -> Tensor:

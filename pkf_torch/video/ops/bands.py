@@ -6,14 +6,14 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from pkf_torch.video.ops.imaging import blur, shrink, stretch
+from pkf_torch.video.ops.imaging import blur, downsample, upsample
 
 
 def halve(pictures: Tensor) -> Tensor:
     height, width = pictures.shape[2:]
     if height % 2 or width % 2:
         return functional.interpolate(pictures, (-(-height // 2), -(-width // 2)), mode="area")
-    return shrink(pictures, 2)
+    return downsample(pictures, 2)
 
 
 def fit(pictures: Tensor, size: Sequence[int]) -> Tensor:
@@ -22,7 +22,7 @@ def fit(pictures: Tensor, size: Sequence[int]) -> Tensor:
         return pictures
     if pictures.shape[2] >= size[0] and pictures.shape[3] >= size[1]:
         return functional.interpolate(pictures, tuple(size), mode="area")
-    return stretch(pictures, tuple(size))
+    return upsample(pictures, tuple(size))
 
 
 def split_bands(pictures: Tensor, count: int) -> list[Tensor]:
@@ -32,7 +32,7 @@ def split_bands(pictures: Tensor, count: int) -> list[Tensor]:
     pictures = smooth
     for _ in range(count - 2):
         small = halve(pictures)
-        bands.append(pictures - stretch(small, pictures.shape[2:]))
+        bands.append(pictures - upsample(small, pictures.shape[2:]))
         pictures = small
     return [*bands, pictures]
 

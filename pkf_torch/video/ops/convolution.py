@@ -1,7 +1,10 @@
 """A 3 × 3 convolution that the native kernel runs where it can."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
+from torch.nn.grad import conv2d_weight
 
 from pkf_torch import native
 
@@ -20,6 +23,7 @@ _AT_POINTS = torch.tensor(
     device="cpu",
 )
 _AT_GRID = torch.kron(_AT_POINTS, _AT_POINTS)
+_LAYOUT: dict[str, Any] = {"dtype": torch.float32, "device": "cpu", "memory_format": torch.channels_last}
 
 
 class Convolution(nn.Conv2d):
@@ -33,12 +37,35 @@ class Convolution(nn.Conv2d):
     def forward(self, pictures: Tensor) -> Tensor:
         outputs, inputs = self.weight.shape[:2]
         fits = pictures.shape[1] == inputs and inputs % 8 == 0 and outputs % 32 == 0
-        if not (fits and native.serves(pictures, self.weight, self.bias)):
-            return super().forward(pictures)
-        weights = _AT_GRID @ self.weight.permute(2, 3, 1, 0).reshape(9, -1)
-        workers = torch.get_num_threads()
-        scratch = pictures.new_zeros(workers, len(weights), native.TILES_AT_ONCE + 1, inputs + outputs)
-        source = pictures.permute(0, 2, 3, 1)
-        target = pictures.new_empty(*source.shape[:3], outputs)
-        native.call("convolve", target, source, weights, self.bias, scratch, workers, *source.shape, outputs)
-        return target.permute(0, 3, 1, 2)
+        if fits and native.serves(pictures, self.weight, self.bias):
+            return _convolve(pictures, self.weight, self.bias)
+        with torch.no_grad():
+            trains = fits and self.training and inputs % 32 == 0 and native.serves(pictures, self.weight, self.bias)
+        return _Convolve.apply(pictures, self.weight, self.bias) if trains else super().forward(pictures)
+
+
+def _convolve(pictures: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+    outputs, inputs = weight.shape[:2]
+    weights = _AT_GRID @ weight.permute(2, 3, 1, 0).reshape(9, -1)
+    workers = torch.get_num_threads()
+    scratch = pictures.new_zeros(workers, len(weights), native.TILES_AT_ONCE + 1, inputs + outputs)
+    source = pictures.permute(0, 2, 3, 1)
+    target = torch.empty(len(source), outputs, *source.shape[1:3], **_LAYOUT)
+    native.call("convolve", target.permute(0, 2, 3, 1), source, weights, bias, scratch, workers, *source.shape, outputs)
+    return target
+
+
+class _Convolve(torch.autograd.Function):
+    """The gradient of the pictures is a convolution too, so the kernel does two thirds of training's products."""
+
+    @staticmethod
+    def forward(context: Any, pictures: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+        context.save_for_backward(pictures, weight)
+        return _convolve(pictures, weight, bias)
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        pictures, weight = context.saved_tensors
+        gradient = gradient.contiguous(memory_format=torch.channels_last)
+        of_pictures = _Convolve.apply(gradient, weight.transpose(0, 1).flip(2, 3), weight.new_zeros(weight.shape[1]))
+        return of_pictures, conv2d_weight(pictures, weight.shape, gradient, padding=1), gradient.sum((0, 2, 3))

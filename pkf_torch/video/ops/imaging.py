@@ -52,7 +52,7 @@ def blur(pictures: Tensor, times: int = 1) -> Tensor:
     return total / 16**times
 
 
-def shrink(pictures: Tensor, factor: int) -> Tensor:
+def downsample(pictures: Tensor, factor: int) -> Tensor:
     """The mean of each `factor` × `factor` block. Rows and columns that fill no block are dropped."""
     # Adding slices is up to three times as fast as pooling.
     if factor == 4:
@@ -67,12 +67,12 @@ def shrink(pictures: Tensor, factor: int) -> Tensor:
     return (rows[..., :-1:2] + rows[..., 1::2]).mul_(0.25)
 
 
-def stretch(pictures: Tensor, size: tuple[int, ...]) -> Tensor:
+def upsample(pictures: Tensor, size: tuple[int, ...]) -> Tensor:
     return functional.interpolate(pictures, size, mode="bilinear")
 
 
 def quadruple(pictures: Tensor) -> Tensor:
-    """`stretch` to four times the size, in a fraction of its time."""
+    """`upsample` to four times the size, in a fraction of its time."""
     return quadruple_down(quadruple_across(pictures))
 
 
@@ -110,8 +110,8 @@ def pad_to_multiple(pictures: Tensor, multiple: int) -> Tensor:
     return mirror_pad(pictures, 0, -width % multiple, 0, -height % multiple)
 
 
-def double(pictures: Tensor) -> Tensor:
-    return functional.interpolate(pictures, scale_factor=2, mode="bicubic")
+def bicubic(pictures: Tensor, scale: int) -> Tensor:
+    return functional.interpolate(pictures, scale_factor=scale, mode="bicubic")
 
 
 def fill_holes(pictures: Tensor, known: Tensor) -> Tensor:
@@ -121,7 +121,7 @@ def fill_holes(pictures: Tensor, known: Tensor) -> Tensor:
         return pictures
     total, weight = (functional.avg_pool2d(part, 2, ceil_mode=True) for part in (pictures, known.to(pictures)))
     coarse = fill_holes(total / weight.clamp_min(0.25), weight > 0)
-    return torch.where(known, pictures, blur(stretch(coarse, pictures.shape[2:])))
+    return torch.where(known, pictures, blur(upsample(coarse, pictures.shape[2:])))
 
 
 def gaussian_taps(pixels: float, like: Tensor) -> Tensor:
@@ -149,7 +149,7 @@ def gaussian_blur(pictures: Tensor, pixels: float) -> Tensor:
 
 
 def block_means(pictures: Tensor, factor: int) -> Tensor:
-    """`shrink` for any leading axes, in which the blocks at the far edges may be smaller."""
+    """`downsample` for any leading axes, in which the blocks at the far edges may be smaller."""
     small = functional.avg_pool2d(pictures.reshape(-1, 1, *pictures.shape[-2:]), factor, ceil_mode=True)
     return small.view(*pictures.shape[:-2], *small.shape[-2:])
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from pkf_torch.video.ops.imaging import blur, or_one, shrink, stretch
+from pkf_torch.video.ops.imaging import blur, downsample, or_one, upsample
 
 
 class MotionSearch(NamedTuple):
@@ -28,6 +28,7 @@ class MotionSearch(NamedTuple):
 
 
 _ANY_PICTURE = MotionSearch(levels=5, smallest_side=8, block=4, significance=6.0, step_spread=0.7, full_size=False)
+_FINE = _ANY_PICTURE._replace(block=2, steps=2)
 
 
 def estimate_motion(previous: Tensor, current: Tensor, noise_var: Tensor, search: MotionSearch) -> Tensor:
@@ -36,9 +37,9 @@ def estimate_motion(previous: Tensor, current: Tensor, noise_var: Tensor, search
     The pictures are (batch, channels, height, width), and `noise_var`, (batch, 1, 1, 1), is that of `current`.
     The result has one vector for each block of the finest level: (batch, 2, rows, columns), x first.
     """
-    pyramid = [torch.cat([shrink(previous, 2), shrink(current, 2)], 1)]
+    pyramid = [torch.cat([downsample(previous, 2), downsample(current, 2)], 1)]
     while len(pyramid) < search.levels and min(pyramid[-1].shape[2:]) >= 2 * search.smallest_side:
-        pyramid.append(shrink(blur(pyramid[-1]), 2))
+        pyramid.append(downsample(blur(pyramid[-1]), 2))
     motion = previous.new_zeros(len(previous), 2, 1, 1)
     coarsest = len(pyramid) - 1
     for level in (coarsest, *range(coarsest, -1, -1)):
@@ -53,7 +54,7 @@ def motion_between(previous: Tensor, current: Tensor) -> Tensor:
     """`estimate_motion` for pictures of any size and units, whose noise is not known."""
     size = [max(8 * round(side / 8), 32) for side in current.shape[2:]]
     pair = torch.stack(
-        [stretch(part, tuple(size)) if size != list(part.shape[2:]) else part for part in (previous, current)]
+        [upsample(part, tuple(size)) if size != list(part.shape[2:]) else part for part in (previous, current)]
     )
     pair = pair - pair.mean((3, 4), keepdim=True)
     # Each in its own contrast, so that a flicker of gain is not taken for motion.
@@ -61,10 +62,24 @@ def motion_between(previous: Tensor, current: Tensor) -> Tensor:
     return estimate_motion(pair[0], pair[1], pair.new_full((len(current), 1, 1, 1), 1e-5), _ANY_PICTURE)
 
 
+def refined_motion(motion: Tensor, previous: Tensor, current: Tensor) -> Tensor:
+    """Finer motion from a large picture to a small one, (batch, 1, height, width) each.
+
+    The large one is moved before it is reduced, so it aliases as the small one does.
+    """
+    scale = previous.shape[3] // current.shape[3]
+    noise_var = current.new_full((len(current), 1, 1, 1), 1e-5)
+    for _ in range(_FINE.steps):
+        moved = warp(previous, motion, "bilinear")
+        dx, dy = (scale * downsample(slope, scale) for slope in _slopes(moved))
+        motion, _ = _solve(motion, dx, dy, current - downsample(moved, scale), noise_var, _FINE)
+    return motion
+
+
 def warp(pictures: Tensor, motion: Tensor, mode: str = "bicubic") -> Tensor:
     """Move pictures along `motion`, repeating their edges."""
     batch, _, height, width = pictures.shape
-    grid = stretch(motion, (height, width))
+    grid = upsample(motion, (height, width))
     grid[:, 0] += (2 * torch.arange(width, device=grid.device, dtype=grid.dtype) + 1) / width - 1
     grid[:, 1] += (2 * torch.arange(height, device=grid.device, dtype=grid.dtype)[:, None] + 1) / height - 1
     # On the CPU only the batch is shared among threads, so one picture goes as several bands.
@@ -83,25 +98,34 @@ def reversed_motion(motion: Tensor) -> Tensor:
 
 
 def _refine(motion: Tensor, pair: Tensor, noise_var: Tensor, search: MotionSearch) -> tuple[Tensor, Tensor]:
-    """One regularised least-squares step, and the chi-square of the whole motion against none."""
-    height, width = pair.shape[2:]
     previous, current = pair.chunk(2, 1)
     moved = warp(previous, motion, "bilinear")
-    padded = functional.pad(moved, (1, 1, 1, 1), mode="replicate")
+    return _solve(motion, *_slopes(moved), current - moved, noise_var, search)
+
+
+def _slopes(pictures: Tensor) -> tuple[Tensor, Tensor]:
+    padded = functional.pad(pictures, (1, 1, 1, 1), mode="replicate")
     dx = (padded[..., 1:-1, 2:] - padded[..., 1:-1, :-2]).mul_(0.5)
     dy = (padded[..., 2:, 1:-1] - padded[..., :-2, 1:-1]).mul_(0.5)
-    change = current - moved
+    return dx, dy
+
+
+def _solve(
+    motion: Tensor, dx: Tensor, dy: Tensor, change: Tensor, noise_var: Tensor, search: MotionSearch
+) -> tuple[Tensor, Tensor]:
+    """One regularised least-squares step, and the chi-square of the whole motion against none."""
+    height, width = change.shape[2:]
     change = change - change.mean((2, 3), keepdim=True)
     pairs = ((dx, dx), (dx, dy), (dy, dy), (dx, change), (dy, change), (change, change))
-    sums = blur(torch.cat([shrink(first * second, search.block) for first, second in pairs], 1), 2)
-    xx, xy, yy, xt, yt, tt = (sums if pair.shape[1] == 2 else sums.unflatten(1, (6, -1)).mean(2)).unbind(1)
+    sums = blur(torch.cat([downsample(first * second, search.block) for first, second in pairs], 1), 2)
+    xx, xy, yy, xt, yt, tt = (sums if change.shape[1] == 1 else sums.unflatten(1, (6, -1)).mean(2)).unbind(1)
     window = 12 * search.block**2
     # What motion cannot explain counts as noise, so that a cut or a splash moves nothing.
     variance = (torch.maximum(noise_var[:, 0], tt / 2) + 1e-8) / window
     ridge = variance / search.step_spread**2 + 0.01 * (xx + yy)
     determinant = (xx + ridge) * (yy + ridge) - xy * xy
     step_x, step_y = ((yy + ridge) * xt - xy * yt) / determinant, ((xx + ridge) * yt - xy * xt) / determinant
-    start_x, start_y = stretch(motion, xx.shape[1:]).unbind(1)
+    start_x, start_y = upsample(motion, xx.shape[1:]).unbind(1)
     x, y = start_x * width / 2 + step_x.clamp(-2, 2), start_y * height / 2 + step_y.clamp(-2, 2)
     chi_square = (xx * x * x + 2 * xy * x * y + yy * y * y) / variance
     return torch.stack([2 * x / width, 2 * y / height], 1), chi_square[:, None]

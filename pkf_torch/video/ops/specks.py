@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from pkf_torch.video.ops.imaging import blur, per_item, shrink, stretch
+from pkf_torch.video.ops.imaging import blur, downsample, per_item, upsample
 
 # A speck stands out from both neighbours by this much, plus so many times the noise and the local misfit of the motion.
 _LEAST_CONTRAST = 0.035
@@ -30,7 +30,7 @@ def local_mean(pictures: Tensor) -> Tensor:
     """Over about 20 × 20 pixels."""
     if min(pictures.shape[2:]) < 4:
         return pictures.mean((2, 3), keepdim=True).expand_as(pictures)
-    return stretch(blur(shrink(pictures, 4), 3), pictures.shape[2:])
+    return upsample(blur(downsample(pictures, 4), 3), pictures.shape[2:])
 
 
 def lit_like(other: Tensor, frame: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from pkf_torch.video.ops.imaging import pad_to_multiple, shrink
+from pkf_torch.video.ops.imaging import downsample, pad_to_multiple
 from pkf_torch.video.ops.tiles import fourier_tiles
 
 REDUCTION = 4
@@ -34,7 +34,7 @@ class Pyramid(nn.Module):
     def analyse(self, pictures: Tensor, *, white: bool = False) -> Tensor:
         """`white` noise stays white at both scales."""
         pictures = pad_to_multiple(pictures, _TILE // 2 * REDUCTION)
-        small = shrink(pictures, REDUCTION)
+        small = downsample(pictures, REDUCTION)
         levels = (pictures, small * REDUCTION) if white else (pictures - _enlarge(small), small)
         return torch.complex(*torch.cat([self.tiles.analyse(level).flatten(4) for level in levels], -1).unbind(1))
 
@@ -48,7 +48,7 @@ class Pyramid(nn.Module):
         """The share of each tile that a mask, (batch, 1, height, width), covers: (batch, tiles)."""
         mask = pad_to_multiple(mask, _TILE // 2 * REDUCTION)
         levels = [
-            functional.avg_pool2d(level, _TILE, _TILE // 2, _TILE // 2) for level in (mask, shrink(mask, REDUCTION))
+            functional.avg_pool2d(level, _TILE, _TILE // 2, _TILE // 2) for level in (mask, downsample(mask, REDUCTION))
         ]
         return torch.cat([level.flatten(1) for level in levels], 1)
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from pkf_torch.video.ops.imaging import mix_channels, shrink
+from pkf_torch.video.ops.imaging import downsample, mix_channels
 
 # The shares of red and of blue in the luma.
 BT601 = (0.299, 0.114)
@@ -21,7 +21,7 @@ def yuv_matrix(shares: tuple[float, float]) -> Tensor:
 def to_420(pictures: Tensor, shares: tuple[float, float]) -> tuple[Tensor, Tensor]:
     """RGB pictures of even size -> luma, and both chroma channels at half size, sited at the centre."""
     planes = mix_channels(yuv_matrix(shares).to(pictures), pictures)
-    return planes[:, :1], shrink(planes[:, 1:], 2)
+    return planes[:, :1], downsample(planes[:, 1:], 2)
 
 
 def from_420(luma: Tensor, chroma: Tensor, shares: tuple[float, float]) -> Tensor:

@@ -15,7 +15,8 @@ class Blend(Stage[None]):
             return picture, None
         change = picture.pixels - picture.source
         change = torch.add(chroma * change, change.mean(1, keepdim=True), alpha=luma - chroma)
-        return picture._replace(pixels=(picture.source + change).clamp(0, 1)), None
+        offset = None if picture.offset is None else luma * picture.offset
+        return picture._replace(pixels=(picture.source + change).clamp(0, 1), offset=offset), None
 
 
 class Clamp(Stage[None]):

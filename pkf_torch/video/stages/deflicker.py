@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from pkf_torch.video.ops.bands import fit
-from pkf_torch.video.ops.imaging import blur, or_one, per_item, stretch
+from pkf_torch.video.ops.imaging import blur, or_one, per_item, upsample
 from pkf_torch.video.ops.motion import motion_between, warp
 from pkf_torch.video.ops.tone import retoned, tone_of
 from pkf_torch.video.stages.stage import Picture, Stage
@@ -81,7 +81,7 @@ def _step(last: Tensor, small: Tensor) -> Step:
         expected = retoned(before, tone_of(before, weight), -tone).clamp_min(0)
         sums = [blur(fit(weight * (part.clamp_min(0) + _DARK), cells)) for part in (now, expected)]
         gain = (sums[0] / sums[1]).log()
-        misfit = (now - expected * stretch(gain.exp(), now.shape[2:])).square().mean(1, keepdim=True)
+        misfit = (now - expected * upsample(gain.exp(), now.shape[2:])).square().mean(1, keepdim=True)
         usual = per_item(misfit.flatten(1).median(1).values) + 1e-6
         weight = weight / (1 + misfit / (12 * usual)).square()
     centred = [(part - part.mean((2, 3), keepdim=True)).flatten(1) for part in (now, before)]
@@ -97,7 +97,7 @@ def _evened(window: Window, place: int) -> Picture:
     tone = torch.stack([_flicker(part, cuts, centre - first) for part in tones.unbind(2)], 1)
     gain = _flicker(gains.flatten(2), cuts, centre - first).view(gains.shape[1:])
     pixels = picture.pixels
-    evened = retoned(pixels * stretch((-gain).exp(), pixels.shape[2:]), tone_of(pixels[..., ::4, ::4]), tone).clamp(
+    evened = retoned(pixels * upsample((-gain).exp(), pixels.shape[2:]), tone_of(pixels[..., ::4, ::4]), tone).clamp(
         0, 1
     )
     return picture._replace(pixels=evened if picture.absent is None else evened * ~picture.absent)

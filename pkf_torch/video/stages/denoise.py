@@ -7,9 +7,12 @@ import torch
 from torch import Tensor
 
 from pkf_torch.linalg import holds
-from pkf_torch.video.networks.format1.noise import FLOOR, NoiseState, luma_variance, noise_level, unclip
+from pkf_torch.video.networks.blocks import NoiseState
 from pkf_torch.video.networks.network import Belief, Network
+from pkf_torch.video.networks.profile import FLOOR, luma_variance, noise_level
+from pkf_torch.video.ops.clipping import clipped_level, unclip
 from pkf_torch.video.ops.imaging import fill_holes, pad_to_multiple, per_item
+from pkf_torch.video.ops.motion import warp
 from pkf_torch.video.stages.choosing import choose, restarting
 from pkf_torch.video.stages.stage import Picture, Stage, Tuning
 
@@ -30,12 +33,12 @@ class Filtering(NamedTuple):
 
 
 class Denoise(Stage[Filtering]):
-    """A network's Kalman filter, with the perceptual filter on top. With `notes_plain`, it notes realism 0 too."""
+    """A network's Kalman filter, with the perceptual filter on top. With `notes_offset`, it notes what that added."""
 
-    def __init__(self, network: Network, tuning: Tuning | None = None, *, notes_plain: bool = False) -> None:
+    def __init__(self, network: Network, tuning: Tuning | None = None, *, notes_offset: bool = False) -> None:
         super().__init__(tuning)
         self.network = network
-        self.notes_plain = notes_plain
+        self.notes_offset = notes_offset
 
     def describe(self) -> str:
         return f"denoise with {type(self.network).__name__}"
@@ -47,16 +50,18 @@ class Denoise(Stage[Filtering]):
         height, width = picture.pixels.shape[2:]
         # A scene's still detail is known, so the network is left only with what changes.
         still = None if picture.view is None else per_item(picture.view.match) * picture.view.detail
-        seen = pad_to_multiple(picture.pixels if still is None else picture.pixels - still, self.network.alignment)
+        observation = pad_to_multiple(
+            picture.pixels if still is None else picture.pixels - still, self.network.alignment
+        )
         absent = picture.absent
         if absent is not None:
-            absent = pad_to_multiple(absent.to(seen), self.network.alignment) > 0
-            seen = self._filled(seen, absent, memory)
-        state = self._unless_repeated(seen, absent, memory, picture)
+            absent = pad_to_multiple(absent.to(observation), self.network.alignment) > 0
+            observation = self._filled(observation, absent, memory)
+        state = self._unless_repeated(observation, absent, memory, picture)
+        level = clipped_level(picture.pixels, self.network.noise.layout.clipped_level(state.profile))
 
         def shown(realism: float) -> Tensor:
             output = self.network.picture(state.belief, realism)[..., :height, :width]
-            level = self.network.noise.layout.clipped_level(state.profile)
             return unclip(output if still is None else output + still, level)
 
         output = shown(self.tuning.realism)
@@ -64,30 +69,29 @@ class Denoise(Stage[Filtering]):
         picture = picture._replace(
             pixels=output, source=source, profile=state.profile, level=noise_level(state.profile)
         )
-        if self.notes_plain:
-            plain = shown(0) if self.tuning.realism else output
-            picture = picture._replace(
-                plain=plain, damage_var=luma_variance(state.profile) * max(self.tuning.strength, 1) ** 2
-            )
+        if self.notes_offset:
+            offset = output - shown(0) if self.tuning.realism else None
+            damage_var = luma_variance(state.profile) * max(self.tuning.strength, 1) ** 2
+            picture = picture._replace(offset=offset, damage_var=damage_var)
         return picture, state
 
-    def _filled(self, seen: Tensor, absent: Tensor, memory: Filtering | None) -> Tensor:
-        hold = torch.where(per_item(absent.flatten(1).all(1)), 1, _HOLD).to(seen)
-        held = torch.zeros_like(seen) if memory is None else hold * self.network.picture(memory.belief, 0)
-        return held + fill_holes(seen - held, ~absent)
+    def _filled(self, observation: Tensor, absent: Tensor, memory: Filtering | None) -> Tensor:
+        hold = torch.where(per_item(absent.flatten(1).all(1)), 1, _HOLD).to(observation)
+        held = torch.zeros_like(observation) if memory is None else hold * self.network.picture(memory.belief, 0)
+        return held + fill_holes(observation - held, ~absent)
 
     def _unless_repeated(
-        self, seen: Tensor, absent: Tensor | None, memory: Filtering | None, picture: Picture
+        self, observation: Tensor, absent: Tensor | None, memory: Filtering | None, picture: Picture
     ) -> Filtering:
         """A repeat brings the same noise again, which the filter would take for detail."""
         if memory is None or memory.frame is None:
-            return self._filter(seen, absent, memory, picture)
+            return self._filter(observation, absent, memory, picture)
         noise_var = noise_level(memory.profile).square()
         may_look = self.tuning.missing == "detect"
         # A few rows are enough to show that most frames are new.
-        if may_look and holds(_change(seen[:, :, ::16], memory.frame[:, :, ::16]).amax(1) >= noise_var):
-            return self._filter(seen, absent, memory, picture)
-        change = _change(seen, memory.frame)
+        if may_look and holds(_change(observation[:, :, ::16], memory.frame[:, :, ::16]).amax(1) >= noise_var):
+            return self._filter(observation, absent, memory, picture)
+        change = _change(observation, memory.frame)
         same = (change.amax(1) < noise_var) & (change.mean(1) < _REPEAT * noise_var)
         repeats = torch.where(same, memory.repeats + 1, 0)
         skipped = same & (repeats <= _MOST_REPEATS)
@@ -95,27 +99,40 @@ class Denoise(Stage[Filtering]):
         held = memory._replace(belief=memory.belief._replace(age=None if age is None else age + 1), repeats=repeats)
         if may_look and holds(skipped):
             return held
-        return choose(skipped, held, self._filter(seen, absent, memory, picture))._replace(repeats=repeats)
+        return choose(skipped, held, self._filter(observation, absent, memory, picture))._replace(repeats=repeats)
 
-    def _filter(self, seen: Tensor, absent: Tensor | None, memory: Filtering | None, picture: Picture) -> Filtering:
+    def _filter(
+        self, observation: Tensor, absent: Tensor | None, memory: Filtering | None, picture: Picture
+    ) -> Filtering:
         network, tuning = self.network, self.tuning
         noise = None if memory is None else memory.noise
         last = None if memory is None else memory.belief
         if tuning.sigma is None:
-            profile, noise = network.noise(seen, noise, None if absent is None else absent.expand_as(seen))
+            hidden = None if absent is None else absent.expand_as(observation)
+            profile, noise = network.noise(observation, noise, hidden, self._moved(memory, picture))
         else:
             # Three equal channels add their noise in the luma.
             variance = (3 if picture.grey else 1) * tuning.sigma**2 + FLOOR
-            profile = network.noise.layout.white(seen.new_full((len(seen),), math.log(variance)))
+            profile = network.noise.layout.white(observation.new_full((len(observation),), math.log(variance)))
         # A strength below 1 is a later stage's work, since the network would only take the rest for detail.
         luma, chroma = max(tuning.strength, 1), max(tuning.strength * tuning.chroma_strength, 1)
-        told = profile if luma == chroma == 1 else network.noise.layout.scaled(profile, luma, chroma)
-        belief = network(seen, told, last, perceptual=tuning.realism > 0, first=picture.first)
+        assumed = profile if luma == chroma == 1 else network.noise.layout.scaled(profile, luma, chroma)
+        belief = network(observation, assumed, last, perceptual=tuning.realism > 0, first=picture.first)
         if absent is not None and last is not None:
             # Filtering the last estimate again would wear it down, as if it still had noise.
             belief = belief.holding(last, per_item(absent.flatten(1).all(1)))
-        frame = seen.detach().clone() if network.skips_repeats else None
-        return Filtering(noise, profile, belief, frame, torch.zeros(len(seen), dtype=torch.long, device=seen.device))
+        frame = observation.detach().clone() if network.skips_repeats else None
+        return Filtering(
+            noise, profile, belief, frame, torch.zeros(len(observation), dtype=torch.long, device=observation.device)
+        )
+
+    def _moved(self, memory: Filtering | None, picture: Picture) -> Tensor | None:
+        """The last frame's grey level, where things are now."""
+        if memory is None or memory.frame is None or picture.motion is None or not self.network.noise.uses_motion:
+            return None
+        height, width = picture.pixels.shape[2:]
+        grey = memory.frame[..., :height, :width].mean(1, keepdim=True)
+        return pad_to_multiple(warp(grey, picture.motion), self.network.alignment)
 
 
 def _change(frame: Tensor, last: Tensor) -> Tensor:

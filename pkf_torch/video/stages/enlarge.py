@@ -1,10 +1,13 @@
 """Undoing a blur and a reduction."""
 
-from torch import Tensor, nn
-from torch.nn import functional
+from typing import Any
+
+from torch import Tensor
 
 from pkf_torch.estimators.wiener import deconvolve
+from pkf_torch.video.networks.upscaler import SmallFrame, Upscaler
 from pkf_torch.video.ops.imaging import from_opponent, gaussian_kernel, per_item, to_opponent
+from pkf_torch.video.stages.choosing import restarting
 from pkf_torch.video.stages.stage import Picture, Stage, Tuning
 
 # For deblurring: the share of the noise that filtering leaves, the error of even a clean frame, and the usual step
@@ -14,20 +17,26 @@ _LEAST_ERROR = 0.7 / 255
 _GRADIENT = 0.05
 
 
-class Enlarge(Stage[None]):
+class Enlarge(Stage[Any]):
     """Sharpens by `blur` pixels and enlarges by `scale` all but what a scene's mean picture supplies."""
 
-    def __init__(self, upscaler: nn.Module, scale: int, blur: float = 0.0, tuning: Tuning | None = None) -> None:
+    def __init__(self, upscaler: Upscaler, scale: int, blur: float = 0.0, tuning: Tuning | None = None) -> None:
         super().__init__(tuning)
         self.upscaler = upscaler
         self.scale = scale
         self.blur = blur
 
     def describe(self) -> str:
-        return f"enlarge by {self.scale}"
+        return f"enlarge by {self.scale} with {type(self.upscaler).__name__}"
 
-    def advance(self, picture: Picture, memory: None) -> tuple[Picture, None]:
+    def advance(self, picture: Picture, memory: Any) -> tuple[Picture, Any]:
+        return restarting(self._advance, picture, memory)
+
+    def _advance(self, picture: Picture, memory: Any) -> tuple[Picture, Any]:
         colours = to_opponent(picture.pixels)
+        offset = None if picture.offset is None else to_opponent(picture.offset)
+        source = colours if picture.source is None else to_opponent(picture.source)
+        removed = (source - colours if offset is None else source - colours + offset)[:, :1]
         view = picture.view
         realism: Tensor | float = self.tuning.realism
         if view is not None:
@@ -36,9 +45,9 @@ class Enlarge(Stage[None]):
         if self.blur:
             residue = _LEAST_ERROR + (0 if picture.level is None else _NOISE_LEFT * per_item(picture.level))
             colours = deconvolve(colours, gaussian_kernel(self.blur, colours), sigma=residue, gradient_var=_GRADIENT**2)
-        for _ in range(self.scale // 2):
-            colours, offset = self.upscaler(colours)
-            colours = colours + functional.pad(realism * offset, (0, 0, 0, 0, 0, 2))
+        if self.scale > 1:
+            frame = SmallFrame(colours if offset is None else colours - offset, offset, removed, picture.motion)
+            colours, memory = self.upscaler(frame, memory, scale=self.scale, realism=realism)
         if view is not None:
             colours = colours + per_item(view.match) * view.mean
-        return picture._replace(pixels=from_opponent(colours)), None
+        return picture._replace(pixels=from_opponent(colours), offset=None), memory

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pkf_torch.video.networks.blind.smoother import Link, Smoother
-from pkf_torch.video.networks.format1.noise import FLOOR
 from pkf_torch.video.networks.network import Network
+from pkf_torch.video.networks.profile import FLOOR
+from pkf_torch.video.networks.smoother import Link, Smoother
 from pkf_torch.video.ops.imaging import from_opponent, pad_to_multiple, per_item, to_opponent
 from pkf_torch.video.ops.motion import warp
 from pkf_torch.video.stages.choosing import choose
@@ -21,7 +21,7 @@ class Waiting(NamedTuple):
     """A picture, and its link to the next once that has come. The tensors between are in opponent colours."""
 
     picture: Picture
-    seen: Tensor
+    observation: Tensor
     estimate: Tensor
     predicted: Tensor  # from the frame before, or the estimate if there is none
     link: Link | None = None
@@ -29,14 +29,14 @@ class Waiting(NamedTuple):
     @property
     def variance(self) -> Tensor:
         known = self.picture.damage_var
-        return self.seen.new_full((len(self.seen),), FLOOR) if known is None else known
+        return self.observation.new_full((len(self.observation),), FLOOR) if known is None else known
 
 
 class Draft(NamedTuple):
     """A smoothed frame, and the other arguments of the smoother's refiner."""
 
     estimate: Tensor
-    seen: Tensor
+    observation: Tensor
     views: list[Tensor]
     level: Tensor
 
@@ -73,15 +73,16 @@ class Smooth(Stage[Queue]):
 
     def joined(self, picture: Picture, memory: Queue | None) -> Queue:
         """The queue with this picture at its end."""
-        seen, estimate = (
-            to_opponent(pad_to_multiple(picture.pixels if part is None else part, self.smoother.alignment))
-            for part in (picture.source, picture.plain)
+        plain = picture.pixels if picture.offset is None else picture.pixels - picture.offset
+        source = picture.pixels if picture.source is None else picture.source
+        observation, estimate = (
+            to_opponent(pad_to_multiple(part, self.smoother.alignment)) for part in (source, plain)
         )
-        newest = Waiting(picture._replace(plain=None), seen, estimate, estimate)
+        newest = Waiting(picture, observation, estimate, estimate)
         if memory is None:
-            return Queue((newest,), None, torch.zeros(len(seen), dtype=torch.long, device=seen.device))
+            return Queue((newest,), None, torch.zeros(len(observation), dtype=torch.long, device=observation.device))
         *older, last = memory.waiting
-        removed = (last.seen - last.estimate)[:, :1]
+        removed = (last.observation - last.estimate)[:, :1]
         link, summary = self.smoother.link(last.estimate, estimate, removed, last.variance, memory.age, memory.summary)
         predicted = link.predicted
         age = memory.age + 1
@@ -106,17 +107,19 @@ class Smooth(Stage[Queue]):
         later = (frame.estimate, frame.estimate)
         if frame.link is not None:
             following = waiting[index + 1]
-            found = (warp(smoothed[index + 1], frame.link.motion), self._backwards(following, frame))
+            found = (warp(smoothed[index + 1], frame.link.motion), self._backwards(following, frame, frame.link.motion))
             later = found if following.picture.restart is None else choose(following.picture.restart, later, found)
         views = [frame.estimate, frame.predicted, *later]
-        return Draft(smoothed[index], frame.seen, views, per_item(frame.variance.sqrt()))
+        return Draft(smoothed[index], frame.observation, views, per_item(frame.variance.sqrt()))
 
-    def _backwards(self, *frames: Waiting) -> Tensor:
+    def _backwards(self, later: Waiting, earlier: Waiting, motion: Tensor) -> Tensor:
         """The estimate of a filter that meets these frames in turn. Upside down, it errs in other places."""
         stage = Denoise(self.network, replace(self.tuning, realism=0))
         memory = None
-        for frame in frames:
-            turned = Picture(from_opponent(frame.seen).flip(2, 3), grey=frame.picture.grey)
+        for frame in (later, earlier):
+            turned = Picture(
+                from_opponent(frame.observation).flip(2, 3), grey=frame.picture.grey, motion=-motion.flip(2, 3)
+            )
             picture, memory = stage.advance(turned, memory)
         return to_opponent(picture.pixels.flip(2, 3))
 

@@ -67,7 +67,7 @@ class Picture(NamedTuple):
     change: Tensor | None = None  # how much the reference really changed along that motion, from 0 to about 1
     view: View | None = None
     source: Tensor | None = None  # the pixels before denoising, with what was absent filled in
-    plain: Tensor | None = None  # the pixels at realism 0
+    offset: Tensor | None = None  # what realism added to the pixels
     profile: Tensor | None = None  # of the damage that was found
     level: Tensor | None = None  # (batch,): the noise's standard deviation
     damage_var: Tensor | None = None  # (batch,): the variance of all the damage in the luma

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from pkf_torch.video.ops.bands import fit, local_products, merge_bands, split_bands
-from pkf_torch.video.ops.imaging import blur, or_one, per_item, stretch
+from pkf_torch.video.ops.imaging import blur, or_one, per_item, upsample
 from pkf_torch.video.ops.motion import warp
 from pkf_torch.video.stages.choosing import restarting
 from pkf_torch.video.stages.stage import Picture, Stage
@@ -85,7 +85,7 @@ class Steady(Stage[Steadying]):
             faster = _FASTER ** (octaves / 2)
             now = _band_step(before, new, old, variances[index], change, faster, wariness, memory.frames, floor)
             statistics.append(now)
-            removed.append(stretch(1 - now.gain, new.shape[2:]) * new)
+            removed.append(upsample(1 - now.gain, new.shape[2:]) * new)
         removal = merge_bands(removed)
         estimate = seen - removal
         finest = estimate - blur(estimate)
@@ -98,7 +98,7 @@ class Steady(Stage[Steadying]):
             )
             boost = (factor - 1) * _trust(fit(picture.change, factor.shape[2:]))
             output = torch.addcmul(
-                estimate, stretch(boost, seen.shape[2:]), finest, value=_OVERLAP * self.tuning.realism
+                estimate, upsample(boost, seen.shape[2:]), finest, value=_OVERLAP * self.tuning.realism
             )
         memory = Steadying(estimate, innovation, tuple(statistics), detail_var, memory.frames + 1)
         return picture._replace(pixels=output), memory

@@ -12,17 +12,21 @@ import torch
 from torch import Tensor
 
 from pkf_torch.errors import InputError
-from pkf_torch.learning.trainer import train
 from pkf_torch.video.ops.frames import as_floats
-from pkf_torch.video.ops.imaging import shrink
+from pkf_torch.video.ops.imaging import downsample
 from pkf_torch.video.restorer import Restorer
 from pkf_torch.video.training.damage import Clips, damage, labelled, rounded
-from pkf_torch.video.training.phases import open_phase
+from pkf_torch.video.training.examples import Examples, batches
+from pkf_torch.video.training.objectives import kalman
+from pkf_torch.video.training.phases import PHASES, open_phase, train_phase
 from pkf_torch.video.training.sampler import Sampler
-from pkf_torch.video.training.streams import SIZE, Stream, advance, draw_clips, stream_loss
-from pkf_torch.video.training.synthetic import ClipMaker, fallen_leaves
+from pkf_torch.video.training.synthetic import ClipMaker
+from pkf_torch.video.training.textures import fallen_leaves
 
 FEWEST_FRAMES = 8
+SIZE = 64
+_BATCH = 8
+_LENGTH = 12
 _SAMPLES = 4000
 _QUIET_SHARE = 0.25
 # Half of the clips keep the usual kinds of noise, so that they are not forgotten.
@@ -88,22 +92,22 @@ def adapt(restorer: Restorer, frames: Tensor, *, steps: int = 400, seed: int = 0
     bank = _NoiseBank(frames, Sampler(seed))
     maker = ClipMaker(_pictures(frames, seed))
     adapted = copy.deepcopy(restorer)
-    network = adapted.network
-    open_phase(network, "kalman")
-    own, usual = (
-        [Stream(draw_clips(maker, Sampler(seed, 0, index), 12, network.opponent, damager)) for index in range(3)]
+    open_phase(adapted, PHASES["kalman"])
+    device = adapted.network.opponent.device
+    held_out = [
+        clips
         for damager in (bank.damage, damage)
-    )
+        for clips in batches(Examples(maker, damager, 3 * _BATCH, _LENGTH, SIZE, seed + 1), _BATCH, device)
+    ]
 
     @torch.no_grad()
     def errors() -> Tensor:
-        found = [advance(network, stream, 12, "kalman").error for stream in (*own, *usual)]
-        return torch.stack(found).view(2, -1).mean(1)
+        return torch.cat([kalman(adapted, clips, None).scores for clips in held_out]).view(2, -1).mean(1)
 
     before = errors()
-    loss = stream_loss(network, maker, seed, "kalman", bank.damage_some)
-    train(network, loss, steps=steps, learning_rate=7e-4, progress=progress)
-    for learned, original in zip(network.parameters(), restorer.network.parameters(), strict=True):
+    examples = Examples(maker, bank.damage_some, _BATCH * steps, _LENGTH, SIZE, seed)
+    train_phase(adapted, PHASES["kalman"], examples, batch=_BATCH, steps=steps, learning_rate=7e-4, progress=progress)
+    for learned, original in zip(adapted.network.parameters(), restorer.network.parameters(), strict=True):
         learned.data.lerp_(original.data, 1 - _KEPT)
     # What is gained under the usual noise too comes from learning these pictures, not this noise.
     fall, usual_fall = (before - errors()).tolist()
@@ -117,7 +121,7 @@ def _pictures(frames: Tensor, seed: int) -> list[Tensor]:
     from sklearn.datasets import load_sample_images
 
     photographs = [torch.tensor(array).permute(2, 0, 1) / 255 for array in load_sample_images().images]
-    own = sum(shrink(as_floats(frame[None]).float().cpu(), 2)[0] for frame in frames[:32]) / len(frames[:32])
+    own = sum(downsample(as_floats(frame[None]).float().cpu(), 2)[0] for frame in frames[:32]) / len(frames[:32])
     return [
         *photographs,
         *(fallen_leaves(Sampler(seed, index), picture) for index, picture in enumerate(photographs)),

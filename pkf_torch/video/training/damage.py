@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from pkf_torch.video.networks.format1.noise import BRIGHTNESSES, FLOOR
+from pkf_torch.video.networks.profile import BRIGHTNESSES, FLOOR
 from pkf_torch.video.ops.imaging import GREY, blur, mirror_pad
 from pkf_torch.video.ops.yuv import BT601, BT709, from_420, to_420
 from pkf_torch.video.training import noises
@@ -15,20 +15,20 @@ from pkf_torch.video.training.sampler import Sampler
 
 Field = Callable[[Sampler, int, int], Tensor]
 
-_KINDS = {"clean": 6, "white": 35, "noise": 14, "codec": 26, "both": 19}
+_KINDS = {"clean": 11, "white": 26, "noise": 20, "codec": 24, "both": 19}
 # These bring the kinds' gradients nearer to one size.
-_WEIGHTS = {"clean": 0.8, "white": 1.8, "noise": 0.6, "codec": 1.9, "both": 1.7}
-_WELL_CODED = {"clean": 0.8, "white": 0.2, "noise": 0.25, "codec": 0.45, "both": 0.45}
+_WEIGHTS = {"clean": 0.8, "white": 1.8, "noise": 0.9, "codec": 1.9, "both": 1.7}
+_WELL_CODED = {"clean": 0.45, "white": 0.2, "noise": 0.25, "codec": 0.45, "both": 0.45}
 _FIELDS: dict[Field, float] = {
     noises.white: 2,
     noises.planes: 3,
-    noises.sensor: 7,
+    noises.sensor: 9,
     noises.grain: 6,
     noises.blotches: 6,
     noises.streaks: 2,
 }
 _FIELDS_UNDER_A_CODEC = _FIELDS | {noises.white: 8, noises.planes: 9, noises.blotches: 1, noises.streaks: 1}
-_CODECS = {"h264": 54, "hevc": 8, "mpeg2video": 20, "mjpeg": 18}
+_CODECS = {"h264": 54, "hevc": 16, "mpeg2video": 20, "mjpeg": 18}
 _CODECS_OVER_NOISE = _CODECS | {"h264": 160}
 _LEAST_COLOUR = 1e-3
 # Real footage hides less detail under noise and the older codecs than generated clips do, and loses more to the newer.
@@ -42,7 +42,7 @@ class Clips(NamedTuple):
     damaged: Tensor
     log_var: Tensor  # of the noise before clipping and coding, at each brightness
     codec_log_var: Tensor  # of the error that coding added
-    told: Tensor  # whether the filter is told the level, as by `sigma=`
+    is_level_given: Tensor  # as by `sigma=`
     weight: Tensor  # in the loss
     aim: Tensor  # the share of the clean clip's detail and flicker that realism is to give
 
@@ -51,14 +51,14 @@ Damager = Callable[[Sampler, Tensor], Clips]
 
 
 def labelled(
-    clean: Tensor, damaged: Tensor, levels: Tensor, codec_var: Tensor | None = None, told: bool = False
+    clean: Tensor, damaged: Tensor, levels: Tensor, codec_var: Tensor | None = None, is_level_given: bool = False
 ) -> Clips:
     """`levels` broadcasts to (time, BRIGHTNESSES)."""
     length = len(clean)
     log_var = (levels.square() + FLOOR).log().expand(length, BRIGHTNESSES)
     codec_var = torch.zeros(length) if codec_var is None else codec_var
     ones = torch.ones(length)
-    return Clips(clean, damaged, log_var, (codec_var + FLOOR).log(), torch.full((length,), told), ones, ones)
+    return Clips(clean, damaged, log_var, (codec_var + FLOOR).log(), torch.full((length,), is_level_given), ones, ones)
 
 
 def rounded(clip: Tensor) -> Tensor:
@@ -83,12 +83,14 @@ def _damaged(sampler: Sampler, clean: Tensor, kind: str) -> Clips:
         return labelled(rounded(clean), rounded(clean), torch.zeros(()))
     if kind == "white":
         sigma = sampler.scale(1, 8) if sampler.chance(0.12) else sampler.scale(8, 60)
-        noisy, levels = _noisy(sampler, clean, noises.white, sigma, even=True)
-        return labelled(clean, rounded(noisy), levels, told=sampler.chance(0.2))
+        noisy, levels = add_noise(sampler, clean, noises.white, sigma, even=True)
+        # Papers add noise to floats, and do not clip it.
+        noisy = noisy if sampler.chance(0.12) else rounded(noisy)
+        return labelled(clean, noisy, levels, is_level_given=sampler.chance(0.2))
     if kind == "noise":
         field = sampler.choice(_FIELDS)
         sigma = sampler.scale(3, 45) if field in (noises.sensor, noises.white) else sampler.scale(2, 22)
-        noisy, levels = _noisy(sampler, clean, field, sigma, even=sampler.chance(0.45))
+        noisy, levels = add_noise(sampler, clean, field, sigma, even=sampler.chance(0.45))
         return labelled(clean, rounded(noisy), levels)
     if kind == "codec":
         codec = sampler.choice(_CODECS)
@@ -96,12 +98,12 @@ def _damaged(sampler: Sampler, clean: Tensor, kind: str) -> Clips:
         clips = labelled(clean, rounded(damaged), torch.zeros(()), (damaged - clean).square().mean((1, 2, 3)))
         return clips._replace(aim=clips.aim * _AIMS[codec])
     field = sampler.choice(_FIELDS_UNDER_A_CODEC)
-    noisy, levels = _noisy(sampler, clean, field, sampler.scale(3, 26), even=sampler.chance(0.6))
+    noisy, levels = add_noise(sampler, clean, field, sampler.scale(3, 26), even=sampler.chance(0.6))
     damaged = coded(sampler, noisy, sampler.choice(_CODECS_OVER_NOISE), sampler.uniform(14, 34), shares)
     return labelled(clean, rounded(damaged), levels, (damaged - noisy.clamp(0, 1)).square().mean((1, 2, 3)))
 
 
-def _noisy(sampler: Sampler, clean: Tensor, field: Field, sigma: float, *, even: bool) -> tuple[Tensor, Tensor]:
+def add_noise(sampler: Sampler, clean: Tensor, field: Field, sigma: float, *, even: bool) -> tuple[Tensor, Tensor]:
     """The noisy clip, and its level in each frame at each brightness. Unless `even`, that depends on brightness."""
     length, _, size, _ = clean.shape
     slope = 0.0 if even else sampler.uniform(-1.2, 1.8)

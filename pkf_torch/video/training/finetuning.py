@@ -1,42 +1,56 @@
 """Fitting a restorer to a user's own pairs of damaged and clean clips."""
 
 import copy
-from collections.abc import Callable, Iterable
-from typing import NamedTuple
+import itertools
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils.data import Dataset, IterableDataset
 
 from pkf_torch.errors import InputError
 from pkf_torch.learning.trainer import train
 from pkf_torch.statespace.checks import as_count
 from pkf_torch.video.ops.frames import as_floats
-from pkf_torch.video.restorer import Restorer
-from pkf_torch.video.training.losses import band_loss, log_error, realism_loss
-from pkf_torch.video.training.phases import open_phase
+from pkf_torch.video.restorer import Restorer, parts_of
+from pkf_torch.video.training.examples import shuffled
+from pkf_torch.video.training.losses import band_loss, log_errors, realism_loss
+from pkf_torch.video.training.objectives import NOISE_WEIGHT, damage_profiles
 from pkf_torch.video.training.sampler import Sampler
-from pkf_torch.video.training.streams import NOISE_WEIGHT, SIZE
 
+Pair = tuple[Tensor, Tensor]
 Loss = Callable[[Tensor, Tensor], Tensor]
 
 _BATCH = 6
 _FRAMES = 4
+_CROP = 64
+# Crops come from this many of the pairs that were last read.
+_POOL = 8
 _SMALLEST = 16
 # Crops start on this grid, which keeps a codec's blocks where they are in whole frames.
 _GRID = 16
 _REALISM_SHARE = 0.3
 
 
-class _Crops(NamedTuple):
+class _Crops:
     """Draws batches of small pieces of the pairs: (batch, time, channels, height, width)."""
 
-    pairs: list[tuple[Tensor, Tensor]]
-    scale: int
-    like: Tensor
+    def __init__(self, pairs: Iterable[Pair] | Dataset[Pair], scale: int, like: Tensor, seed: int) -> None:
+        self.scale = scale
+        self.like = like
+        self.source = _checked(_read(pairs, seed), scale)
+        # What cannot be read again is kept, and a list is in memory already.
+        self.pairs: deque[Pair] = deque(maxlen=None if isinstance(pairs, Iterator | list | tuple) else _POOL)
+        self.pairs.extend(self.source if isinstance(pairs, list | tuple) else ())
 
-    def draw(self, sampler: Sampler) -> tuple[Tensor, Tensor]:
+    def draw(self, sampler: Sampler) -> Pair:
+        self.pairs.extend(itertools.islice(self.source, 1))
+        if not self.pairs:
+            raise InputError("there are no pairs to train on.")
         frames = min(_FRAMES, *(len(damaged) for damaged, _ in self.pairs))
-        side = min(SIZE, *(min(damaged.shape[2:]) for damaged, _ in self.pairs))
+        side = min(_CROP, *(min(damaged.shape[2:]) for damaged, _ in self.pairs))
         sizes = {index: float(damaged.numel()) for index, (damaged, _) in enumerate(self.pairs)}
         crops = []
         for _ in range(_BATCH):
@@ -54,7 +68,7 @@ class _Crops(NamedTuple):
 
 def finetune(
     restorer: Restorer,
-    pairs: Iterable[tuple[Tensor, Tensor]],
+    pairs: Iterable[Pair] | Dataset[Pair],
     loss: Loss | None = None,
     steps: int = 500,
     *,
@@ -64,69 +78,100 @@ def finetune(
 ) -> Restorer:
     """A copy of the restorer, trained on pairs of (damaged, clean) clips, each (time, 3, height, width).
 
-    The clean clips are the restorer's `scale` times as large. `loss(output, clean)` is given batches of small crops,
-    (batch, time, 3, height, width), at realism 0; the default is the log of the squared error. Realism is then fitted
-    again, for three tenths as many steps, so that 1 gives the clean clips' detail.
+    Realism is then fitted again, for three tenths as many steps, so that 1 gives the clean clips' detail.
+
+    Args:
+        restorer: where to start from. Its `sigma`, `scale` and `blur` apply.
+        pairs: a list, a `Dataset`, a `DataLoader` or any iterable. All but a list are read one pair to a step. The
+            clean clips are the restorer's `scale` times as large.
+        loss: takes the output at realism 0 and the clean crops, each (batch, time, 3, height, width). The default is
+            the log of the squared error.
+        steps: how many to take.
+        learning_rate: Adam's, at its highest.
+        seed: chooses the crops.
+        progress: show a bar.
     """
-    crops = _Crops(_checked(pairs, restorer.scale), restorer.scale, restorer.network.opponent)
+    like = restorer.network.opponent
+    crops = _Crops(pairs, restorer.scale, like, seed)
     steps = as_count("steps", steps, 1)
     tuned = copy.deepcopy(restorer)
-    # It shares the weights, and leaves out the stages that crops cannot train.
+    # It leaves out the stages that crops cannot train.
     with torch.random.fork_rng(devices=[]):
-        trainee = Restorer(sigma=tuned.sigma, scale=tuned.scale, blur=tuned.blur, missing="planned")
-    trainee.smoother = None
-    trainee.network = network = tuned.network
-    trainee.upscaler = tuned.upscaler.requires_grad_(tuned.scale > 1)
+        trainee = Restorer(
+            preset=tuned.config, sigma=tuned.sigma, scale=tuned.scale, blur=tuned.blur, missing="planned"
+        )
+    parts_of(trainee.to(like)).load_state_dict(parts_of(tuned).state_dict())
+    network = trainee.network
 
     def error(step: int) -> Tensor:
         damaged, clean = crops.draw(Sampler(seed, 0, step))
         output = trainee(damaged)
-        value = log_error(output.transpose(0, 1), clean.transpose(0, 1)) if loss is None else loss(output, clean)
+        value = (
+            log_errors(output.transpose(0, 1), clean.transpose(0, 1)).mean() if loss is None else loss(output, clean)
+        )
         if not isinstance(value, Tensor) or value.numel() != 1 or not value.requires_grad:
             raise InputError("loss must return one number, as a tensor that depends on the output.")
         if tuned.scale > 1 or tuned.blur or tuned.sigma is not None:
             return value
         # Damage that the estimator overlooks would give the rest almost no gradient.
-        state = None
-        for seen, truth in zip(damaged.unbind(1), clean.unbind(1), strict=True):
-            profile, state = network.noise(seen, state)
-            value = value + NOISE_WEIGHT * band_loss(network.noise, profile, truth, seen)[0] / damaged.shape[1]
+        frames = damaged.transpose(0, 1)
+        for profile, truth, frame in zip(damage_profiles(network, frames)[0], clean.unbind(1), frames, strict=True):
+            value = value + NOISE_WEIGHT * band_loss(network.noise, profile, truth, frame)[0] / len(frames)
         return value
 
     def unrealness(step: int) -> Tensor:
         damaged, clean = crops.draw(Sampler(seed, 1, step))
         output, clean = trainee(damaged).transpose(0, 1), clean.transpose(0, 1)
-        return log_error(output, clean) + realism_loss(output, clean)
+        return (log_errors(output, clean) + realism_loss(output, clean)).mean()
 
-    open_phase(network, "kalman")
-    trainee.realism = 0
-    train(trainee, error, steps=steps, learning_rate=learning_rate, progress=progress)
-    open_phase(network, "perceptual")
-    trainee.upscaler.requires_grad_(False)
-    trainee.realism = 1
-    train(trainee, unrealness, steps=round(_REALISM_SHARE * steps), learning_rate=5 * learning_rate, progress=progress)
+    for realism, objective, count, rate in (
+        (0, error, steps, learning_rate),
+        (1, unrealness, round(_REALISM_SHARE * steps), 5 * learning_rate),
+    ):
+        trainee.realism = realism
+        for name, parameter in trainee.named_parameters():
+            parameter.requires_grad_((".perceptual." in name) == bool(realism))
+        train(trainee, objective, steps=count, learning_rate=rate, progress=progress)
+    parts_of(tuned).load_state_dict(parts_of(trainee).state_dict())
     return tuned.requires_grad_(False).eval()
 
 
-def _checked(pairs: Iterable[tuple[Tensor, Tensor]], scale: int) -> list[tuple[Tensor, Tensor]]:
-    checked = []
+def _read(pairs: Any, seed: int) -> Iterator[Any]:
+    """A list or an iterator once, and anything else again and again."""
+    if isinstance(pairs, Iterator | list | tuple):
+        yield from pairs
+    elif isinstance(pairs, Dataset) and not isinstance(pairs, IterableDataset):
+        yield from (pairs[index] for index in shuffled(len(pairs), seed))  # type: ignore[arg-type]
+    else:
+        is_empty = False
+        while not is_empty:
+            is_empty = True
+            for pair in pairs:
+                is_empty = False
+                yield pair
+
+
+def _checked(pairs: Iterable[Any], scale: int) -> Iterator[Pair]:
     for index, pair in enumerate(pairs):
         if isinstance(pair, Tensor) or len(pair) != 2:
             raise InputError(f"pair {index} is not two clips: pass a list of (damaged, clean).")
         damaged, clean = (torch.as_tensor(clip).detach() for clip in pair)
-        shape = tuple(damaged.shape)
-        if damaged.ndim != 4 or shape[1] not in (1, 3) or not shape[0] or min(shape[2:]) < _SMALLEST:
-            raise InputError(
-                f"pair {index} has shape {shape}: pass (time, 3, height, width), {_SMALLEST} a side or more."
-            )
-        wanted = (*shape[:2], shape[2] * scale, shape[3] * scale)
-        if clean.shape != wanted:
-            raise InputError(
-                f"the clean clip of pair {index} has shape {tuple(clean.shape)}: at scale {scale}, pass {wanted}."
-            )
-        if not all(as_floats(frame).isfinite().all() for clip in (damaged, clean) for frame in clip):
-            raise InputError(f"pair {index} has values that are not finite.")
-        checked.append((damaged, clean))
-    if not checked:
-        raise InputError("there are no pairs to train on.")
-    return checked
+        # A DataLoader gives batches of pairs.
+        is_batch = damaged.ndim == clean.ndim == 5 and len(damaged) == len(clean)
+        for one in zip(damaged, clean, strict=True) if is_batch else [(damaged, clean)]:
+            _check(index, one, scale)
+            yield one
+
+
+def _check(index: int, pair: Pair, scale: int) -> None:
+    damaged, clean = pair
+    shape = tuple(damaged.shape)
+    if damaged.ndim != 4 or shape[1] not in (1, 3) or not shape[0] or min(shape[2:]) < _SMALLEST:
+        raise InputError(f"pair {index} has shape {shape}: pass (time, 3, height, width), {_SMALLEST} a side or more.")
+    wanted = (*shape[:2], shape[2] * scale, shape[3] * scale)
+    if clean.shape != wanted:
+        raise InputError(
+            f"the clean clip of pair {index} has shape {tuple(clean.shape)}: at scale {scale}, pass {wanted}."
+        )
+    if not all(as_floats(frame).isfinite().all() for clip in (damaged, clean) for frame in clip):
+        raise InputError(f"pair {index} has values that are not finite.")

@@ -23,6 +23,9 @@ def sensor(sampler: Sampler, length: int, size: int) -> Tensor:
     """A Bayer mosaic's noise, after demosaicing, white balance, a colour matrix, sharpening and perhaps resizing."""
     side = 2 * round(size * sampler.scale(0.6, 1.6) / 2) if sampler.chance(0.3) else size
     raw = sampler.normal(length, 1, side, side) + sampler.scale(0.01, 0.3) * sampler.normal(length, 1, side, 1)
+    if sampler.chance(0.6):
+        # In the dark, few photons arrive, and the noise has a long bright tail.
+        raw = raw + sampler.uniform(0.03, 0.25) * (raw.square() - 1)
     sites = torch.tensor([[[1.0, 0], [0, 0]], [[0, 1], [1, 0]], [[0, 0], [0, 1]]])
     sites = sites.roll((sampler.index(0, 2), sampler.index(0, 2)), (1, 2)).repeat(1, side // 2, side // 2)
     balance = torch.tensor([sampler.scale(0.8, 2.5), 1, sampler.scale(0.8, 2.8)])[:, None, None]

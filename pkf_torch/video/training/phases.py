@@ -1,57 +1,80 @@
-"""Training a restorer's network on generated clips: the damage estimate, then the Kalman filter, then realism."""
+"""Training one part of a restorer at a time."""
 
-from collections.abc import Mapping
-from typing import Any
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
 
 from pkf_torch.learning.trainer import train
-from pkf_torch.video.networks.format1.layers import Summariser
-from pkf_torch.video.networks.network import Network
-from pkf_torch.video.training.sampler import Sampler
-from pkf_torch.video.training.streams import Phase, Stream, advance, draw_clips, stream_loss
-from pkf_torch.video.training.synthetic import ClipMaker
+from pkf_torch.video.restorer import Restorer, parts_of
+from pkf_torch.video.training import objectives
+from pkf_torch.video.training.damage import Clips
+from pkf_torch.video.training.examples import Examples, batches, shuffled
+from pkf_torch.video.training.objectives import Outcome
+from pkf_torch.video.training.precision import mixed_precision
+from pkf_torch.video.training.streams import stream_loss
+from pkf_torch.workers import rank
 
-_VALIDATION_BATCHES = 8
-_VALIDATION_FRAMES = 9
+# A validation score is the mean, plus this share of the mean of the worst tenth.
+_WORST_WEIGHT = 0.25
 
 
-def open_phase(network: Network, phase: Phase) -> None:
+class Phase(NamedTuple):
+    objective: Callable[[Restorer, Clips, Any], Outcome]
+    # The start of the names of the weights that it trains, and whether they are realism's or the others.
+    trains: str
+    is_realism: bool = False
+    # How many times smaller its damaged clips are.
+    scale: int = 1
+    # That a step takes.
+    frames: int = 3
+
+
+_real_upscaler = functools.partial(objectives.upscaler, realism=1)
+PHASES = {
+    "damage": Phase(objectives.damage, "network.noise."),
+    "kalman": Phase(objectives.kalman, "network."),
+    "perceptual": Phase(objectives.perceptual, "network.", is_realism=True),
+    "smoother": Phase(objectives.smoother, "smoother.", frames=4),
+    "enlarge-2": Phase(objectives.upscaler, "upscaler.by2.", scale=2),
+    "enlarge-4": Phase(objectives.upscaler, "upscaler.by4.", scale=4),
+    "perceptual-2": Phase(_real_upscaler, "upscaler.by2.", is_realism=True, scale=2),
+    "perceptual-4": Phase(_real_upscaler, "upscaler.by4.", is_realism=True, scale=4),
+}
+
+
+def open_phase(restorer: Restorer, phase: Phase) -> None:
     """Let only the weights that this phase trains take gradients."""
-    network.train().requires_grad_(phase == "kalman")
-    network.noise.requires_grad_(phase != "perceptual")
-    network.perceptual.requires_grad_(phase == "perceptual")
+    for name, parameter in restorer.train().named_parameters():
+        parameter.requires_grad_(name.startswith(phase.trains) and (".perceptual." in name) == phase.is_realism)
 
 
-def train_phase(network: Network, maker: ClipMaker, phase: Phase, *, seed: int, **options: Any) -> list[float]:
-    """Returns the losses on clips drawn for validation. `options` are those of `learning.train`."""
-    open_phase(network, phase)
-    held_out = [
-        Stream(draw_clips(maker, Sampler(seed, 0, index), _VALIDATION_FRAMES, network.opponent))
-        for index in range(_VALIDATION_BATCHES)
-    ]
+def train_phase(
+    restorer: Restorer,
+    phase: Phase,
+    examples: Examples,
+    validation: Examples | None = None,
+    *,
+    batch: int,
+    workers: int = 0,
+    **options: Any,
+) -> list[float]:
+    """Returns the validation scores, of which the lowest chooses the weights. `options` are `learning.train`'s."""
+    open_phase(restorer, phase)
+    device = restorer.network.opponent.device
+    objective = functools.partial(phase.objective, restorer)
+    held_out = [] if validation is None else list(batches(validation, batch, device, workers=workers))
+
+    def source(step: int) -> Iterator[Clips]:
+        order = shuffled(len(examples), examples.seed, rank(), step)
+        return batches(examples, batch, device, order=order, workers=workers)
 
     def validate() -> float:
-        return float(torch.stack([advance(network, part, _VALIDATION_FRAMES, phase).loss for part in held_out]).mean())
+        scores = torch.cat([objective(clips, None).scores for clips in held_out])
+        worst = scores.topk(-(-len(scores) // 10)).values
+        return float(scores.mean() + _WORST_WEIGHT * worst.mean())
 
-    return train(network, stream_loss(network, maker, seed, phase), validate=validate, **options)
-
-
-@torch.no_grad()
-def inherit(network: Network, older: Mapping[str, Tensor]) -> None:
-    """Start from the weights of an older network, where their names and shapes agree.
-
-    A summariser's new inputs come just before its last few, and start with no say.
-    """
-    older = dict(older)
-    for name, module in network.named_modules():
-        if isinstance(module, Summariser):
-            weight = older[f"{name}.entry.weight"]
-            stage = network.get_submodule(name.rpartition(".")[0])
-            last = module.remembered + (getattr(stage, "passing", None) is not None)
-            silent = weight.new_zeros(len(weight), module.entry.in_features - weight.shape[1])
-            older[f"{name}.entry.weight"] = torch.cat([weight[:, :-last], silent, weight[:, -last:]], 1)
-    for name, parameter in network.named_parameters():
-        if name in older and older[name].shape == parameter.shape:
-            parameter.copy_(older[name])
+    loss = stream_loss(objective, source, phase.frames, examples.seed, rank())
+    with mixed_precision(restorer):
+        return train(parts_of(restorer), loss, validate=validate if held_out else None, **options)

@@ -1,95 +1,59 @@
-"""Running a network over damaged clips a few frames at a time, for truncated backpropagation."""
+"""Truncated backpropagation: each step takes a few frames of some clips, and a later step goes on from there."""
 
-from collections.abc import Callable
-from typing import Literal, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from pkf_torch.filters.contract import detach
-from pkf_torch.video.networks.format1.noise import NoiseState, unclip
-from pkf_torch.video.networks.network import Belief, Network
-from pkf_torch.video.training.damage import Clips, Damager, damage
-from pkf_torch.video.training.losses import log_error, noise_loss, realism_loss, steadiness_of
+from pkf_torch.video.training.damage import Clips
+from pkf_torch.video.training.objectives import Objective
 from pkf_torch.video.training.sampler import Sampler
-from pkf_torch.video.training.synthetic import ClipMaker
+from pkf_torch.video.training.synthetic import there_and_back
 
-Phase = Literal["damage", "kalman", "perceptual"]
-
-SIZE = 64
-BATCH = 8
-# Small clips give steady gradients. Large ones have fast motion, and busy parts beside plain ones.
-_SIZES = {SIZE: 5, 96: 4, 128: 1}
-_CHUNK = 3
-_LENGTHS = (3, 3, 6, 12, 18, 30)
-# Consecutive steps come from different batches of clips, each of which goes on where it stopped.
+# Consecutive steps come from different batches of clips.
 _STREAMS = 12
-# Of the noise estimate's own loss, beside the log of the squared error.
-NOISE_WEIGHT = 0.3
+# How many steps a batch lasts. One that outlasts its clips plays them backwards, and teaches stability.
+_LIFETIMES = {1: 3, 2: 2, 4: 5, 10: 1}
 
 
 class Stream(NamedTuple):
-    """What is left of a batch of clips, and the network's state after the frames before."""
+    """What is left of a batch of clips, and the state after the frames before."""
 
     clips: Clips
-    noise: NoiseState | None = None
-    belief: Belief | None = None
-
-
-class Outcome(NamedTuple):
-    loss: Tensor
-    error: Tensor  # the log of the squared error, which is part of the loss
-    rest: Stream
-
-
-def draw_clips(
-    maker: ClipMaker, sampler: Sampler, length: int, like: Tensor, damager: Damager = damage, size: int = SIZE
-) -> Clips:
-    """Larger clips come in smaller batches."""
-    count = round(BATCH * (SIZE / size) ** 2)
-    clips = [damager(sampler, maker.clip(sampler, length, size)) for _ in range(count)]
-    return Clips(*(torch.stack(parts, 1).to(like.device) for parts in zip(*clips, strict=True)))
-
-
-def advance(network: Network, stream: Stream, frames: int, phase: Phase) -> Outcome:
-    """The loss on a stream's next frames."""
-    clips, noise, belief = stream
-    layout = network.noise.layout
-    perceptual = phase == "perceptual"
-    outputs = []
-    misfit = clips.clean.new_zeros(())
-    for time in range(frames):
-        seen = clips.damaged[time]
-        profile, noise = network.noise(seen, noise)
-        if not perceptual:
-            misfit = misfit + noise_loss(network.noise, profile, clips, time) / frames
-        if phase == "damage":
-            outputs.append(seen)
-            continue
-        profile = torch.where(clips.told[time, :, None, None], layout.white(clips.log_var[time, :, 0]), profile)
-        belief = network(seen, profile, belief, perceptual=perceptual)
-        outputs.append(unclip(network.picture(belief, float(perceptual)), layout.clipped_level(profile.detach())))
-    output = torch.stack(outputs)
-    clean = clips.clean[:frames]
-    error = log_error(output, clean) if perceptual else log_error(output, clean, clips.weight[0], steadiness_of(clips))
-    loss = error + (realism_loss(output, clean, clips.aim[0]) if perceptual else NOISE_WEIGHT * misfit)
-    return Outcome(loss, error, Stream(Clips(*(part[frames:] for part in clips)), detach(noise), detach(belief)))
+    first: int
+    stop: int
+    state: Any = None
 
 
 def stream_loss(
-    network: Network, maker: ClipMaker, seed: int, phase: Phase, damager: Damager | None = None
+    objective: Objective, source: Callable[[int], Iterator[Clips]], frames: int, *seed: int
 ) -> Callable[[int], Tensor]:
-    """Another `damager` is given clips of SIZE only."""
+    """The loss of each step, on so many `frames`. `source` takes the step that training starts or resumes at."""
     streams: dict[int, Stream] = {}
+    batches: Iterator[Clips] | None = None
 
     def loss(step: int) -> Tensor:
+        nonlocal batches
+        batches = batches or source(step)
         stream = streams.get(step % _STREAMS)
-        if stream is None or not len(stream.clips.clean):
-            sampler = Sampler(seed, len(phase), step)
-            length = _LENGTHS[sampler.index(0, len(_LENGTHS))]
-            size = sampler.choice(_SIZES) if damager is None else SIZE
-            stream = Stream(draw_clips(maker, sampler, length, network.opponent, damager or damage, size))
-        value, _, streams[step % _STREAMS] = advance(network, stream, _CHUNK, phase)
-        return value
+        if stream is None or stream.first >= stream.stop:
+            stream = _start(Sampler(*seed, step), next(batches), frames)
+        times = there_and_back(stream.first, frames, len(stream.clips.clean)).tolist()
+        chunk = Clips(*(torch.stack([part[time] for time in times]) for part in stream.clips))
+        outcome = objective(chunk, stream.state)
+        streams[step % _STREAMS] = stream._replace(first=stream.first + frames, state=detach(outcome.state))
+        return outcome.loss
 
     return loss
+
+
+def _start(sampler: Sampler, clips: Clips, frames: int) -> Stream:
+    """Clips are turned and mirrored, so that a stored one teaches something new."""
+    axes = [axis for axis in (-1, -2) if sampler.chance(0.5)]
+    is_transposed = sampler.chance(0.3)
+    clean, damaged = ((part.mT if is_transposed else part).flip(axes).contiguous() for part in clips[:2])
+    length = frames * sampler.choice(_LIFETIMES)
+    first = 0 if sampler.chance(0.5) else sampler.index(0, max(len(clean) - length, 0) + 1)
+    return Stream(clips._replace(clean=clean, damaged=damaged), first, first + length)

@@ -1,4 +1,4 @@
-"""Clean training clips, made by setting still pictures and random textures in motion."""
+"""Clean training clips, cut from real ones or made by setting still pictures and random textures in motion."""
 
 import math
 from collections.abc import Sequence
@@ -7,44 +7,34 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from pkf_torch.video.ops.imaging import blur, mix_channels, opponent_matrix, resize, shrink, stretch
+from pkf_torch.errors import InputError
+from pkf_torch.video.ops.frames import as_floats
+from pkf_torch.video.ops.imaging import blur, mix_channels, opponent_matrix, resize, upsample
 from pkf_torch.video.training.sampler import Sampler
+from pkf_torch.video.training.textures import flowing_texture, snow, water
 
-# Pictures are stored enlarged by this much, so that sampling between pixels does not soften them.
+# Pictures are first enlarged by this much, so that sampling between pixels does not soften them.
 _OVERSAMPLING = 2
-
-
-def fallen_leaves(sampler: Sampler, palette: Tensor, size: int = 768) -> Tensor:
-    """Overlapping shaded ellipses of all sizes, which have the edges and the spectrum of a photograph."""
-    colours, canvas = palette.flatten(1), torch.zeros(3, size, size)
-    smallest, stretching = sampler.uniform(3, 10), sampler.scale(1, 5)
-    radii = (smallest * sampler.numbers.uniform(1e-3, 1, int(size**2 * stretching / smallest**2 / 6)) ** -0.5).tolist()
-    for radius in [size, *radii]:
-        centre = [size // 2] * 2 if radius == size else [sampler.index(0, size), sampler.index(0, size)]
-        rows, columns = (slice(max(at - int(radius), 0), min(at + int(radius) + 1, size)) for at in centre)
-        y = (torch.arange(rows.start, rows.stop)[:, None] - centre[0]) / radius
-        x = (torch.arange(columns.start, columns.stop) - centre[1]) / radius
-        angle = sampler.uniform(0, math.pi)
-        along, across = x * math.cos(angle) + y * math.sin(angle), y * math.cos(angle) - x * math.sin(angle)
-        inside = along.square() + (across * sampler.uniform(1, stretching)).square() < 1
-        colour = colours[:, sampler.index(0, colours.shape[1]), None, None] * (1 + sampler.uniform(0, 0.3) * along)
-        canvas[:, rows, columns] = torch.where(inside, colour, canvas[:, rows, columns])
-    return shrink(canvas[None], 2)[0].clamp(0, 1)
+_MARGIN = 8
+_REAL_SHARE = 0.2
 
 
 class ClipMaker:
     """Draws clips with camera motion, ripples, flowing textures, occluders, cuts and changes of light."""
 
-    def __init__(self, pictures: Sequence[Tensor]) -> None:
-        """`pictures` are RGB, (3, height, width)."""
-        self.pictures = []
-        for picture in pictures:
-            for reduction in (1, 1.5, 2.5):
-                size = tuple(round(side / reduction) for side in picture.shape[1:])
-                self.pictures.append(resize(resize(picture[None], size), tuple(_OVERSAMPLING * side for side in size)))
+    def __init__(self, stills: Sequence[Tensor], clips: Sequence[Tensor] = (), *, rigid_share: float = 0.1) -> None:
+        """Stills are (3, height, width) and clips (time, 3, height, width), as floats or uint8.
+
+        In a share of the shots, sharp things move and do nothing else. Those teach most about enlarging.
+        """
+        self.stills = stills
+        self.clips = clips
+        self.rigid_share = rigid_share
 
     def clip(self, sampler: Sampler, length: int, size: int) -> Tensor:
         """A clean clip, (length, 3, size, size)."""
+        if self.clips and (not self.stills or sampler.chance(_REAL_SHARE)):
+            return self._real(sampler, length, size)
         if length > 1 and sampler.chance(0.05):
             return self.clip(sampler, 1, size).repeat(length, 1, 1, 1)
         clip = self._shot(sampler, length, size)
@@ -60,41 +50,83 @@ class ClipMaker:
             )
         return clip.transpose(2, 3) if sampler.chance(0.5) else clip
 
+    def _real(self, sampler: Sampler, length: int, size: int) -> Tensor:
+        """Of a few pieces of real clips, the one that changes most."""
+
+        def piece() -> Tensor:
+            clip = self.clips[sampler.index(0, len(self.clips))]
+            if min(clip.shape[2:]) < size // 4:
+                raise InputError(f"a clip is too small for crops of {size} pixels: leave it out, or lower the crop.")
+            first = sampler.index(0, max(len(clip) - length, 0) + 1)
+            side = min(size, *clip.shape[2:])
+            top, left = (sampler.index(0, extent - side + 1) for extent in clip.shape[2:])
+            clip = as_floats(clip[there_and_back(first, length, len(clip)), :, top : top + side, left : left + side])
+            return clip if side == size else resize(clip, (size, size))
+
+        pieces = [piece() for _ in range(sampler.index(1, 5))]
+        clip = max(pieces, key=lambda frames: float((frames[-1] - frames[0]).abs().mean()))
+        return _recolour(sampler, clip).clamp(0, 1) if self.stills else clip
+
     def _shot(self, sampler: Sampler, length: int, size: int) -> Tensor:
+        if sampler.chance(self.rigid_share):
+            return self._rigid(sampler, length, size)
+        return self._scroll(sampler, length, size) if sampler.chance(0.12) else self._lively(sampler, length, size)
+
+    def _rigid(self, sampler: Sampler, length: int, size: int) -> Tensor:
+        speed = sampler.scale(0.3, 7)
+        clip = self._layer(sampler, _with_parallax(sampler, _path(sampler, length, size, speed)), 0, sharp=True)
+        if sampler.chance(0.35):
+            points = _path(sampler, length, size, sampler.scale(0.3, 7))
+            front = self._layer(sampler, points, 0, sharp=True)
+            clip = torch.lerp(clip, front, _region(sampler, points, size, cover=-0.7))
+        return (_soften_chroma(clip) if sampler.chance(0.6) else clip).clamp(0, 1)
+
+    def _scroll(self, sampler: Sampler, length: int, size: int) -> Tensor:
+        """A picture's own pixels, which stand still or move by whole steps, as on a screen."""
+        still, centre = self._place(sampler, tries=3)
+        velocity = [0, 0] if sampler.chance(0.4) else [sampler.index(-4, 5), sampler.index(-4, 5)]
+        frames = []
+        for time in range(length):
+            columns, rows = (
+                there_and_back(int(middle) - size // 2 + time * step, size, side)
+                for middle, step, side in zip(centre, velocity, still.shape[:0:-1], strict=True)
+            )
+            frames.append(still[:, rows[:, None], columns])
+        clip = as_floats(torch.stack(frames))
+        return _recolour(sampler, clip).clamp(0, 1) if sampler.chance(0.4) else clip
+
+    def _lively(self, sampler: Sampler, length: int, size: int) -> Tensor:
         speed = 0.0 if sampler.chance(0.42) else sampler.scale(0.1, 10)
         points = _path(sampler, length, size, speed)
         background = points
         if speed and sampler.chance(0.5):
-            # What is nearer moves faster.
-            depth = functional.interpolate(sampler.normal(1, 1, 3, 3), (size, size), mode="bicubic")
-            travel = (points - points[length // 2]).mean((2, 3), keepdim=True)
-            background = points + torch.tanh(travel * sampler.scale(0.03, 0.3) / 8) * 8 * depth
+            background = _with_parallax(sampler, points)
         elif sampler.chance(0.2):
             # Ripples break up a reflection into fine detail that is new in every frame.
-            waves = _flowing_texture(sampler, length, size, 2, fastest=3) * sampler.scale(1, 12)
+            waves = flowing_texture(sampler, length, size, 2, fastest=3) * sampler.scale(1, 12)
             background = points + waves * _region(sampler, points[:1], size)
         elif sampler.chance(0.3):
-            waves = _flowing_texture(sampler, length, size // 4, 2) * sampler.scale(0.1, 2)
-            background = points + stretch(waves, (size, size)) * _region(sampler, points[:1], size)
+            waves = flowing_texture(sampler, length, size // 4, 2) * sampler.scale(0.1, 2)
+            background = points + upsample(waves, (size, size)) * _region(sampler, points[:1], size)
         clip = self._layer(sampler, background, speed)
-        if sampler.chance(0.45):
-            clip = torch.lerp(clip, _water(sampler, clip), _region(sampler, points, size))
+        if sampler.chance(0.4):
+            clip = torch.lerp(clip, water(sampler, clip), _region(sampler, points, size))
         for _ in range(sampler.index(1, 3) if sampler.chance(0.35) else 0):
             speed = sampler.scale(0.3, 8)
             points = _path(sampler, length, size, speed)
             clip = torch.lerp(clip, self._layer(sampler, points, speed), _region(sampler, points, size, cover=-0.7))
-        if sampler.chance(0.03):
-            clip = clip + _snow(sampler, length, size)
+        if sampler.chance(0.07):
+            clip = clip + snow(sampler, length, size)
         if sampler.chance(0.25):
             clip = clip * (1 + sampler.scale(0.002, 0.03) * sampler.normal(length, 1, 1, 1).cumsum(0))
         if sampler.chance(0.1):
             clip = (clip - clip.mean() * sampler.uniform(0.5, 1.3)) * sampler.uniform(1, 3)
         if sampler.chance(0.1):
             clip = clip * sampler.scale(0.15, 0.7)
-        if sampler.chance(0.04):
+        if sampler.chance(0.1):
             # Skies and walls shade evenly.
             slope = 0.002 * (sampler.normal(2, 1, 1) * _path(sampler, length, size, 0.1)).sum(1, keepdim=True)
-            clip = torch.lerp(clip.mean((0, 2, 3), keepdim=True), clip, sampler.scale(0.003, 0.3)) + slope
+            clip = torch.lerp(clip.mean((0, 2, 3), keepdim=True), clip, sampler.scale(0.01, 0.5)) + slope
         if sampler.chance(0.15):
             # Cameras sharpen.
             clip = torch.lerp(clip, blur(clip), -sampler.uniform(0.3, 1.5))
@@ -102,37 +134,66 @@ class ClipMaker:
             clip = _soften_chroma(clip)
         return clip.clamp(0, 1)
 
-    def _place(self, sampler: Sampler) -> tuple[Tensor, Tensor]:
-        """A picture and a point in it. Most of a clip's error lies where there is detail, so that is favoured."""
+    def _place(self, sampler: Sampler, tries: int) -> tuple[Tensor, Tensor]:
+        """A still and a point in it, x first. Detail is favoured, since most of a clip's error lies there."""
+        still = self.stills[sampler.index(0, len(self.stills))]
 
-        def detail(place: tuple[Tensor, Tensor]) -> float:
-            picture, centre = place
-            x, y = ((centre + 1) / 2 * torch.tensor(picture.shape[:1:-1])).long().tolist()
-            patch = picture[0, 1, max(y - 48, 0) : y + 48 : 4, max(x - 48, 0) : x + 48 : 4]
+        def detail(point: Tensor) -> float:
+            x, y = point.long().tolist()
+            patch = as_floats(still[1, max(y - 32, 0) : y + 32 : 2, max(x - 32, 0) : x + 32 : 2])
             return float(patch.diff(dim=0).abs().mean() + patch.diff(dim=1).abs().mean())
 
-        places = [
-            (
-                self.pictures[sampler.index(0, len(self.pictures))],
-                torch.tensor([sampler.uniform(-0.85, 0.85), sampler.uniform(-0.85, 0.85)]),
-            )
-            for _ in range(sampler.index(1, 4))
-        ]
-        return max(places, key=detail)
+        sides = still.shape[:0:-1]
+        points = [torch.tensor([sampler.uniform(0.08, 0.92) * side for side in sides]) for _ in range(tries)]
+        return still, max(points, key=detail)
 
-    def _layer(self, sampler: Sampler, points: Tensor, speed: float) -> Tensor:
-        picture, centre = self._place(sampler)
-        zoom = sampler.scale(1.2, 6) if sampler.chance(0.15 + 0.05 * speed) else sampler.uniform(0.85, 1.15)
+    def _layer(self, sampler: Sampler, points: Tensor, speed: float, *, sharp: bool = False) -> Tensor:
+        still, centre = self._place(sampler, tries=sampler.index(3, 9) if sharp else sampler.index(1, 4))
+        # A picture that is sampled more sparsely than its pixels aliases, as small footage does.
+        zoom = sampler.uniform(0.75, 1.15)
+        if not sharp and sampler.chance(0.15 + 0.05 * speed):
+            zoom = sampler.scale(1.2, 6)
+        reduction = sampler.choice({1.0: 5, 1.5: 3, 2.5: 2})
         angle = sampler.uniform(0, 2 * math.pi) if sampler.chance(0.4) else 0.0
         turn = torch.tensor([[math.cos(angle), -math.sin(angle)], [math.sin(angle), math.cos(angle)]])
-        to_grid = turn * (2 * _OVERSAMPLING / zoom) / torch.tensor(picture.shape[:1:-1])
         exposure = [points]
         if speed > 2 and len(points) > 1 and sampler.chance(0.7):
             exposure += [points + share * torch.gradient(points, dim=0)[0] for share in (-0.2, 0.2)]
-        grid = torch.stack(exposure).permute(0, 1, 3, 4, 2) @ to_grid + centre
-        samples = functional.grid_sample(picture, grid.flatten(0, 2)[None], "bilinear", "reflection", False)
+        places = torch.stack(exposure).permute(0, 1, 3, 4, 2) @ (turn * reduction / zoom) + centre
+        patch, grid = _patch(still, places, reduction)
+        if sampler.chance(0.06):
+            # The grain of paper or cloth moves with the picture, and belongs to it.
+            patch = patch + sampler.scale(2, 8) / 255 * sampler.normal(1, 1, *patch.shape[2:])
+        patch = functional.interpolate(patch, scale_factor=_OVERSAMPLING, mode="bicubic")
+        samples = functional.grid_sample(patch, grid.flatten(0, 2)[None], "bilinear", "reflection", False)
         layer = samples.view(3, *grid.shape[:4]).mean(1).transpose(0, 1)
         return _recolour(sampler, layer)
+
+
+def there_and_back(first: int, count: int, length: int) -> Tensor:
+    """`count` indices from `first` on, which turn round at each end of an axis of this length."""
+    period = max(2 * length - 2, 1)
+    places = torch.arange(first, first + count) % period
+    return torch.minimum(places, period - places)
+
+
+def _patch(still: Tensor, places: Tensor, reduction: float) -> tuple[Tensor, Tensor]:
+    """The part of a still around some places, reduced, and those places as `grid_sample` takes them."""
+    limits = torch.tensor(still.shape[:0:-1])
+    least, most = (torch.stack([pick(axis) for axis in places.unbind(-1)]).long() for pick in (torch.amin, torch.amax))
+    start = torch.minimum(least - _MARGIN, limits - 2 * _MARGIN).clamp_min(0)
+    stop = torch.minimum(torch.maximum(most + _MARGIN, start + 2 * _MARGIN), limits)
+    patch = as_floats(still[None, :, start[1] : stop[1], start[0] : stop[0]])
+    if reduction > 1:
+        patch = resize(patch, tuple(math.ceil(side / reduction) for side in patch.shape[2:]))
+    return patch, 2 * (places - start) / (stop - start) - 1
+
+
+def _with_parallax(sampler: Sampler, points: Tensor) -> Tensor:
+    """What is nearer moves faster."""
+    depth = functional.interpolate(sampler.normal(1, 1, 3, 3), points.shape[2:], mode="bicubic")
+    travel = (points - points[len(points) // 2]).mean((2, 3), keepdim=True)
+    return points + torch.tanh(travel * sampler.scale(0.03, 0.3) / 8) * 8 * depth
 
 
 def _path(sampler: Sampler, length: int, size: int, speed: float) -> Tensor:
@@ -154,45 +215,6 @@ def _region(sampler: Sampler, points: Tensor, size: int, cover: float = 0.5, sha
     grid = points.permute(0, 2, 3, 1).flatten(0, 1)[None] / (size * sampler.uniform(0.7, 3))
     heights = functional.grid_sample(field, grid, "bilinear", "reflection", False).view(-1, 1, size, size)
     return torch.sigmoid((heights + cover) * sampler.scale(8, sharpest))
-
-
-def _flowing_texture(sampler: Sampler, length: int, size: int, channels: int, fastest: float = 0.8) -> Tensor:
-    """Random waves of unit variance that travel, disperse and renew themselves: (time, channels, size, size)."""
-    fy, fx = torch.fft.fftfreq(size)[:, None], torch.fft.rfftfreq(size)
-    angle = sampler.uniform(0, math.pi) if sampler.chance(0.5) else 0.0
-    along, across = fx * math.cos(angle) + fy * math.sin(angle), fy * math.cos(angle) - fx * math.sin(angle)
-    radius = torch.hypot(along * sampler.scale(1, 6), across) + 1e-4
-    amplitude = (radius + sampler.scale(0.01, 0.2)) ** -sampler.uniform(0.8, 2.5) * torch.exp(
-        -radius * sampler.scale(0.5, 8)
-    )
-    drift = sampler.normal(2) * sampler.scale(0.03, 2.5)
-    phase = 2 * math.pi * (drift[0] * fx + drift[1] * fy) + sampler.scale(0.02, 1) * radius.sqrt() * across / radius
-    decay = torch.exp(-sampler.scale(fastest**2 / 200, fastest) * (0.2 + 5 * radius))
-    transition, renewal = torch.polar(decay, phase), (1 - decay.square()).sqrt()
-    fresh = torch.fft.rfft2(sampler.normal(length, channels, size, size)) * amplitude
-    for index in range(1, length):
-        fresh[index] = transition * fresh[index - 1] + renewal * fresh[index]
-    texture = torch.fft.irfft2(fresh, (size, size))
-    return texture / texture.std()
-
-
-def _water(sampler: Sampler, beneath: Tensor) -> Tensor:
-    length, _, size, _ = beneath.shape
-    texture = _flowing_texture(sampler, length, size, 1)
-    if sampler.chance(0.5):
-        texture = functional.softplus(texture - sampler.uniform(0, 1.5), sampler.uniform(1, 5)) * 1.5
-    surface = torch.lerp(beneath, beneath.mean((0, 2, 3), keepdim=True), sampler.uniform(0, 1))
-    tint = 1 + sampler.scale(0.02, 0.6) * sampler.normal(3, 1, 1)
-    return surface + sampler.scale(0.01, 0.25) * texture * tint
-
-
-def _snow(sampler: Sampler, length: int, size: int) -> Tensor:
-    """Bright specks that fall. They belong to the picture, though they look much like noise."""
-    specks = sampler.normal(1, 1, 4 * size, size) > sampler.uniform(1.5, 2.8)
-    flakes = specks * sampler.scale(0.03, 0.4)
-    flakes = torch.lerp(flakes, 3 * blur(flakes), sampler.uniform(0, 1) * sampler.chance(0.5))
-    step = (sampler.index(1, 11), sampler.index(-2, 3))
-    return torch.cat([flakes.roll((step[0] * time, step[1] * time), (2, 3))[..., :size, :] for time in range(length)])
 
 
 def _recolour(sampler: Sampler, layer: Tensor) -> Tensor:

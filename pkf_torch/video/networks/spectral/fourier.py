@@ -5,60 +5,62 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pkf_torch.video.networks.blind.damage import DamageEstimator, heeded
-from pkf_torch.video.networks.blind.grain import GrainStage
-from pkf_torch.video.networks.blind.refiner import Refiner
-from pkf_torch.video.networks.format1.fourier import MOTION, TwoScaleNetwork
-from pkf_torch.video.networks.format1.fourier_filter import KalmanStage
-from pkf_torch.video.networks.format1.noise import brightness_weights
-from pkf_torch.video.networks.format1.update import Update
+from pkf_torch.video.networks.damage import DamageEstimator
 from pkf_torch.video.networks.network import Belief, TileStates
-from pkf_torch.video.ops.imaging import GREY, blur, shrink
+from pkf_torch.video.networks.profile import brightness_weights
+from pkf_torch.video.networks.realism import GrainStage
+from pkf_torch.video.networks.refiner import Refiner
+from pkf_torch.video.networks.spectral.fourier_filter import KalmanStage
+from pkf_torch.video.networks.spectral.two_scales import MOTION, TwoScaleNetwork
+from pkf_torch.video.networks.spectral.update import Update
+from pkf_torch.video.ops.imaging import GREY, blur, downsample
 from pkf_torch.video.ops.tiles import at_tiles
 
 
-class BlindState(NamedTuple):
+class FourierState(NamedTuple):
     tiles: TileStates
     luma: Tensor  # of the last frame as it came
 
 
-class BlindFourierNetwork(TwoScaleNetwork):
+class FourierNetwork(TwoScaleNetwork):
     search = MOTION._replace(full_size=True)
     skips_repeats = True
-    caution: Tensor
 
     def __init__(self, *, width: int, bands: int, channels: int, deep_channels: int) -> None:
-        super().__init__(DamageEstimator(1200, 96))
-        self.register_buffer("caution", torch.zeros(()))
+        super().__init__(DamageEstimator(1200, 96, sparsity=True, uses_motion=True))
         layout = self.noise.layout
         self.coarse = KalmanStage(
             layout, tile=8, chroma_reach=4, scale=4, bands=bands // 2, width=width // 2, local=True, clues=1
         )
         self.fine = KalmanStage(layout, tile=16, chroma_reach=3, scale=1, bands=bands, width=width, local=True, clues=1)
-        self.refiner = Refiner(channels, deep_channels, views=1, summary_width=width)
+        self.refiner = Refiner(channels, deep_channels, views=1, colour_edges=True, summary_width=width)
         self.perceptual = GrainStage(self.fine.luma.tiles.radius, width)
 
     def _update(self, frame: Tensor, profile: Tensor, belief: Belief | None, age: Tensor | None) -> Belief:
-        seen = self.to_opponent(frame)
+        observation = self.to_opponent(frame)
         # As a view it would have other strides in the first state than in later ones, and be compiled for twice.
-        luma = seen[:, :1].clone(memory_format=torch.contiguous_format)
-        brightness = shrink(shrink(luma, 4), 2) * GREY
+        luma = observation[:, :1].clone(memory_format=torch.contiguous_format)
+        brightness = downsample(downsample(luma, 4), 2) * GREY
         shares = brightness_weights(brightness).mean((1, 2, 3))
-        told = heeded(profile, self.caution)
-        variance = (shares * told[..., :3].exp().mean(-1)).sum(1)[:, None, None, None]
+        assumed = self._assumed(profile)
+        variance = (shares * assumed[..., :3].exp().mean(-1)).sum(1)[:, None, None, None]
         if belief is None:
             states = TileStates()
             novelty = torch.ones_like(brightness)
         else:
             states, last = belief.stages[0]
             # Where a codec only copied the last frame, its error is not new, and averaging gains nothing.
-            novelty = (blur(shrink(shrink((luma - last).square(), 4), 2)) / variance + 0.02).log() / 2
-        estimate, moved, update, states = self._filter(seen, told, belief, states, [novelty])
+            novelty = (blur(downsample(downsample((luma - last).square(), 4), 2)) / variance + 0.02).log() / 2
+        estimate, moved, update, states = self._filter(observation, assumed, belief, states, [novelty])
         predicted = estimate if moved is None else moved[:, :3]
         summary = update.summary.T.reshape(*update.gain.shape[1:], -1)
-        estimate = self.refiner(estimate, seen, [predicted], variance.sqrt(), summary)
+        estimate = self.refiner(estimate, observation, [predicted], variance.sqrt(), summary)
         offset = None if age is None else self._offset(estimate[:, :1], moved, update, profile, brightness, age)
-        return Belief(estimate, offset, (BlindState(states, luma),))
+        return Belief(estimate, offset, (FourierState(states, luma),))
+
+    def _assumed(self, profile: Tensor) -> Tensor:
+        """The damage that the Kalman filter works with."""
+        return profile
 
     def _offset(
         self, luma: Tensor, moved: Tensor | None, update: Update, profile: Tensor, brightness: Tensor, age: Tensor

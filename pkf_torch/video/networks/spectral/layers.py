@@ -67,7 +67,7 @@ class Pooling(nn.Module):
         return (_POOLING_PACE * self.logits).softmax(-1)
 
 
-class Summariser(nn.Module):
+class TileEncoder(nn.Module):
     """Turns what is measured in each tile, around it and before it into one vector per tile."""
 
     def __init__(self, inputs: int, width: int, reach: int) -> None:

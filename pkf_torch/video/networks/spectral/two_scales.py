@@ -6,12 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pkf_torch.video.networks.format1.fourier_filter import KalmanStage
-from pkf_torch.video.networks.format1.noise import NoiseEstimator, brightness_weights
-from pkf_torch.video.networks.format1.perceptual import PerceptualStage
-from pkf_torch.video.networks.format1.update import Update
 from pkf_torch.video.networks.network import Belief, Network, TileStates, sharpened, smooth_backdrop
-from pkf_torch.video.ops.imaging import GREY, quadruple, shrink
+from pkf_torch.video.networks.profile import brightness_weights
+from pkf_torch.video.networks.spectral.fourier_filter import KalmanStage
+from pkf_torch.video.networks.spectral.update import Update
+from pkf_torch.video.ops.imaging import GREY, downsample, quadruple
 from pkf_torch.video.ops.motion import MotionSearch, estimate_motion, warp
 
 MOTION = MotionSearch(levels=4, smallest_side=8, block=4, significance=6.0, step_spread=0.7, full_size=False)
@@ -37,21 +36,28 @@ class TwoScaleNetwork(Network):
     band_pixels = 2**20
 
     def _filter(
-        self, seen: Tensor, profile: Tensor, belief: Belief | None, states: TileStates, clues: Sequence[Tensor] = ()
+        self,
+        observation: Tensor,
+        profile: Tensor,
+        belief: Belief | None,
+        states: TileStates,
+        clues: Sequence[Tensor] = (),
     ) -> Filtered:
-        small = shrink(seen, 4)
+        small = downsample(observation, 4)
         backdrop = smooth_backdrop(small)
         brightness = backdrop[:, :1] * GREY
-        moved = None if belief is None else self._follow(belief, seen, brightness, profile)
-        predicted = backdrop if moved is None else shrink(moved[:, :3], 4)
+        moved = None if belief is None else self._follow(belief, observation, brightness, profile)
+        predicted = backdrop if moved is None else downsample(moved[:, :3], 4)
         detail, coarse, _ = self.coarse(
             small - backdrop, predicted - backdrop, brightness, profile, states.coarse, clues
         )
         small = backdrop + detail
         backdrop = quadruple(sharpened(small))
-        brightness = shrink(small[:, :1], 2) * GREY
+        brightness = downsample(small[:, :1], 2) * GREY
         predicted = backdrop if moved is None else moved[:, :3]
-        detail, fine, update = self.fine(seen - backdrop, predicted - backdrop, brightness, profile, states.fine, clues)
+        detail, fine, update = self.fine(
+            observation - backdrop, predicted - backdrop, brightness, profile, states.fine, clues
+        )
         return Filtered(detail.add_(backdrop), moved, update, TileStates(coarse, fine))
 
     def _moved_offset(self, moved: Tensor | None) -> Tensor | None:
@@ -61,29 +67,12 @@ class TwoScaleNetwork(Network):
     def _to_rgb(self, estimate: Tensor) -> Tensor:
         return self.from_opponent(estimate)
 
-    def _follow(self, belief: Belief, seen: Tensor, brightness: Tensor, profile: Tensor) -> Tensor:
+    def _follow(self, belief: Belief, observation: Tensor, brightness: Tensor, profile: Tensor) -> Tensor:
         noise_var = (brightness_weights(brightness).mean((1, 2, 3)) * profile[..., 0].exp()).sum(1)
         # Gradients through the motion are rough, and training does better without them.
         with torch.set_grad_enabled(torch.is_grad_enabled() and not self.training):
-            motion = estimate_motion(belief.estimate[:, :1], seen[:, :1], noise_var[:, None, None, None], self.search)
+            motion = estimate_motion(
+                belief.estimate[:, :1], observation[:, :1], noise_var[:, None, None, None], self.search
+            )
         last = belief.estimate if belief.offset is None else torch.cat([belief.estimate, belief.offset], 1)
         return warp(last, motion)
-
-
-class FourierNetwork(TwoScaleNetwork):
-    search = MOTION
-
-    def __init__(self, *, width: int, bands: int) -> None:
-        super().__init__(NoiseEstimator(1200))
-        layout = self.noise.layout
-        self.coarse = KalmanStage(layout, tile=8, chroma_reach=4, scale=4, bands=bands // 2, width=width // 2)
-        self.fine = KalmanStage(layout, tile=16, chroma_reach=3, scale=1, bands=bands, width=width)
-        self.perceptual = PerceptualStage(self.fine.luma.tiles.count, width)
-
-    def _update(self, frame: Tensor, profile: Tensor, belief: Belief | None, age: Tensor | None) -> Belief:
-        states = TileStates() if belief is None else belief.stages[0]
-        estimate, moved, update, states = self._filter(self.to_opponent(frame), profile, belief, states)
-        offset = None
-        if age is not None:
-            offset = self.fine.luma.tiles.synthesise(self.perceptual(self._moved_offset(moved), update))
-        return Belief(estimate, offset, (states,))

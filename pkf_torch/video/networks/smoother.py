@@ -9,9 +9,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from pkf_torch.video.networks.blind.refiner import Refiner
-from pkf_torch.video.networks.format1.fourier import MOTION
-from pkf_torch.video.networks.format1.layers import Pooling, Readout, Summariser
+from pkf_torch.video.networks.refiner import Refiner
+from pkf_torch.video.networks.spectral.layers import Pooling, Readout, TileEncoder
+from pkf_torch.video.networks.spectral.two_scales import MOTION
 from pkf_torch.video.ops.imaging import blur
 from pkf_torch.video.ops.motion import estimate_motion, reversed_motion, warp
 from pkf_torch.video.ops.tiles import energy, fourier_tiles
@@ -42,7 +42,7 @@ class Smoother(nn.Module):
         self.chroma = fourier_tiles(16, 3)
         self.luma_pooling = Pooling(self.luma.frequencies, 3, bands)
         self.chroma_pooling = Pooling(self.chroma.frequencies, 1, bands // 3)
-        self.summariser = Summariser(3 * bands + bands // 3 + 3, width, reach=2)
+        self.summariser = TileEncoder(3 * bands + bands // 3 + 3, width, reach=2)
         self.luma_gain = Readout(width, self.luma.count, (-0.3, 0.0, 0.0), -0.5)
         self.chroma_gain = Readout(width, self.chroma.count, (-0.3,), -0.5)
         self.refiner = (

@@ -11,12 +11,14 @@ from torch import Tensor, nn
 
 from pkf_torch import native
 from pkf_torch.records import tensors_in
-from pkf_torch.video.networks.format1.layers import SOFTENING, Pooling, Readout, Summariser
-from pkf_torch.video.networks.format1.noise import NoiseBands, NoiseEstimator
-from pkf_torch.video.networks.format1.perceptual import PerceptualStage
-from pkf_torch.video.networks.format1.update import Evidence, Update, kalman_step
+from pkf_torch.video.networks.blocks import BlockEstimator
+from pkf_torch.video.networks.damage import DamageEstimator
 from pkf_torch.video.networks.network import Belief, Network, TileStates, sharpened, smooth_backdrop
-from pkf_torch.video.ops.imaging import GREY, pad_to_multiple, quadruple_across, quadruple_down, shrink
+from pkf_torch.video.networks.profile import ProfileLayout
+from pkf_torch.video.networks.realism import PerceptualStage
+from pkf_torch.video.networks.spectral.layers import SOFTENING, Pooling, Readout, TileEncoder
+from pkf_torch.video.networks.spectral.update import Evidence, Update, kalman_step
+from pkf_torch.video.ops.imaging import GREY, downsample, pad_to_multiple, quadruple_across, quadruple_down
 from pkf_torch.video.ops.tiles import at_tiles, cosine_tiles
 
 
@@ -31,7 +33,7 @@ class CosineStage(nn.Module):
 
     noise_bands: Tensor
 
-    def __init__(self, layout: NoiseBands, *, tile: int, channels: int, scale: int, bands: int, width: int) -> None:
+    def __init__(self, layout: ProfileLayout, *, tile: int, channels: int, scale: int, bands: int, width: int) -> None:
         super().__init__()
         self.layout = layout
         self.tiles = cosine_tiles(tile)
@@ -42,15 +44,21 @@ class CosineStage(nn.Module):
         apart = 9.0 * (torch.arange(channels) > 0).repeat(self.tiles.count)[:, None]
         places = torch.cat([self.tiles.frequencies.repeat_interleave(channels, 0), apart], 1)
         self.pooling = Pooling(places, 3, bands)
-        self.summariser = Summariser(3 * bands + layout.tile_inputs, width, reach=1)
+        self.summariser = TileEncoder(3 * bands + layout.tile_inputs, width, reach=1)
         self.process = Readout(width, len(places), (0.7, 0.7), -3.0)
         self.decay = Readout(width, len(places), (-0.5, 0.5), 2.5)
 
     def forward(
-        self, seen: Tensor, brightness: Tensor, profile: Tensor, state: CosineState | None, *, perceptual: bool = False
+        self,
+        observation: Tensor,
+        brightness: Tensor,
+        profile: Tensor,
+        state: CosineState | None,
+        *,
+        perceptual: bool = False,
     ) -> tuple[Tensor, CosineState, Update]:
         """Returns the estimate, the next state, and the update, of which only the `perceptual` filter needs all."""
-        spectra = self.tiles.analyse(seen)
+        spectra = self.tiles.analyse(observation)
         y = spectra.flatten(0, 2)
         x, error_var, memory = state or (torch.zeros_like(y), torch.ones_like(y), None)
         band_precision, inputs = self.layout.in_tiles(profile, at_tiles(brightness, *y.shape[2:]))
@@ -95,9 +103,10 @@ class CosineNetwork(Network):
 
     alignment = 8
     band_pixels = 2**22
+    skips_repeats = True
 
-    def __init__(self, *, width: int, bands: int, noise: NoiseEstimator | None = None) -> None:
-        super().__init__(noise or NoiseEstimator(500))
+    def __init__(self, *, width: int, bands: int, noise: BlockEstimator | None = None) -> None:
+        super().__init__(noise or DamageEstimator(260, 48, sparsity=True))
         self.coarse = CosineStage(self.noise.layout, tile=8, channels=3, scale=4, bands=2 * bands, width=width)
         self.fine = CosineStage(self.noise.layout, tile=16, channels=1, scale=1, bands=bands, width=width)
         self.passing = nn.Linear(width, 1)
@@ -106,18 +115,18 @@ class CosineNetwork(Network):
     def _update(self, frame: Tensor, profile: Tensor, belief: Belief | None, age: Tensor | None) -> Belief:
         coarse, fine, offset = TileStates() if belief is None else belief.stages[0]
         height, width = frame.shape[2:]
-        small = self.to_opponent(pad_to_multiple(shrink(frame, 4), self.coarse.tiles.stride))
+        small = self.to_opponent(pad_to_multiple(downsample(frame, 4), self.coarse.tiles.stride))
         backdrop = smooth_backdrop(small)
         detail, coarse, update = self.coarse(small - backdrop, backdrop[:, :1] * GREY, profile, coarse)
         share = self.passing(update.summary.T).sigmoid().view(update.gain.shape[1:])
         share = self.fine.tiles.spread(at_tiles(share[:, None], height // 8 + 1, width // 8 + 1)[:, 0])
         small = (backdrop + detail)[..., : height // 4, : width // 4]
         wide = quadruple_across(sharpened(self.from_opponent(small))).contiguous()
-        seen = grey_rest(frame, wide)
+        observation = grey_rest(frame, wide)
         detail, fine, update = self.fine(
-            seen, shrink(small[:, :1], 2) * GREY, profile, fine, perceptual=age is not None
+            observation, downsample(small[:, :1], 2) * GREY, profile, fine, perceptual=age is not None
         )
-        estimate = recombined(frame, wide, share, seen, detail)
+        estimate = recombined(frame, wide, share, observation, detail)
         offset = None if age is None else self.perceptual(offset, update)
         return Belief(
             estimate,
@@ -130,16 +139,16 @@ def grey_rest(frame: Tensor, wide: Tensor) -> Tensor:
     """The luma of what the frame has beyond a backdrop, which is `wide` at four times the height."""
     if not native.serves(frame, wide):
         return (frame - quadruple_down(wide)).sum(1, keepdim=True).mul_(GREY)
-    seen = frame.new_empty(len(frame), 1, *frame.shape[2:])
-    native.call("grey_rest", seen, frame, wide, len(frame), *frame.shape[2:], GREY)
-    return seen
+    observation = frame.new_empty(len(frame), 1, *frame.shape[2:])
+    native.call("grey_rest", observation, frame, wide, len(frame), *frame.shape[2:], GREY)
+    return observation
 
 
-def recombined(frame: Tensor, wide: Tensor, share: Tensor, seen: Tensor, detail: Tensor) -> Tensor:
-    """The backdrop, the filtered `detail` in place of the luma that was `seen`, and a share of the finer chroma."""
-    if not native.serves(frame, wide, share, seen, detail):
+def recombined(frame: Tensor, wide: Tensor, share: Tensor, observation: Tensor, detail: Tensor) -> Tensor:
+    """The backdrop, the filtered `detail` in place of the luma's `observation`, and a share of the finer chroma."""
+    if not native.serves(frame, wide, share, observation, detail):
         passed = torch.lerp(quadruple_down(wide), frame, share)
-        return passed.add_(torch.addcmul(detail, share, seen, value=-1), alpha=GREY)
+        return passed.add_(torch.addcmul(detail, share, observation, value=-1), alpha=GREY)
     estimate = frame.new_empty(frame.shape)
-    native.call("recombine", estimate, frame, wide, share, seen, detail, len(frame), *frame.shape[2:], GREY)
+    native.call("recombine", estimate, frame, wide, share, observation, detail, len(frame), *frame.shape[2:], GREY)
     return estimate

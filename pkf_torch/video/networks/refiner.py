@@ -6,33 +6,26 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from pkf_torch.video.networks.layers import LEAK, soft_clipped, zero_initialised
 from pkf_torch.video.ops.convolution import Convolution
-from pkf_torch.video.ops.imaging import blur, shrink, stretch
+from pkf_torch.video.ops.imaging import blur, downsample, upsample
 
 # At half size, a picture has four samples of luma and two of chroma.
 _SAMPLES = 6
-_LEAK = 0.1
 
 
 def _activated(inputs: int, outputs: int) -> nn.Sequential:
-    return nn.Sequential(Convolution(inputs, outputs), nn.LeakyReLU(_LEAK, inplace=True))
-
-
-def silent(layer: nn.Conv2d) -> nn.Conv2d:
-    """A last layer that starts by changing nothing."""
-    for parameter in layer.parameters():
-        nn.init.zeros_(parameter)
-    return layer
+    return nn.Sequential(Convolution(inputs, outputs), nn.LeakyReLU(LEAK, inplace=True))
 
 
 def _halved(pictures: Tensor) -> Tensor:
-    return torch.cat([functional.pixel_unshuffle(pictures[:, :1], 2), shrink(pictures[:, 1:], 2)], 1)
+    return torch.cat([functional.pixel_unshuffle(pictures[:, :1], 2), downsample(pictures[:, 1:], 2)], 1)
 
 
 class _Residual(nn.Module):
     def __init__(self, width: int) -> None:
         super().__init__()
-        self.change = nn.Sequential(_activated(width, width), silent(Convolution(width, width)))
+        self.change = nn.Sequential(_activated(width, width), zero_initialised(Convolution(width, width)))
 
     def forward(self, hidden: Tensor) -> Tensor:
         return self.change(hidden).add_(hidden)
@@ -42,7 +35,8 @@ class Refiner(nn.Module):
     """A U-Net of two levels, at a half and a quarter of the size, which have `width` and `deep` channels.
 
     It is shown `views` other pictures of the scene. `blocks` counts the residual blocks of the upper level. If it
-    `blends`, it also takes a share of the last view, which is then another estimate.
+    `blends`, it also takes a share of the last view, which is then another estimate. With `colour_edges`, it can
+    give back chroma at full size.
     """
 
     def __init__(
@@ -53,6 +47,7 @@ class Refiner(nn.Module):
         views: int,
         blocks: int = 0,
         blends: bool = False,
+        colour_edges: bool = False,
         summary_width: int | None = None,
     ) -> None:
         super().__init__()
@@ -63,12 +58,18 @@ class Refiner(nn.Module):
         self.middle = nn.Sequential(_activated(deep, deep), _activated(deep, deep), _Residual(deep))
         self.up = nn.ConvTranspose2d(deep, width, 2, stride=2)
         self.blocks = nn.Sequential(*(_Residual(width) for _ in range(blocks)))
-        self.exit = nn.Sequential(_activated(width, width), silent(Convolution(width, 8 + blends)))
+        self.exit = nn.Sequential(_activated(width, width), zero_initialised(Convolution(width, 8 + blends)))
+        self.colour_edges = zero_initialised(nn.Conv2d(width, 1, 1)) if colour_edges else None
         for layer in (self.entry, *self.middle, *self.blocks, self.exit[0]):
-            nn.init.kaiming_normal_(next(layer.parameters()), _LEAK)
+            nn.init.kaiming_normal_(next(layer.parameters()), LEAK)
 
     def forward(
-        self, estimate: Tensor, seen: Tensor, views: Sequence[Tensor], level: Tensor, summary: Tensor | None = None
+        self,
+        estimate: Tensor,
+        observation: Tensor,
+        views: Sequence[Tensor],
+        level: Tensor,
+        summary: Tensor | None = None,
     ) -> Tensor:
         """The pictures are in opponent colours. `level` is the damage's standard deviation, (batch, 1, 1, 1).
 
@@ -79,11 +80,11 @@ class Refiner(nn.Module):
         # Measuring in units that follow the damage lets one network serve every level.
         unit = (level + 3 / 255).sqrt() * 0.25
         detail = own - torch.cat([smooth[:, :1].expand(-1, 3, -1, -1), smooth], 1)
-        removed = (_halved(seen) - own) / (level + 1 / 255)
+        removed = (_halved(observation) - own) / (level + 1 / 255)
         inputs = [
-            _tamed(detail / (2 * unit)),
+            soft_clipped(detail / (2 * unit)),
             removed,
-            *(_tamed((_halved(view) - own) / unit) for view in views),
+            *(soft_clipped((_halved(view) - own) / unit) for view in views),
             smooth - 0.3,
             (level.log() / 2 + 2).expand_as(smooth[:, :1]),
             removed[:, :4].mean(1, keepdim=True),
@@ -94,17 +95,17 @@ class Refiner(nn.Module):
         if self.context is not None:
             context = self.context(summary).permute(0, 3, 1, 2) / 4
             coarse = coarse + functional.interpolate(context, coarse.shape[2:], mode="bilinear", align_corners=True)
-        fine = self.up(self.middle(functional.leaky_relu_(coarse, _LEAK))).add_(fine)
-        outputs = self.exit(self.blocks(fine)).to(estimate).contiguous()
+        fine = self.up(self.middle(functional.leaky_relu_(coarse, LEAK))).add_(fine)
+        fine = self.exit[0](self.blocks(fine))
+        outputs = self.exit[1](fine).to(estimate).contiguous()
         change = outputs[:, :8] * (unit / 4 * level / (level + 2 / 255))
         if outputs.shape[1] > 8:
-            estimate = torch.lerp(estimate, views[-1], stretch((outputs[:, 8:] - 1).sigmoid(), estimate.shape[2:]))
+            estimate = torch.lerp(estimate, views[-1], upsample((outputs[:, 8:] - 1).sigmoid(), estimate.shape[2:]))
         # The last two channels say how much of the chroma that was removed to give back.
         luma = functional.pixel_shuffle(change[:, :4], 2)
         chroma = torch.addcmul(change[:, 4:6], change[:, 6:], removed[:, 4:])
-        return estimate + torch.cat([luma, stretch(chroma, estimate.shape[2:])], 1)
-
-
-def _tamed(values: Tensor) -> Tensor:
-    """Strong edges would otherwise swamp the rest."""
-    return values * (1 + values.square() / 16).rsqrt()
+        chroma = upsample(chroma, estimate.shape[2:])
+        if self.colour_edges is not None:
+            share = upsample((self.colour_edges(fine).to(estimate) - 4).sigmoid(), estimate.shape[2:])
+            chroma = torch.lerp(chroma, observation[:, 1:] - estimate[:, 1:], share)
+        return estimate + torch.cat([luma, chroma], 1)

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from pkf_torch.video.networks.format1.layers import SOFTENING, Pooling, Readout, Summariser
-from pkf_torch.video.networks.format1.noise import BANDS, NoiseBands
-from pkf_torch.video.networks.format1.update import Evidence, Update, kalman_step
-from pkf_torch.video.ops.imaging import blur, shrink
+from pkf_torch.video.networks.profile import BANDS, ProfileLayout
+from pkf_torch.video.networks.spectral.layers import SOFTENING, Pooling, Readout, TileEncoder
+from pkf_torch.video.networks.spectral.update import Evidence, Update, kalman_step
+from pkf_torch.video.ops.imaging import blur, downsample
 from pkf_torch.video.ops.tiles import TileTransform, at_tiles, energy, fourier_tiles
 
 
@@ -28,7 +28,15 @@ class SpectrumFilter(nn.Module):
     noise_bands: Tensor
 
     def __init__(
-        self, tiles: TileTransform, layout: NoiseBands, *, chroma: bool, scale: int, bands: int, width: int, local: bool
+        self,
+        tiles: TileTransform,
+        layout: ProfileLayout,
+        *,
+        chroma: bool,
+        scale: int,
+        bands: int,
+        width: int,
+        local: bool,
     ) -> None:
         super().__init__()
         self.tiles = tiles
@@ -43,10 +51,10 @@ class SpectrumFilter(nn.Module):
         self.observation = Readout(width, tiles.count, (0.0,), 0.0) if local else None
 
     def measure(
-        self, seen: Tensor, predicted: Tensor, band_precision: Tensor, error_var: Tensor | None
+        self, observation: Tensor, predicted: Tensor, band_precision: Tensor, error_var: Tensor | None
     ) -> tuple[Evidence, list[Tensor]]:
         """The spectra and their features, and the inputs that they give the network."""
-        y, x = self.tiles.analyse(seen), self.tiles.analyse(predicted)
+        y, x = self.tiles.analyse(observation), self.tiles.analyse(predicted)
         precision = (self.noise_bands @ band_precision).view(-1, *y.shape[3:])
         if error_var is None:
             error_var = torch.ones_like(precision)
@@ -70,7 +78,7 @@ class KalmanStage(nn.Module):
 
     def __init__(
         self,
-        layout: NoiseBands,
+        layout: ProfileLayout,
         *,
         tile: int,
         chroma_reach: int,
@@ -90,11 +98,11 @@ class KalmanStage(nn.Module):
         )
         self.passing = Readout(width, 1, (2.0,), -4.0) if chroma_reach < tile // 2 else None
         inputs = self.luma.inputs + self.chroma.inputs + layout.tile_inputs + clues + bool(self.passing)
-        self.summariser = Summariser(inputs, width, reach=2)
+        self.summariser = TileEncoder(inputs, width, reach=2)
 
     def forward(
         self,
-        seen: Tensor,
+        observation: Tensor,
         predicted: Tensor,
         brightness: Tensor,
         profile: Tensor,
@@ -103,16 +111,16 @@ class KalmanStage(nn.Module):
     ) -> tuple[Tensor, StageState, Update]:
         """Returns the estimate, the next state, and the luma's update. Each clue is a smooth picture."""
         luma_error, chroma_error, memory = state or (None, None, None)
-        rows, columns = (side // self.luma.tiles.stride + 1 for side in seen.shape[2:])
-        grid = torch.Size((len(seen), rows, columns))
+        rows, columns = (side // self.luma.tiles.stride + 1 for side in observation.shape[2:])
+        grid = torch.Size((len(observation), rows, columns))
         precision, noise_inputs = self.layout.in_tiles(profile, at_tiles(brightness, rows, columns))
-        luma, luma_inputs = self.luma.measure(seen[:, :1], predicted[:, :1], precision, luma_error)
-        chroma, chroma_inputs = self.chroma.measure(seen[:, 1:], predicted[:, 1:], precision, chroma_error)
+        luma, luma_inputs = self.luma.measure(observation[:, :1], predicted[:, :1], precision, luma_error)
+        chroma, chroma_inputs = self.chroma.measure(observation[:, 1:], predicted[:, 1:], precision, chroma_error)
         inputs = luma_inputs + chroma_inputs + noise_inputs
         inputs += [at_tiles(clue, rows, columns).view(1, -1) for clue in clues]
         if self.passing:
             inputs.append(
-                (self._fine_energy(seen[:, 1:], rows, columns) * precision[BANDS - 1 : BANDS] + SOFTENING).log()
+                (self._fine_energy(observation[:, 1:], rows, columns) * precision[BANDS - 1 : BANDS] + SOFTENING).log()
             )
         summary, memory = self.summariser(inputs, grid, memory)
 
@@ -120,8 +128,8 @@ class KalmanStage(nn.Module):
         chroma_estimate, chroma_update = self.chroma.update(chroma, summary)
         if self.passing:
             share = self.passing(summary, inputs[-1:]).sigmoid().view(grid)
-            filtered = self.chroma.tiles.synthesise(torch.addcmul(chroma_estimate, share, chroma.seen, value=-1))
-            colours = torch.addcmul(filtered, self.luma.tiles.spread(share), seen[:, 1:])
+            filtered = self.chroma.tiles.synthesise(torch.addcmul(chroma_estimate, share, chroma.observation, value=-1))
+            colours = torch.addcmul(filtered, self.luma.tiles.spread(share), observation[:, 1:])
         else:
             colours = self.chroma.tiles.synthesise(chroma_estimate)
         picture = torch.cat([self.luma.tiles.synthesise(luma_estimate), colours], 1)
@@ -130,5 +138,5 @@ class KalmanStage(nn.Module):
     def _fine_energy(self, chroma: Tensor, rows: int, columns: int) -> Tensor:
         """The variance of chroma from one pixel to the next, in each tile: (1, tiles)."""
         diagonal = chroma[..., ::2, ::2] - chroma[..., 1::2, 1::2]
-        level = shrink(diagonal.square(), self.luma.tiles.stride // 2).mean(1, keepdim=True) / 2
+        level = downsample(diagonal.square(), self.luma.tiles.stride // 2).mean(1, keepdim=True) / 2
         return at_tiles(blur(level), rows, columns).view(1, -1)

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from pkf_torch.filters import elementwise
-from pkf_torch.video.networks.format1.layers import Readout
+from pkf_torch.video.networks.spectral.layers import Readout
 
 
 class Evidence(NamedTuple):
-    seen: Tensor
+    observation: Tensor
     predicted: Tensor
     error_var: Tensor
     features: list[Tensor]  # log energies, of which the second is passed on to the perceptual filter

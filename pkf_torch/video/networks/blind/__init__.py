@@ -1,1 +1,0 @@
-"""The second generation of networks, which is blind to the kind of damage."""

@@ -1,1 +1,0 @@
-"""The networks of format 1. Saved files run on this code, so what it computes never changes."""

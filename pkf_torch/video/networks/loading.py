@@ -1,0 +1,57 @@
+"""Building a restorer's parts, from a file's settings or from the shapes of a `state_dict`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from pkf_torch.errors import InputError
+from pkf_torch.statespace.checks import as_share
+from pkf_torch.video.networks import legacy
+from pkf_torch.video.networks.config import KINDS, PRESETS, Defaults, ModelConfig, Part
+
+_ALL_KINDS = KINDS | legacy.KINDS
+
+
+def build(config: ModelConfig) -> nn.ModuleDict:
+    """Its parts, with random weights."""
+    return nn.ModuleDict({name: _ALL_KINDS[part.kind](**part.sizes) for name, part in config.parts.items()})
+
+
+def unknown_kinds(config: ModelConfig) -> list[str]:
+    return [part.kind for part in config.parts.values() if part.kind not in _ALL_KINDS]
+
+
+def config_from_settings(settings: Mapping[str, Any]) -> ModelConfig:
+    settings = legacy.migrated(settings)
+    parts = {name: Part(str(part["kind"]), dict(part["sizes"])) for name, part in dict(settings["parts"]).items()}
+    defaults = Defaults(as_share("realism", settings["defaults"]["realism"]), bool(settings["defaults"]["light"]))
+    return ModelConfig(parts, settings["preset"], defaults)
+
+
+def fits(config: ModelConfig, weights: Mapping[str, Tensor]) -> bool:
+    """Whether these are weights for its parts."""
+    # Each size is the length of an axis or a count of layers, so a file cannot ask for much more than it holds.
+    largest = max([len(weights), *(side for tensor in weights.values() for side in tensor.shape)])
+    sizes = [size for part in config.parts.values() for size in part.sizes.values()]
+    if not all(isinstance(size, int) and 0 < size <= largest for size in sizes):
+        return False
+    # Building draws first weights, which must not move the caller's random stream.
+    with torch.random.fork_rng(devices=[]):
+        return _shapes(build(config).state_dict()) == _shapes(weights)
+
+
+def config_from_weights(weights: Mapping[str, Tensor]) -> ModelConfig:
+    """The preset, of any release, that has weights of these shapes."""
+    for config in (*PRESETS.values(), *map(config_from_settings, legacy.RELEASED)):
+        if fits(config, weights):
+            return config
+    raise InputError(
+        "this is not the state_dict of any release's preset: if the restorer was inside another module, take the "
+        "prefix off the keys; if it has sizes of its own, use Restorer.save and Restorer.load."
+    )
+
+
+def _shapes(weights: Mapping[str, Tensor]) -> dict[str, torch.Size]:
+    return {name: value.shape for name, value in weights.items()}

@@ -1,0 +1,1 @@
+"""Kalman filters on the spectra of tiles, whose variances a network predicts."""

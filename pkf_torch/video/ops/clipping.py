@@ -1,0 +1,36 @@
+"""What clipping at black and at white does to noise."""
+
+import torch
+from torch import Tensor
+
+from pkf_torch import native
+
+_UNCLIP_RATE = 3.33
+_SAMPLED_ROWS = 4
+# Video keeps some levels beyond black and white, and they say nothing of its noise.
+_HEADROOM = 0.02
+_NO_NOISE = 1e-4
+
+
+def clipped_level(frame: Tensor, level: Tensor) -> Tensor:
+    """The noise's `level`, (batch, brightnesses), or next to none if it reaches past black or white in the frame."""
+    least, most = frame.detach()[:, :, ::_SAMPLED_ROWS].flatten(1).aminmax(dim=1)
+    beyond = torch.maximum(-least, most - 1)[:, None]
+    return torch.where(beyond > level.amax(1, keepdim=True) + _HEADROOM, _NO_NOISE, level)
+
+
+def unclip(picture: Tensor, level: Tensor) -> Tensor:
+    """Undo, in an RGB estimate, the shift of the mean that comes from clipping noise at black and at white.
+
+    Black under clipped noise averages 0.4 σ. The curve is a fit to the inverse of the clipped Gaussian's mean.
+    """
+    if native.serves(picture, level):
+        restored = picture.new_empty(picture.shape)
+        for target, source, levels in zip(restored, picture, level.tolist(), strict=True):
+            native.call("unclip", target, source, source.numel(), levels[0], levels[-1], _UNCLIP_RATE)
+        return restored
+    dark = level[:, 0, None, None, None]
+    bright = level[:, -1, None, None, None]
+    lift = (picture * (-_UNCLIP_RATE / dark)).clamp_(-30, 0).exp2_()
+    drop = torch.addcmul(-_UNCLIP_RATE / bright, picture, _UNCLIP_RATE / bright).clamp_(-30, 0).exp2_()
+    return torch.addcmul(picture, dark, lift, value=-1).addcmul_(bright, drop).clamp_(0, 1)

@@ -1,0 +1,145 @@
+"""What each part of a restorer is trained to minimise, on a few frames of a batch of clips."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from pkf_torch.video.networks.blocks import NoiseState
+from pkf_torch.video.networks.network import Belief, Network
+from pkf_torch.video.ops.clipping import clipped_level, unclip
+from pkf_torch.video.ops.imaging import bicubic
+from pkf_torch.video.ops.motion import motion_between, warp
+from pkf_torch.video.restorer import Restorer
+from pkf_torch.video.stages.analyse import Analyse
+from pkf_torch.video.stages.denoise import Denoise
+from pkf_torch.video.stages.enlarge import Enlarge
+from pkf_torch.video.stages.smooth import Smooth
+from pkf_torch.video.stages.stage import Chain, Picture, Stage, Tuning
+from pkf_torch.video.training.damage import Clips
+from pkf_torch.video.training.losses import log_errors, noise_loss, realism_loss, steadiness_of
+
+# Of the damage estimate's own loss, beside the log of the squared error.
+NOISE_WEIGHT = 0.3
+# Most of enlarging's error lies in the few clips with fine detail, so the plain ones count for little.
+_ENLARGING_FLOOR = (4 / 255) ** 2
+# A crop's outer pixels have less around them than a frame's mostly do.
+_BORDER = 2
+
+
+class Outcome(NamedTuple):
+    loss: Tensor
+    scores: Tensor  # (batch,): the log of each clip's squared error over that of its input
+    state: Any
+
+
+Objective = Callable[[Clips, Any], Outcome]
+
+
+class FilterState(NamedTuple):
+    frame: Tensor
+    noise: NoiseState
+    belief: Belief | None = None
+
+
+def damage_profiles(
+    network: Network, frames: Tensor, state: FilterState | None = None
+) -> tuple[list[Tensor], FilterState]:
+    """Each frame's profile, and the state with its old belief."""
+    profiles = []
+    for frame in frames:
+        moved = None
+        if state is not None and network.noise.uses_motion:
+            last = state.frame.mean(1, keepdim=True)
+            moved = warp(last, motion_between(last, frame.mean(1, keepdim=True)))
+        profile, noise = network.noise(frame, None if state is None else state.noise, moved=moved)
+        state = FilterState(frame, noise, None if state is None else state.belief)
+        profiles.append(profile)
+    assert state is not None
+    return profiles, state
+
+
+def _misfit(network: Network, profiles: list[Tensor], clips: Clips) -> Tensor:
+    return torch.stack(
+        [noise_loss(network.noise, profile, clips, time) for time, profile in enumerate(profiles)]
+    ).mean()
+
+
+def _filtered(network: Network, clips: Clips, state: FilterState | None, realism: float) -> tuple[Tensor, Tensor, Any]:
+    """The restored frames, the loss of the damage estimate, and the state."""
+    layout = network.noise.layout
+    profiles, state = damage_profiles(network, clips.damaged, state)
+    belief = state.belief
+    outputs = []
+    for time, (frame, estimated) in enumerate(zip(clips.damaged, profiles, strict=True)):
+        given = layout.white(clips.log_var[time, :, 0])
+        profile = torch.where(clips.is_level_given[time, :, None, None], given, estimated)
+        belief = network(frame, profile, belief, perceptual=realism > 0)
+        level = clipped_level(frame, layout.clipped_level(profile.detach()))
+        outputs.append(unclip(network.picture(belief, realism), level))
+    return torch.stack(outputs), _misfit(network, profiles, clips), state._replace(belief=belief)
+
+
+def damage(restorer: Restorer, clips: Clips, state: FilterState | None) -> Outcome:
+    profiles, state = damage_profiles(restorer.network, clips.damaged, state)
+    misfit = _misfit(restorer.network, profiles, clips)
+    return Outcome(misfit, misfit.expand(clips.clean.shape[1]), state)
+
+
+def kalman(restorer: Restorer, clips: Clips, state: FilterState | None) -> Outcome:
+    output, misfit, state = _filtered(restorer.network, clips, state, 0)
+    errors = log_errors(output, clips.clean, steadiness_of(clips))
+    loss = (clips.weight[0] * errors).mean() + NOISE_WEIGHT * misfit
+    return Outcome(loss, errors - log_errors(clips.damaged, clips.clean, steadiness_of(clips)), state)
+
+
+def perceptual(restorer: Restorer, clips: Clips, state: FilterState | None) -> Outcome:
+    output, _, state = _filtered(restorer.network, clips, state, 1)
+    losses = log_errors(output, clips.clean) + realism_loss(output, clips.clean, clips.aim[0])
+    return Outcome(losses.mean(), losses - log_errors(clips.damaged, clips.clean), state)
+
+
+def _through(stage: Stage[Any], pictures: list[Picture], memory: Any) -> tuple[list[Picture], Any]:
+    outputs = []
+    for picture in pictures:
+        output, memory = stage.advance(picture, memory)
+        outputs += [] if output is None else [output]
+    return outputs, memory
+
+
+@torch.no_grad()
+def _denoised(restorer: Restorer, clips: Clips, memory: Any) -> tuple[list[Picture], Any]:
+    tuning = Tuning(realism=0, missing="planned")
+    stage = Chain([Analyse(tuning), Denoise(restorer.network, tuning, notes_offset=True)], tuning)
+    return _through(stage, [Picture(frame) for frame in clips.damaged], memory)
+
+
+def smoother(restorer: Restorer, clips: Clips, state: Any) -> Outcome:
+    """Each step's frames are smoothed as if the clip ended with them."""
+    assert restorer.smoother is not None
+    pictures, state = _denoised(restorer, clips, state)
+    stage = Smooth(restorer.smoother, restorer.network, len(pictures), Tuning(missing="planned"))
+    _, queue = _through(stage, pictures, None)
+    output = torch.stack([picture.pixels for picture in stage.finish(queue)])
+    errors = log_errors(output, clips.clean)
+    return Outcome((clips.weight[0] * errors).mean(), errors - log_errors(clips.damaged, clips.clean), state)
+
+
+def upscaler(restorer: Restorer, clips: Clips, state: Any, *, realism: float = 0) -> Outcome:
+    """The scale is that of the clips."""
+    scale = clips.clean.shape[-1] // clips.damaged.shape[-1]
+    denoising, enlarging = state or (None, None)
+    pictures, denoising = _denoised(restorer, clips, denoising)
+    stage = Enlarge(restorer.upscaler, scale, tuning=Tuning(realism=realism))
+    pictures, enlarging = _through(stage, pictures, enlarging)
+    inner = slice(_BORDER, -_BORDER)
+    output = torch.stack([picture.pixels for picture in pictures])[..., inner, inner]
+    interpolated = torch.stack([bicubic(frame, scale) for frame in clips.damaged])[..., inner, inner]
+    clean = clips.clean[..., inner, inner]
+    losses = log_errors(output, clean, floor=_ENLARGING_FLOOR)
+    if realism:
+        losses = losses + realism_loss(output, clean) / 4
+    return Outcome(
+        losses.mean(), losses - log_errors(interpolated, clean, floor=_ENLARGING_FLOOR), (denoising, enlarging)
+    )
