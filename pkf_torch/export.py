@@ -14,7 +14,7 @@ from pkf_torch.filters.plan import MOST_STEPS, Plan, PlanSpec
 from pkf_torch.filters.state import FilterState
 from pkf_torch.records import map_tensors, tensors_in
 from pkf_torch.statespace.schedule import length
-from pkf_torch.video.stages.stage import StreamState
+from pkf_torch.video.stages.stream import StreamState
 
 __all__ = ["Steps", "step_modules"]
 

@@ -5,10 +5,11 @@ from torch import Tensor
 
 from pkf_torch.filters.missing import Missing
 from pkf_torch.video.stages.guided import GuidedFilter
-from pkf_torch.video.stages.stage import Chain, Tuned, Tuning
+from pkf_torch.video.stages.stage import Chain
 from pkf_torch.video.stages.steady import Steady
 from pkf_torch.video.stages.tone import Tone
 from pkf_torch.video.stages.track import Track
+from pkf_torch.video.stages.tuning import Tuned, Tuning
 
 
 class TemporalConsistency(Tuned, GuidedFilter):

@@ -31,7 +31,9 @@ from pkf_torch.video.stages.fields import Fields
 from pkf_torch.video.stages.fill import Fill
 from pkf_torch.video.stages.match import MatchScene
 from pkf_torch.video.stages.smooth import Smooth
-from pkf_torch.video.stages.stage import Chain, Stage, StreamState, Tuned, Tuning, VideoFilter
+from pkf_torch.video.stages.stage import Chain, Stage
+from pkf_torch.video.stages.stream import StreamState, VideoFilter
+from pkf_torch.video.stages.tuning import Tuned, Tuning
 
 MOST_STRENGTH = 8
 MOST_LOOKAHEAD = 32
@@ -211,8 +213,8 @@ class Restorer(Tuned, VideoFilter):
             raise InputError("the stream has had no frame yet, so it has no noise level.")
         stage = self._stage()
         # While `dust` or `deflicker` holds the first frame back, it is judged as it is known so far.
-        newest = stage.memory_of(Denoise, state.memory) or next(stage.finish(state.memory))
-        assert newest.profile is not None
+        newest = stage.memory_of(Denoise, state.memory) or next(stage.finish(state.memory)).denoising
+        assert newest is not None
         found = self.network.noise.layout.findings(newest.profile)
         # An interlaced frame has findings for each field.
         return Findings(*(part.view(-1, *state.size[:-3]).mean(0) / math.sqrt(3 / state.size[-3]) for part in found))

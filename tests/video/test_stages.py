@@ -19,7 +19,8 @@ from pkf_torch.video.stages.fields import Fields
 from pkf_torch.video.stages.fill import Fill
 from pkf_torch.video.stages.match import MatchScene
 from pkf_torch.video.stages.smooth import Smooth
-from pkf_torch.video.stages.stage import Chain, Tuning
+from pkf_torch.video.stages.stage import Chain
+from pkf_torch.video.stages.tuning import Tuning
 
 CLEAN = moving_picture(9, 32, 48)
 CLIPS = Noise(0.06)(torch.stack([CLEAN, CLEAN.flip(-1)]), generator=seeded())

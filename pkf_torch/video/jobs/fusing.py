@@ -18,7 +18,9 @@ from pkf_torch.video.files.writer import open_writer
 from pkf_torch.video.pipeline import Pipeline
 from pkf_torch.video.restorer import Restorer
 from pkf_torch.video.stages.guided import GuidedFilter
-from pkf_torch.video.stages.stage import Picture, Stage, StreamState
+from pkf_torch.video.stages.picture import Picture
+from pkf_torch.video.stages.stage import Stage
+from pkf_torch.video.stages.stream import StreamState
 
 _WIDEST_GUESS = 16
 # The power of the restorer's error, as a share of the noise's.
@@ -54,8 +56,8 @@ class Fuse(GuidedFilter, Stage[Fusing]):
         self.least_error = least_error
 
     def advance(self, picture: Picture, memory: Fusing | None) -> tuple[Picture, Fusing]:
-        assert picture.guide is not None
-        (noisy,), (soft,) = picture.pixels, picture.guide
+        assert picture.given.guide is not None
+        (noisy,), (soft,) = picture.pixels, picture.given.guide
         if memory is None:
             memory = Fusing(
                 self.restorer.initial_state(), estimate_blur(soft, noisy) if self.blur is None else self.blur, 0

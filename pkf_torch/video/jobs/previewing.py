@@ -17,7 +17,7 @@ from pkf_torch.video.files.target import check_output
 from pkf_torch.video.jobs.restoring import Restoration
 from pkf_torch.video.panels import grid
 from pkf_torch.video.restorer import Restorer
-from pkf_torch.video.stages.stage import StreamState
+from pkf_torch.video.stages.stream import StreamState
 
 PREVIEW_SECONDS = 3
 _REMOVED_GAIN = 4

@@ -25,7 +25,9 @@ from pkf_torch.video.pipeline import Pipeline, Reframe
 from pkf_torch.video.restorer import Restorer
 from pkf_torch.video.stages.blend import Clamp
 from pkf_torch.video.stages.enlarge import Enlarge
-from pkf_torch.video.stages.stage import Chain, StreamState, Tuning
+from pkf_torch.video.stages.stage import Chain
+from pkf_torch.video.stages.stream import StreamState
+from pkf_torch.video.stages.tuning import Tuning
 
 # Inventing frames learns from about 150.
 _GAP_WARM_UP = 192

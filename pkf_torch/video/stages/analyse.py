@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from pkf_torch.video.ops.motion import motion_between
-from pkf_torch.video.stages.stage import Picture, Stage
+from pkf_torch.video.stages.picture import Analysis, Picture
+from pkf_torch.video.stages.stage import Stage
 
 
 class Analyse(Stage[Tensor]):
@@ -18,4 +19,4 @@ class Analyse(Stage[Tensor]):
         # Gradients through the motion are rough, and training does better without them.
         with torch.set_grad_enabled(torch.is_grad_enabled() and not self.training):
             motion = motion_between(last, grey)
-        return picture._replace(motion=motion), grey
+        return picture._replace(analysis=Analysis(motion)), grey

@@ -2,7 +2,8 @@
 
 import torch
 
-from pkf_torch.video.stages.stage import Picture, Stage
+from pkf_torch.video.stages.picture import Picture
+from pkf_torch.video.stages.stage import Stage
 
 
 class Blend(Stage[None]):
@@ -11,12 +12,12 @@ class Blend(Stage[None]):
     def advance(self, picture: Picture, memory: None) -> tuple[Picture, None]:
         luma = min(self.tuning.strength, 1)
         chroma = min(self.tuning.strength * self.tuning.chroma_strength, 1)
-        if picture.source is None or luma == chroma == 1:
+        if picture.denoising is None or luma == chroma == 1:
             return picture, None
         change = picture.pixels - picture.source
         change = torch.add(chroma * change, change.mean(1, keepdim=True), alpha=luma - chroma)
         offset = None if picture.offset is None else luma * picture.offset
-        return picture._replace(pixels=(picture.source + change).clamp(0, 1), offset=offset), None
+        return picture._replace(pixels=(picture.source + change).clamp(0, 1)).with_offset(offset), None
 
 
 class Clamp(Stage[None]):

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from pkf_torch.video.stages.stage import Picture
+from pkf_torch.video.stages.picture import Picture
 
 Memory = TypeVar("Memory")
 

@@ -14,7 +14,8 @@ from pkf_torch.video.ops.bands import fit
 from pkf_torch.video.ops.imaging import blur, or_one, per_item, upsample
 from pkf_torch.video.ops.motion import motion_between, warp
 from pkf_torch.video.ops.tone import retoned, tone_of
-from pkf_torch.video.stages.stage import Picture, Stage
+from pkf_torch.video.stages.picture import Picture
+from pkf_torch.video.stages.stage import Stage
 
 _REACH = 12
 # Steps are measured on a picture of about this height, and gains in cells of this many of its pixels.

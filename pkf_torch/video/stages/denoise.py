@@ -14,7 +14,9 @@ from pkf_torch.video.ops.clipping import clipped_level, unclip
 from pkf_torch.video.ops.imaging import fill_holes, pad_to_multiple, per_item
 from pkf_torch.video.ops.motion import warp
 from pkf_torch.video.stages.choosing import choose, restarting
-from pkf_torch.video.stages.stage import Picture, Stage, Tuning
+from pkf_torch.video.stages.picture import Denoising, Picture
+from pkf_torch.video.stages.stage import Stage
+from pkf_torch.video.stages.tuning import Tuning
 
 # What a masked pixel keeps of its last estimate each frame. The rest comes from around it.
 _HOLD = 0.9
@@ -66,14 +68,12 @@ class Denoise(Stage[Filtering]):
 
         output = shown(self.tuning.realism)
         source = picture.pixels if picture.absent is None else torch.where(picture.absent, output, picture.pixels)
-        picture = picture._replace(
-            pixels=output, source=source, profile=state.profile, level=noise_level(state.profile)
-        )
+        note = Denoising(source, state.profile)
         if self.notes_offset:
             offset = output - shown(0) if self.tuning.realism else None
             damage_var = luma_variance(state.profile) * max(self.tuning.strength, 1) ** 2
-            picture = picture._replace(offset=offset, damage_var=damage_var)
-        return picture, state
+            note = note._replace(offset=offset, damage_var=damage_var)
+        return picture._replace(pixels=output, denoising=note), state
 
     def _filled(self, observation: Tensor, absent: Tensor, memory: Filtering | None) -> Tensor:
         hold = torch.where(per_item(absent.flatten(1).all(1)), 1, _HOLD).to(observation)
@@ -112,12 +112,12 @@ class Denoise(Stage[Filtering]):
             profile, noise = network.noise(observation, noise, hidden, self._moved(memory, picture))
         else:
             # Three equal channels add their noise in the luma.
-            variance = (3 if picture.grey else 1) * tuning.sigma**2 + FLOOR
+            variance = (3 if picture.given.grey else 1) * tuning.sigma**2 + FLOOR
             profile = network.noise.layout.white(observation.new_full((len(observation),), math.log(variance)))
         # A strength below 1 is a later stage's work, since the network would only take the rest for detail.
         luma, chroma = max(tuning.strength, 1), max(tuning.strength * tuning.chroma_strength, 1)
         assumed = profile if luma == chroma == 1 else network.noise.layout.scaled(profile, luma, chroma)
-        belief = network(observation, assumed, last, perceptual=tuning.realism > 0, first=picture.first)
+        belief = network(observation, assumed, last, perceptual=tuning.realism > 0, first=picture.given.first)
         if absent is not None and last is not None:
             # Filtering the last estimate again would wear it down, as if it still had noise.
             belief = belief.holding(last, per_item(absent.flatten(1).all(1)))

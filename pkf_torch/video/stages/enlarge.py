@@ -5,10 +5,13 @@ from typing import Any
 from torch import Tensor
 
 from pkf_torch.estimators.wiener import deconvolve
+from pkf_torch.video.networks.profile import noise_level
 from pkf_torch.video.networks.upscaler import SmallFrame, Upscaler
 from pkf_torch.video.ops.imaging import from_opponent, gaussian_kernel, per_item, to_opponent
 from pkf_torch.video.stages.choosing import restarting
-from pkf_torch.video.stages.stage import Picture, Stage, Tuning
+from pkf_torch.video.stages.picture import Picture
+from pkf_torch.video.stages.stage import Stage
+from pkf_torch.video.stages.tuning import Tuning
 
 # For deblurring: the share of the noise that filtering leaves, the error of even a clean frame, and the usual step
 # from one pixel to the next.
@@ -35,7 +38,7 @@ class Enlarge(Stage[Any]):
     def _advance(self, picture: Picture, memory: Any) -> tuple[Picture, Any]:
         colours = to_opponent(picture.pixels)
         offset = None if picture.offset is None else to_opponent(picture.offset)
-        source = colours if picture.source is None else to_opponent(picture.source)
+        source = colours if picture.denoising is None else to_opponent(picture.source)
         removed = (source - colours if offset is None else source - colours + offset)[:, :1]
         view = picture.view
         realism: Tensor | float = self.tuning.realism
@@ -43,11 +46,12 @@ class Enlarge(Stage[Any]):
             colours = colours - per_item(view.match) * view.degraded
             realism = realism * (1 - per_item(view.match))
         if self.blur:
-            residue = _LEAST_ERROR + (0 if picture.level is None else _NOISE_LEFT * per_item(picture.level))
+            level = 0 if picture.denoising is None else per_item(noise_level(picture.denoising.profile))
+            residue = _LEAST_ERROR + _NOISE_LEFT * level
             colours = deconvolve(colours, gaussian_kernel(self.blur, colours), sigma=residue, gradient_var=_GRADIENT**2)
         if self.scale > 1:
             frame = SmallFrame(colours if offset is None else colours - offset, offset, removed, picture.motion)
             colours, memory = self.upscaler(frame, memory, scale=self.scale, realism=realism)
         if view is not None:
             colours = colours + per_item(view.match) * view.mean
-        return picture._replace(pixels=from_opponent(colours), offset=None), memory
+        return picture._replace(pixels=from_opponent(colours)).with_offset(None), memory

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from pkf_torch.video.stages.stage import Chain, Memory, Picture, Stage
+from pkf_torch.video.stages.picture import Picture
+from pkf_torch.video.stages.stage import Chain, Memory, Stage
 
 
 class Woven(NamedTuple):
@@ -41,8 +42,9 @@ class Fields(Stage[Woven]):
 
 
 def _changed(picture: Picture, change: Callable[[Tensor], Tensor]) -> Picture:
-    absent, noise = (None if part is None else change(part) for part in (picture.absent, picture.noise))
-    return Picture(change(picture.pixels), absent, picture.grey, noise, first=picture.first, profile=picture.profile)
+    absent, noise = (None if part is None else change(part) for part in (picture.absent, picture.given.noise))
+    given = picture.given._replace(noise=noise)
+    return Picture(change(picture.pixels), absent, given=given, denoising=picture.denoising)
 
 
 def _split(pictures: Tensor) -> Tensor:

@@ -17,7 +17,9 @@ from pkf_torch.video.ops.motion import MotionSearch, estimate_motion, warp
 from pkf_torch.video.ops.tile_statistics import Moments, Pyramid, magnitude
 from pkf_torch.video.scene import View
 from pkf_torch.video.stages.choosing import choose
-from pkf_torch.video.stages.stage import Picture, Stage, Tuning
+from pkf_torch.video.stages.picture import Picture
+from pkf_torch.video.stages.stage import Stage
+from pkf_torch.video.stages.tuning import Tuning
 
 _MEMORY_FRAMES = 150
 # Once frames return, what was invented fades by this much a frame.
@@ -86,7 +88,7 @@ class Fill(Stage[Filling]):
         return Filling(texture, (colours, colours), colours.new_zeros(len(colours), 2, 1, 1))
 
     def _invent(self, picture: Picture, colours: Tensor, spectra: Tensor, memory: Filling) -> tuple[Tensor, Filling]:
-        assert picture.noise is not None
+        assert picture.given.noise is not None
         size = colours.shape[2:]
         view = picture.view
         lost = colours.new_zeros(len(colours), 1, dtype=torch.bool)
@@ -103,7 +105,7 @@ class Fill(Stage[Filling]):
         factor = 1 + (1 - unseen) * (elementwise.amplification(process_var, prior_var) - 1)
         kept = transition * (_LEAK + (1 - _LEAK) * unseen)
         offset = elementwise.advance_offset(texture.offset, kept, factor, (spectra - predicted)[:, :1])
-        offset = offset + unseen * process_var.sqrt() * self.pyramid.analyse(picture.noise, white=True)
+        offset = offset + unseen * process_var.sqrt() * self.pyramid.analyse(picture.given.noise, white=True)
 
         motion = memory.motion
         still = torch.ones_like(lost)

@@ -9,7 +9,9 @@ from pkf_torch.linalg import occurs
 from pkf_torch.video.ops.imaging import block_means, blur, from_opponent, gaussian_blur, mirror_pad, to_opponent
 from pkf_torch.video.ops.tile_statistics import TextureDynamics
 from pkf_torch.video.scene import Scene, View, thumbnail
-from pkf_torch.video.stages.stage import Picture, Stage, Tuning
+from pkf_torch.video.stages.picture import Picture
+from pkf_torch.video.stages.stage import Stage
+from pkf_torch.video.stages.tuning import Tuning
 
 # How fast the match follows each frame's.
 _PACE = 0.3

@@ -14,7 +14,9 @@ from pkf_torch.video.ops.imaging import from_opponent, pad_to_multiple, per_item
 from pkf_torch.video.ops.motion import warp
 from pkf_torch.video.stages.choosing import choose
 from pkf_torch.video.stages.denoise import Denoise
-from pkf_torch.video.stages.stage import Picture, Stage, Tuning
+from pkf_torch.video.stages.picture import Analysis, Given, Picture
+from pkf_torch.video.stages.stage import Stage
+from pkf_torch.video.stages.tuning import Tuning
 
 
 class Waiting(NamedTuple):
@@ -28,7 +30,7 @@ class Waiting(NamedTuple):
 
     @property
     def variance(self) -> Tensor:
-        known = self.picture.damage_var
+        known = None if self.picture.denoising is None else self.picture.denoising.damage_var
         return self.observation.new_full((len(self.observation),), FLOOR) if known is None else known
 
 
@@ -74,9 +76,8 @@ class Smooth(Stage[Queue]):
     def joined(self, picture: Picture, memory: Queue | None) -> Queue:
         """The queue with this picture at its end."""
         plain = picture.pixels if picture.offset is None else picture.pixels - picture.offset
-        source = picture.pixels if picture.source is None else picture.source
         observation, estimate = (
-            to_opponent(pad_to_multiple(part, self.smoother.alignment)) for part in (source, plain)
+            to_opponent(pad_to_multiple(part, self.smoother.alignment)) for part in (picture.source, plain)
         )
         newest = Waiting(picture, observation, estimate, estimate)
         if memory is None:
@@ -117,9 +118,8 @@ class Smooth(Stage[Queue]):
         stage = Denoise(self.network, replace(self.tuning, realism=0))
         memory = None
         for frame in (later, earlier):
-            turned = Picture(
-                from_opponent(frame.observation).flip(2, 3), grey=frame.picture.grey, motion=-motion.flip(2, 3)
-            )
+            pixels = from_opponent(frame.observation).flip(2, 3)
+            turned = Picture(pixels, given=Given(frame.picture.given.grey), analysis=Analysis(-motion.flip(2, 3)))
             picture, memory = stage.advance(turned, memory)
         return to_opponent(picture.pixels.flip(2, 3))
 

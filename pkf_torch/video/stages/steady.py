@@ -15,7 +15,8 @@ from pkf_torch.video.ops.bands import fit, local_products, merge_bands, split_ba
 from pkf_torch.video.ops.imaging import blur, or_one, per_item, upsample
 from pkf_torch.video.ops.motion import warp
 from pkf_torch.video.stages.choosing import restarting
-from pkf_torch.video.stages.stage import Picture, Stage
+from pkf_torch.video.stages.picture import Picture
+from pkf_torch.video.stages.stage import Stage
 
 _BANDS = 5
 # How fast the local statistics follow the frames, and the least Kalman gain.
@@ -66,7 +67,8 @@ class Steady(Stage[Steadying]):
         variances = [local_products(band, band) for band in bands[:-1]]
         # The last band holds the picture's level, which says nothing of its detail.
         variances.append(fit(variances[-1], [-(-side // 2) for side in bands[-1].shape[2:]]))
-        if memory is None or picture.motion is None or picture.change is None:
+        real_change = None if picture.tracking is None else picture.tracking.change
+        if memory is None or picture.motion is None or real_change is None:
             fresh = tuple(BandStatistics(part, torch.zeros_like(part), torch.ones_like(part)) for part in variances)
             frames = seen.new_ones(len(seen), 1, 1, 1)
             return picture, Steadying(seen.clone(), torch.zeros_like(seen), fresh, variances[0], frames)
@@ -80,8 +82,8 @@ class Steady(Stage[Steadying]):
         pairs = zip(split_bands(innovation, _BANDS), split_bands(last_innovation, _BANDS), strict=True)
         for index, (new, old) in enumerate(pairs):
             before = BandStatistics(*warp(torch.cat(memory.bands[index], 1), motion, "bilinear").split(1, 1))
-            change = fit(picture.change, before.gain.shape[2:])
-            octaves = max(math.log2(new.shape[-1] / picture.change.shape[-1]), 0)
+            change = fit(real_change, before.gain.shape[2:])
+            octaves = max(math.log2(new.shape[-1] / real_change.shape[-1]), 0)
             faster = _FASTER ** (octaves / 2)
             now = _band_step(before, new, old, variances[index], change, faster, wariness, memory.frames, floor)
             statistics.append(now)
@@ -96,7 +98,7 @@ class Steady(Stage[Steadying]):
             factor = (
                 ((blur(statistics[0].variance) + floor) / (blur(detail_var) + floor)).sqrt().clamp(0.4, _MOST_BOOST)
             )
-            boost = (factor - 1) * _trust(fit(picture.change, factor.shape[2:]))
+            boost = (factor - 1) * _trust(fit(real_change, factor.shape[2:]))
             output = torch.addcmul(
                 estimate, upsample(boost, seen.shape[2:]), finest, value=_OVERLAP * self.tuning.realism
             )

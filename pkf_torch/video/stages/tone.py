@@ -10,7 +10,8 @@ from pkf_torch.video.ops.imaging import or_one
 from pkf_torch.video.ops.motion import warp
 from pkf_torch.video.ops.tone import retoned, tone_of
 from pkf_torch.video.stages.choosing import restarting
-from pkf_torch.video.stages.stage import Picture, Stage
+from pkf_torch.video.stages.picture import Picture, Tracking
+from pkf_torch.video.stages.stage import Stage
 
 _REDUCTION = 4
 # The share of a lasting change that is accepted each frame, and how fast the statistics follow.
@@ -47,16 +48,17 @@ class Tone(Stage[Toning]):
     def _advance(self, picture: Picture, memory: Toning | None) -> tuple[Picture, Toning]:
         pixels = picture.pixels
         small = fit(pixels, [-(-side // _REDUCTION) for side in pixels.shape[2:]]).clone()
-        reference = small if picture.reference is None else picture.reference.clone()
+        tracking = picture.tracking or Tracking(small)
+        reference = tracking.reference.clone()
         tone = tone_of(small)
         zeros = torch.zeros_like(tone)
-        if memory is None or picture.motion is None or picture.change is None:
+        if memory is None or picture.motion is None or tracking.change is None:
             return picture, Toning(small, reference, zeros[:, :1, :1] + 1, zeros, zeros, zeros, zeros, zeros)
-        going_on = (picture.change.flatten(1).median(1).values < _CUT)[:, None, None]
+        going_on = (tracking.change.flatten(1).median(1).values < _CUT)[:, None, None]
         step = (tone - tone_of(warp(memory.small, picture.motion))) * going_on
         frames = memory.frames * going_on + 1
         surprise, products, squares = step, zeros, zeros
-        if picture.guide is not None:
+        if picture.given.guide is not None:
             guided = _guide_step(reference, warp(memory.reference, picture.motion), tone) * going_on
             products = (1 - _PACE) * memory.products + step * guided
             squares = (1 - _PACE) * memory.squares + guided.square()

@@ -11,7 +11,8 @@ from pkf_torch.video.ops.bands import fit
 from pkf_torch.video.ops.imaging import blur, or_one, per_item
 from pkf_torch.video.ops.motion import motion_between, warp
 from pkf_torch.video.stages.choosing import restarting
-from pkf_torch.video.stages.stage import Picture, Stage
+from pkf_torch.video.stages.picture import Analysis, Picture, Tracking
+from pkf_torch.video.stages.stage import Stage
 
 # Real change is judged at this fraction of the size, where little of a model's invention shows.
 _REDUCTION = 4
@@ -43,23 +44,24 @@ class Track(Stage[Tracked]):
             pixels = torch.where(picture.absent, memory.pixels, pixels)
         size = pixels.shape[2:]
         small = [-(-side // _REDUCTION) for side in size]
-        if picture.guide is None:
+        if picture.given.guide is None:
             followed = pixels
             reference = fit(pixels, small)
         else:
-            guide = picture.guide.nan_to_num(0, 0, 0)
+            guide = picture.given.guide.nan_to_num(0, 0, 0)
             # Motion is best seen in the larger of the two.
             is_larger = guide.shape[2:].numel() >= size.numel()
             followed = _at_most(guide, [max(side, 4 * _SMALL_SIDE) for side in size]) if is_larger else pixels
             reference = _at_most(guide, size if max(size) <= _SMALL_SIDE else small)
         now = Tracked(pixels.clone(), _few_channels(followed), reference.clone())
-        picture = picture._replace(pixels=pixels, reference=reference)
+        picture = picture._replace(pixels=pixels, tracking=Tracking(reference))
         if memory is None:
             return picture, now
         if (memory.followed.shape, memory.reference.shape) != (now.followed.shape, reference.shape):
             raise InputError("the guide has changed shape: give a stream a guide of one shape throughout, or none.")
         motion = motion_between(memory.followed, now.followed)
-        return picture._replace(motion=motion, change=_real_change(reference, warp(memory.reference, motion))), now
+        tracking = Tracking(reference, _real_change(reference, warp(memory.reference, motion)))
+        return picture._replace(analysis=Analysis(motion), tracking=tracking), now
 
 
 def _at_most(pictures: Tensor, size: list[int] | torch.Size) -> Tensor:

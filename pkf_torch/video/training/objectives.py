@@ -15,8 +15,10 @@ from pkf_torch.video.restorer import Restorer
 from pkf_torch.video.stages.analyse import Analyse
 from pkf_torch.video.stages.denoise import Denoise
 from pkf_torch.video.stages.enlarge import Enlarge
+from pkf_torch.video.stages.picture import Picture
 from pkf_torch.video.stages.smooth import Smooth
-from pkf_torch.video.stages.stage import Chain, Picture, Stage, Tuning
+from pkf_torch.video.stages.stage import Chain, Stage
+from pkf_torch.video.stages.tuning import Tuning
 from pkf_torch.video.training.damage import Clips
 from pkf_torch.video.training.losses import log_errors, noise_loss, realism_loss, steadiness_of
 

@@ -1,0 +1,70 @@
+"""A frame on its way through the stages, and the note that each of them leaves on it."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from pkf_torch.video.scene import View
+
+
+class Given(NamedTuple):
+    """What the caller gave beside the pixels."""
+
+    grey: bool = False  # whether the three channels came from one
+    first: int = 0  # the number, in its clip, of the frame that the stream began with
+    noise: Tensor | None = None  # white, of one channel and the output's size
+    guide: Tensor | None = None
+
+
+class Analysis(NamedTuple):
+    """How a frame follows from the last. What was not looked for is None."""
+
+    motion: Tensor | None = None  # where each point was in the last frame, as `warp` takes it
+    is_repeat: Tensor | None = None  # (batch,): whether it is the last picture, shown again
+    is_cut: Tensor | None = None  # (batch,): whether it begins a shot
+
+
+class Tracking(NamedTuple):
+    """What really changed, as against what a model invented."""
+
+    reference: Tensor  # a small picture of the guide, or of the pixels if there is none
+    change: Tensor | None = None  # of the reference along the motion, from 0 to about 1; None in the first frame
+
+
+class Denoising(NamedTuple):
+    """What the denoiser saw and did."""
+
+    source: Tensor  # the pixels before, with what was absent filled in
+    profile: Tensor  # of the damage that was found
+    offset: Tensor | None = None  # what realism added to the pixels
+    damage_var: Tensor | None = None  # (batch,): the variance of all the damage in the luma
+
+
+class Picture(NamedTuple):
+    """A frame of each batch item. A note is empty until its stage has seen the frame."""
+
+    pixels: Tensor  # (batch, channels, height, width), zero where absent
+    absent: Tensor | None = None  # (batch, 1, height, width), or None if all was observed
+    restart: Tensor | None = None  # (batch,): the items that have no past
+    given: Given = Given()
+
+    analysis: Analysis = Analysis()  # from Analyse
+    tracking: Tracking | None = None  # from Track
+    view: View | None = None  # from MatchScene
+    denoising: Denoising | None = None  # from Denoise
+
+    @property
+    def motion(self) -> Tensor | None:
+        return self.analysis.motion
+
+    @property
+    def source(self) -> Tensor:
+        """The pixels before any denoising."""
+        return self.pixels if self.denoising is None else self.denoising.source
+
+    @property
+    def offset(self) -> Tensor | None:
+        return None if self.denoising is None else self.denoising.offset
+
+    def with_offset(self, offset: Tensor | None) -> "Picture":
+        return self if self.denoising is None else self._replace(denoising=self.denoising._replace(offset=offset))
