@@ -47,7 +47,7 @@ def woven(clean):
 
 def by_fields(frames):
     restored = Restorer.pretrained(realism=0, interlaced=True)(as_pictures(frames))
-    pairs = deinterlaced(((Frame(picture), picture) for picture in restored), "tff", each_field=False)
+    pairs = deinterlaced(((Frame(picture, order="tff"), picture) for picture in restored), each_field=False)
     return damage.to_420([picture for _, picture in pairs])
 
 

@@ -101,3 +101,50 @@ def run(capsys, *arguments):
     output, errors = capsys.readouterr()
     assert "Traceback" not in errors
     return code, output, [line for line in errors.splitlines() if line.startswith("pkf")]
+
+
+def restore_to(capsys, source, output, *options):
+    """Run `pkf restore` with the fast preset, see that it succeeds, and return its warnings as one text."""
+    code, _, messages = run(capsys, "restore", source, "-o", output, "--preset", "fast", "--overwrite", *options)
+    assert code == 0, messages
+    return " ".join(messages[:-1])
+
+
+def grey_frames(lumas, pixels="yuv420p"):
+    """Frames of 8 bits with these planes of luma, sample for sample, and no colour."""
+    frames = []
+    for luma in np.asarray(lumas, np.uint8):
+        frame = av.VideoFrame(luma.shape[1], luma.shape[0], pixels)
+        for plane, values in zip(frame.planes, (luma, 128, 128), strict=True):
+            np.frombuffer(plane, np.uint8).reshape(plane.height, -1)[:, : plane.width] = values
+        frames.append(frame)
+    return frames
+
+
+def luma_of(frame):
+    """Its samples of luma, on the scale of 8 bits."""
+    plane, bits = frame.planes[0], frame.format.components[0].bits
+    samples = np.frombuffer(plane, np.uint8 if bits == 8 else np.uint16).reshape(plane.height, -1)
+    return samples[:, : plane.width] / 2 ** (bits - 8)
+
+
+def with_options(**options):
+    """A `prepare` for `make_video` that gives the encoder these options."""
+
+    def prepare(stream):
+        stream.codec_context.options = {name.replace("_", "-"): value for name, value in options.items()}
+
+    return prepare
+
+
+def remux(source, output, *, shift=None):
+    """Copy a file's packets, with `shift(packet)` seconds added to their times."""
+    with av.open(str(source)) as old, av.open(str(output), "w") as new:
+        streams = [new.add_stream_from_template(stream, opaque=True) for stream in old.streams]
+        for packet in old.demux():
+            if packet.size:
+                ticks = round(shift(packet) / packet.time_base) if shift else 0
+                packet.pts, packet.dts = packet.pts + ticks, packet.dts + ticks
+                packet.stream = streams[packet.stream.index]
+                new.mux(packet)
+    return output

@@ -82,7 +82,7 @@ def share_out(
         target = folder / names[clip]
         remove_drafts(target)
         if target.exists() and not overwrite:
-            say(f"skipped {clip}: {target} exists.")
+            say(f"skipped {clip}: {target} exists, and only --overwrite replaces it.")
             continue
         try:
             work(clip, str(target))

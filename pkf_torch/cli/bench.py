@@ -5,7 +5,7 @@ import json
 
 from pkf_torch.cli.devices import add_device, choose_device
 from pkf_torch.cli.messages import print_table
-from pkf_torch.cli.options import Noted, add_seed, refuse_given
+from pkf_torch.cli.options import StoreAndRecord, add_seed, refuse_given
 from pkf_torch.cli.values import within
 from pkf_torch.progress import progress_bar
 
@@ -24,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--sizes",
         nargs="+",
-        action=Noted,
+        action=StoreAndRecord,
         type=_size,
         default=list(map(_size, _SIZES)),
         metavar="N,M,B,T",
@@ -35,7 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--noise",
-        action=Noted,
+        action=StoreAndRecord,
         type=within(float, 0.001, 100),
         default=0.5,
         metavar="SHARE",

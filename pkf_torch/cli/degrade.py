@@ -54,7 +54,7 @@ def run(options: argparse.Namespace) -> None:
     stages = [Downsample(options.scale), Blur(options.blur), *[Luma()] * options.luma]
     stages.append(Noise(options.sigma / 255, shot=options.shot))
     encoding = Encoding(options.codec, options.crf, options.lossless)
-    with VideoReader(options.input, folder_rate=options.rate) as reader:
+    with VideoReader(options.input, folder_rate=options.rate, deinterlace="field") as reader:
         info = reader.info.resized(-(-reader.info.height // options.scale), -(-reader.info.width // options.scale))
         # Subsampled chroma would average the noise away, and that is a loss.
         info = info.in_rgb() if options.lossless else info
@@ -62,9 +62,7 @@ def run(options: argparse.Namespace) -> None:
             stages.append(Mask(read_mask(options.mask, info), value=0))
         numbered = enumerate(itertools.islice(reader, options.frames))
         # Without its origin, a frame's chroma is averaged down as a camera's would be.
-        kept = (
-            frame._replace(origin=None) for index, frame in numbered if not any(index in span for span in options.drop)
-        )
+        kept = (frame.without_origin() for index, frame in numbered if not any(index in span for span in options.drop))
         with open_writer(options.out, info, encoding, source=reader, overwrite=options.overwrite) as write:
             Pipeline([Compose(*stages)], seed=options.seed).run(
                 kept,

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from pkf_torch.cli.devices import add_device, choose_device
 from pkf_torch.cli.messages import say
-from pkf_torch.cli.options import Noted, add_overwrite, add_seed, add_texture, refuse_given
+from pkf_torch.cli.options import StoreAndRecord, add_overwrite, add_seed, add_texture, refuse_given
 from pkf_torch.cli.values import within
 from pkf_torch.errors import InputError
 from pkf_torch.progress import progress_bar
@@ -29,7 +29,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-o", "--out", type=Path, required=True, metavar="MODEL", help="the file to write")
     add_texture(parser)
     parser.add_argument(
-        "--steps", action=Noted, type=within(int, 1, 10**6), default=400, help="of a restorer's training (default: 400)"
+        "--steps",
+        action=StoreAndRecord,
+        type=within(int, 1, 10**6),
+        default=400,
+        help="of a restorer's training (default: 400)",
     )
     add_overwrite(parser)
     add_device(parser)

@@ -10,7 +10,7 @@ from pkf_torch.cli.values import frame_rate, seconds, within
 from pkf_torch.errors import InputError
 
 
-class Noted(argparse.Action):
+class StoreAndRecord(argparse.Action):
     """Stores an option that applies only at times, and notes that it was given."""
 
     def __call__(self, _: argparse.ArgumentParser, options: argparse.Namespace, value: Any, flag: Any = None) -> None:
@@ -75,21 +75,21 @@ def add_span(parser: "argparse._ActionsContainer") -> None:
 def add_texture(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--size",
-        action=Noted,
+        action=StoreAndRecord,
         type=within(int, 16, 2048),
         default=512,
         help="side of a texture's frames (default: 512)",
     )
     parser.add_argument(
         "--latents",
-        action=Noted,
+        action=StoreAndRecord,
         type=within(int, 1, 512),
         default=128,
         help="size of a texture's state (default: 128)",
     )
     parser.add_argument(
         "--fit-frames",
-        action=Noted,
+        action=StoreAndRecord,
         type=within(int, 8, 10_000),
         default=400,
         metavar="N",

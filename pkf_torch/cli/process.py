@@ -2,6 +2,7 @@
 
 import ctypes
 import gc
+import logging
 import os
 import platform
 import signal
@@ -21,6 +22,8 @@ def prepare() -> None:
     os.environ.setdefault("KINETO_LOG_LEVEL", "6")
     # SVT-AV1 would print a page about itself.
     os.environ.setdefault("SVT_LOG", "1")
+    # tifffile would log what the command itself says of a damaged file.
+    logging.getLogger("tifffile").disabled = True
     keep_freed_memory()
     _load_torch()
 

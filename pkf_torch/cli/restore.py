@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from pkf_torch.cli.devices import add_device, choose_device
 from pkf_torch.cli.jobs import add_file_options, described, files_from
 from pkf_torch.cli.messages import say
-from pkf_torch.cli.options import Noted, add_mask, add_seed, add_sigma, refuse_given
+from pkf_torch.cli.options import StoreAndRecord, add_mask, add_seed, add_sigma, refuse_given
 from pkf_torch.cli.values import frame_ranges, within
 from pkf_torch.errors import InputError
 
@@ -80,8 +80,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     film.add_argument(
         "--deinterlace",
-        choices=["frame", "field", "off"],
-        help="after restoring the fields, give a picture for each frame or each field, or keep them (default: frame)",
+        choices=["field", "frame", "off"],
+        help="after restoring the fields, give a picture for each field or each frame, or keep them (default: field)",
     )
     film.add_argument(
         "--field-order",
@@ -92,13 +92,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     preview = parser.add_argument_group("trying settings")
     preview.add_argument("--preview", action="store_true", help="write only 3 seconds, or --duration, beside the input")
     preview.add_argument(
-        "--strengths", action=Noted, type=_strengths, default=[], metavar="S,S", help="show these side by side: 0.5,1,2"
+        "--strengths",
+        action=StoreAndRecord,
+        type=_strengths,
+        default=[],
+        metavar="S,S",
+        help="show these side by side: 0.5,1,2",
     )
     preview.add_argument(
-        "--zoom", action=Noted, type=within(int, 1, 16), default=1, metavar="N", help="magnify N times"
+        "--zoom", action=StoreAndRecord, type=within(int, 1, 16), default=1, metavar="N", help="magnify N times"
     )
     preview.add_argument(
-        "--centre", action=Noted, type=_point, metavar="X,Y", help="where to magnify (default: the middle)"
+        "--centre", action=StoreAndRecord, type=_point, metavar="X,Y", help="where to magnify (default: the middle)"
     )
     preview.add_argument("--removed", action="store_true", help="also show what was removed")
     missing = parser.add_argument_group("what is missing")
@@ -107,7 +112,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--blur", type=within(float, 0, 64), default=0.0, metavar="B", help="undo a Gaussian blur of B pixels"
     )
     add_mask(missing, "fill")
-    missing.add_argument("--fill-missing", action="store_true", help="invent the frames that the timestamps skip")
+    missing.add_argument("--fill-missing", action="store_true", help="invent the frames that timestamps or names skip")
     missing.add_argument("--fill-frozen", action="store_true", help="invent frames in place of repeats")
     missing.add_argument(
         "--fill",
@@ -154,9 +159,8 @@ def run(options: argparse.Namespace) -> None:
         if options.preview and (shared or options.resume or options.keep_names):
             raise InputError("a preview is one short video: leave out --resume and --keep-names, and run it alone.")
         files = files_from(options, source, out, others, speed, is_shared=shared)
-        job = (Preview if options.preview else Restoration)(files, restore_options)
-        if isinstance(job, Preview):
-            job.layout = Layout(options.strengths, options.zoom, options.centre, options.removed)
+        layout = Layout(options.strengths, options.zoom, options.centre, options.removed)
+        job = Preview(files, restore_options, layout) if options.preview else Restoration(files, restore_options)
         target = job.run()
         if gaps:
             spans = [f"{span[0]}-{span[-1]}" if len(span) > 1 else str(span[0]) for span in job.summary.invented]
@@ -164,7 +168,7 @@ def run(options: argparse.Namespace) -> None:
             say(f"invented frames, counted from 0 in {where}: {', '.join(spans) or 'none'}.")
         if target is not None or options.preview:
             part = "" if files.resume is None else " in this run,"
-            say(f"wrote {out if target is None else described(target)}:{part} {job.summary.in_words(restorer)}")
+            say(f"wrote {out if target is None else described(target)}:{part} {job.in_words()}")
 
     if clips := clips_in(Path(options.input)):
         share_out(clips, Path(options.out), restore, preview=options.preview, overwrite=options.overwrite)

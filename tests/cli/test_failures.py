@@ -7,13 +7,17 @@ import subprocess
 import sys
 
 import av
+import numpy as np
 import pytest
+import tifffile
 import torch
 from footage import decoded, make_video, moving_picture, run, sound
 from safetensors.torch import save_file
 
+from pkf_torch.cli import main
 from pkf_torch.cli.devices import choose_device
 from pkf_torch.video import DynamicTexture, Restorer
+from pkf_torch.video.files import muxing
 from pkf_torch.video.files.pixels import Converter
 
 
@@ -123,6 +127,51 @@ def test_what_decodes_of_a_cut_file_is_restored(capsys, tmp_path):
     assert code == 0
     assert "cut short" in messages[0]
     assert 10 < len(decoded(tmp_path / "out.mp4")) < 20
+
+
+@pytest.mark.parametrize("place", [(Converter, "to_tensor"), (Restorer, "step"), (muxing, "configure")])
+@pytest.mark.parametrize("is_batch", [False, True])
+def test_a_bug_of_ours_shows_its_traceback(tmp_path, source, monkeypatch, place, is_batch):
+    monkeypatch.setattr(*place, lambda *arguments, **options: int("a bug"))
+    paths = (tmp_path, tmp_path / "out") if is_batch else (source, tmp_path / "out.mp4")
+    with pytest.raises(ValueError, match="a bug"):
+        main(["restore", str(paths[0]), "-o", str(paths[1]), "--preset", "fast"])
+
+
+@pytest.mark.parametrize("kind", [np.uint8, np.uint16])
+def test_a_library_that_chokes_on_a_users_file_shows_none(capsys, tmp_path, kind):
+    path = tmp_path / "pages.tif"
+    tifffile.imwrite(path, np.ones((5, 16, 16, 3), kind), photometric="rgb", compression="zlib")
+    with tifffile.TiffFile(path) as file:
+        starts = [page.dataoffsets[0] for page in file.pages]
+
+    def spoil(page):
+        with path.open("r+b") as file:
+            file.seek(starts[page])
+            file.write(bytes(8))
+
+    spoil(3)
+    code, _, messages = run(capsys, "restore", path, "-o", tmp_path / "out.mkv", "--preset", "fast")
+    assert (code, len(decoded(tmp_path / "out.mkv"))) == (0, 3)
+    assert "damaged" in messages[0]
+    spoil(0)
+    assert "damaged" in refused(capsys, "restore", path, "-o", tmp_path / "other.mkv")
+
+
+def test_an_output_that_another_run_is_writing_is_refused(capsys, tmp_path, source, monkeypatch):
+    step, second = Restorer.step, []
+
+    def start_another(*arguments, **options):
+        monkeypatch.setattr(Restorer, "step", step)
+        second.append(refused(capsys, *command))
+        return step(*arguments, **options)
+
+    for name, options in [("a.mp4", []), ("b.mp4", ["--resume"])]:
+        command = ("restore", source, "-o", tmp_path / name, "--preset", "fast", *options)
+        monkeypatch.setattr(Restorer, "step", start_another)
+        assert run(capsys, *command)[0] == 0
+        assert "another run is writing" in second.pop()
+        assert len(decoded(tmp_path / name)) == 6
 
 
 def header(**changes):

@@ -37,8 +37,11 @@ def test_each_field_becomes_a_frame_in_the_given_order(capsys, tmp_path, order, 
 
 def test_a_marked_file_is_deinterlaced_or_kept_so(capsys, tmp_path):
     source = make_video(tmp_path / "in.mkv", Noise(0.04)(woven(1), generator=seeded()), prepare=interlace)
-    _, _, messages = run(capsys, "restore", source, "-o", tmp_path / "frames.mkv", *FAST)
+    _, _, messages = run(capsys, "restore", source, "-o", tmp_path / "fields.mkv", *FAST)
     assert any("--deinterlace" in message for message in messages)
+    assert psnr(read_video(tmp_path / "fields.mkv"), FIELDS) > psnr(woven(1), FIELDS[0::2]) + 3
+
+    run(capsys, "restore", source, "-o", tmp_path / "frames.mkv", "--deinterlace", "frame", *FAST)
     assert not decoded(tmp_path / "frames.mkv")[0].interlaced_frame
     assert psnr(read_video(tmp_path / "frames.mkv"), FIELDS[0::2]) > psnr(woven(1), FIELDS[0::2]) + 3
 

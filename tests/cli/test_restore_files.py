@@ -46,7 +46,7 @@ def test_audio_tracks_and_subtitles_are_copied_in_their_order(restore, tmp_path)
     output, warnings = restore(source, "out.mkv")
     assert [track[:3] for track in other_tracks(source)] == [(0, "aac", "eng"), (1, "flac", "fra"), (2, "srt", None)]
     assert (other_tracks(output), warnings) == (other_tracks(source), "")
-    assert "subtitle track 2 (srt) does not fit mp4" in restore(source, "out.mp4")[1]
+    assert "subtitle track 2 (srt) does not fit .avi" in restore(source, "out.avi")[1]
     assert restore(source, "frames")[1].count("is dropped") == 3
 
 
@@ -90,7 +90,7 @@ def test_colour_bars_keep_their_values_and_tags(restore, tmp_path, matrix, level
 
     source = make_video(tmp_path / "in.mkv", [frame] * 3, codec="ffv1", pixels="yuv444p", prepare=tag)
     assert np.abs(read_video(source)[0, :, 16, 8::16].numpy() - bars).max() < 1.5 / 255
-    result = decoded(restore(source, "out.mp4")[0])[-1]
+    result = decoded(restore(source, "out.mov")[0])[-1]
     assert (result.colorspace, result.color_range) == (matrix, levels)
     assert np.abs(np.stack([samples(result, plane)[16, 8::16] for plane in range(3)]) - coded.round()).max() <= 1
 

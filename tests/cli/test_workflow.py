@@ -1,6 +1,7 @@
 """Parts of clips, previews, pipes, frame sequences, and runs that are stopped and taken up again."""
 
 import os
+import re
 import signal
 import stat
 import subprocess
@@ -93,6 +94,34 @@ def test_a_stopped_run_carries_on_where_it_was(capsys, tmp_path, source, monkeyp
         assert [frame.time for frame in decoded(tmp_path / name)] == [frame.time for frame in decoded(source)]
 
 
+@pytest.mark.parametrize("is_shipped", [True, False])
+def test_a_stopped_run_does_not_carry_on_with_other_weights(capsys, tmp_path, source, monkeypatch, is_shipped):
+    def interrupt(*arguments):
+        raise KeyboardInterrupt
+
+    model, restorer = tmp_path / "model", Restorer.pretrained(preset="fast")
+    restorer.save(model)
+    monkeypatch.setattr(Restorer, "pretrained", lambda preset, **options: Restorer.load(model, **options))
+    monkeypatch.setattr(Converter, "to_frame", interrupt)
+    command = ("restore", source, "-o", tmp_path / "out.mp4", "--resume", *([] if is_shipped else ["--model", model]))
+    assert [run(capsys, *command)[0] for _ in range(2)] == [130, 130]
+    times = model.stat()
+    next(restorer.parameters()).view(-1)[0] += 1
+    restorer.save(model)
+    os.utime(model, ns=(times.st_atime_ns, times.st_mtime_ns))
+    assert "another set of weights" in run(capsys, *command)[2][-1]
+
+
+def test_a_preview_reports_each_strength_and_advises_none_of_them(capsys, tmp_path):
+    (tmp_path / "clips").mkdir()
+    make_video(tmp_path / "clips/a.mkv", torch.full((3, 3, 32, 32), 0.5))
+    command = ("restore", tmp_path / "clips", "-o", tmp_path / "out", "--preview", "--strengths", "0.5,1,2", *FAST)
+    message = run(capsys, *command)[2][-1]
+    assert re.findall(r"at strength ([\d.]*\d)", message) == ["0.5", "1", "2"]
+    assert "try --strength 4" in message
+    assert "--overwrite" in run(capsys, *command)[2][-1]
+
+
 def test_pipes_in_and_out_say_nothing_when_quiet(tmp_path):
     write_video(tmp_path / "in.y4m", NOISY[:5])
     given = (tmp_path / "in.y4m").read_bytes()
@@ -169,7 +198,7 @@ def test_pages_animations_and_a_grey_first_frame(capsys, tmp_path):
 def test_what_is_not_carried_is_named(capsys, tmp_path):
     profile = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
     Image.new("RGB", (8, 8), "white").save(tmp_path / "in.png", icc_profile=profile)
-    assert "ICC profile" in run(capsys, "restore", tmp_path / "in.png", "-o", tmp_path / "out.png", *FAST)[2][0]
+    assert "ICC profile" in run(capsys, "restore", tmp_path / "in.png", "-o", tmp_path / "out.gif", *FAST)[2][0]
 
     def tag(container):
         container.metadata["com.apple.quicktime.make"] = "Apple"

@@ -5,7 +5,6 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 import av
-import av.filter
 import torch
 from av.video.reformatter import ColorRange
 from torch import Tensor
@@ -24,6 +23,8 @@ MATRICES = {
     7: (0.212, 0.087),
     9: (0.2627, 0.0593),
 }
+MATRIX_NAMES = {1: "bt709", 4: "fcc", 5: "bt470bg", 6: "smpte170m", 7: "smpte240m", 8: "ycgco", 9: "bt2020nc"}
+HDR_TRANSFERS = {16: "PQ", 18: "HLG"}
 BT601 = 5
 BT709 = 1
 # These have the same shares, but for a curve, as the matrices that they are read with.

@@ -5,39 +5,53 @@ import mmap
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
 import av
+from av.stream import Stream
 
-from pkf_torch.video.files.opening import is_pipe, open_container, refuse_new_size, video_stream
-from pkf_torch.video.files.timeline import Timeline, is_timed, seconds_of
+from pkf_torch.errors import InputError
+from pkf_torch.video.files.info import ROUNDING, USUAL_RATE, Span
+from pkf_torch.video.files.opening import Pipe, is_pipe, name_of, open_container, video_stream
+from pkf_torch.video.files.side_data import SideData
+from pkf_torch.video.files.timeline import LEAP_SECONDS, Timeline, is_timed, seconds_of
 from pkf_torch.video.ops.frames import check_size
 
 # The built-in VP8 and VP9 decoders leave out the alpha plane.
 _ALPHA_DECODERS = {"vp8": "libvpx", "vp9": "libvpx-vp9"}
-# These can change size at a key frame, and have few enough key frames to look at them all first.
-_RESIZING_CODECS = ("h264", "hevc", "mpeg1video", "mpeg2video", "mpeg4", "vp8", "vp9", "libdav1d")
 _MISSING_SECONDS = 0.25
 # No stream lies more seconds than this behind the video in a file.
 _INTERLEAVING = 2
 # Demuxers step over a stretch of zeros in silence. A transport stream has a marker every 188 bytes.
 _ZEROS = bytes(400)
+# The most bytes that follow the last packet, in the streams that end with no index and promise no duration.
+_TAILS = {"yuv4mpegpipe": 0, "matroska,webm": 64}
+# A transport stream's count of packets has broken off this many packets before the loss shows in its times.
+_LOSS_REACH = 3
+# Of a run of key frames, a survey decodes one in so many.
+_KEY_FRAME_STEP = 12
 
 
 class Demuxer:
     """Packets of audio and other streams go to `on_packet` as they are met, once that is set."""
 
-    def __init__(self, path: Path, usual_rate: Fraction) -> None:
-        self._path = path
-        self.container = open_container(path)
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._pipe = Pipe(path) if is_pipe(path) else None
+        self.container = open_container(path, self._pipe)
         try:
             self.stream = video_stream(self.container, path)
         except BaseException:
-            self.container.close()
+            self.close()
             raise
-        self.rate = Fraction(self.stream.guessed_rate or self.stream.average_rate or usual_rate)
+        self.codec = self.stream.codec_context.name
+        # That of the frame last given. A container's own overrules the frames'.
+        self.pixel_aspect = Fraction(self.stream.sample_aspect_ratio or 1)
+        self._has_fixed_aspect = self.stream.sample_aspect_ratio != self.stream.codec_context.sample_aspect_ratio
+        self.rate = Fraction(self.stream.guessed_rate or self.stream.average_rate or USUAL_RATE)
         self.time_base = Fraction(self.stream.time_base or 1 / self.rate)
         self.timeline = Timeline(self.container)
         seconds = (self.container.duration or 0) / av.time_base
@@ -45,8 +59,23 @@ class Demuxer:
         self._on_packet: Callable[[av.Packet], None] | None = None
         self._early: list[av.Packet] = []
         self._packets = self.timeline.retime(self._demuxed())
-        self._is_damaged = False
+        self.is_damaged = False
         self._end = self._reached = Fraction(0)
+
+    def close(self) -> None:
+        self.container.close()
+        if self._pipe is not None:
+            self._pipe.close()
+
+    def completed(self, side_data: SideData) -> SideData:
+        """A frame's side data, with what only the container says."""
+        tags = {key.lower(): value for key, value in self.stream.metadata.items()}
+        mode = tags.get("stereo_mode", side_data.stereo_mode)
+        return replace(side_data, stereo_mode=None if mode == "mono" else mode)
+
+    def attached_picture(self, stream: Stream) -> bytes | None:
+        """Cover art comes before any frame, and waits until it is sent somewhere."""
+        return next((bytes(packet) for packet in self._early if packet.stream.index == stream.index), None)
 
     def send_others_to(self, on_packet: Callable[[av.Packet], None]) -> None:
         self._on_packet = on_packet
@@ -83,17 +112,21 @@ class Demuxer:
         skipped, lead_in = _lead_in(packets, skipped_seconds)
         decoder = self._decoder()
         index = None
+        aspects: dict[int | None, Fraction] = {}
         for packet in itertools.chain(lead_in, packets, [None]):
             try:
                 decoded = decoder.decode(packet)
             except av.FFmpegError:
                 # After a skip, the first packets may lean on pictures that were never decoded.
-                self._is_damaged |= index is not None or not skipped
+                self.is_damaged |= index is not None or not skipped
                 decoded = []
+            if packet is not None and packet.is_keyframe:
+                aspects[packet.pts] = self._aspect_in(decoder)
             for frame in decoded:
-                check_size(str(self._path), frame.width, frame.height)
+                self.pixel_aspect = aspects.pop(frame.pts, self.pixel_aspect)
+                check_size(str(self.path), frame.width, frame.height)
                 frame.pts = frame.best_effort_timestamp
-                self._is_damaged |= frame.is_corrupt
+                self.is_damaged |= frame.is_corrupt
                 if index is None:
                     earlier = [
                         early for early in lead_in if skipped and early.pts is not None and early.pts < frame.pts
@@ -101,50 +134,80 @@ class Demuxer:
                     index = skipped + len(earlier)
                 yield index, frame
                 index += 1
+        if not index and self._pipe is not None and self._pipe.has_index_last():
+            raise InputError(
+                f"{name_of(self.path)} has its index at its end, so it cannot be read through a pipe: name the file."
+            )
         if index and self._has_lost_frames():
+            self.is_damaged = True
             warnings.warn(
-                f"{self._path} is damaged or cut short: the {index} frames that decode are used.", stacklevel=2
+                f"{name_of(self.path)} is damaged or cut short: the {index} frames that decode are used.", stacklevel=2
             )
 
-    def check_sizes(self) -> None:
-        """Refuse now a change of size that would otherwise stop the work halfway."""
-        if is_pipe(self._path) or self.stream.codec_context.name not in _RESIZING_CODECS:
-            return
-        with open_container(self._path) as container, suppress(av.FFmpegError):
-            stream = container.streams.video[self.container.streams.video.index(self.stream)]
-            sizes: list[tuple[int, int]] = []
-            for index, packet in enumerate(container.demux(stream)):
-                if packet.is_keyframe:
-                    frames = [*stream.codec_context.decode(packet), *stream.codec_context.decode(None)]
-                    stream.codec_context.flush_buffers()
-                    sizes = [*sizes[:1], *((frame.width, frame.height) for frame in frames)]
-                    if sizes:
-                        refuse_new_size(self._path, f"frame {index}", sizes[0], sizes[-1])
+    def key_frames(self, span: Span) -> Iterator[tuple[int, av.VideoFrame]]:
+        """The key frame under which a span starts, and those within it, with their indices."""
+        self.let_others_go()
+        decoder = self.stream.codec_context
+        for index, packet in _key_packets(self._video_packets(), span):
+            try:
+                frames = [*decoder.decode(packet), *decoder.decode(None)]
+            except av.FFmpegError:
+                frames = []
+            self.pixel_aspect = self._aspect_in(decoder)
+            decoder.flush_buffers()
+            yield from ((index, frame) for frame in frames)
+
+    def _aspect_in(self, decoder: Any) -> Fraction:
+        aspect = None if self._has_fixed_aspect else decoder.sample_aspect_ratio
+        return Fraction(aspect or self.pixel_aspect)
 
     def _demuxed(self) -> Iterator[av.Packet]:
-        place = 0
+        kind = self.container.format.name
+        video_end = 0
+        last_start = last_end = 0
         expected = None
+        suspect = 0
         try:
             for packet in self.container.demux():
-                self._is_damaged |= packet.is_corrupt
-                if packet.size and packet.stream.index == self.stream.index and packet.dts is not None:
-                    if (
-                        expected is not None
-                        and packet.dts > expected
-                        and self.container.format.name.startswith("matroska")
-                    ):
-                        self._is_damaged |= self._has_zeros(place, packet.pos or 0)
-                    place = (packet.pos or 0) + packet.size
+                if not packet.size:
+                    continue
+                # A transport stream's count also breaks off where two whole ones were joined.
+                self.is_damaged |= packet.is_corrupt and kind != "mpegts"
+                if packet.stream.index == self.stream.index and packet.dts is not None:
+                    suspect = _LOSS_REACH if packet.is_corrupt else max(suspect - 1, 0)
+                    skipped = 0 if expected is None else (packet.dts - expected) * packet.time_base
+                    if skipped > 0 and kind.startswith("matroska"):
+                        self.is_damaged |= self._has_zeros(video_end, packet.pos or 0)
+                    self.is_damaged |= bool(suspect) and 0 < skipped < LEAP_SECONDS
+                    video_end = (packet.pos or 0) + packet.size
                     expected = packet.dts + 2 * (packet.duration or 0)
-                if packet.size:
-                    yield packet
+                if packet.pos is not None:
+                    # Several packets may share one block.
+                    last_end = packet.size + (last_end if packet.pos == last_start else packet.pos)
+                    last_start = packet.pos
+                yield packet
+            self.is_damaged |= self._ends_in_a_packet(last_end)
         except av.FFmpegError:
-            self._is_damaged = True
+            self.is_damaged = True
+        if self._pipe is not None:
+            self._pipe.raise_if_interrupted()
+
+    def _ends_in_a_packet(self, last_end: int) -> bool:
+        """Demuxers drop half a packet in silence."""
+        kind = self.container.format.name
+        size = self.path.stat().st_size if self._pipe is None else self._pipe.size
+        if kind == "mpegts":
+            return self._pipe is not None and all(size % length for length in (188, 192, 204))
+        is_streamed = self._pipe is not None and not self.container.duration and not self._has_alpha_plane()
+        return kind in _TAILS and (is_streamed or kind == "yuv4mpegpipe") and size - last_end > _TAILS[kind]
+
+    def _has_alpha_plane(self) -> bool:
+        tags = {key.lower(): value for key, value in self.stream.metadata.items()}
+        return tags.get("alpha_mode") == "1" and self.codec in _ALPHA_DECODERS
 
     def _decoder(self) -> Any:
         decoder: Any = self.stream.codec_context
-        tags = {key.lower(): value for key, value in self.stream.metadata.items()}
-        if tags.get("alpha_mode") != "1" or decoder.name not in _ALPHA_DECODERS:
+        if not self._has_alpha_plane():
             return decoder
         with_alpha: Any = av.CodecContext.create(_ALPHA_DECODERS[decoder.name], "r")
         with_alpha.color_primaries, with_alpha.color_trc = decoder.color_primaries, decoder.color_trc
@@ -155,13 +218,13 @@ class Demuxer:
         promised = (self.container.duration or 0) / av.time_base - max(float(self.timeline.start), 0)
         is_short = 0 < self._end < promised - _MISSING_SECONDS and not self.timeline.has_joins
         kind = self.container.format.name
-        is_broken = kind == "gif" and not is_pipe(self._path) and not _is_whole_gif(self._path)
-        return self._is_damaged or is_short or is_broken or (kind == "mpegts" and self._has_zeros(0, None))
+        is_broken = kind == "gif" and not is_pipe(self.path) and not _is_whole_gif(self.path)
+        return self.is_damaged or is_short or is_broken or (kind == "mpegts" and self._has_zeros(0, None))
 
     def _has_zeros(self, start: int, stop: int | None) -> bool:
-        if is_pipe(self._path):
+        if is_pipe(self.path):
             return False
-        with self._path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+        with self.path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
             return data.find(_ZEROS, start, len(data) if stop is None else stop) >= 0
 
 
@@ -180,6 +243,26 @@ def _is_whole_gif(path: Path) -> bool:
             place += 1
         return data[place] == ord(";")
     return False
+
+
+def _key_packets(packets: Iterator[av.Packet], span: Span) -> Iterator[tuple[int, av.Packet]]:
+    first: list[tuple[int, av.Packet]] = []
+    last_taken = -_KEY_FRAME_STEP
+    was_key = False
+    for index, packet in enumerate(packets):
+        seconds = seconds_of(packet) or Fraction(0)
+        if seconds > span.start + ROUNDING:
+            yield from first
+            first = []
+        if span.stop is not None and seconds >= span.stop:
+            return
+        if packet.is_keyframe and seconds <= span.start + ROUNDING:
+            first = [(index, packet)]
+        elif packet.is_keyframe and (not was_key or index >= last_taken + _KEY_FRAME_STEP):
+            last_taken = index
+            yield index, packet
+        was_key = packet.is_keyframe
+    yield from first
 
 
 def _lead_in(packets: Iterator[av.Packet], seconds: Fraction) -> tuple[int, list[av.Packet]]:

@@ -8,8 +8,9 @@ import av
 from av.video.reformatter import ColorRange
 
 from pkf_torch.errors import InputError
-from pkf_torch.video.files.colour import Colour
-from pkf_torch.video.files.formats import bit_depth, has_alpha, is_grey, is_rgb
+from pkf_torch.video.files.bitstream import with_side_data
+from pkf_torch.video.files.colour import MATRICES, MATRIX_NAMES, Colour, guessed_matrix
+from pkf_torch.video.files.formats import bit_depth, has_alpha, is_full_range, is_grey, is_rgb
 from pkf_torch.video.files.info import VideoInfo
 
 CONTAINERS = {
@@ -24,6 +25,7 @@ CONTAINERS = {
     ".y4m": "yuv4mpegpipe",
 }
 PICTURE_CODECS = {".png": "png", ".tif": "tiff", ".tiff": "tiff", ".dpx": "dpx"}
+MP4_SUFFIXES = (".mp4", ".m4v")
 # These types of file hold one codec.
 _ONLY_CODEC = PICTURE_CODECS | {".gif": "gif", ".y4m": "rawvideo"}
 CODECS = {
@@ -43,6 +45,8 @@ _OPTIONS = {
     "hevc": {"x265-params": "log-level=none"},
     "vp9": {"b": "0", "cpu-used": "4", "row-mt": "1"},
     "gif": {"gifflags": "0"},
+    # It is compressed as it is written.
+    "tiff": {"compression_algo": "raw"},
     "mjpeg": {"qmin": "1", "qmax": "1"},
 }
 _LOSSLESS_OPTIONS = {
@@ -54,6 +58,10 @@ _ALWAYS_LOSSLESS = ("ffv1", "png", "tiff", "dpx", "v210", "rawvideo")
 _PIPE_FORMATS = [
     f"{family}{depth}" for family in ("gray", "yuv420p", "yuv422p", "yuv444p") for depth in ("", "10le", "12le", "16le")
 ]
+# FFmpeg's encoders for these cannot mark a frame as interlaced.
+_PROGRESSIVE_CODECS = ("hevc", "vp9", "av1", "gif")
+# Phones, browsers and televisions decode no more.
+_PLAYABLE_BITS = 10
 # x265 corrupts memory on smaller frames.
 _LEAST_HEVC = 64
 # The formats to choose among: planar ones, and the packed RGB that some encoders insist on.
@@ -71,36 +79,79 @@ class Encoding:
 
 
 class EncoderSettings(NamedTuple):
+    """`codec` is the user's name for what the encoder `name` writes."""
+
+    codec: str
     name: str
     pixels: str
     colour: Colour
     options: dict[str, str]
+    is_lossless: bool  # whether the user asked for that
+
+
+def can_stay_interlaced(suffix: str, wanted: Encoding) -> bool:
+    return suffix not in (".webm", ".gif") and wanted.codec not in _PROGRESSIVE_CODECS
 
 
 def choose_encoder(suffix: str, info: VideoInfo, wanted: Encoding) -> EncoderSettings:
     codec = _choose_codec(suffix, info, wanted)
-    # AVI has no timestamps by which to put reordered frames back.
-    options = _options(codec, wanted) | ({"bf": "0"} if suffix == ".avi" else {})
+    if info.field_order and not can_stay_interlaced(suffix, wanted):
+        raise InputError(
+            f"{codec} cannot be flagged as interlaced, so players would show it combed: "
+            "leave out --deinterlace off, or write H.264, ProRes or FFV1."
+        )
+    options = with_side_data(_options(codec, wanted), codec, info.side_data)
+    if suffix == ".avi":
+        # AVI has no timestamps by which to put reordered frames back.
+        options["bf"] = "0"
     source = av.VideoFormat(info.pixels)
     is_exact = wanted.lossless or codec in _ALWAYS_LOSSLESS
-    exact_rgb = is_rgb(source) and is_exact
-    name = "libx264rgb" if codec == "h264" and exact_rgb and bit_depth(source) == 8 else CODECS.get(codec, codec)
+    in_rgb = (is_rgb(source) and is_exact) or (codec in PICTURE_CODECS.values() and not is_grey(source))
+    name = "libx264rgb" if codec == "h264" and in_rgb and bit_depth(source) == 8 else CODECS.get(codec, codec)
     if name not in av.codecs_available:
         raise InputError(f"this build of PyAV has no {codec} encoder: choose another with --codec.")
-    pixels = _choose_pixels(name, info, exact_rgb=exact_rgb, exact_grey=is_exact)
+    pixels = _choose_pixels(name, info, exact_rgb=in_rgb, exact_grey=is_exact)
+    # An MP4 is for ordinary players, unless the source was one already and shows that the user's can do more.
+    if suffix in MP4_SUFFIXES and info.suffix not in MP4_SUFFIXES and codec in _RATE_FACTORS and not is_exact:
+        pixels = _playable_pixels(name, info, pixels)
+    else:
+        _name_lost_samples(source, pixels, f"{codec} in {suffix}", lossless=wanted.lossless)
+    colour = _tags(info, pixels, codec, suffix)
+    return EncoderSettings(codec, name, pixels.name, colour, options, wanted.lossless)
+
+
+def _playable_pixels(encoder: str, info: VideoInfo, best: av.VideoFormat) -> av.VideoFormat:
+    source = av.VideoFormat(info.pixels)
+    playable = f"yuv420p{_PLAYABLE_BITS}le" if bit_depth(source) > 8 else "yuv420p"
+    pixels = _choose_pixels(encoder, replace(info, pixels=playable), exact_rgb=False, exact_grey=False)
+    if _subsampling(pixels) != (2, 2) and not pixels.is_rgb:
+        warnings.warn(
+            f"{info.width}×{info.height} is an odd size, so it is written as {pixels.name}, which some players refuse: "
+            "write .webm, or crop it.",
+            stacklevel=3,
+        )
+    elif pixels.name != best.name or bit_depth(pixels) < bit_depth(source):
+        warnings.warn(
+            f"{source.name} becomes {pixels.name}, which ordinary players open: "
+            "write .mkv or .mov, or pass --lossless, to keep more.",
+            stacklevel=3,
+        )
+    return pixels
+
+
+def _name_lost_samples(source: av.VideoFormat, pixels: av.VideoFormat, holder: str, *, lossless: bool) -> None:
     if bit_depth(pixels) < bit_depth(source):
         warnings.warn(
-            f"{codec} in {suffix} holds {bit_depth(pixels)} bits, and the source has {bit_depth(source)}: "
+            f"{holder} holds {bit_depth(pixels)} bits, and the source has {bit_depth(source)}: "
             "write .mkv with --lossless to keep them all.",
-            stacklevel=2,
+            stacklevel=3,
         )
-    elif wanted.lossless and not is_grey(source) and _layout(pixels) != _layout(source):
+    elif lossless and not is_grey(source) and _layout(pixels) != _layout(source):
         warnings.warn(
-            f"{codec} in {suffix} cannot hold {source.name}, which becomes {pixels.name}: "
+            f"{holder} cannot hold {source.name}, which becomes {pixels.name}: "
             "write .mkv with --codec ffv1 to keep every sample.",
-            stacklevel=2,
+            stacklevel=3,
         )
-    return EncoderSettings(name, pixels.name, _tags(source, pixels, info.colour, codec), options)
 
 
 def _choose_codec(suffix: str, info: VideoInfo, wanted: Encoding) -> str:
@@ -108,31 +159,62 @@ def _choose_codec(suffix: str, info: VideoInfo, wanted: Encoding) -> str:
         if wanted.codec not in (None, _ONLY_CODEC[suffix]):
             raise InputError(f"{suffix} cannot hold {wanted.codec}: leave out --codec, or write a video file.")
         return _ONLY_CODEC[suffix]
-    if wanted.codec is not None:
-        if wanted.codec not in CODECS:
-            raise InputError(f"the codec {wanted.codec!r} is unknown: choose among {', '.join(CODECS)}.")
-        if wanted.codec == "hevc" and min(info.width, info.height) < _LEAST_HEVC:
-            raise InputError(f"hevc needs frames of {_LEAST_HEVC} pixels a side or more: choose another --codec.")
-        return wanted.codec
+    if wanted.codec is None:
+        return _default_codec(suffix, info, wanted)
+    if wanted.codec not in CODECS:
+        raise InputError(f"the codec {wanted.codec!r} is unknown: choose among {', '.join(CODECS)}.")
+    if wanted.codec == "hevc" and min(info.width, info.height) < _LEAST_HEVC:
+        raise InputError(f"hevc needs frames of {_LEAST_HEVC} pixels a side or more: choose another --codec.")
+    return wanted.codec
+
+
+def _default_codec(suffix: str, info: VideoInfo, wanted: Encoding) -> str:
     depth = bit_depth(av.VideoFormat(info.pixels))
     if suffix == ".webm":
-        return "vp9"
-    needs_exact = wanted.lossless or (wanted.crf is None and (info.alpha or depth > 12))
-    # Not every player finds the shape of a pixel in FFV1, so H.264 is used for that where it can be.
-    suits_ffv1 = suffix in (".mkv", ".avi") and (info.pixel_aspect == 1 or info.alpha or depth > 10)
-    if needs_exact and (suits_ffv1 or (info.codec == "ffv1" and suffix in (".mkv", ".avi", ".mp4"))):
+        # PyAV's VP9 has only 8 bits, and its AV1 has no alpha.
+        return "av1" if depth > 8 and not (info.alpha or wanted.lossless) else "vp9"
+    if wanted.crf is not None:
+        return "vp9" if suffix == ".mkv" and info.alpha else _lossy_codec(suffix, info)
+    exceeds_h264 = info.alpha or depth > 10
+    needs_exact = wanted.lossless or info.alpha or depth > 12
+    # FFV1 leaves its range and its matrix to the container, and only Matroska is sure to hold them.
+    suits_ffv1 = {
+        ".mkv": needs_exact,
+        ".avi": exceeds_h264
+        or (needs_exact and _needs_no_tags(info) and (info.pixel_aspect == 1 or info.codec == "ffv1")),
+        ".mp4": wanted.lossless and info.codec == "ffv1" and (exceeds_h264 or _needs_no_tags(info)),
+    }
+    if suits_ffv1.get(suffix):
         return "ffv1"
     is_studio = info.codec == "v210" or (info.codec == "prores" and wanted.lossless)
-    if suffix == ".mov" and is_studio and info.pixels == "yuv422p10le" and wanted.crf is None and not info.width % 2:
+    if suffix == ".mov" and is_studio and info.pixels == "yuv422p10le" and not info.width % 2:
         return "v210"
     # FFmpeg reads H.264 in AVI one frame late, so a camera's own codec is kept.
-    if suffix == ".avi" and info.codec == "mjpeg" and wanted.crf is None and not wanted.lossless:
+    if suffix == ".avi" and info.codec == "mjpeg" and not wanted.lossless and not info.field_order:
         return "mjpeg"
-    if suffix == ".mov" and info.codec in ("prores", "dnxhd") and not wanted.lossless and wanted.crf is None:
+    if suffix == ".mov" and info.codec in ("prores", "dnxhd") and not wanted.lossless:
         return "prores"
-    if suffix == ".mov" and needs_exact and (info.alpha or depth > 12):
+    if suffix == ".mov" and (info.alpha or depth > 12):
         return "png"
-    return "hevc" if depth > 8 and suffix != ".avi" and min(info.width, info.height) >= _LEAST_HEVC else "h264"
+    return _lossy_codec(suffix, info)
+
+
+def _lossy_codec(suffix: str, info: VideoInfo) -> str:
+    suits_hevc = suffix != ".avi" and min(info.width, info.height) >= _LEAST_HEVC and not info.field_order
+    return "hevc" if suits_hevc and bit_depth(av.VideoFormat(info.pixels)) > 8 else "h264"
+
+
+def _needs_no_tags(info: VideoInfo) -> bool:
+    """Whether a player that is told nothing would guess its range and its matrix."""
+    pixels = av.VideoFormat(info.pixels)
+    is_full = is_full_range(pixels, info.colour.range)
+    if is_rgb(pixels) or is_grey(pixels):
+        return is_full
+    return not is_full and _has_guessed_matrix(info)
+
+
+def _has_guessed_matrix(info: VideoInfo) -> bool:
+    return MATRICES.get(info.colour.matrix) == MATRICES[guessed_matrix(info.width, info.height)]
 
 
 def _options(codec: str, wanted: Encoding) -> dict[str, str]:
@@ -190,13 +272,25 @@ def _choose_pixels(encoder: str, info: VideoInfo, *, exact_rgb: bool, exact_grey
     return min((pixels for pixels in usable if pixels.name.startswith(_FAMILIES)), key=shortfall)
 
 
-def _tags(source: av.VideoFormat, target: av.VideoFormat, colour: Colour, codec: str) -> Colour:
+def _tags(info: VideoInfo, target: av.VideoFormat, codec: str, suffix: str) -> Colour:
+    """The colours to write. Where a tag cannot be stored, they are converted to what a player will guess."""
+    source, colour = av.VideoFormat(info.pixels), info.colour
+    guess = guessed_matrix(info.width, info.height)
+    holds_range = codec not in ("prores", "v210", *PICTURE_CODECS.values()) and (codec != "ffv1" or suffix == ".mkv")
+    holds_matrix = codec != "rawvideo" and (codec, suffix) != ("ffv1", ".avi")
     if is_rgb(target):
         return replace(colour, matrix=Colour.matrix, tagged=0, range=int(ColorRange.JPEG))
     if is_grey(target):
-        # A picture file has no way to say that its grey is of limited range.
-        return colour if codec not in PICTURE_CODECS.values() else replace(colour, range=int(ColorRange.JPEG))
+        return colour if holds_range else replace(colour, range=int(ColorRange.JPEG))
     if is_rgb(source) or is_grey(source):
-        # YUV4MPEG2 has no tag for the matrix, and FFmpeg takes what has none for BT.601.
-        return replace(colour, matrix=5 if codec == "rawvideo" else Colour.matrix, tagged=None, range=Colour.range)
-    return replace(colour, range=int(ColorRange.JPEG)) if source.name.startswith("yuvj") else colour
+        return replace(colour, matrix=Colour.matrix if holds_matrix else guess, tagged=None, range=Colour.range)
+    if not holds_matrix and not _has_guessed_matrix(info):
+        if codec == "rawvideo":
+            # The program that reads it is given the source's tags, so its samples must be the source's.
+            name = MATRIX_NAMES[colour.matrix]
+            warnings.warn(f"{suffix} cannot say that its colour matrix is {name}: tell what reads it.", stacklevel=3)
+        else:
+            colour = replace(colour, matrix=guess, tagged=None)
+    if not is_full_range(source, colour.range):
+        return colour
+    return replace(colour, range=int(ColorRange.JPEG if holds_range else ColorRange.MPEG))

@@ -3,7 +3,6 @@
 import re
 
 import av
-import av.filter
 import numpy as np
 from av.video.reformatter import ColorRange
 

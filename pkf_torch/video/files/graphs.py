@@ -1,6 +1,7 @@
 """Chains of FFmpeg's filters."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from fractions import Fraction
 
 import av
@@ -17,3 +18,10 @@ def filter_graph(like: av.VideoFrame, time_base: Fraction, filters: Sequence[tup
     )
     graph.link_nodes(source, *(graph.add(*filter) for filter in filters), graph.add("buffersink")).configure()
     return graph
+
+
+def ready(graph: av.filter.Graph) -> Iterator[av.VideoFrame]:
+    """The frames that a graph can give now."""
+    with suppress(av.BlockingIOError, av.EOFError):
+        while True:
+            yield graph.vpull()

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import av
 import torch
@@ -10,10 +10,15 @@ from torch import Tensor
 
 from pkf_torch.video.files.colour import UNSPECIFIED, Colour, guessed_matrix
 from pkf_torch.video.files.formats import RGB_FORMATS, bit_depth, is_grey, is_rgb
+from pkf_torch.video.files.pixels import excess_of
 from pkf_torch.video.files.quantising import Origin
+from pkf_torch.video.files.side_data import SideData
 from pkf_torch.video.ops.imaging import resize
 
 PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".webp", ".dpx")
+USUAL_RATE = Fraction(30)
+# Top field first, or bottom.
+Order = Literal["tff", "bff"]
 
 
 class Frame(NamedTuple):
@@ -27,6 +32,14 @@ class Frame(NamedTuple):
     guide: Tensor | None = None  # the same moment of another video
     invented: bool = False  # whether its picture is only a stand-in
     dithered: bool = False  # whether it is to be, if it is written in 8 bits
+    excess: Tensor | None = None  # what lay outside [0, 1] in an origin that it has lost
+    order: Order | None = None  # of its fields, if it is interlaced
+    pixel_aspect: Fraction | None = None  # if it is known for this frame
+    captions: bytes = b""
+
+    def without_origin(self) -> "Frame":
+        """The frame, for when its pixels are to move. Only its highlights and shadows outside [0, 1] are kept."""
+        return self if self.origin is None else self._replace(origin=None, excess=excess_of(self.origin.coded))
 
     def with_colours(self, colours: Tensor) -> "Frame":
         """The same frame with other colours, or grey, and with its alpha at their size."""
@@ -46,7 +59,7 @@ class Span(NamedTuple):
     stop: Fraction | None = None
 
     def holds(self, seconds: Fraction) -> bool:
-        """What lies before 0, as an audio codec's run-up does, belongs to a span that starts there."""
+        """What lies before 0 belongs to a span that starts there."""
         return (seconds >= self.start or not self.start) and (self.stop is None or seconds < self.stop)
 
 
@@ -64,10 +77,17 @@ class VideoInfo:
     pixels: str = "rgb24"
     colour: Colour = field(default_factory=Colour)
     codec: str = ""
+    suffix: str = ""  # of the file that it comes from
     alpha: bool = False
+    is_opaque: bool = False  # whether its alpha is thought to be unused
     pixel_aspect: Fraction = Fraction(1)
-    display_matrix: tuple[int, ...] | None = None
+    side_data: SideData = SideData()
     field_order: int = 0  # as FFmpeg numbers it, if the frames are left interlaced
+
+    @property
+    def period(self) -> int:
+        """A frame's usual duration, in units of the time base."""
+        return max(round(1 / (self.rate * self.time_base)), 1)
 
     @property
     def is_grey(self) -> bool:
@@ -79,9 +99,9 @@ class VideoInfo:
 
     def upright(self, picture: Tensor) -> Tensor:
         """A stored picture, turned and mirrored as a player shows it."""
-        if self.display_matrix is None:
+        if self.side_data.display_matrix is None:
             return picture
-        a, b, _, c, d = self.display_matrix[:5]
+        a, b, _, c, d = self.side_data.display_matrix[:5]
         if abs(b) > abs(a):
             picture, a, d = picture.mT, c, b
         return picture.flip([axis for axis, sign in ((-1, a), (-2, d)) if sign < 0])
@@ -112,7 +132,8 @@ class VideoInfo:
     def turned_upright(self) -> "VideoInfo":
         height, width = self.upright(torch.empty(self.height, self.width, device="meta")).shape
         aspect = self.pixel_aspect if width == self.width else 1 / self.pixel_aspect
-        return replace(self, width=width, height=height, pixel_aspect=aspect, display_matrix=None)
+        side_data = replace(self.side_data, display_matrix=None)
+        return replace(self, width=width, height=height, pixel_aspect=aspect, side_data=side_data)
 
     def in_rgb(self) -> "VideoInfo":
         """The same video, as if it had been stored in RGB of its own depth."""

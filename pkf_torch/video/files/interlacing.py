@@ -3,7 +3,6 @@
 import itertools
 from collections import deque
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
 from fractions import Fraction
 from typing import Literal
 
@@ -12,12 +11,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pkf_torch.video.files.graphs import filter_graph
-from pkf_torch.video.files.info import Frame
+from pkf_torch.video.files.graphs import filter_graph, ready
+from pkf_torch.video.files.info import Frame, Order
+from pkf_torch.video.files.quantising import with_excess
 
-Order = Literal["tff", "bff"]
+Deinterlace = Literal["field", "frame", "off"]
+FieldOrder = Literal["auto", "tff", "bff", "progressive"]
 # As FFmpeg's `field_order` numbers them.
 FIELD_ORDERS: dict[Order | None, int] = {None: 0, "tff": 2, "bff": 3}
+# bwdif takes 16 bits. They span -½ to 1½ here, to leave room for what lies outside the RGB cube.
+_BLACK = 16384
+_WHITE = 32767
 
 
 def order_of(frame: av.VideoFrame) -> Order | None:
@@ -26,49 +30,73 @@ def order_of(frame: av.VideoFrame) -> Order | None:
         return None
     graph = filter_graph(frame, Fraction(1), [("select", "eq(interlace_type,TOPFIRST)")])
     graph.vpush(frame)
-    return "tff" if list(_ready(graph)) else "bff"
+    return "tff" if list(ready(graph)) else "bff"
 
 
-def through_bwdif(frames: Iterable[av.VideoFrame], time_base: Fraction, settings: str) -> Iterator[av.VideoFrame]:
-    graph = None
-    for frame in itertools.chain(frames, [None]):
-        if graph is None and frame is not None:
-            graph = filter_graph(frame, time_base, [("bwdif", settings), ("settb", str(time_base))])
-        if graph is not None:
-            graph.vpush(frame)
-            yield from _ready(graph)
+def flagged(frame: av.VideoFrame, order: Order | None) -> av.VideoFrame:
+    """Nor can it set the order, but by a filter."""
+    graph = filter_graph(frame, frame.time_base or Fraction(1), [("setfield", order or "prog")])
+    graph.vpush(frame)
+    return graph.vpull()
 
 
 def deinterlaced(
-    pairs: Iterable[tuple[Frame, Tensor]], order: Order, *, each_field: bool
+    pairs: Iterable[tuple[Frame, Tensor]], *, each_field: bool, period: int = 1
 ) -> Iterator[tuple[Frame, Tensor]]:
-    """Frames with their pictures, which may have more axes in front -> the same uncombed, or one for each field."""
-    waiting: deque[tuple[Frame, Tensor]] = deque()
+    """Frames with their pictures -> a whole picture for each frame, or for each field.
 
-    def coded() -> Iterator[av.VideoFrame]:
-        for index, (frame, picture) in enumerate(pairs):
-            frame = frame._replace(origin=None)
-            half = frame.duration // 2
-            parts = [
-                frame._replace(duration=half),
-                frame._replace(pts=frame.pts + half, duration=frame.duration - half),
-            ]
-            waiting.extend((part, picture) for part in (parts if each_field else [frame]))
-            # bwdif works down the columns, so the channels can lie side by side.
-            plane = picture.movedim(-2, 0).flatten(1)
-            samples = (plane.clamp(0, 1) * 65535).round().cpu().numpy().astype(np.uint16)
-            deep = av.VideoFrame.from_ndarray(samples, "gray16le")
-            deep.pts = 2 * index
-            yield deep
+    Each frame's own `order` is followed, and a progressive one passes as it is. The pictures may have more axes in
+    front. `period` is a frame's usual duration.
+    """
+    waiting: deque[tuple[Frame, Tensor, bool]] = deque()
+    graph = None
 
-    settings = f"mode={'send_field' if each_field else 'send_frame'}:parity={order}:deint=all"
-    for done in through_bwdif(coded(), Fraction(1), settings):
-        frame, like = waiting.popleft()
-        plane = torch.from_numpy(done.to_ndarray().astype(np.float32)) / 65535
-        yield frame, plane.view(like.movedim(-2, 0).shape).movedim(0, -2).to(like)
+    def finished(graph: av.filter.Graph) -> Iterator[tuple[Frame, Tensor]]:
+        for done in ready(graph):
+            frame, picture, is_interlaced = waiting.popleft()
+            yield _from_plane(done, frame, picture) if is_interlaced else (frame, picture)
+
+    for index, (frame, picture) in enumerate(pairs):
+        if graph is None and frame.order is None:
+            yield frame, picture
+            continue
+        order = frame.order
+        if order is None:
+            waiting.append((frame, picture, False))
+        else:
+            frame = frame.without_origin()._replace(order=None)
+            parts = _fields_of(frame, period) if each_field else [frame]
+            waiting.extend(zip(parts, itertools.repeat(picture), itertools.repeat(True)))
+        plane = _as_plane(picture, frame.excess)
+        plane.pts = 2 * index
+        if graph is None:
+            mode = "send_field" if each_field else "send_frame"
+            graph = filter_graph(plane, Fraction(1), [("bwdif", f"mode={mode}:parity=auto:deint=interlaced")])
+        graph.vpush(flagged(plane, order))
+        yield from finished(graph)
+    if graph is not None:
+        graph.vpush(None)
+        yield from finished(graph)
 
 
-def _ready(graph: av.filter.Graph) -> Iterator[av.VideoFrame]:
-    with suppress(av.BlockingIOError, av.EOFError):
-        while True:
-            yield graph.vpull()
+def _fields_of(frame: Frame, period: int) -> list[Frame]:
+    """Where a frame is held, it is the second field that stays."""
+    half = min(frame.duration, 3 * period // 2) // 2
+    second = frame._replace(pts=frame.pts + half, duration=frame.duration - half, captions=b"")
+    return [frame._replace(duration=half), second]
+
+
+def _as_plane(picture: Tensor, excess: Tensor | None) -> av.VideoFrame:
+    """bwdif works down the columns, so the channels can lie side by side."""
+    plane = with_excess(picture.cpu().clamp(0, 1), excess).movedim(-2, 0).flatten(1)
+    samples = (plane * _WHITE + _BLACK).round_().clamp_(0, 65535).numpy().astype(np.uint16)
+    return av.VideoFrame.from_ndarray(samples, "gray16le")
+
+
+def _from_plane(plane: av.VideoFrame, frame: Frame, like: Tensor) -> tuple[Frame, Tensor]:
+    values = (torch.from_numpy(plane.to_ndarray().astype(np.float32)) - _BLACK) / _WHITE
+    values = values.view(like.movedim(-2, 0).shape).movedim(0, -2)
+    picture = values.clamp(0, 1)
+    if frame.excess is not None and like.ndim == 3:
+        frame = frame._replace(excess=(values - picture)[:3].expand(3, -1, -1))
+    return frame, picture.to(like)

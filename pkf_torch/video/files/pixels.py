@@ -3,7 +3,6 @@
 from typing import Any
 
 import av
-import av.filter
 import numpy as np
 import torch
 from av.video.reformatter import ColorRange, Interpolation, VideoReformatter
@@ -20,7 +19,7 @@ from pkf_torch.video.files.formats import (
     is_rgb,
     samples_of,
 )
-from pkf_torch.video.files.quantising import PLAIN, Origin, Sampling, rounding_offsets, to_yuv
+from pkf_torch.video.files.quantising import PLAIN, Origin, Sampling, rounding_offsets, to_yuv, with_excess
 from pkf_torch.video.ops.imaging import mix_channels
 
 
@@ -65,15 +64,28 @@ class Converter:
         return picture.clamp_(0, 1)
 
     def to_frame(
-        self, picture: Tensor, pixels: str, colour: Colour, origin: Origin | None = None, sampling: Sampling = PLAIN
+        self,
+        picture: Tensor,
+        pixels: str,
+        colour: Colour,
+        origin: Origin | None = None,
+        sampling: Sampling = PLAIN,
+        excess: Tensor | None = None,
     ) -> av.VideoFrame:
-        """With an `origin` of the same form, only the change from it is converted, so what is unchanged stays exact."""
+        """With an `origin` of the same form, only the change from it is converted, so what is unchanged stays exact.
+
+        Otherwise the origin's highlights and shadows outside [0, 1] are put back, or the `excess` if there is none.
+        """
         target = av.VideoFormat(pixels)
         picture = picture.detach().float().clamp(0, 1).cpu()
         if is_rgb(target) or not PLANAR.fullmatch(pixels):
             return self._to_packed(picture, target, colour, sampling)
-        fits = origin is not None and origin.picture.shape == picture.shape and _same_form(origin.coded, target, colour)
-        frame = to_yuv(picture, target, colour, origin if fits else None, sampling)
+        if origin is not None and not (
+            origin.picture.shape == picture.shape and _same_form(origin.coded, target, colour)
+        ):
+            excess = excess_of(origin.coded)
+            origin = None
+        frame = to_yuv(with_excess(picture, excess), target, colour, origin, sampling)
         frame.colorspace, frame.color_range = colour.tag, colour.range
         frame.color_primaries, frame.color_trc = colour.primaries, colour.transfer
         return frame
@@ -95,6 +107,21 @@ class Converter:
         packed = np.ascontiguousarray(values.transpose(1, 2, 0))
         frame = av.VideoFrame.from_ndarray(packed, format=RGB_FORMATS[bits > 8][len(picture) == 4])
         return self._scaler.reformat(frame, format=pixels.name)
+
+
+def excess_of(frame: av.VideoFrame) -> Tensor | None:
+    """What `to_tensor` clips off a frame of limited range, such as luma above 235: (3, height, width)."""
+    if not PLANAR.fullmatch(frame.format.name) or is_full_range(frame.format, frame.color_range):
+        return None
+    matrix = matrix_of(usable_matrix(frame))
+    with retagged(frame, BT601):
+        wide = frame.reformat(
+            format="yuv444p16le", interpolation=Interpolation.LANCZOS, dst_color_range=ColorRange.MPEG, threads=1
+        )
+    samples = torch.from_numpy(np.stack([samples_of(plane, wide.format) for plane in wide.planes]).astype(np.float32))
+    samples -= 256 * torch.tensor([16, 128, 128]).view(3, 1, 1)
+    colours = mix_channels(matrix.inverse() / (256 * torch.tensor([219, 224, 224])), samples[None])[0]
+    return colours - colours.clamp(0, 1)
 
 
 def _in_rgb_order(planes: list[Tensor], *, alpha: bool) -> Tensor:

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import av
-import av.filter
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from pkf_torch import native
 from pkf_torch.video.files.colour import Colour, matrix_of
@@ -16,7 +16,7 @@ from pkf_torch.video.files.formats import bit_depth, has_alpha, is_full_range, i
 from pkf_torch.video.files.siting import Siting, subsample, subsample_fields, taps_of
 
 # What the picture lacks of a sample is dropped, up to this many times the change that was made there.
-_UNSEEN_REACH = 6
+_RESIDUAL_LIMIT = 6
 
 
 class Sampling(NamedTuple):
@@ -90,8 +90,23 @@ def _changed(source: Tensor, before: Tensor, after: Tensor) -> Tensor:
     was filtered they are mostly noise, and go.
     """
     change = after - before
-    limit = change.abs().mul_(_UNSEEN_REACH)
+    limit = change.abs().mul_(_RESIDUAL_LIMIT)
     return source + change - (source - before).clamp_(-limit, limit)
+
+
+def with_excess(picture: Tensor, excess: Tensor | None) -> Tensor:
+    """A picture in [0, 1], (..., channels, height, width), with what its source had outside the RGB cube.
+
+    As in `_changed`, the excess goes where the filters have moved the picture away from that face of the cube.
+    """
+    if excess is None:
+        return picture
+    if excess.shape[1:] != picture.shape[-2:]:
+        excess = functional.interpolate(excess[None], picture.shape[-2:], mode="bilinear")[0]
+    colours, alpha = picture[..., :3, :, :], picture[..., 3:, :, :]
+    excess = excess[: colours.shape[-3]]
+    limit = torch.where(excess > 0, 1 - colours, colours).mul_(_RESIDUAL_LIMIT)
+    return torch.cat([colours + excess - excess.clamp(-limit, limit), alpha], -3)
 
 
 def _change_natively(
@@ -117,5 +132,5 @@ def _change_natively(
         "changed_plane",
         *(plane.buffer_ptr, plane.line_size, source.buffer_ptr, source.line_size),
         *(origin.picture, picture, frame.height, frame.width, mix, float(zero), *taps),
-        *(rounding, float(_UNSEEN_REACH), picture.new_empty(3, frame.width)),
+        *(rounding, float(_RESIDUAL_LIMIT), picture.new_empty(3, frame.width)),
     )

@@ -1,10 +1,9 @@
 """Reading video files, pipes, GIFs and folders of frames, one frame at a time."""
 
 import itertools
-import struct
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
 from typing import Self
@@ -16,23 +15,30 @@ from pkf_torch.storage import PathLike
 from pkf_torch.video.files.colour import Colour
 from pkf_torch.video.files.demuxing import Demuxer
 from pkf_torch.video.files.formats import has_alpha, is_grey, planar_form
-from pkf_torch.video.files.graphs import filter_graph
-from pkf_torch.video.files.info import Frame, VideoInfo
-from pkf_torch.video.files.interlacing import FIELD_ORDERS, order_of, through_bwdif
-from pkf_torch.video.files.opening import PIPE, is_pipe, refuse_new_size
+from pkf_torch.video.files.info import USUAL_RATE, Frame, Order, VideoInfo
+from pkf_torch.video.files.interlacing import FIELD_ORDERS, Deinterlace, FieldOrder, deinterlaced, order_of
+from pkf_torch.video.files.opening import is_pipe, name_of, refuse_new_size
 from pkf_torch.video.files.pixels import Converter
 from pkf_torch.video.files.quantising import Origin
-from pkf_torch.video.files.stills import Stills, has_pages
+from pkf_torch.video.files.side_data import captions_of, side_data_of
+from pkf_torch.video.files.stills import Stills, are_stills
+from pkf_torch.video.files.survey import Survey
 from pkf_torch.video.files.timeline import FrameClock
 
-_USUAL_RATE = Fraction(30)
-_Numbered = Iterator[tuple[int, av.VideoFrame]]
+_CAPTIONED_CODECS = ("h264", "hevc", "mpeg2video", "libdav1d")
+_NO_SURVEY = Survey()
 
 
 class VideoReader:
     """Yields each `Frame` once, on a timeline that starts at 0.
 
-    Frames that come more than `lead` frames before `start`, in seconds, may be left out.
+    Args:
+        folder_rate: The frame rate of a folder of frames.
+        follow_numbers: Whether the numbers in a folder's names give its frames' times, so that they may skip.
+        deinterlace: What becomes of interlaced frames. It may be set until the first frame is read.
+        field_order: Taken in place of the frames' own flags.
+        start, lead: Frames that come more than `lead` frames before `start`, in seconds, may be left out.
+        survey: What is known of later frames.
     """
 
     def __init__(
@@ -40,55 +46,77 @@ class VideoReader:
         path: PathLike,
         *,
         folder_rate: Fraction | None = None,
-        deinterlace: bool = True,
+        follow_numbers: bool = False,
+        deinterlace: Deinterlace = "frame",
+        field_order: FieldOrder = "auto",
         start: Fraction = Fraction(0),
         lead: int = 0,
+        survey: Survey = _NO_SURVEY,
     ) -> None:
         self.path = Path(path)
-        are_stills = self.path != PIPE and (self.path.is_dir() or has_pages(self.path))
-        if folder_rate is not None and not are_stills and (self.path.exists() or is_pipe(self.path)):
+        self.source: Stills | Demuxer
+        if are_stills(self.path):
+            self.source = Stills(self.path, folder_rate or USUAL_RATE, follow_numbers=follow_numbers)
+        elif folder_rate is not None and (self.path.exists() or is_pipe(self.path)):
             raise InputError(f"--rate applies only to a folder of frames, and {path} has its own: leave it out.")
-        self.source = (Stills if are_stills else Demuxer)(self.path, folder_rate or _USUAL_RATE)
+        else:
+            self.source = Demuxer(self.path)
         self.demuxer = self.source if isinstance(self.source, Demuxer) else None
-        self.count = self.source.count
-        self._has_turned = False
+        self.deinterlace = deinterlace
+        self._given_order = field_order
         self._clock = FrameClock(self.source.rate, self.source.time_base)
         try:
-            self._open(max(start - lead / self.source.rate, Fraction(0)), deinterlace=deinterlace)
+            self._open(max(start - lead / self.source.rate, Fraction(0)), survey)
         except BaseException:
             self.close()
             raise
 
-    def _open(self, skip: Fraction, *, deinterlace: bool) -> None:
+    def _open(self, skip: Fraction, survey: Survey) -> None:
         decoded = self.source.frames(skip)
         numbered = next(decoded, None)
         if numbered is None:
             cause = "ends before --start" if skip else "has no frame that can be decoded: it is damaged, or not a video"
-            raise InputError(f"{self.path} {cause}.")
+            raise InputError(f"{name_of(self.path)} {cause}.")
         first = planar_form(numbered[1])
-        stream = None if self.demuxer is None else self.demuxer.stream
-        self.has_icc_profile, matrix = _side_data(numbered[1])
-        self.field_order = order_of(numbered[1])
-        self.info = VideoInfo(
+        side_data = side_data_of(numbered[1])
+        self._stored = VideoInfo(
             width=first.width,
             height=first.height,
             rate=self.source.rate,
             time_base=self._clock.time_base,
             pixels=first.format.name,
             colour=Colour.of(first),
-            codec="" if stream is None else stream.codec_context.name,
+            codec=self.source.codec,
+            suffix=self.path.suffix.lower(),
             alpha=has_alpha(first.format),
-            pixel_aspect=Fraction(stream.sample_aspect_ratio or 1) if stream is not None else Fraction(1),
-            display_matrix=matrix,
-            field_order=0 if deinterlace else FIELD_ORDERS[self.field_order],
+            # Every GIF claims an alpha plane.
+            is_opaque=self.source.codec == "gif" and bool(first.to_ndarray(format="rgba")[..., 3].all()),
+            pixel_aspect=survey.pixel_aspect or self.source.pixel_aspect,
+            side_data=self.source.completed(side_data),
         )
         if isinstance(self.source, Stills) and self.source.has_colour and is_grey(first.format):
-            self.info = self.info.in_rgb()
-        self._decoded = self._of_one_size(itertools.chain([numbered], decoded))
-        if numbered[1].interlaced_frame and deinterlace:
-            warnings.warn(f"{self.path} is interlaced: it is deinterlaced, at the same frame rate.", stacklevel=3)
-            frames = (frame for _, frame in self._decoded)
-            self._decoded = enumerate(through_bwdif(frames, self.source.time_base, "mode=send_frame"), numbered[0])
+            self._stored = self._stored.in_rgb()
+        self.field_order = self._order_of(numbered[1]) or (survey.field_order if self._given_order == "auto" else None)
+        self._decoded = itertools.chain([numbered], decoded)
+
+    @property
+    def info(self) -> VideoInfo:
+        return self.info_if(self.deinterlace)
+
+    @property
+    def pictures_per_frame(self) -> int:
+        return round(self.info.rate / self.source.rate)
+
+    @property
+    def count(self) -> int | None:
+        """How many frames it is thought to have."""
+        return self.source.count and self.source.count * self.pictures_per_frame
+
+    def info_if(self, deinterlace: Deinterlace) -> VideoInfo:
+        """What the video is once it has been deinterlaced in this way."""
+        if self.field_order is not None and deinterlace == "field":
+            return replace(self._stored, rate=2 * self._stored.rate)
+        return replace(self._stored, field_order=FIELD_ORDERS[self.field_order if deinterlace == "off" else None])
 
     def __enter__(self) -> Self:
         return self
@@ -98,31 +126,60 @@ class VideoReader:
 
     def close(self) -> None:
         if self.demuxer is not None:
-            self.demuxer.container.close()
+            self.demuxer.close()
 
     def __iter__(self) -> Iterator[Frame]:
         if self.demuxer is not None:
             self.demuxer.let_others_go()
-        converter = Converter()
-        for index, decoded in self._decoded:
-            pts, duration = self._clock.times(decoded)
-            frame = planar_form(decoded)
-            picture = converter.to_tensor(frame, alpha=self.info.alpha)
-            yield Frame(picture, pts, duration, index, Origin(frame, picture))
+        frames = _lasting_until_the_next(self._frames())
+        if self.deinterlace == "off":
+            return frames
+        pairs = ((frame, frame.picture) for frame in frames)
+        pairs_done = deinterlaced(pairs, each_field=self.deinterlace == "field", period=self._stored.period)
+        return (frame._replace(picture=picture) for frame, picture in pairs_done)
 
-    def _of_one_size(self, numbered: _Numbered) -> _Numbered:
-        for index, frame in numbered:
-            refuse_new_size(
-                self.path, f"frame {index}", (self.info.width, self.info.height), (frame.width, frame.height)
-            )
-            if frame.interlaced_frame and self.field_order is None and not self._has_turned:
-                self._has_turned = True
+    def _frames(self) -> Iterator[Frame]:
+        info = self._stored
+        converter = Converter()
+        has_icc_profile = info.side_data.icc_profile is not None
+        has_warned = False
+        for index, decoded in self._decoded:
+            refuse_new_size(self.path, f"frame {index}", (info.width, info.height), (decoded.width, decoded.height))
+            order = self._order_of(decoded)
+            if order is not None and self.deinterlace != "off" and not has_warned:
+                has_warned = True
                 warnings.warn(
-                    f"{self.path} turns interlaced at frame {index}: to have it deinterlaced, "
-                    f"restore it with --field-order {order_of(frame)}.",
+                    f"{name_of(self.path)} is interlaced: it gives one picture for each {self.deinterlace}.",
                     stacklevel=2,
                 )
-            yield index, frame
+            pts, duration = self._clock.times(decoded)
+            coded = planar_form(decoded)
+            picture = converter.to_tensor(coded, alpha=info.alpha)
+            captions = captions_of(decoded, has_icc_profile=has_icc_profile) if info.codec in _CAPTIONED_CODECS else b""
+            yield Frame(
+                picture,
+                pts,
+                duration,
+                index,
+                Origin(coded, picture),
+                order=order,
+                pixel_aspect=self.source.pixel_aspect,
+                captions=captions,
+            )
+
+    def _order_of(self, frame: av.VideoFrame) -> Order | None:
+        if self._given_order != "auto":
+            return None if self._given_order == "progressive" else self._given_order
+        # A PNG that loads in several passes calls itself interlaced.
+        is_picture = self.demuxer is None or self.demuxer.container.format.name in ("png_pipe", "apng", "image2")
+        return None if is_picture else order_of(frame)
+
+
+def _lasting_until_the_next(frames: Iterable[Frame]) -> Iterator[Frame]:
+    """A player holds a frame until the next is due, whatever duration the file gives it."""
+    for frame, following in itertools.pairwise(itertools.chain(frames, [None])):
+        assert frame is not None
+        yield frame if following is None else frame._replace(duration=following.pts - frame.pts)
 
 
 def in_step(readers: Sequence[VideoReader]) -> Iterator[Sequence[Frame]]:
@@ -135,19 +192,9 @@ def in_step(readers: Sequence[VideoReader]) -> Iterator[Sequence[Frame]]:
         yield frames
 
 
-def _side_data(frame: av.VideoFrame) -> tuple[bool, tuple[int, ...] | None]:
-    """Whether it has an ICC profile, and its display matrix.
-
-    PyAV frees a profile's name twice if a frame's side data is so much as listed, so a filter takes that off first.
-    """
-    selecting, deleting = (
-        filter_graph(frame, Fraction(1), [("sidedata", f"mode={mode}:type=ICC_PROFILE")])
-        for mode in ("select", "delete")
-    )
-    for graph in (selecting, deleting):
-        graph.vpush(frame)
-    matrix = deleting.vpull().side_data.get("DISPLAYMATRIX")
-    has_profile = False
-    with suppress(av.BlockingIOError):
-        has_profile = selecting.vpull() is not None
-    return has_profile, None if matrix is None else struct.unpack("9i", bytes(matrix))
+def match_rates(readers: Sequence[VideoReader]) -> None:
+    """Have interlaced videos give a picture for each field, unless another has only one for each of their frames."""
+    progressive_rates = [reader.source.rate for reader in readers if reader.field_order is None]
+    for reader in readers:
+        if all(rate > 1.5 * reader.source.rate for rate in progressive_rates):
+            reader.deinterlace = "field"

@@ -40,7 +40,10 @@ class Segments:
         """Go on with what is there if it was for this same job."""
         record = self.folder / "job.json"
         job = json.loads(json.dumps(job, default=str))
-        earlier = json.loads(record.read_text()) if record.exists() else {}
+        try:
+            earlier = json.loads(record.read_bytes()) if record.exists() else {}
+        except ValueError:
+            earlier = {}
         changed = [name for name in job if earlier.get(name) != job[name]]
         if earlier and changed and not overwrite:
             raise InputError(

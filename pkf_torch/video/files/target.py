@@ -8,14 +8,18 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
+import av
+
 from pkf_torch.errors import InputError
 from pkf_torch.storage.staging import PathLike, check_destination, contents_of
+from pkf_torch.video.files.bitstream import FRAME_PACKINGS, HDR_PARAMETERS
+from pkf_torch.video.files.colour import HDR_TRANSFERS
 from pkf_torch.video.files.encoding import CONTAINERS, PICTURE_CODECS, EncoderSettings, Encoding, choose_encoder
+from pkf_torch.video.files.formats import has_alpha, is_grey
 from pkf_torch.video.files.info import VideoInfo
 from pkf_torch.video.files.opening import PIPE, is_pipe
 
 _KEEPS_ROTATION = (".mp4", ".m4v", ".mov", ".mkv", ".webm")
-_HDR_TRANSFERS = {16: "PQ", 18: "HLG"}
 
 
 class Target(NamedTuple):
@@ -33,6 +37,39 @@ class Target(NamedTuple):
     @property
     def holds_pictures(self) -> bool:
         return self.suffix in PICTURE_CODECS
+
+    @property
+    def is_video_only(self) -> bool:
+        return self.holds_pictures or self.suffix in (".gif", ".y4m")
+
+    @property
+    def is_sources_type(self) -> bool:
+        return CONTAINERS.get(self.suffix) == CONTAINERS.get(self.info.suffix)
+
+    @property
+    def is_matroska_file(self) -> bool:
+        """Whether it has a Matroska header that can be gone back to."""
+        return self.holds_stereo_tag and not is_pipe(self.path)
+
+    @property
+    def holds_stereo_tag(self) -> bool:
+        return self.suffix in (".mkv", ".webm")
+
+    @property
+    def holds_alpha(self) -> bool:
+        return has_alpha(av.VideoFormat(self.encoder.pixels))
+
+    @property
+    def can_change_aspect(self) -> bool:
+        """MP4 and QuickTime state one shape for the whole track."""
+        return self.encoder.codec in ("h264", "hevc") and self.suffix in (".mkv", ".ts", ".avi")
+
+    @property
+    def icc_profile(self) -> bytes | None:
+        """The source's, if it can be written and suits the samples."""
+        profile = self.info.side_data.icc_profile or b""
+        space = b"GRAY" if is_grey(av.VideoFormat(self.encoder.pixels)) else b"RGB "
+        return profile if PICTURE_CODECS.get(self.suffix) in ("png", "tiff") and profile[16:20] == space else None
 
 
 def check_output(
@@ -88,9 +125,9 @@ def plan_output(
     ]
     if len({name.lower() for name in kept}) < len(kept):
         raise InputError("two of the frames differ only in their ending, so their names cannot both be kept.")
-    # Every GIF claims an alpha plane; that alone should not force a lossless codec.
-    stored = replace(info, alpha=False) if info.codec == "gif" and suffix not in (".gif", ".png", ".webm") else info
-    if info.display_matrix is not None and suffix not in _KEEPS_ROTATION:
+    # An alpha plane that is not used should not force a lossless codec.
+    stored = replace(info, alpha=False) if info.is_opaque and suffix not in (".gif", ".webm", *PICTURE_CODECS) else info
+    if info.side_data.display_matrix is not None and suffix not in _KEEPS_ROTATION:
         stored = stored.turned_upright()
     target = Target(
         Path(path), suffix, is_folder, info, stored, choose_encoder(suffix, stored, encoding), overwrite, kept
@@ -105,14 +142,23 @@ def _picture_suffix(encoding: Encoding, names: Sequence[str]) -> str:
 
 
 def _name_losses(target: Target) -> None:
-    info, suffix, name = target.info, target.suffix, target.encoder.name
-    if info.pixel_aspect != 1 and suffix in (".mkv", ".webm") and not name.startswith("libx26"):
-        fate = "is kept only in the frames, where some players miss it," if name == "ffv1" else "is lost"
-        warnings.warn(
-            f"the pixel aspect ratio {info.pixel_aspect} {fate} with {name} in {suffix}: write .mp4 or .mov.",
-            stacklevel=3,
-        )
-    if info.colour.transfer in _HDR_TRANSFERS:
-        tagged = suffix not in (".gif", ".y4m", ".tif", ".tiff", ".dpx")
-        kept = "its tags are kept, but not mastering or Dolby Vision data" if tagged else f"{suffix} has no HDR tags"
-        warnings.warn(f"the source is HDR ({_HDR_TRANSFERS[info.colour.transfer]}): {kept}.", stacklevel=3)
+    info, side_data, suffix, codec = target.info, target.info.side_data, target.suffix, target.encoder.codec
+    has_mastering = side_data.mastering is not None or side_data.light_level is not None
+    holds_aspect = not target.holds_stereo_tag or target.is_matroska_file or target.can_change_aspect
+    holds_stereo = target.holds_stereo_tag or (codec == "h264" and side_data.stereo_mode in FRAME_PACKINGS)
+    holds_hdr_tags = codec == "png" or not (target.is_video_only or (codec, suffix) == ("ffv1", ".avi"))
+    lost = []
+    if side_data.icc_profile is not None and target.icc_profile is None:
+        lost.append("the ICC profile")
+    if info.pixel_aspect != 1 and (not holds_aspect or suffix == ".gif"):
+        lost.append(f"the pixel aspect ratio {info.pixel_aspect}")
+    if info.colour.transfer in HDR_TRANSFERS and not holds_hdr_tags:
+        lost.append(f"the tags that mark it as HDR ({HDR_TRANSFERS[info.colour.transfer]})")
+    if has_mastering and codec not in HDR_PARAMETERS and not target.is_matroska_file:
+        lost.append("the HDR mastering data")
+    if side_data.stereo_mode is not None and not holds_stereo:
+        lost.append("the tag that marks it as 3D")
+    if info.field_order and target.holds_pictures:
+        lost.append("the flag that marks it as interlaced")
+    if lost := [*lost, *side_data.unwritable]:
+        warnings.warn(f"these cannot be carried into {target.path}: {', '.join(lost)}.", stacklevel=3)

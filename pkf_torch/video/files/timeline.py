@@ -11,7 +11,7 @@ from av.stream import Disposition, Stream
 # A clock that goes back by more than this many seconds, and three packets, has started again.
 _BACK = Fraction(1, 5)
 # So has one that leaps this far ahead, in the formats whose clocks do.
-_AHEAD = 10
+LEAP_SECONDS = 10
 _WRAP = Fraction(2**33, 90_000)
 # After one stream's clock starts again, the others get this many packets in which to follow.
 _PATIENCE = 2000
@@ -47,17 +47,17 @@ def _unwrapped(ticks: int | None, time_base: Fraction, last: Fraction) -> int | 
     if ticks is None:
         return None
     nearest = ticks + round((last - ticks * time_base) / _WRAP) * round(_WRAP / time_base)
-    return nearest if abs(nearest * time_base - last) < _AHEAD else ticks
+    return nearest if abs(nearest * time_base - last) < LEAP_SECONDS else ticks
 
 
 class Timeline:
     """Moves packets onto the timeline. All streams move together, so sound stays with picture."""
 
     def __init__(self, container: InputContainer) -> None:
-        self._may_leap = bool(av.format.Flags(container.format.flags) & av.format.Flags.ts_discont)
+        self.may_leap = bool(av.format.Flags(container.format.flags) & av.format.Flags.ts_discont)
         start = Fraction(container.start_time or 0, av.time_base)
         # Elsewhere, what lies before 0 is an encoder's run-up, which players skip. Here it is a clock about to wrap.
-        self.start = start if self._may_leap else max(start, Fraction(0))
+        self.start = start if self.may_leap else max(start, Fraction(0))
         self.has_joins = False
         self._offset = -self.start
         self._clocks = {stream.index: _Clock() for stream in container.streams if is_timed(stream)}
@@ -66,7 +66,7 @@ class Timeline:
     def retime(self, packets: Iterable[av.Packet]) -> Iterator[av.Packet]:
         for packet in packets:
             clock = self._clocks.get(packet.stream.index)
-            if clock is not None and clock.last is not None and self._may_leap:
+            if clock is not None and clock.last is not None and self.may_leap:
                 packet.pts, packet.dts = (
                     _unwrapped(ticks, packet.time_base, clock.last) for ticks in (packet.pts, packet.dts)
                 )
@@ -91,7 +91,7 @@ class Timeline:
             return False
         step = now - (now if clock.last is None else clock.last)
         duration = (packet.duration or 0) * packet.time_base
-        restarts = step < -max(_BACK, 3 * duration) or (self._may_leap and step > _AHEAD + duration)
+        restarts = step < -max(_BACK, 3 * duration) or (self.may_leap and step > LEAP_SECONDS + duration)
         # Just after a join, the demuxer may still guess a decoding time from the old clock.
         if restarts:
             packet.dts = None if packet.dts is None or abs(packet.dts * packet.time_base - now) > _BACK else packet.dts

@@ -1,162 +1,170 @@
-"""Carrying audio, subtitles and other tracks from a source file into an output."""
+"""Choosing what becomes of a source's sound, subtitles and other tracks, and passing their packets on."""
 
 import io
 import warnings
-from fractions import Fraction
-from typing import Any
+from typing import Any, Protocol
 
 import av
 from av.container import OutputContainer
 from av.stream import Disposition, Stream
 
+from pkf_torch.video.files.audio import MOST_CHANNELS, PLAYABLE_AUDIO, STRAY, AudioConversion, AudioCopy
+from pkf_torch.video.files.demuxing import Demuxer
 from pkf_torch.video.files.info import Span
-from pkf_torch.video.files.metadata import copy_stream_metadata, describe, has_own_tags, name_dropped
-from pkf_torch.video.files.timeline import is_timed, seconds_of, shift
+from pkf_torch.video.files.metadata import copy_stream_metadata, describe, has_own_tags, is_bookkeeping, name_dropped
+from pkf_torch.video.files.subtitles import TEXT_CODECS, SubtitleConversion, SubtitleCopy
+from pkf_torch.video.files.target import Target
+from pkf_torch.video.files.timeline import seconds_of, shift
 
-_VIDEO_ONLY = ("gif", "yuv4mpegpipe")
-_TRANSPORT_AUDIO = ("aac", "ac3", "eac3", "mp2", "mp3", "opus")
-_AVI_AUDIO = ("aac", "ac3", "adpcm", "dts", "mp2", "mp3", "pcm", "wma")
-# Converted sound is moved only once it strays from its timestamps by this many seconds.
-_STRAY = 0.02
+_COVER_TYPES = {"mjpeg": ("cover.jpg", "image/jpeg"), "png": ("cover.png", "image/png")}
+_TRANSPORT_DATA = ("klv", "timed_id3")
 
 
-class _Copy:
-    """A track whose packets are kept as they are."""
+class Track(Protocol):
+    stream: Any
+
+    def packets(self, packet: av.Packet) -> list[av.Packet]:
+        """What is to be written for one of the source's packets, whose time is on the output's timeline."""
+
+    def finish(self) -> list[av.Packet]: ...
+
+
+class PlainCopy:
+    """Cover art, data or an attachment."""
 
     def __init__(self, stream: Stream) -> None:
         self.stream = stream
-        self._last: int | None = None
-        self._end = 0
 
     def packets(self, packet: av.Packet) -> list[av.Packet]:
-        if is_timed(packet.stream) and self._last is not None and (packet.dts is None or packet.dts <= self._last):
-            # A packet whose time is taken follows the last. One that would then be heard late is left out.
-            late = 0 if packet.dts is None else self._end - packet.dts
-            if late > 2 * (packet.duration or late):
-                return []
-            packet.pts = packet.dts = self._end
-        if packet.dts is not None:
-            self._last = packet.dts
-            self._end = packet.dts + (packet.duration or 1)
+        if packet.stream.disposition & Disposition.attached_pic:
+            packet.pts = packet.dts = 0
         packet.stream = self.stream
-        return [packet]
+        return [packet] if (packet.pts or 0) >= 0 else []
 
     def finish(self) -> list[av.Packet]:
         return []
 
 
-class _Conversion:
-    """Sound that is coded anew, in one layout whatever the source's does."""
-
-    def __init__(self, stream: av.AudioStream) -> None:
-        self.stream = stream
-        self._resampler: av.AudioResampler | None = None
-        self._form: tuple[Any, ...] = ()
-        self._next: int | None = None
-
-    def packets(self, packet: av.Packet) -> list[av.Packet]:
-        try:
-            sounds: list[Any] = packet.decode()
-        except av.FFmpegError:
-            warnings.warn(f"{describe(packet.stream)} is damaged: what decodes is kept.", stacklevel=2)
-            return []
-        return [coded for sound in sounds for part in self._in_place(sound) for coded in self.stream.encode(part)]
-
-    def finish(self) -> list[av.Packet]:
-        return self.stream.encode(None)
-
-    def _in_place(self, sound: av.AudioFrame) -> list[av.AudioFrame]:
-        """At the output's form, after silence if it comes late, and left out if it comes early."""
-        stream = self.stream
-        form = (sound.format.name, sound.layout.name, sound.rate)
-        if self._resampler is None or form != self._form:
-            self._resampler = av.AudioResampler(stream.format, stream.layout, stream.rate)
-            self._form = form
-        due = (self._next or 0) if sound.time is None else round(sound.time * stream.rate)
-        self._next = due if self._next is None else self._next
-        gap = due - self._next
-        sound.pts = None
-        parts = self._resampler.resample(sound)
-        if gap < -_STRAY * stream.rate - sound.samples:
-            return []
-        if gap > _STRAY * stream.rate:
-            parts = [self._silence(min(gap - start, stream.rate)) for start in range(0, gap, stream.rate)] + parts
-        for part in parts:
-            part.pts, part.time_base = self._next, Fraction(1, stream.rate)
-            self._next += part.samples
-        return parts
-
-    def _silence(self, samples: int) -> av.AudioFrame:
-        silence = av.AudioFrame(self.stream.format.name, self.stream.layout.name, samples)
-        silence.rate = self.stream.rate
-        for plane in silence.planes:
-            plane.update(bytes(plane.buffer_size))
-        return silence
-
-
 class Tracks:
-    """Copies each track where the container allows, converts audio where it does not, and names what is dropped."""
+    """Copies each track where players can take it, converts it where they cannot, and names what is dropped."""
 
-    def __init__(self, output: OutputContainer, span: Span) -> None:
+    def __init__(self, output: OutputContainer, source: Demuxer, target: Target, span: Span) -> None:
         self._output = output
+        self._container = output.format.name
+        self._source = source
+        self._target = target
         self._span = span
-        self._tracks: dict[int, _Copy | _Conversion] = {}
+        self._tracks: dict[int, Track] = {}
 
     def add(self, stream: Stream) -> None:
-        container = self._output.format.name
-        if stream.type == "data" and "timecode" in stream.metadata:
-            # The video's own tag carries it, or its loss is named with the other tags'.
+        if is_bookkeeping(stream) or self._attaches(stream):
             return
-        track: _Copy | _Conversion
-        if container not in _VIDEO_ONLY and _fits(stream, container):
-            track = _Copy(self._output.add_stream_from_template(stream, opaque=True))
-        elif container not in _VIDEO_ONLY and isinstance(stream, av.AudioStream) and stream.codec_context is not None:
-            codec: Any = "libopus" if container == "webm" else "aac"
-            warnings.warn(f"{describe(stream)} does not fit {container}, so it is converted to {codec}.", stacklevel=2)
-            rate = stream.rate if codec == "aac" and stream.rate in (32000, 44100) else 48000
-            layout = av.AudioLayout(f"{stream.layout.nb_channels or 2}c")
-            track = _Conversion(self._output.add_stream(codec, rate, layout=layout))
-            track.stream.bit_rate = 96_000 * layout.nb_channels
+        if isinstance(stream, av.AudioStream):
+            track = self._audio(stream)
+        elif stream.type == "subtitle":
+            track = self._subtitles(stream)
         else:
-            name_dropped(stream, container)
+            track = PlainCopy(self._copy_of(stream)) if self._holds_other(stream) else None
+        if track is None:
+            name_dropped(stream, self._target.suffix)
             return
         self._tracks[stream.index] = track
-        copy_stream_metadata(stream, track.stream, self._span)
+        copy_stream_metadata(stream, track.stream)
 
     def write(self, packet: av.Packet) -> None:
         track = self._tracks.get(packet.stream.index)
-        if track is None:
-            return
-        if packet.stream.disposition & Disposition.attached_pic:
-            packet.pts = packet.dts = 0
-        elif (seconds := seconds_of(packet)) is not None:
-            if not self._span.holds(seconds):
-                return
+        seconds = seconds_of(packet)
+        if track is not None and (seconds is None or self._span.stop is None or seconds < self._span.stop):
             shift(packet, -self._span.start)
-        self._output.mux(track.packets(packet))
+            self._output.mux(track.packets(packet))
+
+    def begin(self) -> None:
+        """The video has reached its first frame."""
+        for track in self._tracks.values():
+            if isinstance(track, SubtitleCopy):
+                self._output.mux(track.finish())
 
     def finish(self) -> None:
         for track in self._tracks.values():
             self._output.mux(track.finish())
 
+    def _audio(self, stream: av.AudioStream) -> Track | None:
+        if stream.codec_context is None:
+            return None
+        codec = stream.codec_context.codec.canonical_name
+        lossless = self._target.encoder.is_lossless
+        is_playable = codec.startswith(PLAYABLE_AUDIO.get(self._container, ""))
+        if self._container == "mp4":
+            is_playable |= lossless or self._target.is_sources_type or stream.layout.nb_channels > MOST_CHANNELS
+        if not (is_playable and self._fits(stream)):
+            reason = f"players do not read it in {self._target.suffix}"
+        elif self._container == "avi" and not self._runs_from_start(stream):
+            reason = "that alone keeps it in time in .avi"
+        else:
+            return AudioCopy(self._copy_of(stream), self._container, is_from_start=not self._span.start)
+        track = AudioConversion(self._output, stream, lossless=lossless)
+        encoder = track.stream.codec_context
+        remedy = " --lossless loses nothing." if self._container == "mp4" and not encoder.codec.lossless else ""
+        warnings.warn(f"{describe(stream)} is converted to {encoder.name}, since {reason}.{remedy}", stacklevel=2)
+        return track
 
-def _fits(stream: Stream, container: str) -> bool:
-    """Only writing a header shows whether a container takes a codec."""
-    if stream.disposition & Disposition.attached_pic:
-        # Elsewhere it would become a second video, and MP4 has no room for it beside a camera's own tags.
-        return container == "mp4" and not has_own_tags(stream.container)  # type: ignore[arg-type]
-    if stream.type == "data":
-        return False
-    try:
-        with av.open(io.BytesIO(), "w", format=container) as trial:
-            if stream.type == "attachment":
-                trial.add_mux_stream("vp9", width=16, height=16)
-            trial.add_stream_from_template(stream, opaque=True).metadata.update(stream.metadata)
-            trial.start_encoding()
-    except (av.FFmpegError, ValueError):
-        return False
-    # MPEG-TS and AVI accept almost anything, in forms that no player reads.
-    codec = stream.codec_context.codec.canonical_name if container in ("mpegts", "avi") else ""
-    if container == "avi":
-        return codec.startswith(_AVI_AUDIO)
-    return container != "mpegts" or codec in _TRANSPORT_AUDIO
+    def _runs_from_start(self, stream: Stream) -> bool:
+        timeline = self._source.timeline
+        delay = (stream.start_time or 0) * (stream.time_base or 0) - timeline.start
+        return not self._span.start and delay < STRAY and not timeline.may_leap
+
+    def _subtitles(self, stream: Stream) -> Track | None:
+        if stream.codec_context is None:
+            return None
+        codec = stream.codec_context.codec
+        stop = None if self._span.stop is None else self._span.stop - self._span.start
+        is_playable = self._container not in ("avi", "mpegts") or codec.canonical_name == "dvb_subtitle"
+        if is_playable and self._fits(stream):
+            return SubtitleCopy(self._copy_of(stream), stop)
+        if not codec.text_sub or self._container not in TEXT_CODECS:
+            return None
+        track = SubtitleConversion(self._output, stream, stop)
+        if codec.canonical_name == "ass":
+            warnings.warn(
+                f"{describe(stream)} becomes {track.stream.codec_context.name}, without its places and effects: "
+                "write .mkv to keep them.",
+                stacklevel=2,
+            )
+        return track
+
+    def _attaches(self, stream: Stream) -> bool:
+        """Matroska holds cover art as an attached file."""
+        if self._container != "matroska" or not stream.disposition & Disposition.attached_pic:
+            return False
+        picture = self._source.attached_picture(stream)
+        if picture is None or stream.codec_context is None or stream.codec_context.name not in _COVER_TYPES:
+            return False
+        name, mimetype = _COVER_TYPES[stream.codec_context.name]
+        self._output.add_attachment(stream.metadata.get("filename", name), mimetype, picture)
+        return True
+
+    def _holds_other(self, stream: Stream) -> bool:
+        if stream.disposition & Disposition.attached_pic:
+            # Elsewhere it would become a second video, and MP4 has no room for it beside a camera's own tags.
+            is_known = stream.codec_context is not None and stream.codec_context.name in (*_COVER_TYPES, "bmp")
+            return is_known and self._container == "mp4" and not has_own_tags(self._source.container)
+        if stream.type == "data":
+            # The muxers accept other data too, but lose what says which kind it is.
+            is_telemetry = "GoPro MET" in stream.metadata.get("handler_name", "") and self._container in ("mp4", "mov")
+            return is_telemetry or (self._container == "mpegts" and stream.name in _TRANSPORT_DATA)
+        return self._container not in ("avi", "mpegts") and self._fits(stream)
+
+    def _copy_of(self, stream: Any) -> Any:
+        return self._output.add_stream_from_template(stream, opaque=True)
+
+    def _fits(self, stream: Stream) -> bool:
+        """Only writing a header shows whether a container takes a codec."""
+        try:
+            with av.open(io.BytesIO(), "w", format=self._container) as trial:
+                if stream.type == "attachment":
+                    trial.add_mux_stream("vp9", width=16, height=16)
+                trial.add_stream_from_template(stream, opaque=True).metadata.update(stream.metadata)
+                trial.start_encoding()
+        except (av.FFmpegError, ValueError):
+            return False
+        return True

@@ -16,7 +16,7 @@ from pkf_torch.storage import PathLike
 from pkf_torch.video.files.clips import picture_writer
 from pkf_torch.video.files.encoding import Encoding
 from pkf_torch.video.files.info import Frame
-from pkf_torch.video.files.reader import VideoReader, in_step
+from pkf_torch.video.files.reader import VideoReader, in_step, match_rates
 from pkf_torch.video.files.target import check_output
 from pkf_torch.video.ops.imaging import resize
 from pkf_torch.video.panels import grid
@@ -44,6 +44,7 @@ def compare_files(
     comparisons = [Comparison(features=features) for _ in videos]
     with ExitStack() as stack:
         readers = [stack.enter_context(VideoReader(path)) for path in (reference, *videos)]
+        match_rates(readers)
         info = readers[0].info
         put = None
         if side_by_side is not None:

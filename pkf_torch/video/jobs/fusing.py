@@ -13,7 +13,7 @@ from pkf_torch.storage import PathLike
 from pkf_torch.video.degradations.linear import Blur
 from pkf_torch.video.files.encoding import Encoding
 from pkf_torch.video.files.info import Frame
-from pkf_torch.video.files.reader import VideoReader, in_step
+from pkf_torch.video.files.reader import VideoReader, in_step, match_rates
 from pkf_torch.video.files.writer import open_writer
 from pkf_torch.video.pipeline import Pipeline
 from pkf_torch.video.restorer import Restorer
@@ -81,6 +81,7 @@ def fuse_files(
     overwrite: bool,
 ) -> tuple[float, float]:
     """Write the fusion, with the noisy file's timing and tracks. Returns the blur, and the last frame's noise level."""
+    match_rates([blurred, noisy])
     sizes = [f"{reader.info.width}×{reader.info.height}" for reader in (blurred, noisy)]
     if sizes[0] != sizes[1]:
         raise InputError(

@@ -36,10 +36,7 @@ class Gaps:
         for frame in frames:
             index = frame.number
             if self.timestamps and last is not None:
-                yield from (
-                    last._replace(pts=pts, duration=round(period), invented=True)
-                    for pts in _lost_times(last.pts, frame.pts, info)
-                )
+                yield from (_stand_in(last, pts, round(period)) for pts in _lost_times(last.pts, frame.pts, info))
             repeated = False
             if self.repeats and last is not None:
                 change = float((frame.picture - last.picture).square().mean())
@@ -50,8 +47,15 @@ class Gaps:
             yield last._replace(invented=repeated or any(index in span for span in self.listed))
         if any(span.start > index for span in self.listed):
             warnings.warn(f"some frames listed for filling lie past the last, which is {index}.", stacklevel=2)
-        for count in range(1, self.extend + 1) if last is not None else ():
-            yield last._replace(pts=last.pts + round(count * period), duration=round(period), invented=True)  # type: ignore[union-attr]
+        if last is None:
+            return
+        end = last.pts + last.duration
+        for count in range(self.extend):
+            yield _stand_in(last, end + round(count * period), round(period))
+
+
+def _stand_in(last: Frame, pts: int, duration: int) -> Frame:
+    return last._replace(pts=pts, duration=duration, invented=True, captions=b"")
 
 
 def _lost_times(before: int, after: int, info: VideoInfo) -> list[int]:

@@ -1,10 +1,11 @@
 """Filtering a file into another: whole or in part, at one go or in segments that outlast the process."""
 
+import functools
 import hashlib
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass
 from fractions import Fraction
 from pathlib import Path
@@ -14,12 +15,14 @@ from torch import Tensor
 
 from pkf_torch import __version__
 from pkf_torch.errors import InputError
+from pkf_torch.storage.staging import workspace
 from pkf_torch.video.files.encoding import Encoding
 from pkf_torch.video.files.info import ROUNDING, WHOLE, Frame, Span, VideoInfo
 from pkf_torch.video.files.opening import is_pipe
 from pkf_torch.video.files.reader import VideoReader
 from pkf_torch.video.files.segments import Segments
 from pkf_torch.video.files.stills import Stills
+from pkf_torch.video.files.survey import Survey, survey
 from pkf_torch.video.files.target import Target, plan_output
 from pkf_torch.video.files.writer import write_to
 from pkf_torch.video.ops.frames import check_size
@@ -49,7 +52,6 @@ class Job:
     """A subclass says what is done to the frames."""
 
     label = "filtering"
-    deinterlaces = True
     # How many frames before a span the filters need, to give what a run from the start would.
     warm_up = 64
 
@@ -57,6 +59,7 @@ class Job:
         if files.span.stop is not None and files.span.stop <= files.span.start:
             raise InputError("--duration is 0: pass a time above that.")
         self.files = files
+        self.target: Target | None = None
 
     def pipeline(self, reader: VideoReader, is_wanted: Callable[[Frame], bool]) -> Pipeline:
         """`is_wanted` is false for the frames that only warm the filters up."""
@@ -71,6 +74,16 @@ class Job:
     def note(self, frame: Frame, output: Tensor) -> None:
         """Is shown each wanted frame with its output."""
 
+    def fingerprint(self) -> dict[str, Any]:
+        """What must be the same for an earlier run's segments to be of use, by the words that name it to the user."""
+        files = self.files
+        return {
+            "version of pkf-torch": __version__,
+            "source": _digest(files.source),
+            "model, mask or guide": [_digest(Path(path)) for path in files.others],
+            **(files.resume or {}),
+        }
+
     def run(self) -> Target | None:
         """Returns what was written, or None in a worker that leaves the writing to another."""
         files = self.files
@@ -82,49 +95,63 @@ class Job:
             return target
         if any(is_pipe(Path(path)) for path in (files.source, files.out)) or files.out.lower().endswith(".gif"):
             raise InputError("a pipe or a GIF cannot be resumed or shared among workers: use a video file or a folder.")
-        with self.open(Fraction(0)) as reader:
+        with self.open(files.span.start) as reader, ExitStack() as stack:
             target = self._plan(reader)
             segments = Segments(target)
             place, workers = (rank(), worker_count()) if files.is_shared else (0, 1)
             together = _together if files.is_shared else nullcontext
             with together():
                 if place == 0:
-                    segments.begin(self._fingerprint(), overwrite=files.overwrite)
+                    stack.enter_context(workspace(segments.folder, exclusive=True))
+                    segments.begin(self.fingerprint(), overwrite=files.overwrite)
             with together():
                 self._fill(segments, (reader.count or 0) / reader.info.rate, place, workers)
             if place == 0:
                 segments.join(reader, files.span)
         return target if place == 0 else None
 
-    def open(self, start: Fraction) -> VideoReader:
+    def open(self, start: Fraction, **options: Any) -> VideoReader:
         """A reader that leaves out what comes before the warm-up for this time."""
         files = self.files
         return VideoReader(
-            files.source, folder_rate=files.folder_rate, deinterlace=self.deinterlaces, start=start, lead=self.warm_up
+            files.source, folder_rate=files.folder_rate, start=start, lead=self.warm_up, survey=self._survey, **options
         )
+
+    @functools.cached_property
+    def _survey(self) -> Survey:
+        return survey(self.files.source, self.files.span)
 
     def filter(self, reader: VideoReader, span: Span, sink: Callable[[Frame, Tensor], None]) -> None:
         """Give the sink each frame of `span` with its output, at its time in the output."""
-        info = reader.info
-        offset = round(self.files.span.start / info.time_base)
+        info, whole = reader.info, self.files.span
+        offset = round(whole.start / info.time_base)
 
         def time_of(frame: Frame) -> Fraction:
             return frame.pts * info.time_base + ROUNDING
 
+        def end_of(frame: Frame) -> Fraction:
+            return (frame.pts + frame.duration) * info.time_base
+
         def is_wanted(frame: Frame) -> bool:
-            return span.holds(time_of(frame))
+            is_held_into_it = time_of(frame) < span.start < end_of(frame) - 1 / info.rate
+            return span.holds(time_of(frame)) or (is_held_into_it and span.start == whole.start)
 
         def keep(frame: Frame, output: Tensor) -> None:
-            if is_wanted(frame):
-                self.note(frame, output)
-                sink(frame._replace(pts=max(frame.pts - offset, 0) if offset else frame.pts, dithered=True), output)
+            if not is_wanted(frame):
+                return
+            self.note(frame, output)
+            start = max(frame.pts, offset) if offset else frame.pts
+            end = frame.pts + frame.duration
+            if whole.stop is not None:
+                end = min(end, max(round(whole.stop / info.time_base), start + info.period))
+            sink(frame._replace(pts=start - offset, duration=end - start, dithered=True), output)
 
         pipeline = self.pipeline(reader, is_wanted)
         earliest = span.start - self.warm_up / info.rate
 
         def needed() -> Iterator[Frame]:
             late = 0
-            for frame in itertools.dropwhile(lambda early: time_of(early) < earliest, self.frames(reader)):
+            for frame in itertools.dropwhile(lambda early: end_of(early) <= earliest, self.frames(reader)):
                 late += span.stop is not None and time_of(frame) >= span.stop
                 if late > pipeline.delay:
                     return
@@ -143,7 +170,7 @@ class Job:
             raise InputError(
                 f"--keep-names applies to a folder of frames, and {files.source} is not one: leave it out."
             )
-        target = plan_output(
+        self.target = plan_output(
             files.out,
             info,
             files.encoding,
@@ -151,9 +178,7 @@ class Job:
             inputs=(files.source, *files.others),
             names=names if files.keep_names else (),
         )
-        if reader.demuxer is not None and files.span == WHOLE:
-            reader.demuxer.check_sizes()
-        return target
+        return self.target
 
     def _fill(self, segments: Segments, seconds: Fraction, place: int, workers: int) -> None:
         """Make the missing segments of this worker's share. The last worker's share runs on to the end."""
@@ -170,14 +195,6 @@ class Job:
         span = Span(whole.start + first * segments.seconds, until)
         with self.open(span.start) as reader, segments.writer(first, None if is_last else stop) as write:
             self.filter(reader, span, lambda frame, output: write(frame.with_colours(output)))
-
-    def _fingerprint(self) -> dict[str, Any]:
-        files = self.files
-        inputs = {
-            "source": _digest(files.source),
-            "model, mask or guide": [_digest(Path(path)) for path in files.others],
-        }
-        return {"version of pkf-torch": __version__, **inputs, **(files.resume or {})}
 
 
 @contextmanager

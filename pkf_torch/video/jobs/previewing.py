@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Sequence
-from fractions import Fraction
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -14,7 +14,9 @@ from pkf_torch.video.files.clips import picture_writer
 from pkf_torch.video.files.colour import Colour
 from pkf_torch.video.files.info import Frame, Span, VideoInfo
 from pkf_torch.video.files.target import check_output
-from pkf_torch.video.jobs.restoring import Restoration
+from pkf_torch.video.jobs.job import FileOptions
+from pkf_torch.video.jobs.restoring import Restoration, RestoreOptions
+from pkf_torch.video.jobs.summary import Summary
 from pkf_torch.video.panels import grid
 from pkf_torch.video.restorer import Restorer
 from pkf_torch.video.stages.stream import StreamState
@@ -60,9 +62,13 @@ class SideBySide(Filter[tuple[Any, ...]]):
 
 
 class Preview(Restoration):
-    """Its summary is of the first strength."""
+    """Writes the input and its restorations side by side."""
 
-    layout = Layout()
+    def __init__(self, files: FileOptions, options: RestoreOptions, layout: Layout) -> None:
+        start, stop = files.span
+        super().__init__(replace(files, span=Span(start, start + PREVIEW_SECONDS if stop is None else stop)), options)
+        self.layout = layout
+        self._summaries = {strength: Summary() for strength in layout.strengths}
 
     def around(self, restorer: Restorer) -> Filter[Any]:
         restorers = [copy.deepcopy(restorer) for _ in self.layout.strengths] or [restorer]
@@ -75,19 +81,31 @@ class Preview(Restoration):
 
     def note(self, frame: Frame, output: Tensor) -> None:
         super().note(frame, output[0])
+        if not frame.invented:
+            for strength, picture in zip(self.layout.strengths, output, strict=False):
+                self._summaries[strength].add_change(frame.picture[:3], picture)
+
+    def in_words(self) -> str:
+        changes = {strength: summary.change for strength, summary in self._summaries.items()}
+        return self.summary.in_words(self.restorer, changes)
 
     def run(self) -> None:
         files = self.files
-        span = Span(files.span.start, files.span.stop or files.span.start + Fraction(PREVIEW_SECONDS))
         check_output(files.out, overwrite=files.overwrite, inputs=(files.source, *files.others))
-        with self.open(span.start) as reader:
+        with self.open(files.span.start) as reader:
             info = reader.info
             window = self._window(info)
             rate = self.output_info(reader).rate
             # The pictures are still as they were coded, so HDR keeps its tags.
             colour = Colour(primaries=info.colour.primaries, transfer=info.colour.transfer)
             with picture_writer(files.out, rate, files.encoding, overwrite=files.overwrite, colour=colour) as put:
-                self.filter(reader, span, lambda frame, output: put(self._panels(frame, output.cpu(), info, window)))
+
+                def show(frame: Frame, output: Tensor) -> None:
+                    panels = self._panels(frame, output.cpu(), info, window)
+                    for _ in range(max(round(frame.duration * info.time_base * rate), 1)):
+                        put(panels)
+
+                self.filter(reader, files.span, show)
 
     def _window(self, info: VideoInfo) -> list[slice]:
         """The rows and columns that are magnified, at the output's size."""

@@ -1,11 +1,13 @@
 """Restoring a file, a frame at a time."""
 
 import functools
+import hashlib
 import math
 import warnings
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
-from typing import Any, Literal, NamedTuple
+from fractions import Fraction
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,10 +15,13 @@ from torch import Tensor
 from pkf_torch.errors import InputError
 from pkf_torch.filters.contract import Filter
 from pkf_torch.storage import PathLike
+from pkf_torch.video.files.encoding import can_stay_interlaced
 from pkf_torch.video.files.info import Frame, VideoInfo
-from pkf_torch.video.files.interlacing import FIELD_ORDERS, Order, deinterlaced
+from pkf_torch.video.files.interlacing import Deinterlace, FieldOrder, deinterlaced
+from pkf_torch.video.files.opening import name_of
 from pkf_torch.video.files.overlap import Overlap
 from pkf_torch.video.files.reader import VideoReader
+from pkf_torch.video.jobs.alpha import with_bled_edges
 from pkf_torch.video.jobs.artifacts import ArtifactDetector
 from pkf_torch.video.jobs.gaps import Gaps, read_mask
 from pkf_torch.video.jobs.job import FileOptions, Job
@@ -40,8 +45,8 @@ class RestoreOptions(NamedTuple):
     gaps: Gaps
     masks: Sequence[PathLike | tuple[int, ...]]
     seed: int
-    field_order: Literal["auto", "tff", "bff", "progressive"]
-    deinterlace: Literal["frame", "field", "off"] | None
+    field_order: FieldOrder
+    deinterlace: Deinterlace | None
     has_dust: bool
     has_deflicker: bool
 
@@ -57,60 +62,81 @@ class Restoration(Job):
         self.restorer = restorer = options.make()
         self.summary = Summary()
         self.warm_up = _GAP_WARM_UP if options.gaps else Job.warm_up
-        enlarges = restorer.scale > 1 or restorer.blur > 0
-        leaves_alone = not (restorer.strength or enlarges or options.gaps)
-        self.mode = options.deinterlace or ("off" if leaves_alone else "frame")
-        # A scene is of whole frames, so with one the reader deinterlaces first.
-        self.deinterlaces = restorer.scene is not None
-        if self.deinterlaces and (options.deinterlace in ("field", "off") or options.field_order != "auto"):
-            raise InputError("with a scene, the file's own flags decide on deinterlacing: leave out those options.")
-        if files.keep_names and (options.gaps.timestamps or options.gaps.extend or self.mode == "field"):
+        self.enlarges = restorer.scale > 1 or restorer.blur > 0
+        self.deinterlace = options.deinterlace or self._usual_deinterlace()
+        if restorer.scene is not None and self.deinterlace == "off" and restorer.strength:
+            raise InputError("a scene is of whole frames: leave out --deinterlace off.")
+        if files.keep_names and (options.gaps.timestamps or options.gaps.extend or self.deinterlace == "field"):
             raise InputError("new frames would have no names to keep: leave out --keep-names.")
 
+    def _usual_deinterlace(self) -> Deinterlace:
+        files, restorer = self.files, self.restorer
+        suffix = Path(files.out).suffix.lower()
+        leaves_alone = not (restorer.strength or self.enlarges or self.options.gaps)
+        if leaves_alone and can_stay_interlaced(suffix, files.encoding):
+            return "off"
+        return "frame" if files.keep_names or suffix in (".png", ".dpx") else "field"
+
+    def open(self, start: Fraction, **options: Any) -> VideoReader:
+        """The reader deinterlaces only what cannot be restored by fields first."""
+        given = self.options
+        reader = super().open(
+            start, deinterlace=self.deinterlace, field_order=given.field_order, follow_numbers=given.gaps.timestamps
+        )
+        if self._is_by_fields(reader):
+            reader.deinterlace = "off"
+        return reader
+
+    def fingerprint(self) -> dict[str, Any]:
+        digest = hashlib.sha256()
+        for tensor in self.restorer.state_dict().values():
+            digest.update(tensor.cpu().numpy().tobytes())
+        return super().fingerprint() | {"set of weights": digest.hexdigest()}
+
     def frames(self, reader: VideoReader) -> Iterable[Frame]:
-        order = self._order(reader)
         options = self.options
         detector = ArtifactDetector(
-            dust=not options.has_dust and order is None,
+            dust=not options.has_dust and reader.field_order is None,
             flicker=not options.has_deflicker,
             combing=options.field_order == "auto" and reader.field_order is None,
         )
+        bleeds = self.enlarges and self.target is not None and self.target.holds_alpha
         try:
             for frame in options.gaps.mark(reader, reader.info):
                 if self.restorer.strength and not frame.invented:
                     detector.update(frame.picture[:3])
-                yield frame
+                yield frame._replace(picture=with_bled_edges(frame.picture)) if bleeds else frame
         finally:
             detector.warn()
 
     def output_info(self, reader: VideoReader) -> VideoInfo:
-        info, scale = reader.info, self.restorer.scale
-        order = self._order(reader)
-        if order is None and self.options.deinterlace == "field":
+        info, scale = reader.info_if(self.deinterlace), self.restorer.scale
+        if reader.field_order is None and self.options.deinterlace == "field":
             raise InputError(
                 f"{reader.path} is not marked as interlaced: pass --field-order, or leave out --deinterlace."
             )
-        if order is not None and self.mode == "off" and (scale > 1 or self.restorer.blur):
+        if info.field_order and self.enlarges:
             raise InputError("interlaced frames cannot be enlarged or sharpened: leave out --deinterlace off.")
-        if order is not None and self.options.deinterlace is None and self.mode == "frame":
+        if self._is_by_fields(reader) and self.options.deinterlace is None and self.deinterlace != "off":
             warnings.warn(
-                f"{reader.path} is interlaced: its fields are restored, then deinterlaced at the same frame rate. "
+                f"{name_of(reader.path)} is interlaced: it gives one picture for each {self.deinterlace}. "
                 "--deinterlace has other choices.",
                 stacklevel=2,
             )
-        rate = 2 * info.rate if self.mode == "field" else info.rate
-        info = replace(info, rate=rate, field_order=FIELD_ORDERS[order if self.mode == "off" else None])
         return info.resized(info.height * scale, info.width * scale)
 
     def note(self, frame: Frame, output: Tensor) -> None:
         if not frame.invented:
             self.summary.add_change(frame.picture[:3], output)
 
+    def in_words(self) -> str:
+        return self.summary.in_words(self.restorer)
+
     def pipeline(self, reader: VideoReader, is_wanted: Callable[[Frame], bool]) -> Pipeline:
         info = reader.info
         mask = read_mask(self.options.masks, info) if self.options.masks else None
-        order = self._order(reader)
-        restorer = self.restorer if order is None else self.options.make(interlaced=True, scale=1, blur=0)
+        is_by_fields = self._is_by_fields(reader)
+        restorer = self.options.make(interlaced=True, scale=1, blur=0) if is_by_fields else self.restorer
 
         def feed(frame: Frame) -> Tensor:
             seen = frame.picture[: 1 if info.is_grey else 3]
@@ -125,7 +151,7 @@ class Restoration(Job):
                 self.summary.add_findings(restorer.findings(self.own_state(state)))
 
         first = self.around(restorer)
-        filters = [first, *(self._after_fields(order) if order is not None and self.mode != "off" else ())]
+        filters = [first, *(self._after_fields(info) if is_by_fields and self.deinterlace != "off" else ())]
         overlap = Overlap(info.width * info.height * self.restorer.scale**2, self._threads())
         return Pipeline(filters, feed, watch, restorer.network.opponent.device, self.options.seed, overlap)
 
@@ -136,18 +162,15 @@ class Restoration(Job):
     def own_state(self, state: Any) -> StreamState:
         return state
 
-    def _order(self, reader: VideoReader) -> Order | None:
-        given = self.options.field_order
-        if self.deinterlaces or given == "progressive":
-            return None
-        return reader.field_order if given == "auto" else given
+    def _is_by_fields(self, reader: VideoReader) -> bool:
+        return reader.field_order is not None and self.restorer.scene is None
 
-    def _after_fields(self, order: Order) -> list[Filter[Any] | Reframe]:
+    def _after_fields(self, info: VideoInfo) -> list[Filter[Any] | Reframe]:
         restorer = self.restorer
         filters: list[Filter[Any] | Reframe] = [
-            functools.partial(deinterlaced, order=order, each_field=self.mode == "field")
+            functools.partial(deinterlaced, each_field=self.deinterlace == "field", period=info.period)
         ]
-        if restorer.scale > 1 or restorer.blur:
+        if self.enlarges:
             tuning = Tuning(realism=restorer.realism)
             filters.append(Chain([Enlarge(restorer.upscaler, restorer.scale, restorer.blur, tuning), Clamp()], tuning))
         return filters

@@ -1,7 +1,9 @@
 """Steadying a file that a per-frame model made."""
 
 from collections.abc import Callable, Iterable, Iterator
+from fractions import Fraction
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,7 +11,7 @@ from torch import Tensor
 from pkf_torch.errors import InputError
 from pkf_torch.video.consistency import TemporalConsistency
 from pkf_torch.video.files.info import Frame
-from pkf_torch.video.files.reader import VideoReader
+from pkf_torch.video.files.reader import VideoReader, match_rates
 from pkf_torch.video.jobs.job import FileOptions, Job
 from pkf_torch.video.pipeline import Pipeline
 
@@ -27,6 +29,14 @@ class Steadying(Job):
         self._layer = layer
         self._guide = guide
         self._device = device
+
+    def open(self, start: Fraction, **options: Any) -> VideoReader:
+        reader = super().open(start, deinterlace="field")
+        if reader.field_order is not None and self._guide is not None:
+            with VideoReader(self._guide) as guide:
+                reader.deinterlace = "frame"
+                match_rates([reader, guide])
+        return reader
 
     def pipeline(self, reader: VideoReader, is_wanted: Callable[[Frame], bool]) -> Pipeline:
         return Pipeline([self._layer], device=self._device)
@@ -47,9 +57,11 @@ def _guided(reader: VideoReader, path: Path) -> Iterator[Frame]:
         if (height > width) != (guide_height > guide_width) and abs(stretch - 1) > 0.3:
             sizes = f"{reader.path} is {width}×{height}, but {path} is {guide_width}×{guide_height}"
             raise InputError(f"{sizes}: the guide must show the same view, the same way up.")
+        match_rates([reader, guide])
         guides = iter(guide)
         for frame in reader:
-            other = next((other for other in guides if other.number >= frame.number), None)
+            place = frame.number * reader.pictures_per_frame
+            other = next((other for other in guides if (other.number + 1) * guide.pictures_per_frame > place), None)
             if other is None:
                 raise InputError(
                     f"{path} ends after {frame.number} frames, and {reader.path} goes on: "

@@ -1,6 +1,7 @@
 """What a restoration found and did, in words."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import torch
@@ -15,6 +16,7 @@ _FAINT = 1.5
 _UNSEEN = 0.7
 # Every so many rows are enough to measure the change.
 _SAMPLED_ROWS = 7
+_MOST_ADVISED_STRENGTH = 4
 
 
 @dataclass
@@ -50,7 +52,13 @@ class Summary:
         self.compared += 1
         self.squared_change += 255**2 * float(change.square().mean())
 
-    def in_words(self, restorer: Restorer) -> str:
+    @property
+    def change(self) -> float:
+        """The RMS of what was done to the pictures."""
+        return math.sqrt(self.squared_change / max(self.compared, 1))
+
+    def in_words(self, restorer: Restorer, changes: Mapping[float, float] | None = None) -> str:
+        """`changes` gives the change at each strength, where several were tried."""
         if not self.frames:
             return "no frames were left to restore."
         count = max(self.measured, 1)
@@ -63,14 +71,25 @@ class Summary:
         words = f"{self.frames} frame{'s' * (self.frames != 1)}, noise level {level}."
         if restorer.sigma is None:
             words += f" It found {_kinds(found)}."
-        change = math.sqrt(self.squared_change / max(self.compared, 1))
-        words += f" It changed the picture by {change:.1f} levels of 255 (RMS)."
+        amounts = [f"{change:.1f} at strength {strength:g}" for strength, change in (changes or {}).items()]
+        if amounts:
+            words += f" It changed the picture, in levels of 255 (RMS), by {', '.join(amounts)}."
+        else:
+            words += f" It changed the picture by {self.change:.1f} levels of 255 (RMS)."
+        strength, change = max((changes or {restorer.strength: self.change}).items())
         only_cleaning = restorer.scale == 1 and not restorer.blur and not self.invented
-        if change < _UNSEEN and restorer.strength and only_cleaning:
-            words += (
-                " That is almost nothing: if you see damage, try --strength 2, --sigma 5 or `pkf fit --kind restorer`."
-            )
+        if change < _UNSEEN and strength and only_cleaning:
+            words += f" That is almost nothing: if you see damage, try {_advice(strength, restorer.sigma)}."
         return words
+
+
+def _advice(strength: float, sigma: float | None) -> str:
+    """Settings that do more than those that were tried."""
+    ideas = []
+    if strength < _MOST_ADVISED_STRENGTH:
+        ideas.append(f"--strength {max(2 * strength, 1):g}")
+    ideas.append(f"--sigma {max(round(2 * 255 * (sigma or 0)), 5)}")
+    return f"{', '.join(ideas)} or `pkf fit --kind restorer`"
 
 
 def _kinds(found: Findings) -> str:
