@@ -42,7 +42,7 @@ def test_full_range_looks_the_same_where_it_cannot_be_tagged(capsys, tmp_path, o
     frames = grey_frames([np.tile(np.repeat([56, 205], 16), (32, 1))] * 2, "yuvj420p")
     source = make_video(tmp_path / "in.avi", frames, codec="mjpeg", pixels="yuvj420p")
     restore_to(capsys, source, tmp_path / output[0], *output[1:])
-    assert decoded(tmp_path / output[0])[-1].to_ndarray(format="rgb24")[16, [8, 24], 1] == pytest.approx(
+    assert decoded(tmp_path / output[0])[-1].to_ndarray(format="rgb24")[16, [8, 24], 1].tolist() == pytest.approx(
         [56, 205], abs=2
     )
 

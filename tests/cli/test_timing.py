@@ -81,6 +81,14 @@ def test_a_held_frame_is_shown_for_its_time(capsys, tmp_path, source_suffix, opt
     assert {time: shown_at(output, time) for time in shown} == shown
 
 
+@pytest.mark.parametrize(("delay", "count"), [(0.023, 10), (0.2, 15)])
+def test_yuv4mpeg_waits_for_a_late_picture_but_not_for_the_sounds_priming(capsys, tmp_path, delay, count):
+    times = [round(1000 * delay) + 40 * index for index in range(10)]
+    source = make_video(tmp_path / "in.mkv", ramp(10), rate=25, times=times, extra=lambda output: sound(output, "flac"))
+    restore_to(capsys, source, tmp_path / "out.y4m")
+    assert len(decoded(tmp_path / "out.y4m")) == count
+
+
 def through_a_pipe(capsys, folder, data):
     def feed():
         with suppress(BrokenPipeError):

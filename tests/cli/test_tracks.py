@@ -38,6 +38,24 @@ def test_a_discs_pcm_keeps_every_sample(capsys, tmp_path, name, codec, output):
     assert np.array_equal(samples_in(tmp_path / output[0]), samples_in(source))
 
 
+def test_packets_as_short_as_truehds_are_not_stretched_by_matroskas_clock(capsys, tmp_path):
+    def times(path):
+        with av.open(str(path)) as container:
+            return [packet.pts for packet in container.demux(audio=0)]
+
+    def extra(container):
+        stream = container.add_stream("pcm_s16le", 48000, layout="mono")
+        packets = [av.Packet(bytes(80)) for _ in range(300)]
+        for index, packet in enumerate(packets):
+            packet.stream, packet.time_base = stream, Fraction(1, 48000)
+            packet.pts = packet.dts = 40 * index
+        return lambda: packets
+
+    source = make_video(tmp_path / "in.mkv", CLIP, extra=extra)
+    restore_to(capsys, source, tmp_path / "out.mkv")
+    assert times(tmp_path / "out.mkv") == times(source)
+
+
 def test_an_mp4_is_one_that_ordinary_players_open_unless_it_is_lossless(capsys, tmp_path):
     def form(path):
         return decoded(path)[0].format.name, other_tracks(path)[0][1]

@@ -40,7 +40,9 @@ class AudioCopy:
     def packets(self, packet: av.Packet) -> list[av.Packet]:
         if self._is_cut_off(packet):
             return []
-        if self._last is not None and (packet.dts is None or packet.dts <= self._last):
+        # TrueHD's packets are shorter than Matroska's tick, so some rightly share a time.
+        shares_tick = packet.dts == self._last and not packet.duration and self._container == "matroska"
+        if self._last is not None and (packet.dts is None or packet.dts <= self._last) and not shares_tick:
             # A packet whose time is taken follows the last. One that would then be heard late is left out.
             late = 0 if packet.dts is None else self._end - packet.dts
             if late > 2 * (packet.duration or late):

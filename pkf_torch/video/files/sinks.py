@@ -76,7 +76,10 @@ def yuv4mpeg_sink(draft: Path, target: Target) -> Iterator[PacketSink]:
             count += 1
 
     def put(packet: av.Packet) -> None:
-        nonlocal last
+        nonlocal count, last
+        if last is None and packet.pts == 1:
+            # The sound's priming often puts a video's start off by this much, and that is no hold.
+            count = 1
         write_until(packet.pts or 0, packet if last is None else last)
         write_until(count + 1, packet)
         file.flush()

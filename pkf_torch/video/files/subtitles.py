@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import av
 from av.container import OutputContainer
 from av.stream import Stream
+from av.subtitles.stream import SubtitleStream
 from av.subtitles.subtitle import SubtitleSet
 
 from pkf_torch.video.files.metadata import describe
@@ -62,13 +63,12 @@ class _Cue(NamedTuple):
 class SubtitleConversion:
     """Text is coded anew. Its words, times, bold and italics stay."""
 
-    def __init__(self, output: OutputContainer, source: Stream, stop: Fraction | None) -> None:
-        self._decoder: Any = source.codec_context
+    def __init__(self, output: OutputContainer, source: SubtitleStream, stop: Fraction | None) -> None:
+        self._decoder = source.codec_context
         self._decoder.open(strict=False)
         self._stop = stop
         stream: Any = output.add_stream(TEXT_CODECS[output.format.name], time_base=_MILLISECOND)
-        encoder: Any = stream.codec_context
-        encoder.subtitle_header = self._decoder.subtitle_header
+        stream.subtitle_header = self._decoder.subtitle_header
         self.stream = stream
         self._showing: list[_Cue] = []
 

@@ -7,6 +7,7 @@ from typing import Any, Protocol
 import av
 from av.container import OutputContainer
 from av.stream import Disposition, Stream
+from av.subtitles.stream import SubtitleStream
 
 from pkf_torch.video.files.audio import MOST_CHANNELS, PLAYABLE_AUDIO, STRAY, AudioConversion, AudioCopy
 from pkf_torch.video.files.demuxing import Demuxer
@@ -61,7 +62,7 @@ class Tracks:
             return
         if isinstance(stream, av.AudioStream):
             track = self._audio(stream)
-        elif stream.type == "subtitle":
+        elif isinstance(stream, SubtitleStream):
             track = self._subtitles(stream)
         else:
             track = PlainCopy(self._copy_of(stream)) if self._holds_other(stream) else None
@@ -113,7 +114,7 @@ class Tracks:
         delay = (stream.start_time or 0) * (stream.time_base or 0) - timeline.start
         return not self._span.start and delay < STRAY and not timeline.may_leap
 
-    def _subtitles(self, stream: Stream) -> Track | None:
+    def _subtitles(self, stream: SubtitleStream) -> Track | None:
         if stream.codec_context is None:
             return None
         codec = stream.codec_context.codec

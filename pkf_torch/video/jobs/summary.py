@@ -68,7 +68,10 @@ class Summary:
         )
         if self.most_level > 1.3 * self.least_level + 1:
             level += f", from {self.least_level:.1f} to {self.most_level:.1f}"
-        words = f"{self.frames} frame{'s' * (self.frames != 1)}, noise level {level}."
+        words = f"{self.frames} frame{'s' * (self.frames != 1)}"
+        if self.compared > self.measured:
+            words += " of two fields"
+        words += f", noise level {level}."
         if restorer.sigma is None:
             words += f" It found {_kinds(found)}."
         amounts = [f"{change:.1f} at strength {strength:g}" for strength, change in (changes or {}).items()]
