@@ -8,9 +8,11 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+# The one that takes a clip is run by tests/learning/test_pairs.py.
+EXAMPLES = [path for path in sorted((ROOT / "examples").glob("*.py")) if path.stem != "latent_prediction"]
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
 def test_example(path, capsys):
     if "deepinv" in path.name:
         pytest.importorskip("deepinv")

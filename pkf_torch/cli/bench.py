@@ -2,11 +2,14 @@
 
 import argparse
 import json
+from pathlib import Path
+from typing import Any
 
 from pkf_torch.cli.devices import add_device, choose_device
-from pkf_torch.cli.messages import print_table
-from pkf_torch.cli.options import StoreAndRecord, add_seed, refuse_given
+from pkf_torch.cli.messages import print_table, say
+from pkf_torch.cli.options import StoreAndRecord, add_overwrite, add_seed, refuse_given
 from pkf_torch.cli.values import within
+from pkf_torch.errors import InputError
 from pkf_torch.progress import progress_bar
 
 _FILTERS = ("kalman", "tic", "pkf", "recursive", "smoother")
@@ -31,16 +34,52 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help=f"states, sensors, batch and steps (default: {' '.join(_SIZES)})",
     )
     parser.add_argument(
-        "--data", metavar="FILE", help="latents to fit and filter: (batch, time, size), .npy or .safetensors"
+        "--data", metavar="FILE", help="clean latents to fit and filter: (batch, time, *shape), .npy or .safetensors"
     )
-    parser.add_argument(
+    data = parser.add_argument_group("with --data")
+    data.add_argument(
+        "--observed",
+        action=StoreAndRecord,
+        metavar="FILE",
+        help="what was observed at the same steps, such as the latents of damaged frames; NaN marks a gap",
+    )
+    data.add_argument(
         "--noise",
         action=StoreAndRecord,
         type=within(float, 0.001, 100),
         default=0.5,
         metavar="SHARE",
-        help="for --data: the noise to add, as a share of each latent's standard deviation (default: 0.5)",
+        help="without --observed: the noise to add, as a share of each latent's standard deviation (default: 0.5)",
     )
+    data.add_argument(
+        "--gap",
+        action=StoreAndRecord,
+        type=within(int, 0, 10**7),
+        default=0,
+        metavar="N",
+        help="drop this many steps from the middle of each held-out sequence",
+    )
+    data.add_argument(
+        "--form",
+        action=StoreAndRecord,
+        choices=("full", "diagonal", "low-rank"),
+        help="the model's form (default: the one whose Kalman filter does best on held-out steps)",
+    )
+    data.add_argument(
+        "--rank",
+        action=StoreAndRecord,
+        type=within(int, 1, 1024),
+        metavar="N",
+        help="fit a low-rank model of this rank",
+    )
+    data.add_argument(
+        "--save",
+        action=StoreAndRecord,
+        type=Path,
+        metavar="FOLDER",
+        help="write the model, each output and a plot here",
+    )
+    add_overwrite(parser)
     parser.add_argument(
         "--repeats", type=within(int, 1, 1000), default=5, help="the best of this many runs counts (default: 5)"
     )
@@ -51,7 +90,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> None:
     if options.data is None:
-        refuse_given(options, ["--noise"], "random models")
+        refuse_given(options, ["--observed", "--noise", "--gap", "--form", "--rank", "--save"], "random models")
         _on_random_models(options)
     else:
         refuse_given(options, ["--sizes"], "--data")
@@ -59,23 +98,53 @@ def run(options: argparse.Namespace) -> None:
 
 
 def _on_data(options: argparse.Namespace) -> None:
-    from pkf_torch.benchmark.latents import judge, read_latents
+    from pkf_torch.benchmark.arrays import read_latents
+    from pkf_torch.benchmark.latents import Settings, judge
+    from pkf_torch.benchmark.saving import check_folder, save_outcome
+    from pkf_torch.learning.latents import check_time_axis
 
-    latents = read_latents(options.data).to(choose_device(options.device))
-    report = judge(latents, options.filters, noise=options.noise, repeats=options.repeats, seed=options.seed)
+    if options.observed is not None:
+        refuse_given(options, ["--noise"], "--observed")
+    if options.rank is not None and options.form not in (None, "low-rank"):
+        raise InputError(f"a {options.form} model has no rank: leave out --rank.")
+    names = list(dict.fromkeys(options.filters))
+    if options.save is not None:
+        inputs = [path for path in (options.data, options.observed) if path is not None]
+        check_folder(options.save, names, inputs, overwrite=options.overwrite)
+    device = choose_device(options.device)
+    clean = read_latents(options.data).to(device)
+    check_time_axis(options.data, clean)
+    observed = None if options.observed is None else read_latents(options.observed, gaps=True).to(clean)
+    settings = Settings(options.noise, options.gap, options.form, options.rank, options.repeats, options.seed)
+    outcome = judge(clean, observed, names, settings)
+    report = {"data": options.data, "observed": options.observed, "device": str(device), **outcome.report}
+    for name, reason in report["skipped"].items():
+        say(f"warning: {name} was left out: {reason}")
+    if options.save is not None:
+        save_outcome(options.save, outcome._replace(report=report))
     if options.json:
-        print(json.dumps({"data": options.data, "device": str(latents.device), **report}, indent=2))
-        return
-    print(
-        f"A {report['model']} model was fitted to {tuple(report['fitted'])}, "
-        f"and is judged on {tuple(report['held_out'])} under noise {options.noise:g}.\n"
-        "Variance and motion are best at 1, and error and distance at 0."
-    )
+        print(json.dumps(report, indent=2))
+    else:
+        _print_report(report)
+
+
+def _print_report(report: dict[str, Any]) -> None:
+    form = report["model"] + (f" (rank {report['rank']})" if report["rank"] else "")
+    source = "as observed" if report["noise"] is None else f"under noise {report['noise']:g}"
+    source += f", with a gap of {report['gap']} steps" if report["gap"] else ""
+    print(f"A {form} model was fitted to {tuple(report['fitted'])}.")
+    if len(report["candidates"]) > 1:
+        errors = ", ".join(f"{name} {error:.3f}" for name, error in report["candidates"].items())
+        print(f"It was chosen by the Kalman filter's error on part of that: {errors}.")
+    print(f"It is judged on {tuple(report['held_out'])}, {source}.")
+    print(f"The latents' mean alone has an error of {report['error_of_the_mean']:.3f}.")
+    print("Variance and motion are best at 1, and error and distance at 0.")
     scores = ["error", "log_likelihood", "variance", "motion", "distance"]
+    scores += ["gap_error", "gap_motion"] if report["gap"] else []
     rows = [
         [
             row["filter"],
-            *(f"{row[name]:.3f}" for name in scores),
+            *("" if row[name] is None else f"{row[name]:.3f}" for name in scores),
             *(f"{1e3 * row[name]:.1f}" if name in row else "" for name in ("planning_seconds", "running_seconds")),
         ]
         for row in report["results"]

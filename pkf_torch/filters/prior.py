@@ -1,6 +1,8 @@
 """Noticing a prior that the first observations rule out."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import torch
 from torch import Tensor
@@ -40,3 +42,11 @@ def check_prior(plan: Plan, y: Tensor) -> None:
 
 class PriorWarning(UserWarning):
     pass
+
+
+@contextmanager
+def any_prior() -> Iterator[None]:
+    """For the trial models of a fit, whose priors are not worth a warning."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", PriorWarning)
+        yield

@@ -2,8 +2,7 @@
 
 import functools
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -14,7 +13,7 @@ from pkf_torch.filters import KalmanFilter
 from pkf_torch.filters.contract import as_observations
 from pkf_torch.filters.diagonal.smoother import TwoWayFilter
 from pkf_torch.filters.plan import Method
-from pkf_torch.filters.prior import PriorWarning
+from pkf_torch.filters.prior import any_prior
 from pkf_torch.learning import trainer
 from pkf_torch.learning.diagonal_em import diagonal_iteration
 from pkf_torch.learning.lbfgs import Outcome, maximise
@@ -59,7 +58,7 @@ class _Problem(NamedTuple):
         """The log density of each step."""
         if isinstance(model, DiagonalGaussianModel):
             return TwoWayFilter(model).forwards(self.y).log_likelihood
-        with _any_prior():
+        with any_prior():
             return _LikelihoodFilter(model).posterior(self.y, controls=self.controls).log_likelihood
 
     def score(self, model: Model) -> float:
@@ -185,7 +184,7 @@ def _em_iterations(model: Model, problem: _Problem, iterations: int) -> int:
 def _by_em(model: Model, problem: _Problem, iterations: int, progress: bool) -> tuple[Model, Outcome]:
     last = -torch.inf
     for _ in progress_bar(range(iterations), "EM", shown=progress):
-        with _any_prior():
+        with any_prior():
             if isinstance(model, LinearGaussianModel):
                 score, parts = linear_iteration(model, set(problem.free), problem.y, problem.controls)
             else:
@@ -221,14 +220,6 @@ def _by_lbfgs(
         if better is None:
             return trainable, outcome
         trainable = better.trainable(fixed=problem.fixed)
-
-
-@contextmanager
-def _any_prior() -> Iterator[None]:
-    """Only the fitted model's prior is worth a warning."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", PriorWarning)
-        yield
 
 
 def _parts(model: Model) -> Parts:

@@ -14,14 +14,15 @@ from pkf_torch.statespace.precision import exact_products
 
 
 class LowRankModel(LinearGaussianModel):
-    """latents = mean + Σ x_i basis_i, where the state x follows a `LinearGaussianModel`. `fit_pairs` makes one.
+    """A model of latents = mean + Σ x_i basis_i, where x follows a `LinearGaussianModel`. `fit_pairs` makes one.
 
     Its filters and smoothers take (*batch, time, *observation_shape), and give (*batch, time, *mean.shape). What they
     give with a covariance, from `posterior` and `forecast`, is about x, and `decode` turns such a mean into latents.
 
     Args:
         *args, **parts: those of `LinearGaussianModel`, whose sensors are the entries of an observation, flattened.
-        basis: (rank, *shape). If it is orthonormal, a squared error in x is that in the latents.
+        basis: (rank, *shape), for the first entries of x. Any others, such as the sensors' drift, do not show in the
+            latents. If it is orthonormal, a squared error in x is that in the latents.
         mean: the latents where x is zero, (*shape).
         observation_shape: the shape of one step's observation. By default, that of `mean`.
     """
@@ -42,13 +43,20 @@ class LowRankModel(LinearGaussianModel):
         super().__init__(*args, **parts)
         for name, value in {"basis": basis, "mean": mean}.items():
             self.register_buffer(name, as_tensor(name, value).detach().to(self.transition.device, self.dtype).clone())
-        if not self.mean.ndim or self.basis.shape != (self.state_size, *self.mean.shape):
+        if not self.mean.ndim or self.basis.shape[1:] != self.mean.shape or self.rank > self.state_size:
             shapes = f"{tuple(self.basis.shape)} and {tuple(self.mean.shape)}"
-            raise InputError(f"basis and mean have shapes {shapes}: pass ({self.state_size}, *shape) and (*shape).")
+            raise InputError(
+                f"basis and mean have shapes {shapes}: pass (at most {self.state_size}, *shape) and (*shape)."
+            )
         sizes = self.mean.shape if observation_shape is None else observation_shape
         self._observation_shape = tuple(as_count("observation_shape", size, 1) for size in sizes)
         if not sizes or math.prod(sizes) != self.observation_size:
             raise InputError(f"observation_shape is {tuple(sizes)}, but there are {self.observation_size} sensors.")
+
+    @property
+    def rank(self) -> int:
+        """How many directions the latents move in."""
+        return len(self.basis)
 
     @property
     def observation_shape(self) -> tuple[int, ...]:
@@ -60,15 +68,16 @@ class LowRankModel(LinearGaussianModel):
         """The latents that states stand for.
 
         Args:
-            states: (..., rank).
+            states: (..., n), or only their first `rank` entries.
 
         Returns:
             (..., *shape), in the states' dtype.
         """
-        if states.shape[-1:] != (self.state_size,):
-            raise InputError(f"states has shape {tuple(states.shape)}, but the rank is {self.state_size}.")
+        if states.shape[-1:] not in ((self.state_size,), (self.rank,)):
+            raise InputError(f"states has shape {tuple(states.shape)}, but the model has {self.state_size}.")
         basis = self.basis.to(states.device).flatten(1)
-        return ((states.to(basis) @ basis).unflatten(-1, self.mean.shape) + self.mean.to(basis)).to(states)
+        change = (states[..., : self.rank].to(basis) @ basis).unflatten(-1, self.mean.shape)
+        return (change + self.mean.to(basis)).to(states)
 
     @exact_products()
     def encode(self, latents: Tensor) -> Tensor:

@@ -60,3 +60,10 @@ def test_a_saved_texture_gives_the_same_samples(texture, tmp_path):
 def test_frames_with_nothing_to_learn_are_refused(value, cause):
     with pytest.raises(ValueError, match=cause):
         DynamicTexture.fit(torch.full((9, 3, 8, 8), value), 2)
+
+
+def test_feature_maps_of_any_channels_and_range():
+    maps = (torch.randn(30, 2) @ torch.randn(2, 5 * 4 * 4)).view(30, 5, 4, 4) * 10
+    texture = DynamicTexture.fit(maps, 2)
+    assert_near(texture.decode(texture.encode(maps)), maps, 1e-4)
+    assert float(texture.sample(500, generator=seeded()).std()) == pytest.approx(float(maps.std()), rel=0.2)

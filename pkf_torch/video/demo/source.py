@@ -7,13 +7,14 @@ import torch
 from torch import Tensor
 
 from pkf_torch.errors import InputError
+from pkf_torch.learning.subspace import check_loadings
 from pkf_torch.progress import progress_bar
 from pkf_torch.storage import PathLike
 from pkf_torch.video.demo.water import water_frames
 from pkf_torch.video.files.clips import read_video
 from pkf_torch.video.ops.frames import as_bytes
 from pkf_torch.video.ops.imaging import resize
-from pkf_torch.video.texture import DynamicTexture, check_loadings
+from pkf_torch.video.texture import DynamicTexture
 
 _FEWEST_FRAMES = 5
 _MOST_BYTES = 2**33
