@@ -85,7 +85,8 @@ def judge(clean: Tensor, observed: Tensor | None, names: list[str], settings: Se
     y = y.clone()
     y[:, gap.start : gap.stop] = torch.nan
 
-    form, candidates = Form("low-rank", settings.rank), {}
+    form = Form("low-rank", settings.rank)
+    candidates: dict[Form, float] = {}
     if settings.rank is None:
         form, candidates = choose_form(fitted, fitted_y, settings.form)
     skipped = [name for name in names if form.kind == "diagonal" and name not in DIAGONAL_FILTERS]

@@ -14,7 +14,13 @@ from pkf_torch.statespace.checks import ArrayLike, register
 
 
 class ArmaFilter(StepwiseFilter[Tensor]):
-    """Σ a_i out[k − i] = Σ b_i in[k − i], on each channel: (*batch, time, size) -> the same. NaN counts as 0."""
+    """An ARMA filter, Σ a_i out[k − i] = Σ b_i in[k − i]: (*batch, time, size) -> the same. NaN counts as 0.
+
+    Args:
+        numerator: b_0, b_1 and so on.
+        denominator: a_0, a_1 and so on.
+        size: how many channels are filtered side by side.
+    """
 
     numerator: Tensor
     denominator: Tensor
@@ -99,7 +105,13 @@ class ArmaFilter(StepwiseFilter[Tensor]):
 
 
 class LatticeFilter(StepwiseFilter[Tensor]):
-    """The lattice-ladder form: p reflection coefficients give the poles, and p + 1 taps the zeros."""
+    """An ARMA filter in lattice-ladder form: (*batch, time, size) -> the same.
+
+    Args:
+        reflections: p coefficients, which give the poles.
+        taps: p + 1 weights, which give the zeros.
+        size: how many channels are filtered side by side.
+    """
 
     reflections: Tensor
     taps: Tensor
@@ -115,6 +127,7 @@ class LatticeFilter(StepwiseFilter[Tensor]):
         return self.taps.new_zeros(*batch_shape, self._sensors, len(self.taps))
 
     def to_direct(self) -> ArmaFilter:
+        """The same filter as an `ArmaFilter`."""
         denominator, numerator = torch.ones_like(self.taps[:1]), self.taps[:1]
         for reflection, tap in zip(self.reflections, self.taps[1:], strict=True):
             longer = functional.pad(denominator, (0, 1))

@@ -33,7 +33,17 @@ class Check(NamedTuple):
 def nis(
     model: LinearGaussianModel, y: ArrayLike, *, controls: ArrayLike | None = None, confidence: float = 0.95
 ) -> Check:
-    """The normalised innovation squared, per sequence: (*batch,). Above the bounds, the noises are set too low."""
+    """The normalised innovation squared, per sequence: (*batch,). Above the bounds, the noises are set too low.
+
+    Args:
+        model: a `LinearGaussianModel`.
+        y: the observations, (*batch, time, m), with NaN for what was not observed.
+        controls: u, (*batch, time, k), if the model has a control matrix.
+        confidence: the chance that a right model passes.
+
+    Returns:
+        The statistic over its degrees of freedom, as `value`, with its bounds `low` and `high`, and `passed`.
+    """
     white, freedom = _white_innovations(model, y, controls)
     return _check(white.square().sum((-2, -1)), freedom.sum((-2, -1)), confidence)
 
@@ -46,7 +56,18 @@ def whiteness(
     lags: int = 10,
     confidence: float = 0.95,
 ) -> Check:
-    """A portmanteau test of each sequence's innovations: (*batch,). Above the bound, the dynamics miss something."""
+    """A portmanteau test of each sequence's innovations: (*batch,). Above the bound, the dynamics miss something.
+
+    Args:
+        model: a `LinearGaussianModel`.
+        y: the observations, (*batch, time, m), with NaN for what was not observed.
+        controls: u, (*batch, time, k), if the model has a control matrix.
+        lags: how many autocorrelations are tested.
+        confidence: the chance that a right model passes.
+
+    Returns:
+        The statistic over its degrees of freedom, as `value`, with its bounds `low` and `high`, and `passed`.
+    """
     white, freedom = _white_innovations(model, y, controls)
     white = white / (white.square().sum(-2, keepdim=True) / freedom.sum(-2, keepdim=True)).sqrt().nan_to_num(
         1
@@ -72,6 +93,16 @@ def nees(
     """The normalised estimation error squared, given the true states x, at each step: (time,).
 
     Errors are correlated over time, so this pools independent sequences, not steps.
+
+    Args:
+        model: a `LinearGaussianModel`.
+        y: the observations, (*batch, time, m), with NaN for what was not observed.
+        x: the true states, (*batch, time, n).
+        controls: u, (*batch, time, k), if the model has a control matrix.
+        confidence: the chance that a right model passes.
+
+    Returns:
+        The statistic over its degrees of freedom, as `value`, with its bounds `low` and `high`, and `passed`.
     """
     posterior = _posterior(model, y, controls)
     truth = as_tensor("x", x).to(posterior.mean)

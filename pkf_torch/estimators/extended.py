@@ -29,9 +29,15 @@ class ExtendedState(NamedTuple):
 class ExtendedKalmanFilter(StepwiseFilter[ExtendedState]):
     """The Kalman filter for x = f(x) + q and y = h(x) + r, linearised at each estimate.
 
-    `transition` and `observation` are matrices, or functions of one state, (n,), that `torch.vmap` can batch. The
-    other arguments are `LinearGaussianModel`'s. `angles` lists the readings that wrap at ±π, and `state_angles` the
-    states, whose estimates then stay within that range.
+    Args:
+        transition: f: a matrix, or a function of one state, (n,), that `torch.vmap` can batch.
+        observation: h, in the same way.
+        process_cov: the covariance of q: a scalar, a diagonal or a matrix.
+        observation_cov: that of r.
+        initial_cov: that of the first state.
+        initial_mean: the mean of the first state, (n,).
+        angles: the places of the readings that wrap at ±π.
+        state_angles: those of the states that do, whose estimates then stay within that range.
     """
 
     def __init__(
@@ -67,7 +73,14 @@ class ExtendedKalmanFilter(StepwiseFilter[ExtendedState]):
         return ExtendedState(mean, mean.new_zeros(*mean.shape, self._outputs), False)
 
     def smooth(self, y: ArrayLike) -> Tensor:
-        """The extended Rauch–Tung–Striebel smoother: (*batch, time, m) -> (*batch, time, n)."""
+        """The extended Rauch–Tung–Striebel smoother.
+
+        Args:
+            y: the observations, (*batch, time, m), with NaN for what was not observed.
+
+        Returns:
+            The estimates, (*batch, time, n).
+        """
         y = self._observations(y, timed=True)
         if not y.numel():
             return self(y)

@@ -31,7 +31,15 @@ def estimate_noise(pictures: Tensor) -> float:
 
 
 def wavelet_denoise(noisy: Tensor, sigma: float) -> Tensor:
-    """Shrink each band of wavelet coefficients of (..., height, width) under a sparse prior fitted to it."""
+    """Denoise pictures by shrinking each band of wavelet coefficients under a sparse prior fitted to it.
+
+    Args:
+        noisy: (..., height, width).
+        sigma: the standard deviation of their white noise.
+
+    Returns:
+        The denoised pictures.
+    """
     import ptwt
 
     noisy = as_pictures(noisy)
@@ -74,10 +82,20 @@ def fuse(
     blurred_sigma: float = ROUNDING,
     denoiser: Callable[[Tensor], Tensor] | None = None,
 ) -> Tensor:
-    """Combine two aligned pictures of equal brightness, (..., height, width): one blurred by `kernel`, one noisy.
+    """Combine a blurred and a noisy picture of one scene, which are aligned and equally bright.
 
-    The noisy one is denoised, by default with wavelets, and the blurred one corrects that wherever it still holds
-    signal (equation 40). `sigma` is the noisy one's noise level, estimated if None, and `blurred_sigma` the other's.
+    The noisy one is denoised, and the blurred one corrects that wherever it still holds signal (equation 40).
+
+    Args:
+        blurred: (..., height, width).
+        noisy: of the same shape.
+        kernel: the blur, a matrix with odd sides.
+        sigma: the standard deviation of the noisy one's noise. If None, it is estimated.
+        blurred_sigma: that of the blurred one's.
+        denoiser: a function of pictures. By default, `wavelet_denoise`.
+
+    Returns:
+        The fused pictures.
     """
     blurred, noisy, (kernel,) = as_pictures(blurred), as_pictures(noisy), as_floats_together(kernel=kernel)
     if blurred.shape != noisy.shape:

@@ -30,8 +30,10 @@ class ModeState(NamedTuple):
 class InteractingMultipleModel(StepwiseFilter[ModeState]):
     """Kalman filters for a system that jumps between modes, mixed by how well each explains the data.
 
-    `modes` is a model with one batch axis, an item per mode. `switching[i][j]` is the chance of going from mode i to
-    mode j in a step, and `probabilities` are those before the first step (by default, equal).
+    Args:
+        modes: a `LinearGaussianModel` with one batch axis, an item for each mode.
+        switching: entry [i][j] is the chance of going from mode i to mode j in a step.
+        probabilities: those of the modes before the first step. By default they are equal.
     """
 
     switching: Tensor

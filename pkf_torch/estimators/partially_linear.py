@@ -24,9 +24,15 @@ Denoiser = Callable[[Tensor], Tensor]
 
 
 class PartiallyLinearEstimator(nn.Module):
-    """x̂ = f(z) + K (y − H f(z)), for y = H x + noise and any denoiser f (equations 13 and 14).
+    """An estimator that is linear in y = H x + noise, and free in a second measurement z.
 
-    `error_cov` is the covariance of x − f(z). It and `observation_cov` may be scalars or diagonals.
+    x̂ = f(z) + K (y − H f(z)), the paper's equations 13 and 14.
+
+    Args:
+        denoiser: f, any function from z to an estimate of x.
+        observation: H, (m, n).
+        observation_cov: the covariance of the noise on y: a scalar, a diagonal or a matrix.
+        error_cov: that of x − f(z).
     """
 
     observation: Tensor
@@ -45,7 +51,12 @@ class PartiallyLinearEstimator(nn.Module):
 
     @classmethod
     def fit(cls, denoiser: Denoiser, observation: ArrayLike, observation_cov: ArrayLike, x: Tensor, z: Tensor) -> Self:
-        """Measure the denoiser's error on examples x, (samples, n), and their z."""
+        """Make one by measuring the denoiser's error. The first three arguments are the constructor's.
+
+        Args:
+            x: examples, (samples, n).
+            z: their second measurements.
+        """
         with torch.no_grad():
             errors = (x - denoiser(z)).flatten(0, -2)
         return cls(denoiser, observation, observation_cov, gram(errors.double().T) / len(errors))
@@ -60,7 +71,15 @@ class PartiallyLinearEstimator(nn.Module):
         observation: ArrayLike,
         observation_cov: ArrayLike,
     ) -> Self:
-        """For x = Ψ w with Ψ orthogonal and w sparse, and z = x plus white noise of `noise_var` (section IV)."""
+        """Make one for x = Ψ w with w sparse, and z = x plus white noise (section IV).
+
+        Args:
+            prior: a `SparsePrior` of w.
+            dictionary: Ψ, which is orthogonal.
+            noise_var: the variance of z's noise.
+            observation: H, (m, n).
+            observation_cov: the covariance of the noise on y: a scalar, a diagonal or a matrix.
+        """
         error_var = prior.error_var(noise_var).to(dictionary)
 
         @exact_products()
@@ -70,17 +89,30 @@ class PartiallyLinearEstimator(nn.Module):
         return cls(denoise, observation, observation_cov, dictionary * error_var @ dictionary.T)
 
     def forward(self, y: Tensor, z: Tensor) -> Tensor:
+        """Estimate x, (*batch, n).
+
+        Args:
+            y: the linear measurement, (*batch, m).
+            z: what the denoiser takes.
+        """
         estimate = self.denoiser(z)
         with full_precision(y.device):
             return estimate + times(self.gain.to(y), y - times(self.observation.to(y), estimate))
 
 
 class PartiallyLinearTracker(Filter[FilterState]):
-    """Tracks x = A x + B w from y = C x + noise and z = w + noise, where w is mostly small, at times a manoeuvre.
+    """A tracker of x = A x + B w from y = C x + noise and z = w + noise, where w is small but for manoeuvres.
 
     It takes y and z side by side, (*batch, time, m + k). Shrinking z gives a known push, and a Kalman filter takes what
     that leaves of w as its process noise (algorithm 1). The state is zero before step 0. A gap in z counts as no push.
-    `noise_var` is the variance of z's noise.
+
+    Args:
+        transition: A, (n, n).
+        drive: B, (n, k).
+        observation: C, (m, n).
+        observation_cov: the covariance of the noise on y: a scalar, a diagonal or a matrix.
+        prior: a `SparsePrior` of w.
+        noise_var: the variance of z's noise.
     """
 
     @exact_products()
@@ -104,7 +136,7 @@ class PartiallyLinearTracker(Filter[FilterState]):
         self.kalman = KalmanFilter(model)
 
     def initial_state(self, batch_shape: Sequence[int] = ()) -> FilterState:
-        """A model's own first step takes no push, so that one is spent here, on the state of zero."""
+        # A model's own first step takes no push, so that one is spent here, on the state of zero.
         like = self._default_tensor()
         blank, still = (
             like.new_full((size,), value)

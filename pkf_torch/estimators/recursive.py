@@ -13,10 +13,15 @@ from pkf_torch.statespace.checks import as_count
 
 
 class RecursiveLeastSquares(StepwiseFilter[Estimate]):
-    """Fits target = regressors · x row by row: (*batch, time, size + 1), target last -> (*batch, time, size).
+    """Least squares for target = regressors · x, a row at a time: (*batch, time, size + 1) -> (*batch, time, size).
 
-    Each step multiplies the weight of all earlier rows by `forgetting`. A row with a NaN is skipped. The state is the
-    estimate, with its covariance for noise of variance 1.
+    The target comes last in a row, and a row with a NaN is skipped. The state is the estimate, with its covariance for
+    noise of variance 1.
+
+    Args:
+        size: how many regressors there are.
+        forgetting: the factor on the weight of all earlier rows at each step.
+        initial_var: the prior variance of each entry of x.
     """
 
     initial_cov: Tensor

@@ -13,7 +13,13 @@ _POINTS = torch.linspace(-8, 8, 2001, dtype=torch.float64)
 
 
 class SparsePrior(NamedTuple):
-    """Each value has variance `large_var` with this `probability`, and `small_var` otherwise. The fields broadcast."""
+    """A prior for sparse values: a mixture of two Gaussians of mean zero. Its fields broadcast.
+
+    Args:
+        probability: the chance that a value is large.
+        large_var: the variance of the large values.
+        small_var: that of the others.
+    """
 
     probability: Tensor | float
     large_var: Tensor | float
@@ -21,7 +27,16 @@ class SparsePrior(NamedTuple):
 
     @classmethod
     def fit(cls, noisy: Tensor, noise_var: float, *, iterations: int = 20) -> Self:
-        """Fit by EM to values along the last axis, seen in white noise. The fields have shape (*batch, 1)."""
+        """Fit it by EM to values in white noise.
+
+        Args:
+            noisy: the values, along the last axis.
+            noise_var: the variance of the white noise.
+            iterations: how many to take.
+
+        Returns:
+            A prior whose fields have shape (*batch, 1).
+        """
         squares = noisy.square()
         excess = (squares.mean(-1, keepdim=True) - noise_var).clamp_min(1e-3 * noise_var)
         prior = cls(torch.full_like(excess, 0.1), 10 * excess + noise_var, excess / 10)
@@ -35,15 +50,25 @@ class SparsePrior(NamedTuple):
 
     @property
     def variance(self) -> Tensor | float:
+        """The variance of a value."""
         return self.probability * self.large_var + (1 - self.probability) * self.small_var
 
     def shrink(self, noisy: Tensor, noise_var: float) -> Tensor:
-        """The estimate of least error of each value, from that value plus white noise."""
+        """The estimate of least error of each value.
+
+        Args:
+            noisy: the values plus white noise.
+            noise_var: the variance of the white noise.
+        """
         large, small = (variance / (variance + noise_var) for variance in (self.large_var, self.small_var))
         return noisy * (small + (large - small) * _chance_large(self, noisy.square(), noise_var))
 
     def error_var(self, noise_var: float) -> Tensor:
-        """The mean squared error of `shrink`, by quadrature."""
+        """The mean squared error of `shrink`, by quadrature.
+
+        Args:
+            noise_var: the variance of the white noise.
+        """
         prior = SparsePrior(*(torch.as_tensor(field, dtype=torch.float64).cpu()[..., None] for field in self))
         weights, explained = (-_POINTS.square() / 2).softmax(0), torch.zeros(())
         for share, variance in ((prior.probability, prior.large_var), (1 - prior.probability, prior.small_var)):

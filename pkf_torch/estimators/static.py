@@ -31,9 +31,16 @@ def _check_system(observation: Tensor, y: Tensor) -> None:
 def pseudo_inverse(
     observation: ArrayLike, y: ArrayLike, *, rank: int | None = None, rtol: float | None = None
 ) -> Tensor:
-    """The shortest x that best explains y = H x. Noise blows up along H's weak directions, so drop them.
+    """The shortest x that best explains y = H x. Noise blows up along H's weak directions, which can be dropped.
 
-    `rank` keeps only that many of the largest singular values, and `rtol` only those above that share of the largest.
+    Args:
+        observation: H, (*batch, m, n).
+        y: (*batch, m), with NaN for what was not observed.
+        rank: how many of the largest singular values to keep.
+        rtol: keep only those above this share of the largest.
+
+    Returns:
+        x, (*batch, n).
     """
     observation, y = as_floats_together(observation=observation, y=y)
     _check_system(observation, y)
@@ -48,9 +55,15 @@ def pseudo_inverse(
 
 @exact_products()
 def least_squares(observation: ArrayLike, y: ArrayLike, *, observation_cov: ArrayLike = 1.0) -> Estimate:
-    """Weighted least squares for y = H x + noise: (H' R⁻¹ H)⁻¹ H' R⁻¹ y, with that inverse as its covariance.
+    """Weighted least squares for y = H x + noise: (H' R⁻¹ H)⁻¹ H' R⁻¹ y.
 
-    NaN in y is not observed. Along directions that nothing measures, the mean and the covariance are zero.
+    Args:
+        observation: H, (*batch, m, n).
+        y: (*batch, m), with NaN for what was not observed.
+        observation_cov: R: a scalar, a diagonal or a matrix.
+
+    Returns:
+        The estimate as `mean`, and (H' R⁻¹ H)⁻¹ as `cov`. Along directions that nothing measures, both are zero.
     """
     observation, y, noise = as_floats_together(observation=observation, y=y, observation_cov=observation_cov)
     _check_system(observation, y)
@@ -68,7 +81,16 @@ def least_squares(observation: ArrayLike, y: ArrayLike, *, observation_cov: Arra
 
 
 def condition(mean: ArrayLike, cov: ArrayLike, values: ArrayLike) -> Estimate:
-    """A Gaussian, given some of its entries. `values` holds those, and NaN for the others."""
+    """Condition a Gaussian on some of its entries.
+
+    Args:
+        mean: (*batch, n).
+        cov: a scalar, a diagonal or (*batch, n, n).
+        values: (*batch, n), with NaN for the entries that are not given.
+
+    Returns:
+        The `mean` and `cov` of all the entries, given those.
+    """
     centre, spread, values = as_floats_together(mean=mean, cov=cov, values=values)
     size = centre.shape[-1] if centre.ndim else 0
     if values.shape[-1:] != (size,) or spread.shape[-2:] not in ((), (size,), (size, size)):

@@ -11,10 +11,14 @@ from pkf_torch.filters.stepwise import StepwiseFilter, times
 
 
 class AlphaBetaFilter(StepwiseFilter[tuple[Tensor, Tensor]]):
-    """Tracks each of `size` positions: (*batch, time, size) -> all the positions, then all the velocities.
+    """A fixed-gain tracker at constant velocity: (*batch, time, size) -> all the positions, then all the velocities.
 
-    `index` is the manoeuvring index, σ_acceleration × interval² / σ_measurement. The `gains` are those that the
-    Kalman filter settles to. Each track starts at its first measurement, at rest.
+    Its `gains` are those that the Kalman filter settles to. Each track starts at its first measurement, at rest.
+
+    Args:
+        index: the manoeuvring index, σ_acceleration × interval² / σ_measurement.
+        size: how many positions are tracked.
+        interval: the time between steps.
     """
 
     transition: Tensor
@@ -61,9 +65,14 @@ class AlphaBetaFilter(StepwiseFilter[tuple[Tensor, Tensor]]):
 
 
 class AlphaBetaGammaFilter(AlphaBetaFilter):
-    """Also tracks accelerations, which come last. `index` has the spread of the acceleration's step in it.
+    """A fixed-gain tracker at constant acceleration. It gives what `AlphaBetaFilter` does, and then the accelerations.
 
     The acceleration's gain is γ / interval², with γ = β² / (2α).
+
+    Args:
+        index: the manoeuvring index, with the spread of the acceleration's step in it.
+        size: how many positions are tracked.
+        interval: the time between steps.
     """
 
     @staticmethod

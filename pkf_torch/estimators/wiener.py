@@ -21,8 +21,17 @@ def wiener_filter(
 ) -> Tensor:
     """The linear estimate of least error of x from y = h ∗ x + noise, both stationary: H* S Y / (|H|² S + N).
 
-    The last `dims` axes are periodic. The power spectra, in which white noise has its variance everywhere, and the
-    frequency response H lie on the grid of `torch.fft.rfftn`. S may be infinite.
+    The spectra lie on the grid of `torch.fft.rfftn`, and white noise has its variance everywhere.
+
+    Args:
+        y: the signal, whose last `dims` axes are periodic.
+        signal_power: S, the power spectrum of x. It may be infinite.
+        noise_power: N, that of the noise.
+        response: H, the frequency response.
+        dims: how many axes are filtered.
+
+    Returns:
+        The estimate, shaped as y.
     """
     axes = tuple(range(-dims, 0))
     gain = wiener_gain(torch.as_tensor(response, device=y.device), signal_power, noise_power)
@@ -42,10 +51,16 @@ def wiener_gain(response: Tensor, signal_power: Tensor | float, noise_power: Ten
 
 
 def deconvolve(pictures: Tensor, kernel: Tensor, *, sigma: Tensor | float, gradient_var: Tensor | float) -> Tensor:
-    """Wiener deconvolution of (..., height, width), for a kernel with odd sides and a blur that mirrored the edges.
+    """Wiener deconvolution of pictures whose power falls as 1 / f², as a photograph's does.
 
-    `sigma` is the level of white noise. The pictures' power is taken to fall as 1 / f², as a photograph's does, with
-    `gradient_var` per step of one pixel.
+    Args:
+        pictures: (..., height, width), after a blur that mirrored the edges.
+        kernel: the blur, a matrix with odd sides.
+        sigma: the standard deviation of the white noise.
+        gradient_var: the variance of the sharp pictures' change over one pixel.
+
+    Returns:
+        The sharp pictures.
     """
     pictures, kernel = as_pictures(pictures), as_floats_together(kernel=kernel)[0]
     if holds(torch.as_tensor(gradient_var) <= 0):

@@ -26,7 +26,11 @@ class Filter(nn.Module, Generic[State]):
     _axes: tuple[str, ...] = ("sensors",)
 
     def initial_state(self, batch_shape: Sequence[int] = ()) -> State:
-        """The state before the first observation."""
+        """The state before the first observation.
+
+        Args:
+            batch_shape: how many streams run side by side.
+        """
         raise NotImplementedError
 
     @property
@@ -35,11 +39,26 @@ class Filter(nn.Module, Generic[State]):
         return 0
 
     def flush(self, state: State) -> Tensor:
-        """The outputs that a `delay` still holds at the end of a stream: (*batch, at most delay, n)."""
+        """The outputs that a `delay` still holds at the end of a stream.
+
+        Args:
+            state: what `initial_state`, `step` or `run` gave.
+
+        Returns:
+            (*batch, at most delay, n).
+        """
         raise NotImplementedError
 
     def reset(self, state: State, mask: ArrayLike) -> State:
-        """Start the batch items where `mask`, (*batch,), is true again from their next step."""
+        """Start some batch items again from their next step, as at a cut.
+
+        Args:
+            state: what `initial_state`, `step` or `run` gave.
+            mask: (*batch,), true for those items.
+
+        Returns:
+            The new state.
+        """
         raise InputError(f"{type(self).__name__} cannot start single items again: give them a stream of their own.")
 
     def run(
@@ -51,7 +70,14 @@ class Filter(nn.Module, Generic[State]):
         noise: Tensor | None = None,
         controls: ArrayLike | None = None,
     ) -> tuple[Tensor, State]:
-        """Filter the next steps of a stream: (*batch, time, m) -> (*batch, time, n), and the state after them."""
+        """Filter the next steps of a stream, with the arguments of `forward`.
+
+        Args:
+            state: what `initial_state`, `step` or `run` gave.
+
+        Returns:
+            The estimates, (*batch, time, n), and the state after them.
+        """
         check_started(state)
         y = self._observations(y, timed=True)
         with full_precision(y.device):
@@ -66,7 +92,11 @@ class Filter(nn.Module, Generic[State]):
         noise: Tensor | None = None,
         controls: ArrayLike | None = None,
     ) -> tuple[Tensor, State]:
-        """Filter one step: (*batch, m) -> (*batch, n), and the state after it."""
+        """Filter one step, with the arguments of `run` less their time axis.
+
+        Returns:
+            The estimate, (*batch, n), and the state after it.
+        """
         time = -1 - len(self._axes)
         estimate, state = self.run(
             self._observations(y, timed=False).unsqueeze(time),
@@ -85,7 +115,17 @@ class Filter(nn.Module, Generic[State]):
         noise: Tensor | None = None,
         controls: ArrayLike | None = None,
     ) -> Tensor:
-        """Filter whole sequences: (*batch, time, m) -> (*batch, time, n)."""
+        """Filter whole sequences.
+
+        Args:
+            y: the observations, (*batch, time, m), with NaN for what was not observed.
+            generator: the source of randomness.
+            noise: standard normal values to use in place of `generator`, (*batch, time, noise_size).
+            controls: u, (*batch, time, k), if the model has a control matrix.
+
+        Returns:
+            The estimates, (*batch, time, n).
+        """
         y = self._observations(y, timed=True)
         return self.run(y, self._state_for(y), generator=generator, noise=noise, controls=controls)[0]
 

@@ -66,6 +66,14 @@ class FullHistoryFilter(ConsistentFilter):
     With e the white innovations and j the white process noise of all steps, j = W e + noise, for the
     block-triangular contraction W of least cost. `RecursivePerceptualFilter` reaches the same cost with a state of
     fixed size.
+
+    Args:
+        model: a `LinearGaussianModel`.
+        horizon: the number of steps. Times the number of states, it may be at most 256.
+        cost: what to minimise: the "total" error, the "terminal" one, or a sum with a weight for each step.
+        observed: one bool for each step, false at gaps that are known beforehand, so that the plan allows for them.
+        realism: from 0, the estimate of least error, to 1, the model's exact distribution.
+        missing: "detect" looks for NaN in the data. "planned" does not, which saves a host sync.
     """
 
     _method = Method(plan_history)

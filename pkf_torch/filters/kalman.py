@@ -28,28 +28,70 @@ class Gaussian(NamedTuple):
 
 
 class KalmanFilter(LinearFilter):
-    """The estimate of least mean squared error, given the observations so far."""
+    """The Kalman filter: each state's estimate of least mean squared error, given the observations so far.
+
+    Args:
+        model: a `LinearGaussianModel`.
+        horizon: the number of steps, or None for an endless stream.
+        observed: one bool for each step, false at gaps that are known beforehand, so that the plan allows for them.
+        missing: "detect" looks for NaN in the data. "planned" does not, which saves a host sync.
+    """
 
     def posterior(self, y: ArrayLike, *, controls: ArrayLike | None = None) -> Posterior:
-        """The estimates with their covariances, predictions, innovations and log-likelihood."""
+        """All that the filter knows at each step.
+
+        Args:
+            y: the observations, (*batch, time, m), with NaN for what was not observed.
+            controls: u, (*batch, time, k), if the model has a control matrix.
+
+        Returns:
+            `mean` and `cov` after the step's observation, `predicted_mean` and `predicted_cov` before it, the
+            `innovation`, and the step's `log_likelihood`.
+        """
         y = self._observations(y, timed=True)
         found, _ = moments(y, self._state_for(y), controls, self.missing, with_likelihood=True)
         return map_tensors(lambda field: field.to(y), found.posterior())
 
     def log_likelihood(self, y: ArrayLike, *, controls: ArrayLike | None = None) -> Tensor:
-        """The log density of all that was observed in each sequence: (*batch,)."""
+        """The log density of all that was observed in each sequence.
+
+        Args:
+            y: the observations, (*batch, time, m), with NaN for what was not observed.
+            controls: u, (*batch, time, k), if the model has a control matrix.
+
+        Returns:
+            (*batch,).
+        """
         y = self._observations(y, timed=True)
         found, _ = moments(y, self._state_for(y), controls, self.missing, with_likelihood=True)
         return found.posterior().log_likelihood.sum(-1).to(y)
 
     def forecast(self, state: FilterState, steps: int, *, controls: ArrayLike | None = None) -> Gaussian:
-        """The belief about the next `steps` states of a stream, with nothing more observed."""
+        """Predict the next states of a stream, with nothing more observed.
+
+        Args:
+            state: what `initial_state`, `step` or `run` gave.
+            steps: how many steps.
+            controls: u, (*batch, time, k), if the model has a control matrix.
+
+        Returns:
+            `mean`, (*batch, steps, n), and `cov`.
+        """
         like = state.means[0] if state.step else self._default_tensor()
         found = self._unobserved(state, steps, controls)
         return Gaussian(found.means.filtered.to(like), found.covs.whole()[0].to(like))
 
     def forecast_observations(self, state: FilterState, steps: int, *, controls: ArrayLike | None = None) -> Gaussian:
-        """The belief about the next `steps` observations of a stream, their own noise included."""
+        """Predict the next observations of a stream, their own noise included.
+
+        Args:
+            state: what `initial_state`, `step` or `run` gave.
+            steps: how many steps.
+            controls: u, (*batch, time, k), if the model has a control matrix.
+
+        Returns:
+            `mean`, (*batch, steps, m), and `cov`.
+        """
         sensors = self.model.observation_size
         if as_count("steps", steps) * sensors**2 > _MOST_NUMBERS:
             raise InputError(f"the covariances of {sensors} sensors over {steps} steps are too large: ask for fewer.")

@@ -60,6 +60,7 @@ class LinearFilter(ModelFilter[FilterState]):
 
     @property
     def horizon(self) -> int | None:
+        """The number of steps that it was planned for, or None for an endless stream."""
         return self._horizon
 
     @property
@@ -74,7 +75,14 @@ class LinearFilter(ModelFilter[FilterState]):
         return decoded(self.model, no_steps(state.means[0], state.dtype))
 
     def expected_mse(self, steps: int) -> Tensor:
-        """The exact mean squared error at each step, summed over the state's entries: (*model batch, steps)."""
+        """The exact mean squared error at each step, summed over the state's entries.
+
+        Args:
+            steps: how many steps.
+
+        Returns:
+            (*model batch, steps).
+        """
         batch, like = self.model.batch_shape, self.model.transition
         errors = [like.new_zeros(*batch, 0, dtype=torch.float64)]
         offset_cov = errors[0].new_zeros(like.shape[-2:])

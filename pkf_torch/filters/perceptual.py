@@ -58,7 +58,15 @@ def plan_tic(gains: Gains, before: Gains | None, steps: int) -> tuple[Gains, boo
 
 
 class TicFilter(Realistic, LinearFilter):
-    """The temporally inconsistent filter: each output alone has the state's distribution, but their motion does not."""
+    """The temporally inconsistent filter: each output alone has the state's distribution, but their motion does not.
+
+    Args:
+        model: a `LinearGaussianModel`.
+        horizon: the number of steps, or None for an endless stream.
+        observed: one bool for each step, false at gaps that are known beforehand, so that the plan allows for them.
+        realism: from 0, the estimate of least error, to 1, the model's exact distribution.
+        missing: "detect" looks for NaN in the data. "planned" does not, which saves a host sync.
+    """
 
     _method = Method(plan_tic)
     _extra_means = 1
@@ -178,9 +186,18 @@ def _perceptual_step(process_root: Tensor, update_root: Tensor, cost: Tensor, wh
 
 
 class PerceptualKalmanFilter(ConsistentFilter):
-    """The perceptual Kalman filter: its output looks and moves like the model's states.
+    """The perceptual Kalman filter: an estimator whose output has the joint distribution of the model's states.
 
-    Each step's innovation is stretched into that step's process noise, in the way that costs least over the horizon.
+    Each step's innovation is mapped to that step's process noise, in the way that costs least over the horizon.
+
+    Args:
+        model: a `LinearGaussianModel`.
+        horizon: the number of steps, or None for an endless stream.
+        cost: what to minimise: the "total" error, the "terminal" one, or a sum with a weight for each step. The last
+            two need a horizon.
+        observed: one bool for each step, false at gaps that are known beforehand, so that the plan allows for them.
+        realism: from 0, the estimate of least error, to 1, the model's exact distribution.
+        missing: "detect" looks for NaN in the data. "planned" does not, which saves a host sync.
     """
 
     _method = Method(plan_perceptual)

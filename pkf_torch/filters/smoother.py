@@ -119,7 +119,13 @@ def _is_undetermined(found: Moments) -> bool:
 
 
 class KalmanSmoother(nn.Module):
-    """The Rauch–Tung–Striebel smoother: each state's estimate from the whole sequence. It cannot stream."""
+    """The Rauch–Tung–Striebel smoother: each state's estimate from the whole sequence. It cannot stream.
+
+    Args:
+        model: a `LinearGaussianModel`.
+        observed: one bool for each step, false at gaps that are known beforehand, so that the plan allows for them.
+        missing: "detect" looks for NaN in the data. "planned" does not, which saves a host sync.
+    """
 
     def __init__(
         self, model: LinearGaussianModel, *, observed: ArrayLike | None = None, missing: Missing = "detect"
@@ -128,13 +134,25 @@ class KalmanSmoother(nn.Module):
         self.filter = BackwardKalman(model, observed=observed, missing=missing)
 
     def forward(self, y: ArrayLike, *, controls: ArrayLike | None = None) -> Tensor:
-        """(*batch, time, m) -> (*batch, time, n)."""
+        """Smooth whole sequences.
+
+        Args:
+            y: the observations, (*batch, time, m), with NaN for what was not observed.
+            controls: u, (*batch, time, k), if the model has a control matrix.
+
+        Returns:
+            The estimates, (*batch, time, n).
+        """
         y = self._observations(y)
         found, back = self.filter.whole(y, controls)
         return decoded(self.filter.model, smooth_means(found.means, back.gain).to(y))
 
     def posterior(self, y: ArrayLike, *, controls: ArrayLike | None = None) -> Gaussian:
-        """The estimates with their covariances."""
+        """The estimates with their covariances, from the arguments of `forward`.
+
+        Returns:
+            `mean`, (*batch, time, n), and `cov`, with only the batch axes that it differs along.
+        """
         y = self._observations(y)
         mean, cov = smooth(*self.filter.whole(y, controls))
         return Gaussian(mean.to(y), cov.to(y))
@@ -147,7 +165,17 @@ class KalmanSmoother(nn.Module):
         noise: Tensor | None = None,
         controls: ArrayLike | None = None,
     ) -> Tensor:
-        """One path of states for each sequence, drawn from their joint posterior."""
+        """Draw one path of states for each sequence, from their joint posterior.
+
+        Args:
+            y: the observations, (*batch, time, m), with NaN for what was not observed.
+            generator: the source of randomness.
+            noise: standard normal values to use in place of `generator`, (*batch, time, n).
+            controls: u, (*batch, time, k), if the model has a control matrix.
+
+        Returns:
+            (*batch, time, n).
+        """
         y = self._observations(y)
         found, back = self.filter.whole(y, controls)
         if _is_undetermined(found):
@@ -172,9 +200,15 @@ class LagState(NamedTuple):
 
 
 class FixedLagSmoother(ModelFilter[LagState]):
-    """At step k, the estimate of the state `lag` steps earlier (or of the first state, while k < lag).
+    """A smoother that streams: at step k it estimates the state `lag` steps earlier, or the first while k < lag.
 
     `forward` keeps that delay. `flush` gives the last `lag` states, or all of them if there were fewer.
+
+    Args:
+        model: a `LinearGaussianModel`.
+        lag: how many later observations each estimate uses, up to 10,000.
+        observed: one bool for each step, false at gaps that are known beforehand, so that the plan allows for them.
+        missing: "detect" looks for NaN in the data. "planned" does not, which saves a host sync.
     """
 
     def __init__(

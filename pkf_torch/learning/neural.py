@@ -48,12 +48,18 @@ class NeuralMoments(NamedTuple):
 class NeuralFilter(Realistic, StepwiseFilter[NeuralState]):
     """A Kalman filter whose transition, offset and process covariance a GRU predicts from the observations so far.
 
-    Only y = C x + r is known. `expert` is a rough transition to start from: a matrix, or a function from states,
-    (batch, n), to matrices. With `recursive=False` the GRU predicts each state directly, as the paper's recurrent
-    filter does. `drifting` says that the observations wander without bound, so that only their changes are read.
+    Only y = C x + r is known.
 
-    `realism` moves the output towards the perceptual estimate under the learned dynamics. That estimate would leave a
-    chaotic system's path for good, so its distance from the Kalman estimate shrinks by `leak` each step.
+    Args:
+        observation: C, (m, n).
+        observation_cov: the covariance of the noise on y: a scalar, a diagonal or a matrix.
+        expert: a rough transition to start from: a matrix, or a function from states, (batch, n), to matrices.
+        recursive: if false, the GRU predicts each state directly, as the paper's recurrent filter does.
+        drifting: whether the observations wander without bound, so that only their changes are read.
+        hidden: the width of the GRU and of its decoder.
+        realism: from 0, the Kalman estimate, to 1, the perceptual one under the learned dynamics.
+        leak: the share by which the distance between those two shrinks at each step. Without it, the perceptual
+            estimate would leave a chaotic system's path for good.
     """
 
     observation: Tensor
@@ -96,6 +102,7 @@ class NeuralFilter(Realistic, StepwiseFilter[NeuralState]):
 
     @property
     def noise_size(self) -> int:
+        """How many standard normal values a step takes."""
         return self._outputs
 
     def initial_state(self, batch_shape: Sequence[int] = ()) -> NeuralState:
@@ -106,18 +113,37 @@ class NeuralFilter(Realistic, StepwiseFilter[NeuralState]):
         )
 
     def log_likelihood(self, y: ArrayLike) -> Tensor:
-        """The log density of each step's observation, given those before it: (*batch, time)."""
+        """The log density of each step's observation, given those before it: (*batch, time).
+
+        Args:
+            y: the observations, (*batch, time, m), with NaN for what was not observed.
+        """
         y = self._observations(y, timed=True)
         return self._whole(y)[0].log_likelihood.view(y.shape[:-1]).to(y)
 
     def smooth(self, y: ArrayLike) -> Tensor:
-        """The linearised smoother: a Rauch–Tung–Striebel pass back through the predicted dynamics."""
+        """The linearised smoother: a Rauch–Tung–Striebel pass back through the predicted dynamics.
+
+        Args:
+            y: the observations, (*batch, time, m), with NaN for what was not observed.
+
+        Returns:
+            The estimates, (*batch, time, n).
+        """
         y = self._observations(y, timed=True)
         with full_precision(y.device):
             return self._whole(y)[0].moments.smoothed().reshape(*y.shape[:-1], self._outputs).to(y)
 
     def loss(self, y: Tensor, *, trust: float = 0.0) -> Tensor:
-        """Each step's negative log-likelihood, plus `trust` times its squared departure from the expert."""
+        """What training minimises: each step's negative log-likelihood, plus a penalty.
+
+        Args:
+            y: the observations, (*batch, time, m), with NaN for what was not observed.
+            trust: the weight of the squared departure from the expert.
+
+        Returns:
+            (*batch, time).
+        """
         return self._penalised(self._whole(y)[0], trust).view(y.shape[:-1])
 
     def _penalised(self, steps: NeuralMoments, trust: float) -> Tensor:

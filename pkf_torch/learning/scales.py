@@ -29,10 +29,12 @@ _MOST_LIFTED_ALONE = 16
 def scaled_guess(model: Model, free: Free, y: Tensor, score: Callable[[Model], float]) -> Model:
     """The guess, or the same with variances nearer the size of the data, whichever scores best."""
     shares = _shares(model, free, y)
-    candidates: list[Model] = [
-        _scaled(model, {name: share.clamp(*bounds) / share for name, share in shares.items()}) for bounds in _RANGES
-    ]
-    return max([model, *candidates], key=score) if shares else model
+    if not shares:
+        return model
+    candidates: list[Model] = [model]
+    for bounds in _RANGES:
+        candidates.append(_scaled(model, {name: share.clamp(*bounds) / share for name, share in shares.items()}))
+    return max(candidates, key=score)
 
 
 @torch.no_grad()

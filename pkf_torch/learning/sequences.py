@@ -32,13 +32,27 @@ def fit_neural(
     checkpoint: PathLike | None = None,
     progress: bool = False,
 ) -> list[float]:
-    """Maximise the likelihood of random windows of y, (*batch, time, m), and return the validation losses.
+    """Train a neural filter or smoother in place, on the likelihood of random windows of noisy sequences.
 
-    The last tenth of each sequence is held out, and the weights that do best there are kept. `dropout` hides that share
-    of the steps, to prepare for gaps that y does not have.
+    The last tenth of each sequence is held out, and the weights that do best there are kept.
 
-    The likelihood cannot say what the states that no sensor reads should mean. `trust`, the weight of a penalty on
-    departing from the expert, keeps them as the expert defines them.
+    Args:
+        module: a `NeuralFilter` or a `NeuralSmoother`.
+        y: the observations, (*batch, time, m), with 40 or more steps.
+        steps: the most steps of the optimiser.
+        learning_rate: the optimiser's largest.
+        window: the length of each window.
+        batch_size: how many windows a step takes.
+        trust: the weight of a penalty on departing from the expert. The likelihood cannot say what the states that no
+            sensor reads should mean, and this keeps them as the expert defines them.
+        dropout: the share of the steps to hide, to prepare for gaps that y does not have.
+        patience: it stops after this many validations that are no better, unless this is None.
+        seed: of the windows.
+        checkpoint: a file in which to keep the progress, and from which to go on.
+        progress: whether to show a bar.
+
+    Returns:
+        The validation losses.
     """
     if not isinstance(module, NeuralFilter | NeuralSmoother):
         raise TypeError(f"module is a {type(module).__name__}: pass a NeuralFilter or a NeuralSmoother.")

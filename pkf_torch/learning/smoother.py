@@ -41,10 +41,18 @@ class RevisingFilter(NeuralFilter):
 
 
 class NeuralSmoother(nn.Module):
-    """Predicts each state from all the observations but its own, then corrects with that one. It cannot stream.
+    """A smoother that predicts each state from all the observations but its own, then corrects with that one.
 
-    The arguments are `NeuralFilter`'s. Each step starts from that filter's estimate of the state before. The paper
-    starts from the smoothed one, which has seen this step's observation and so lets training copy the noise.
+    It cannot stream. Each step starts from a `NeuralFilter`'s estimate of the state before. The paper starts from the
+    smoothed one, which has seen this step's observation and so lets training copy the noise.
+
+    Args:
+        observation: C, (m, n).
+        observation_cov: the covariance of the noise on y: a scalar, a diagonal or a matrix.
+        expert: a rough transition to start from: a matrix, or a function from states, (batch, n), to matrices.
+        recursive: if false, the GRU predicts each state directly, as the paper's recurrent filter does.
+        drifting: whether the observations wander without bound, so that only their changes are read.
+        hidden: the width of the GRU and of its decoder.
     """
 
     def __init__(
@@ -67,17 +75,33 @@ class NeuralSmoother(nn.Module):
         self.to(self.filter.observation.device)
 
     def forward(self, y: ArrayLike) -> Tensor:
-        """(*batch, time, m) -> (*batch, time, n)."""
+        """Smooth whole sequences.
+
+        Args:
+            y: the observations, (*batch, time, m), with NaN for what was not observed.
+
+        Returns:
+            The estimates, (*batch, time, n).
+        """
         y = as_observations(y, lambda: self.filter.transition)
         return self._smooth(y)[1].moments.means.filtered.view(*y.shape[:-1], len(self.filter.transition)).to(y)
 
     def log_likelihood(self, y: ArrayLike) -> Tensor:
-        """The log density of each step's observation, given all the others: (*batch, time)."""
+        """The log density of each step's observation, given all the others: (*batch, time).
+
+        Args:
+            y: the observations, (*batch, time, m), with NaN for what was not observed.
+        """
         y = as_observations(y, lambda: self.filter.transition)
         return self._smooth(y)[1].log_likelihood.view(y.shape[:-1]).to(y)
 
     def loss(self, y: Tensor, *, trust: float = 0.0) -> Tensor:
-        """The mean of `NeuralFilter.loss` for the filter inside and for the smoother."""
+        """The mean of `NeuralFilter.loss` for the filter inside and for the smoother.
+
+        Args:
+            y: the observations, (*batch, time, m), with NaN for what was not observed.
+            trust: the weight of the squared departure from the expert.
+        """
         return self.filter.mean_loss(self._smooth(y), trust).view(y.shape[:-1])
 
     def _smooth(self, y: Tensor) -> tuple[NeuralMoments, NeuralMoments]:

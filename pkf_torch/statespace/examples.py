@@ -13,7 +13,11 @@ def _matrix(*rows: tuple[float, ...]) -> Tensor:
 
 
 def oscillator(*, damping: float = 1.0) -> LinearGaussianModel:
-    """A harmonic oscillator with one noisy sensor. `damping` multiplies the transition."""
+    """A harmonic oscillator with one noisy sensor.
+
+    Args:
+        damping: a factor on the transition.
+    """
     return LinearGaussianModel(damping * _matrix((1, 0.005), (-0.01, 1)), [[1, -0.5]], 1.0, 1.0, 0.8)
 
 
@@ -50,7 +54,13 @@ def coupled_pendulums() -> LinearGaussianModel:
 
 
 def random_model(states: int, sensors: int, *, generator: torch.Generator | None = None) -> LinearGaussianModel:
-    """A stationary float32 model of unit variance, whose modes decay by 0.8 to 0.99 a step, with diagonal noise."""
+    """A stationary float32 model of unit variance, whose modes decay by 0.8 to 0.99 a step, with diagonal noise.
+
+    Args:
+        states: n, how many entries a state has.
+        sensors: m, how many an observation has.
+        generator: the source of randomness.
+    """
     rotation = torch.linalg.qr(torch.randn(states, states, generator=generator)).Q
     transition = rotation * torch.linspace(0.8, 0.99, states)
     return LinearGaussianModel(

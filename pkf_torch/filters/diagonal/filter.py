@@ -64,9 +64,12 @@ def _match_variance(target: Tensor, source: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class DiagonalKalmanFilter(Filter[DiagonalState]):
-    """The Kalman filter of a `DiagonalGaussianModel`: (*batch, time, *state) -> the same.
+    """The Kalman filter of independent scalar states: (*batch, time, *state) -> the same.
 
-    `observation_var=`, which broadcasts to y, gives the noise of each value in place of the model's.
+    Args:
+        model: a `DiagonalGaussianModel`.
+        observed: one bool for each step, false at gaps that are known beforehand, so that the plan allows for them.
+        missing: "detect" looks for NaN in the data. "planned" does not, which saves a host sync.
     """
 
     _realism = 0.0
@@ -111,7 +114,11 @@ class DiagonalKalmanFilter(Filter[DiagonalState]):
         controls: ArrayLike | None = None,
         observation_var: ArrayLike | None = None,
     ) -> Tensor:
-        """Filter whole sequences."""
+        """Filter whole sequences.
+
+        Args:
+            observation_var: the noise's variance for each value, in place of the model's. It broadcasts to y.
+        """
         y = self._observations(y, timed=True)
         state = self._state_for(y)
         return self.run(y, state, generator=generator, noise=noise, controls=controls, observation_var=observation_var)[
@@ -128,7 +135,11 @@ class DiagonalKalmanFilter(Filter[DiagonalState]):
         controls: ArrayLike | None = None,
         observation_var: ArrayLike | None = None,
     ) -> tuple[Tensor, DiagonalState]:
-        """Filter one step: (*batch, *state) -> the same, and the state after it."""
+        """Filter one step: (*batch, *state) -> the same, and the state after it.
+
+        Args:
+            observation_var: the noise's variance for each value, in place of the model's. It broadcasts to y.
+        """
         y = self._observations(y, timed=False)
         if observation_var is not None:
             observation_var = _like_observations(observation_var, y).unsqueeze(self._time)
@@ -152,7 +163,11 @@ class DiagonalKalmanFilter(Filter[DiagonalState]):
         controls: ArrayLike | None = None,
         observation_var: ArrayLike | None = None,
     ) -> tuple[Tensor, DiagonalState]:
-        """Filter the next steps of a stream, and give the state after them."""
+        """Filter the next steps of a stream, and give the state after them.
+
+        Args:
+            observation_var: the noise's variance for each value, in place of the model's. It broadcasts to y.
+        """
         check_started(state)
         y = self._observations(y, timed=True)
         self._check_plain(controls)
@@ -165,7 +180,6 @@ class DiagonalKalmanFilter(Filter[DiagonalState]):
         return state.mean.unsqueeze(self._time).narrow(self._time, 0, 0).to(state.dtype or torch.float32)
 
     def reset(self, state: DiagonalState, mask: ArrayLike) -> DiagonalState:
-        """Start the batch items where `mask`, (*batch,), is true again from their next step."""
         chosen = checked_mask(mask, state.mean.shape[: self._time + 1])[(...,) + (None,) * len(self._axes)]
         mean, offset, variances = map_tensors(
             lambda part: torch.where(chosen.to(part.device), 0, part), (state.mean, state.offset, state.variances)
@@ -175,13 +189,22 @@ class DiagonalKalmanFilter(Filter[DiagonalState]):
         return state._replace(mean=mean, offset=offset, variances=variances, starting=starting)
 
     def log_likelihood(self, y: ArrayLike, *, observation_var: ArrayLike | None = None) -> Tensor:
-        """The log density of all that was observed in each sequence: (*batch,)."""
+        """The log density of all that was observed in each sequence: (*batch,).
+
+        Args:
+            y: the observations, (*batch, time, *state), with NaN for what was not observed.
+            observation_var: the noise's variance for each value, in place of the model's. It broadcasts to y.
+        """
         y = self._observations(y, timed=True)
         density = self._belief(y, observation_var)[0].log_likelihood
         return density.sum((0, *range(self._time + 1, 0))).to(y.device, y.real.dtype)
 
     def expected_mse(self, steps: int) -> Tensor:
-        """The exact mean squared error at each step, summed over the parts' entries: (*model batch, steps)."""
+        """The exact mean squared error at each step, summed over the parts' entries: (*model batch, steps).
+
+        Args:
+            steps: how many steps.
+        """
         state = self.initial_state()
         errors = [state.mean.flatten(self._time + 1)[..., :0]]
         for _ in range(as_count("steps", steps)):
@@ -315,7 +338,16 @@ def _like_observations(observation_var: ArrayLike, y: Tensor) -> Tensor:
 
 
 class DiagonalTicFilter(Realistic, DiagonalKalmanFilter):
-    """The temporally inconsistent filter of a `DiagonalGaussianModel`."""
+    """The temporally inconsistent filter of independent scalar states: the Kalman estimate, scaled to their variance.
+
+    Once its gains have settled, and while every step is observed, it equals `DiagonalPerceptualFilter`.
+
+    Args:
+        model: a `DiagonalGaussianModel`.
+        observed: one bool for each step, false at gaps that are known beforehand, so that the plan allows for them.
+        realism: from 0, the estimate of least error, to 1, the model's exact distribution.
+        missing: "detect" looks for NaN in the data. "planned" does not, which saves a host sync.
+    """
 
     _draws = True
     _amplifies_estimate = True
@@ -338,10 +370,15 @@ class DiagonalTicFilter(Realistic, DiagonalKalmanFilter):
 
 
 class DiagonalPerceptualFilter(Realistic, DiagonalKalmanFilter):
-    """The perceptual Kalman filter of a `DiagonalGaussianModel`. For one scalar state, every cost has the same optimum.
+    """The perceptual Kalman filter of independent scalar states, for which every cost has the same optimum.
 
-    With a `leak`, the offset from the Kalman estimate loses that share of itself each step. That bounds the error where
-    |a| is near 1, and gives up the exact distribution.
+    Args:
+        model: a `DiagonalGaussianModel`.
+        observed: one bool for each step, false at gaps that are known beforehand, so that the plan allows for them.
+        realism: from 0, the estimate of least error, to 1, the model's exact distribution.
+        leak: the share of itself that the offset from the Kalman estimate loses at each step. That bounds the error
+            where |a| is near 1, and gives up the exact distribution.
+        missing: "detect" looks for NaN in the data. "planned" does not, which saves a host sync.
     """
 
     _draws = True

@@ -39,7 +39,13 @@ class TwoWayFilter(DiagonalKalmanFilter):
 
 
 class DiagonalKalmanSmoother(nn.Module):
-    """Each state's estimate from the whole sequence, for a `DiagonalGaussianModel`. It cannot stream."""
+    """The smoother of independent scalar states: each one's estimate from the whole sequence. It cannot stream.
+
+    Args:
+        model: a `DiagonalGaussianModel`.
+        observed: one bool for each step, false at gaps that are known beforehand, so that the plan allows for them.
+        missing: "detect" looks for NaN in the data. "planned" does not, which saves a host sync.
+    """
 
     def __init__(
         self, model: DiagonalGaussianModel, *, observed: ArrayLike | None = None, missing: Missing = "detect"
@@ -48,9 +54,21 @@ class DiagonalKalmanSmoother(nn.Module):
         self.filter = TwoWayFilter(model, observed=observed, missing=missing)
 
     def forward(self, y: ArrayLike, *, observation_var: ArrayLike | None = None) -> Tensor:
-        """(*batch, time, *state) -> the same."""
+        """Smooth whole sequences.
+
+        Args:
+            y: the observations, (*batch, time, *state), with NaN for what was not observed.
+            observation_var: the noise's variance for each value, in place of the model's. It broadcasts to y.
+
+        Returns:
+            The estimates, shaped as y.
+        """
         return self.filter.smooth(y, observation_var).mean
 
     def posterior(self, y: ArrayLike, *, observation_var: ArrayLike | None = None) -> DiagonalGaussian:
-        """The estimates with their variances."""
+        """The estimates with their variances, from the arguments of `forward`.
+
+        Returns:
+            `mean` and `var`, each shaped as y.
+        """
         return self.filter.smooth(y, observation_var)

@@ -94,11 +94,21 @@ def plan_recursive(gains: Gains, before: Gains | None, steps: int) -> tuple[Gain
 class RecursivePerceptualFilter(ConsistentFilter):
     """The filter of least cost among all whose output has the model's joint distribution.
 
-    Where the PKF drops what it cannot use at once, this filter keeps it for later. It plans on first use, until its
-    cost is certified to be within `tolerance` of the least possible, or for at most `iterations`.
+    Where the PKF drops what it cannot use at once, this filter keeps it for later. It plans on first use.
 
-    `coefficients`, each (n, n) or (time, n, n), stand in for the plan, and may be parameters to train. Any that ask
-    for more variance than the process noise has are scaled back, so the distribution always holds.
+    Args:
+        model: a `LinearGaussianModel`.
+        horizon: the number of steps, or None for an endless stream.
+        cost: what to minimise: the "total" error, the "terminal" one, or a sum with a weight for each step. The last
+            two need a horizon.
+        observed: one bool for each step, false at gaps that are known beforehand, so that the plan allows for them.
+        realism: from 0, the estimate of least error, to 1, the model's exact distribution.
+        missing: "detect" looks for NaN in the data. "planned" does not, which saves a host sync.
+        tolerance: planning stops once the cost is certified to be within this share of the least possible.
+        iterations: the most that planning takes. By default, that follows from the model's size.
+        progress: whether to show a bar while it plans.
+        coefficients: (Π, Φ), each (n, n) or (time, n, n), to stand in for the plan. They may be parameters to train.
+            Any that ask for more variance than the process noise has are scaled back, so the distribution always holds.
     """
 
     from_update: Tensor | None
@@ -139,7 +149,14 @@ class RecursivePerceptualFilter(ConsistentFilter):
         return map_tensors(Tensor.clone, self._planned().certificate)
 
     def coefficients(self, steps: int) -> Coefficients:
-        """The coefficients that the first `steps` steps use, each (*model batch, steps, n, n)."""
+        """The coefficients that the plan uses, as a start for training.
+
+        Args:
+            steps: how many steps.
+
+        Returns:
+            Π and Φ, each (*model batch, steps, n, n).
+        """
         rows, last = [], self.model.transition.new_zeros(1, *self.model.transition.shape[-2:], dtype=torch.float64)
         for gains, count in self._expected(as_count("steps", steps, 1)):
             analysis: RecursiveAnalysis = gains.analysis
@@ -158,12 +175,21 @@ class RecursivePerceptualFilter(ConsistentFilter):
         return Coefficients(*(join(column).detach() for column in zip(*rows, strict=True)))
 
     def save_plan(self, path: PathLike) -> None:
+        """Save the plan as safetensors, after making it if need be.
+
+        Args:
+            path: the file to write.
+        """
         policy, certificate, prints = self._planned()
         tensors = policy._asdict() | certificate._asdict() | {"fingerprint": prints}
         save_model(path, "plan", tensors, {"horizon": self.horizon, "states": self.model.state_size})
 
     def load_plan(self, path: PathLike) -> None:
-        """Use a saved plan in place of planning. It must be for this model, horizon, cost and gaps."""
+        """Use a saved plan in place of planning.
+
+        Args:
+            path: a file that `save_plan` wrote for this model, horizon, cost and gaps.
+        """
         with open_model(path, "plan", finite=False) as (tensors, _):
             policy = Policy(*(tensors[name].double() for name in Policy._fields))
             certificate = Certificate(tensors["cost"].double(), tensors["bound"].double())
