@@ -18,7 +18,6 @@ from ffmpeg_peers import filter_frames, to_frames
 from figures import markdown
 from torch.nn import functional
 
-from pkf_torch import native
 from pkf_torch.benchmark.timing import seconds
 from pkf_torch.cli.process import keep_freed_memory
 from pkf_torch.video import Noise, Restorer, TemporalConsistency, write_video
@@ -81,7 +80,7 @@ def real_time(clean, folder):
     fast = Restorer.pretrained(preset="fast", realism=0)
 
     def without_kernels():
-        with mock.patch.object(native, "library", return_value=None):
+        with mock.patch.dict("os.environ", PKF_NATIVE="0"):
             stream(fast, clip)
 
     times = medians({"with the native kernels": partial(stream, fast, clip), "without them": without_kernels}, 7)

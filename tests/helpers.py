@@ -3,12 +3,18 @@
 import json
 from pathlib import Path
 
+import pytest
 import torch
 
 import pkf_torch as pkf
+from pkf_torch import native
 
 REFERENCE = json.loads((Path(__file__).parent / "reference_errors.json").read_text())
 PARTS = ("transition", "observation", "process_cov", "observation_cov", "initial_cov")
+
+# .ci/run fails before the tests if the kernels were not built.
+_NO_KERNELS = native.why_not("sweep", torch.ones(1, dtype=torch.float64))
+needs_kernels = pytest.mark.skipif(_NO_KERNELS is not None, reason=str(_NO_KERNELS))
 
 
 def seeded(seed=0):

@@ -7,12 +7,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from pkf_torch import native
 from pkf_torch.filters.blocks import block_steps, make_block
 from pkf_torch.filters.contract import draw_steps, needs_gradients
 from pkf_torch.filters.plan import KalmanRun, Plan
 from pkf_torch.filters.state import FilterState
-from pkf_torch.filters.steps import STRETCH, StepMatrices, are_small, make_step_matrices
+from pkf_torch.filters.steps import STRETCH, StepMatrices, make_step_matrices, runs_natively
 from pkf_torch.linalg import is_transformed
 from pkf_torch.records import map_tensors, tensors_in
 from pkf_torch.statespace.schedule import length, longest, unroll
@@ -60,8 +59,8 @@ def run_plan(
     # Without gradients each piece goes straight to its place, which halves the memory that is touched.
     direct = steps > 1 and not needs_gradients(*sources) and not is_transformed(*sources)
     estimate = y.new_empty(*batch, steps if direct else 0, like.shape[-1], dtype=dtype)
-    natively = direct and batch.numel() > 0 and native.serves(estimate, like) and all(part.is_cpu for part in given)
-    natively = natively and are_small(means, (y, controls, like.new_empty(0, noise_size)))
+    natively = direct and all(part.is_cpu for part in given)
+    natively = natively and runs_natively(estimate, means, y.shape[-1], controls.shape[-1], noise_size)
     outputs = []
     for plan, start, stop, whole in _pieces(state, y, mask, natively):
         here = slice(start - first, stop - first)

@@ -17,8 +17,9 @@ from pkf_torch.filters.blocks import Advance, unit_inputs
 STRETCH = 1024
 
 
-def are_small(means: Sequence[Tensor], inputs: Sequence[Tensor]) -> bool:
-    return sum(part.shape[-1] for part in (*means, *inputs, means[0])) < native.MOST_ENTRIES
+def runs_natively(output: Tensor, means: Sequence[Tensor], sensors: int, pushes: int, draws: int) -> bool:
+    sizes = {"states": output.shape[-1], "sensors": sensors, "pushes": pushes, "draws": draws}
+    return native.is_supported("run_steps", output, *means, carried=sum(mean.shape[-1] for mean in means), **sizes)
 
 
 class StepMatrices(NamedTuple):
@@ -33,10 +34,16 @@ class StepMatrices(NamedTuple):
         """Fills `output`, and returns the next state."""
         state = torch.cat(list(means), -1).contiguous()
         count = state.shape[:-1].numel()
-        written = (state.view(count, 1, -1), output.view(count, *output.shape[-2:]))
-        read = [values.reshape(count, *values.shape[-2:]) for values in inputs]
-        matrices = self.matrices[min(step - self.start, len(self.matrices) - 1) :]
-        native.call("run_steps", *map(native.Strided, (*written, *read, matrices)))
+        y, controls, noise = (values.reshape(count, *values.shape[-2:]) for values in inputs)
+        native.call(
+            "run_steps",
+            state=state.view(count, 1, -1),
+            output=output.view(count, *output.shape[-2:]),
+            y=y,
+            controls=controls,
+            noise=noise,
+            matrices=self.matrices[min(step - self.start, len(self.matrices) - 1) :],
+        )
         return state.split([mean.shape[-1] for mean in means], -1)
 
 
@@ -51,5 +58,5 @@ def make_step_matrices(
     )
     responses = torch.cat([output[:, :, 0], *state], -1).transpose(0, 1)
     responses[:, :-1] -= responses[:, -1:]
-    padding = -responses.shape[-1] % native.ROWS_AT_ONCE
+    padding = -responses.shape[-1] % native.constant("ROWS_AT_ONCE")
     return StepMatrices(start, functional.pad(responses.float(), (0, padding)).contiguous())

@@ -137,8 +137,7 @@ def sweep(maps: CovarianceMap, start: Tensor, steps: int) -> tuple[Tensor, bool]
     The steps whose maps differ are scanned. After them, each round doubles the covariances in hand.
     """
     parts = (start[None], *tensors_in(maps))
-    is_small = start.shape[-1] <= native.MOST_STATES and all(part.ndim == 3 for part in parts)
-    if is_small and native.serves(*parts, dtype=torch.float64):
+    if all(part.ndim == 3 for part in parts) and native.is_supported("sweep", *parts, size=start.shape[-1]):
         return _swept_natively(maps, start, steps)
     varying = min(longest(tensors_in(maps)) - 1, steps)
     covs = start[..., None, :, :]
@@ -158,10 +157,11 @@ def sweep(maps: CovarianceMap, start: Tensor, steps: int) -> tuple[Tensor, bool]
 
 
 def _swept_natively(maps: CovarianceMap, start: Tensor, steps: int) -> tuple[Tensor, bool]:
-    covs = start.new_empty(steps, *start.shape)
-    schedules = [None if part is None else native.Strided(part.contiguous()) for part in maps]
-    taken = native.call("sweep", covs, start, *schedules, steps, longest(tensors_in(maps)) - 1, CONVERGED)
-    return (covs[:taken].clone(), True) if taken else (covs, False)
+    steady_from = longest(tensors_in(maps)) - 1
+    covs, taken = native.call(
+        "sweep", start=start, **maps._asdict(), steps=steps, steady_from=steady_from, tolerance=CONVERGED
+    )
+    return (covs[: int(taken)].clone(), True) if taken else (covs, False)
 
 
 def _has_settled(covs: Tensor, leap: Tensor) -> bool:

@@ -2,17 +2,16 @@
 
 import pytest
 import torch
-from helpers import assert_near, random_model, random_parts, seeded
+from helpers import assert_near, needs_kernels, random_model, random_parts, seeded
 from hypothesis import given, strategies
 
 import pkf_torch as pkf
-from pkf_torch import native
 from pkf_torch.benchmark.operations import Operations
 from pkf_torch.randomness import draw_normal
 from pkf_torch.statespace.recursion import CovarianceMap, sweep
 from pkf_torch.statespace.schedule import at, unroll
 
-pytestmark = pytest.mark.skipif(native.library() is None, reason="the kernels were not compiled")
+pytestmark = needs_kernels
 counts = strategies.integers
 KINDS = [pkf.KalmanFilter, pkf.PerceptualKalmanFilter, pkf.RecursivePerceptualFilter]
 
@@ -48,7 +47,7 @@ def test_a_stream_is_filtered_alike_in_any_pieces(kind, batch, monkeypatch):
         return torch.cat(outputs, -2)
 
     fused = filtered([3, 30, 1, 1066]), filtered([1100])
-    monkeypatch.setattr(native, "library", lambda: None)
+    monkeypatch.setenv("PKF_NATIVE", "0")
     expected = filtered([1100])
     assert_near(fused[0], expected, 1e-4)
     assert_near(fused[1], expected, 1e-4)

@@ -3,10 +3,9 @@
 import pytest
 import torch
 from footage import moving_picture
-from helpers import assert_near, seeded
+from helpers import assert_near, needs_kernels, seeded
 from hypothesis import given, strategies
 
-from pkf_torch import native
 from pkf_torch.benchmark.operations import Operations
 from pkf_torch.video import Noise, Restorer
 from pkf_torch.video.files.colour import Colour
@@ -17,7 +16,7 @@ from pkf_torch.video.files.siting import CENTRE, LEFT
 from pkf_torch.video.ops.convolution import Convolution
 from pkf_torch.video.ops.tiles import cosine_tiles
 
-pytestmark = pytest.mark.skipif(native.library() is None, reason="the kernels were not compiled")
+pytestmark = needs_kernels
 counts = strategies.integers
 
 
@@ -56,7 +55,7 @@ def test_a_stream_is_restored_alike(preset, tolerance, replaced, realism, thread
     monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
     with Operations() as few:
         fused = restorer(clips)
-    monkeypatch.setattr(native, "library", lambda: None)
+    monkeypatch.setenv("PKF_NATIVE", "0")
     with Operations() as many:
         assert_near(fused, restorer(clips), tolerance)
     assert few.counts[replaced] < many.counts[replaced]
@@ -81,7 +80,7 @@ def test_a_changed_frame_is_written_alike(pixels, siting, dithered, monkeypatch)
         return torch.cat(samples).int(), operations.counts["abs"]
 
     fused, few = written()
-    monkeypatch.setattr(native, "library", lambda: None)
+    monkeypatch.setenv("PKF_NATIVE", "0")
     expected, many = written()
     assert few == 0 < many
     assert (fused - expected).abs().max() <= 1

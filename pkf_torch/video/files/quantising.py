@@ -60,7 +60,7 @@ def to_yuv(
     frame = av.VideoFrame(picture.shape[2], picture.shape[1], pixels.name)
     is_plain = unit == 1 and not (has_alpha(pixels) or sampling.interlaced)
     is_even = not any(frame.width % plane.width or frame.height % plane.height for plane in frame.planes)
-    if origin is not None and is_plain and is_even and native.serves(picture, origin.picture):
+    if origin is not None and is_plain and is_even and native.is_supported("changed_plane", picture, origin.picture):
         for index in range(len(frame.planes)):
             _change_natively(frame, index, origin, picture, matrix[index], zeros[index], colour.siting, sampling)
         return frame
@@ -120,17 +120,27 @@ def _change_natively(
     sampling: Sampling,
 ) -> None:
     plane, source = frame.planes[index], origin.coded.planes[index]
-    factors = (frame.height // plane.height, frame.width // plane.width)
-    taps = [
-        native.Taps(factor, taps_of(factor, place, smooth=False))
-        for factor, place in zip(factors, (siting.down, siting.across), strict=True)
-    ]
+    down = _taps("down", frame.height // plane.height, siting.down)
+    across = _taps("across", frame.width // plane.width, siting.across)
     rounding = torch.as_tensor(rounding_offsets(8, plane.width, sampling.dithered), dtype=torch.float32).expand(
         8, plane.width
     )
     native.call(
         "changed_plane",
-        *(plane.buffer_ptr, plane.line_size, source.buffer_ptr, source.line_size),
-        *(origin.picture, picture, frame.height, frame.width, mix, float(zero), *taps),
-        *(rounding, float(_RESIDUAL_LIMIT), picture.new_empty(3, frame.width)),
+        target=torch.frombuffer(plane, dtype=torch.uint8).view(plane.height, -1),
+        source=torch.frombuffer(source, dtype=torch.uint8).view(source.height, -1),
+        before=origin.picture[:3],
+        after=picture[:3],
+        mix=mix.float(),
+        zero=float(zero),
+        rounding=rounding,
+        reach=float(_RESIDUAL_LIMIT),
+        **down,
+        **across,
     )
+
+
+def _taps(axis: str, factor: int, place: float) -> dict[str, Tensor | int]:
+    taps = taps_of(factor, place, smooth=False)
+    shares = torch.tensor(list(taps.values()), dtype=torch.float32)
+    return {f"{axis}_factor": factor, f"{axis}_first": min(taps), f"{axis}_shares": shares}

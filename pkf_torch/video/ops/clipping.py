@@ -24,11 +24,8 @@ def unclip(picture: Tensor, level: Tensor) -> Tensor:
 
     Black under clipped noise averages 0.4 σ. The curve is a fit to the inverse of the clipped Gaussian's mean.
     """
-    if native.serves(picture, level):
-        restored = picture.new_empty(picture.shape)
-        for target, source, levels in zip(restored, picture, level.tolist(), strict=True):
-            native.call("unclip", target, source, source.numel(), levels[0], levels[-1], _UNCLIP_RATE)
-        return restored
+    if native.is_supported("unclip", picture, level):
+        return native.call("unclip", pictures=picture, levels=level, rate=_UNCLIP_RATE)
     dark = level[:, 0, None, None, None]
     bright = level[:, -1, None, None, None]
     lift = (picture * (-_UNCLIP_RATE / dark)).clamp_(-30, 0).exp2_()

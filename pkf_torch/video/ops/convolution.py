@@ -23,7 +23,6 @@ _AT_POINTS = torch.tensor(
     device="cpu",
 )
 _AT_GRID = torch.kron(_AT_POINTS, _AT_POINTS)
-_LAYOUT: dict[str, Any] = {"dtype": torch.float32, "device": "cpu", "memory_format": torch.channels_last}
 
 
 class Convolution(nn.Conv2d):
@@ -36,22 +35,27 @@ class Convolution(nn.Conv2d):
 
     def forward(self, pictures: Tensor) -> Tensor:
         outputs, inputs = self.weight.shape[:2]
-        fits = pictures.shape[1] == inputs and inputs % 8 == 0 and outputs % 32 == 0
-        if fits and native.serves(pictures, self.weight, self.bias):
-            return _convolve(pictures, self.weight, self.bias)
+        tensors = (pictures, self.weight, self.bias)
+        if pictures.shape[-3] != inputs or pictures.ndim != 4:
+            return super().forward(pictures)
+        if native.is_supported("convolve", *tensors, inputs=inputs, outputs=outputs):
+            return _convolve(*tensors)
         with torch.no_grad():
-            trains = fits and self.training and inputs % 32 == 0 and native.serves(pictures, self.weight, self.bias)
-        return _Convolve.apply(pictures, self.weight, self.bias) if trains else super().forward(pictures)
+            both_ways = [{"inputs": inputs, "outputs": outputs}, {"inputs": outputs, "outputs": inputs}]
+            trains = self.training and all(native.is_supported("convolve", *tensors, **sizes) for sizes in both_ways)
+        return _Convolve.apply(*tensors) if trains else super().forward(pictures)
 
 
 def _convolve(pictures: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
     outputs, inputs = weight.shape[:2]
-    weights = _AT_GRID @ weight.permute(2, 3, 1, 0).reshape(9, -1)
-    workers = torch.get_num_threads()
-    scratch = pictures.new_zeros(workers, len(weights), native.TILES_AT_ONCE + 1, inputs + outputs)
-    source = pictures.permute(0, 2, 3, 1)
-    target = torch.empty(len(source), outputs, *source.shape[1:3], **_LAYOUT)
-    native.call("convolve", target.permute(0, 2, 3, 1), source, weights, bias, scratch, workers, *source.shape, outputs)
+    with torch.autocast("cpu", enabled=False):
+        weights = (_AT_GRID @ weight.permute(2, 3, 1, 0).reshape(9, -1)).view(-1, inputs, outputs)
+    # Autograd would not let a view be changed in place.
+    shape = (len(pictures), outputs, *pictures.shape[2:])
+    target = torch.empty(shape, dtype=weight.dtype, device=weight.device, memory_format=torch.channels_last)
+    native.call(
+        "convolve", target=target.permute(0, 2, 3, 1), source=pictures.permute(0, 2, 3, 1), weights=weights, bias=bias
+    )
     return target
 
 

@@ -40,11 +40,9 @@ class TileTransform(nn.Module):
     def analyse(self, pictures: Tensor) -> Tensor:
         """(batch, channels, height, width), both sides multiples of the stride -> spectra."""
         size, stride, parts = self.size, self.stride, self.parts
-        if self._is_native(pictures) and min(pictures.shape[2:]) > stride:
-            grid = [side // stride + 1 for side in pictures.shape[2:]]
-            spectra = pictures.new_empty(self.count, 1, pictures.shape[1], len(pictures), *grid)
-            native.call("analyse", spectra, pictures, self.across, stride, *pictures.shape)
-            return spectra
+        sizes = {"stride": stride, "height": pictures.shape[2], "width": pictures.shape[3]}
+        if parts == 1 and native.is_supported("cosine_analyse", pictures, self.across, **sizes):
+            return native.call("cosine_analyse", pictures=pictures, basis=self.across)
         strips = mirror_pad(pictures, stride, stride, stride, stride).transpose(0, 1).unfold(3, size, stride)
         channels, batch, height, columns, _ = strips.shape
         rows = self.across @ strips.reshape(-1, size).T
@@ -57,20 +55,13 @@ class TileTransform(nn.Module):
         """Spectra -> (batch, channels, height, width)."""
         stride, lines, down = self.stride, len(self.across), self.down
         bins, (channels, batch, rows, columns) = lines // self.parts, spectra.shape[2:]
-        if self._is_native(spectra):
-            pictures = spectra.new_empty(batch, channels, (rows - 1) * stride, (columns - 1) * stride)
-            back = torch.cat(self.across.T.chunk(2)[::-1], 1)
-            native.call("synthesise", pictures, spectra, back, stride, *pictures.shape)
-            return pictures
+        if self.parts == 1 and native.is_supported("cosine_synthesise", spectra, self.across, stride=stride):
+            return native.call("cosine_synthesise", spectra=spectra, back=torch.cat(self.across.T.chunk(2)[::-1], 1))
         tiles = down.T.expand(bins, -1, -1).bmm(spectra.reshape(bins, len(down), -1))
         upper, lower = tiles.view(lines, 2, stride, channels, batch, rows, columns).permute(1, 0, 4, 3, 5, 2, 6)
         strips = (lower[:, :, :, :-1] + upper[:, :, :, 1:]).reshape(lines, -1)
         left, right = (strips.T @ self.back_across).view(batch, channels, -1, columns, 2, stride).unbind(4)
         return (right[..., :-1, :] + left[..., 1:, :]).flatten(3)
-
-    def _is_native(self, values: Tensor) -> bool:
-        """The kernels know only cosine tiles."""
-        return self.parts == 1 and self.stride <= native.MOST_STRIDE and native.serves(values, self.across)
 
     def spread(self, values: Tensor) -> Tensor:
         """One value per tile, (batch, rows, columns) -> (batch, 1, height, width), blended as tiles are."""

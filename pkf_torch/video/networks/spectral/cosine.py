@@ -4,13 +4,13 @@ The transform is orthogonal and nothing is moved, so each frame's spectra are th
 Variances are in units of the noise's.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from pkf_torch import native
-from pkf_torch.records import tensors_in
+from pkf_torch.errors import InputError
 from pkf_torch.video.networks.blocks import BlockEstimator
 from pkf_torch.video.networks.damage import DamageEstimator
 from pkf_torch.video.networks.network import Belief, Network, TileStates, sharpened, smooth_backdrop
@@ -61,15 +61,25 @@ class CosineStage(nn.Module):
         spectra = self.tiles.analyse(observation)
         y = spectra.flatten(0, 2)
         x, error_var, memory = state or (torch.zeros_like(y), torch.ones_like(y), None)
+        if x.shape != y.shape:
+            raise InputError("the state does not fit these frames: start a new stream with initial_state().")
         band_precision, inputs = self.layout.in_tiles(profile, at_tiles(brightness, *y.shape[2:]))
 
         def summarise(pooled: list[Tensor]) -> tuple[Tensor, Tensor]:
             return self.summariser(pooled + inputs, y.shape[1:], memory)
 
-        used = (y, x, error_var, band_precision, *self.parameters(), *tensors_in(memory))
-        if max(self.process.weight.shape) <= native.MOST_ROWS and native.serves(*used):
-            fused = native.Evidence(y, x, error_var, self.noise_bands, band_precision, SOFTENING)
-            summary, memory = summarise([self._pooled_natively(fused)])
+        used = (y, x, error_var, band_precision, memory, *self.parameters())
+        count, width = self.process.weight.shape
+        if native.is_supported("cosine_update", *used, count=count, width=width):
+            fused = {
+                "observation": y.flatten(1),
+                "predicted": x.flatten(1),
+                "error_var": error_var.flatten(1),
+                "noise_bands": self.noise_bands,
+                "band_precision": band_precision,
+                "softening": SOFTENING,
+            }
+            summary, memory = summarise([native.call("cosine_pool", **fused, weights=self.pooling.weights())])
             estimate, update = self._stepped_natively(fused, summary, y.shape, perceptual)
         else:
             precision = (self.noise_bands @ band_precision).view_as(y)
@@ -81,19 +91,13 @@ class CosineStage(nn.Module):
         after = CosineState(estimate.view_as(y), update.gain, memory)
         return self.tiles.synthesise(estimate.view_as(spectra)), after, update
 
-    def _pooled_natively(self, evidence: native.Evidence) -> Tensor:
-        weights = self.pooling.weights()
-        pooled = weights.new_empty(weights.shape[:2].numel(), evidence.tiles)
-        native.call("pool", pooled, evidence, weights, weights.shape[1])
-        return pooled
-
     def _stepped_natively(
-        self, evidence: native.Evidence, summary: Tensor, shape: torch.Size, perceptual: bool
+        self, evidence: dict[str, Any], summary: Tensor, shape: torch.Size, perceptual: bool
     ) -> tuple[Tensor, Update]:
-        results = summary.new_empty(5 if perceptual else 2, *shape)
         readouts = torch.stack([self.process.table(), self.decay.table()], 1)
-        native.call("update", results, len(results), evidence, summary.T, readouts, len(summary))
-        estimate, gain, *others = results
+        kinds = 5 if perceptual else 2
+        results = native.call("cosine_update", **evidence, summary=summary.T, readouts=readouts, kinds=kinds)
+        estimate, gain, *others = results.view(kinds, *shape)
         change, prior_var, strength = others or [gain[:0]] * 3
         return estimate, Update(change[:, None, None], gain, gain, prior_var, summary, strength)
 
@@ -137,18 +141,15 @@ class CosineNetwork(Network):
 
 def grey_rest(frame: Tensor, wide: Tensor) -> Tensor:
     """The luma of what the frame has beyond a backdrop, which is `wide` at four times the height."""
-    if not native.serves(frame, wide):
-        return (frame - quadruple_down(wide)).sum(1, keepdim=True).mul_(GREY)
-    observation = frame.new_empty(len(frame), 1, *frame.shape[2:])
-    native.call("grey_rest", observation, frame, wide, len(frame), *frame.shape[2:], GREY)
-    return observation
+    if native.is_supported("grey_rest", frame, wide):
+        return native.call("grey_rest", frames=frame, wide=wide, grey=GREY)
+    return (frame - quadruple_down(wide)).sum(1, keepdim=True).mul_(GREY)
 
 
 def recombined(frame: Tensor, wide: Tensor, share: Tensor, observation: Tensor, detail: Tensor) -> Tensor:
     """The backdrop, the filtered `detail` in place of the luma's `observation`, and a share of the finer chroma."""
-    if not native.serves(frame, wide, share, observation, detail):
-        passed = torch.lerp(quadruple_down(wide), frame, share)
-        return passed.add_(torch.addcmul(detail, share, observation, value=-1), alpha=GREY)
-    estimate = frame.new_empty(frame.shape)
-    native.call("recombine", estimate, frame, wide, share, observation, detail, len(frame), *frame.shape[2:], GREY)
-    return estimate
+    planes = {"frames": frame, "wide": wide, "share": share, "observation": observation, "detail": detail}
+    if native.is_supported("recombined", *planes.values()):
+        return native.call("recombined", **planes, grey=GREY)
+    passed = torch.lerp(quadruple_down(wide), frame, share)
+    return passed.add_(torch.addcmul(detail, share, observation, value=-1), alpha=GREY)

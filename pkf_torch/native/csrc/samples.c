@@ -1,19 +1,12 @@
 // Turning a restored picture back into 8-bit samples. `to_yuv` in video/files/quantising.py is the specification.
 
-#include <math.h>
-#include <stdint.h>
-
-typedef int64_t Size;
+#include "kernels.h"
 
 // Sample i is the sum, over the taps t, of shares[t] times pixel i * factor + first + t. The edge pixels repeat.
 typedef struct {
     Size factor, first, count;
-    float shares[4];
+    const float *shares;
 } Taps;
-
-static inline Size inside(Size index, Size length) {
-    return index < 0 ? 0 : index >= length ? length - 1 : index;
-}
 
 // One row of a plane, from an RGB picture. `wide` is room for a row of the picture.
 static void plane_row(float *restrict row, float *restrict wide, const float *rgb, const float *mix, Size height,
@@ -33,15 +26,23 @@ static void plane_row(float *restrict row, float *restrict wide, const float *rg
         }
 }
 
-// `rounding` has eight rows, which repeat. `work` is room for three rows of the picture.
-void changed_plane(int threads, uint8_t *target, Size target_stride, const uint8_t *source, Size source_stride,
-                   const float *before, const float *after, Size height, Size width, const float *mix, float zero,
-                   const Taps *down, const Taps *across, const float *rounding, float reach, float *work) {
+// The rows of `rounding` repeat.
+KERNEL(changed_plane, uint8_t *target OF(height / down_factor, target_stride),
+       const uint8_t *source OF(height / down_factor, source_stride), const float *before OF(3, height, width),
+       const float *after OF(3, height, width), const float *mix OF(3), float zero,
+       const float *down_shares OF(down_count), Size down_factor, Size down_first, Size down_count,
+       const float *across_shares OF(across_count), Size across_factor, Size across_first, Size across_count,
+       const float *rounding OF(8, width / across_factor), float reach, float *scratch OF(3, width),
+       Size height, Size width,
+       Size target_stride WHERE(target_stride >= width / across_factor),
+       Size source_stride WHERE(source_stride >= width / across_factor)) {
+    const Taps *down = &(Taps){down_factor, down_first, down_count, down_shares};
+    const Taps *across = &(Taps){across_factor, across_first, across_count, across_shares};
     Size columns = width / across->factor;
-    float *old = work + width, *new = old + width;
+    float *old = scratch + width, *new = old + width;
     for (Size row = 0; row < height / down->factor; row++, target += target_stride, source += source_stride) {
-        plane_row(old, work, before, mix, height, width, down, across, row);
-        plane_row(new, work, after, mix, height, width, down, across, row);
+        plane_row(old, scratch, before, mix, height, width, down, across, row);
+        plane_row(new, scratch, after, mix, height, width, down, across, row);
         const float *added = rounding + row % 8 * columns;
         for (Size x = 0; x < columns; x++) {
             float change = new[x] - old[x], limit = reach * fabsf(change), unseen = source[x] - zero - old[x];

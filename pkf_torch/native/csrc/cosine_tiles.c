@@ -1,40 +1,14 @@
-// The fast preset's passes over a frame, fused. The torch code that each stands in for is its specification.
-// Arrays are contiguous float32. Spectra are (coefficients, tiles), and are worked on LANES tiles at a time.
+// The fast preset's passes over a frame, fused. Spectra are (coefficients, tiles), and are worked on LANES tiles at a time.
 
-#include <stdint.h>
-#include <string.h>
+#include "elementwise.h"
 
-enum { LANES = 32, MOST_ROWS = 256, MOST_STRIDE = 8 };
+enum { LANES = 32 };
+CONSTANT(MOST_ROWS, 256);
+CONSTANT(MOST_STRIDE, 8);
 typedef float Lanes[LANES];
 typedef float Vector __attribute__((vector_size(sizeof(Lanes) / 4), aligned(4), may_alias));
-typedef int64_t Size;
 
 #define EACH_LANE for (int lane = 0; lane < LANES; lane++)
-
-static inline float clamp(float value, float low, float high) {
-    return value < low ? low : value > high ? high : value;
-}
-
-// For powers from -126 to 126. libm's would keep the loops from being vectorised.
-static inline float power_of_two(float power) {
-    int32_t whole = (int32_t)(power + 127.5f);
-    float rest = power - (float)(whole - 127), scale;
-    whole <<= 23;
-    memcpy(&scale, &whole, sizeof scale);
-    float tail = 5.5504109e-2f + rest * (9.6181291e-3f + rest * (1.3333558e-3f + rest * 1.5403530e-4f));
-    return scale * (1 + rest * (0.69314718f + rest * (0.24022651f + rest * tail)));
-}
-
-// For positive values, as 2 atanh((m - 1) / (m + 1)) of a mantissa m near 1.
-static inline float logarithm(float value) {
-    int32_t bits;
-    memcpy(&bits, &value, sizeof bits);
-    int32_t exponent = (bits - 0x3f3504f3) >> 23;
-    bits -= exponent * (1 << 23);
-    memcpy(&value, &bits, sizeof bits);
-    float ratio = (value - 1) / (value + 1), square = ratio * ratio;
-    return (float)exponent * 0.69314718f + ratio * (2 + square * (2 / 3.f + square * (2 / 5.f + square * (2 / 7.f))));
-}
 
 // memcpy may move half a vector at a time, which stalls the next read of a whole one.
 static inline void copy(float *to, const float *from) {
@@ -88,13 +62,12 @@ static inline void mix(float *restrict out, const float *weights, const float *r
     totals[3] = fourth;
 }
 
-static inline Size mirrored(Size place, Size size) {
-    return place < 0 ? -place : place >= size ? 2 * size - 2 - place : place;
-}
-
-// TileTransform.analyse, for a real basis of shape (stride, 2 stride) and sides longer than the stride.
-void analyse(int threads, float *spectra, const float *pictures, const float *basis, Size stride, Size batch,
-            Size channels, Size height, Size width) {
+// TileTransform.analyse, for a real basis.
+KERNEL(cosine_analyse, Size threads,
+       float *spectra OF(stride * stride, 1, channels, batch, height / stride + 1, width / stride + 1),
+       const float *pictures OF(batch, channels, height, width), const float *basis OF(stride, 2 * stride),
+       Size stride WHERE(stride <= MOST_STRIDE), Size batch, Size channels,
+       Size height WHERE(height > stride, height % stride == 0), Size width WHERE(width > stride, width % stride == 0)) {
     Size rows = height / stride + 1, columns = width / stride + 1, tiles = batch * rows * columns;
 #pragma omp parallel for num_threads(threads)
     for (Size job = 0; job < batch * channels * rows; job++) {
@@ -129,10 +102,12 @@ void analyse(int threads, float *spectra, const float *pictures, const float *ba
     }
 }
 
-// TileTransform.synthesise. `back` is (stride, 2 stride): a pixel's weights in the tile before it, then in the next.
-void synthesise(int threads, float *pictures, const float *spectra, const float *back, Size stride, Size batch,
-               Size channels, Size height, Size width) {
-    Size rows = height / stride, columns = width / stride, pitch = columns + 1, tiles = batch * (rows + 1) * pitch;
+// TileTransform.synthesise. `back` has a pixel's weights in the tile before it, then in the next.
+KERNEL(cosine_synthesise, Size threads, float *pictures OF(batch, channels, (lines - 1) * stride, (pitch - 1) * stride),
+       const float *spectra OF(stride * stride, 1, channels, batch, lines, pitch),
+       const float *back OF(stride, 2 * stride), Size stride WHERE(stride <= MOST_STRIDE), Size batch, Size channels,
+       Size lines, Size pitch) {
+    Size rows = lines - 1, columns = pitch - 1, height = rows * stride, width = columns * stride, tiles = batch * (rows + 1) * pitch;
 #pragma omp parallel for num_threads(threads)
     for (Size job = 0; job < batch * channels * rows; job++) {
         Size plane = job / rows, row = job % rows;
@@ -162,10 +137,10 @@ void synthesise(int threads, float *pictures, const float *spectra, const float 
     }
 }
 
-// What `pool` and `update` both read. `noise_bands` is (coefficients, bands), and `band_precision` (bands, tiles).
+// What `cosine_pool` and `cosine_update` both read.
 typedef struct {
-    const float *seen, *predicted, *error_var, *noise_bands, *band_precision;
-    Size coefficients, bands, tiles;
+    const float *observation, *predicted, *error_var, *noise_bands, *band_precision;
+    Size bands, tiles;
     float softening;
 } Evidence;
 
@@ -178,7 +153,7 @@ static inline void measure(const Evidence *evidence, Size coefficient, Size firs
                            float *restrict x, float *restrict moved, float *restrict whole) {
     Lanes precision;
     Size place = coefficient * evidence->tiles + first;
-    load(y, evidence->seen + place, evidence->tiles - first);
+    load(y, evidence->observation + place, evidence->tiles - first);
     load(x, evidence->predicted + place, evidence->tiles - first);
     mix(precision, evidence->noise_bands + coefficient * evidence->bands, bands[0], LANES, evidence->bands);
     EACH_LANE {
@@ -187,9 +162,13 @@ static inline void measure(const Evidence *evidence, Size coefficient, Size firs
     }
 }
 
-// Pooling.forward on those two energies and the error's variance. `weights` is (3, pools, coefficients).
-void pool(int threads, float *pooled, const Evidence *evidence, const float *weights, Size pools) {
-    Size count = evidence->coefficients, tiles = evidence->tiles;
+// Pooling.forward on those two energies and the error's variance.
+KERNEL(cosine_pool, Size threads, float *pooled OF(3 * pools, tiles), const float *observation OF(count, tiles),
+       const float *predicted OF(count, tiles), const float *error_var OF(count, tiles),
+       const float *noise_bands OF(count, band_count), const float *band_precision OF(band_count, tiles),
+       float softening, const float *weights OF(3, pools, count), Size count WHERE(count <= MOST_ROWS),
+       Size band_count WHERE(band_count <= MOST_ROWS), Size tiles, Size pools) {
+    const Evidence *evidence = &(Evidence){observation, predicted, error_var, noise_bands, band_precision, band_count, tiles, softening};
 #pragma omp parallel for num_threads(threads)
     for (Size first = 0; first < tiles; first += LANES) {
         Lanes bands[MOST_ROWS], energies[3][MOST_ROWS], y, x;
@@ -204,12 +183,15 @@ void pool(int threads, float *pooled, const Evidence *evidence, const float *wei
     }
 }
 
-// kalman_step. `summary` is (tiles, width). `readouts` is (coefficients, 2, width + 3): for the process variance and
-// for the decay, the weights of the summary, of the two energies, and the bias. `out` has the estimate and the gain,
-// then, if `kinds` is 5, the change, the prior variance and the strength.
-void update(int threads, float *out, Size kinds, const Evidence *evidence, const float *summary, const float *readouts,
-           Size width) {
-    Size count = evidence->coefficients, tiles = evidence->tiles;
+// kalman_step. `readouts` has Readout.table for the process variance and for the decay.
+// `out` has the estimate and the gain, then the change, the prior variance and the strength.
+KERNEL(cosine_update, Size threads, float *out OF(kinds, count, tiles), const float *observation OF(count, tiles),
+       const float *predicted OF(count, tiles), const float *error_var OF(count, tiles),
+       const float *noise_bands OF(count, band_count), const float *band_precision OF(band_count, tiles),
+       float softening, const float *summary OF(tiles, width), const float *readouts OF(count, 2, width + 3),
+       Size kinds WHERE(kinds <= 5), Size count WHERE(count <= MOST_ROWS), Size band_count WHERE(band_count <= MOST_ROWS),
+       Size tiles, Size width WHERE(width <= MOST_ROWS)) {
+    const Evidence *evidence = &(Evidence){observation, predicted, error_var, noise_bands, band_precision, band_count, tiles, softening};
 #pragma omp parallel for num_threads(threads)
     for (Size first = 0; first < tiles; first += LANES) {
         Lanes bands[MOST_ROWS], hidden[MOST_ROWS], y, x, moved, whole, error, process, decay, results[5];
@@ -229,7 +211,7 @@ void update(int threads, float *out, Size kinds, const Evidence *evidence, const
                 float surprise = logarithm(moved[lane]), strength = logarithm(whole[lane]);
                 float log_process = process[lane] + p[0] * surprise + p[1] * strength + p[2];
                 float logit = decay[lane] + d[0] * surprise + d[1] * strength + d[2];
-                float a = 1 / (1 + power_of_two(clamp(-1.44269504f * logit, -40, 40)));
+                float a = sigmoid(logit);
                 float prior = a * a * error[lane] + power_of_two(clamp(log_process, -12, 20));
                 float gain = prior / (prior + 1), change = gain * (y[lane] - a * x[lane]);
                 results[0][lane] = a * x[lane] + change;
@@ -240,18 +222,6 @@ void update(int threads, float *out, Size kinds, const Evidence *evidence, const
             }
             for (Size kind = 0; kind < kinds; kind++) store(out + (kind * count + row) * tiles + first, results[kind], tiles - first);
         }
-    }
-}
-
-// unclip, for one picture.
-void unclip(int threads, float *out, const float *picture, Size size, float dark, float bright, float rate) {
-    float from_dark = -rate / dark, from_bright = -rate / bright;
-#pragma omp parallel for num_threads(threads)
-    for (Size place = 0; place < size; place++) {
-        float value = picture[place];
-        float lift = power_of_two(clamp(value * from_dark, -30, 0));
-        float drop = power_of_two(clamp((1 - value) * from_bright, -30, 0));
-        out[place] = clamp(value - dark * lift + bright * drop, 0, 1);
     }
 }
 
@@ -267,9 +237,9 @@ static inline Blend blend_for(const float *wide, Size row, Size height, Size wid
                    (float)((row + 2) % 4) / 4 + 0.125f};
 }
 
-// grey_rest. `wide` is (batch, 3, height / 4, width).
-void grey_rest(int threads, float *out, const float *frames, const float *wide, Size batch, Size height, Size width,
-               float grey) {
+KERNEL(grey_rest, Size threads, float *out OF(batch, 1, height, width), const float *frames OF(batch, 3, height, width),
+       const float *wide OF(batch, 3, height / 4, width), Size batch, Size height WHERE(height % 4 == 0), Size width,
+       float grey) {
 #pragma omp parallel for num_threads(threads)
     for (Size job = 0; job < batch * height; job++) {
         float *restrict target = out + job * width;
@@ -284,9 +254,10 @@ void grey_rest(int threads, float *out, const float *frames, const float *wide, 
     }
 }
 
-// recombined. `share`, `seen` and `detail` have one channel.
-void recombine(int threads, float *out, const float *frames, const float *wide, const float *share, const float *seen,
-               const float *detail, Size batch, Size height, Size width, float grey) {
+KERNEL(recombined, Size threads, float *out OF(batch, 3, height, width), const float *frames OF(batch, 3, height, width),
+       const float *wide OF(batch, 3, height / 4, width), const float *share OF(batch, 1, height, width),
+       const float *observation OF(batch, 1, height, width), const float *detail OF(batch, 1, height, width),
+       Size batch, Size height WHERE(height % 4 == 0), Size width, float grey) {
 #pragma omp parallel for num_threads(threads)
     for (Size job = 0; job < batch * height; job++) {
         for (Size plane = job / height * 3; plane < job / height * 3 + 3; plane++) {
@@ -295,7 +266,7 @@ void recombine(int threads, float *out, const float *frames, const float *wide, 
 #pragma omp simd
             for (Size x = 0; x < width; x++) {
                 float backdrop = blend.upper[x] + blend.share * (blend.lower[x] - blend.upper[x]);
-                float passed = share[own + x] * (frames[start + x] - backdrop - grey * seen[own + x]);
+                float passed = share[own + x] * (frames[start + x] - backdrop - grey * observation[own + x]);
                 out[start + x] = backdrop + passed + grey * detail[own + x];
             }
         }

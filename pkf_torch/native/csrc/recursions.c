@@ -1,24 +1,24 @@
-// The recursions of small linear filters, step by step. The torch code that each stands in for is its specification.
+// The recursions of small linear filters, step by step.
 
-#include <math.h>
-#include <stdint.h>
-#include <string.h>
+#include "kernels.h"
 
-enum { MOST_STATES = 16, MOST_ENTRIES = 256, SEQUENCES = 8, ROWS_AT_ONCE = 4 };
-typedef int64_t Size;
+enum { SEQUENCES = 8 };
+CONSTANT(MOST_STATES, 16);
+CONSTANT(MOST_ENTRIES, 256);
+CONSTANT(ROWS_AT_ONCE, 4);
 typedef double Matrix[MOST_STATES * MOST_STATES];
 typedef float Entry __attribute__((vector_size(SEQUENCES * sizeof(float))));
 
-// Three axes, with any strides.
+// Of shape (sequences, steps, entries).
 typedef struct {
-    void *values;
-    Size sizes[3], strides[3];
-} Strided;
+    float *values;
+    const Size *strides;
+    Size entries;
+} Series;
 
-// A schedule's last matrix holds for ever. Its matrices are contiguous.
-static const double *at(const Strided *schedule, Size step) {
-    Size last = schedule->sizes[0] - 1;
-    return (const double *)schedule->values + (step < last ? step : last) * schedule->strides[0];
+// A schedule's last matrix holds for ever.
+static const double *at(const double *schedule, Size length, Size step, Size size) {
+    return schedule + least(step, length - 1) * size * size;
 }
 
 static void multiply(double *product, const double *left, const double *right, Size size) {
@@ -67,19 +67,22 @@ static int is_unchanged(const double *before, const double *after, Size size, do
     return 1;
 }
 
-// `sweep`, in float64. `information` may be null. Returns the number of steps after which it converged, or 0.
-int sweep(int threads, double *covs, const double *start, const Strided *transition, const Strided *source,
-          const Strided *information, Size steps, Size steady_from, float tolerance) {
-    Size size = source->sizes[2];
+// `taken` is the number of steps after which it converged, or 0.
+KERNEL(sweep, double *covs OF(steps, size, size), Size *taken OF(1), const double *start OF(size, size),
+       const double *transition OF(transitions, size, size), const double *source OF(sources, size, size),
+       const double *information OF(informations, size, size) OR_NULL, Size steps, Size steady_from, double tolerance,
+       Size size WHERE(size <= MOST_STATES), Size transitions WHERE(transitions > 0), Size sources WHERE(sources > 0),
+       Size informations) {
+    *taken = 0;
     Matrix corrected, work;
-    for (Size step = 0; step < steps; step++, start = covs, covs += size * size) {
+    for (Size step = 0; step < steps && !*taken; step++, start = covs, covs += size * size) {
         memcpy(corrected, start, size * size * sizeof *start);
-        if (information) {
-            multiply(work, start, at(information, step), size);
+        if (informations) {
+            multiply(work, start, at(information, informations, step, size), size);
             for (Size row = 0; row < size; row++) work[row * size + row] += 1;
             solve(work, corrected, size);
         }
-        const double *moving = at(transition, step), *added = at(source, step);
+        const double *moving = at(transition, transitions, step, size), *added = at(source, sources, step, size);
         multiply(work, moving, corrected, size);
         for (Size row = 0; row < size; row++)
             for (Size column = 0; column <= row; column++) {
@@ -89,42 +92,40 @@ int sweep(int threads, double *covs, const double *start, const Strided *transit
                              work[column * size + inner] * moving[row * size + inner];
                 covs[row * size + column] = covs[column * size + row] = total / 2;
             }
-        if (step >= steady_from && is_unchanged(start, covs, size, tolerance)) return step + 1;
+        if (step >= steady_from && is_unchanged(start, covs, size, tolerance)) *taken = step + 1;
     }
-    return 0;
 }
 
-// A series is (sequences, steps, entries), in float32. These two move one step of some sequences, and return what follows it.
-static inline Entry *gather(Entry *entries, const Strided *series, Size first, Size count, Size step) {
-    const float *values = (const float *)series->values + first * series->strides[0] + step * series->strides[1];
+// These two move one step of some sequences, and return what follows it.
+static inline Entry *gather(Entry *entries, const Series *series, Size first, Size count, Size step) {
+    const float *values = series->values + first * series->strides[0] + step * series->strides[1];
     Size at[SEQUENCES];
     for (int lane = 0; lane < SEQUENCES; lane++) at[lane] = (lane < count ? lane : 0) * series->strides[0];
-    for (Size entry = 0; entry < series->sizes[2]; entry++, values += series->strides[2])
+    for (Size entry = 0; entry < series->entries; entry++, values += series->strides[2])
         *entries++ = (Entry){values[at[0]], values[at[1]], values[at[2]], values[at[3]],
                              values[at[4]], values[at[5]], values[at[6]], values[at[7]]};
     return entries;
 }
 
-static inline const Entry *scatter(const Strided *series, const Entry *entries, Size first, Size count, Size step) {
-    float *values = (float *)series->values + first * series->strides[0] + step * series->strides[1];
-    for (Size entry = 0; entry < series->sizes[2]; entry++, values += series->strides[2], entries++)
+static inline const Entry *scatter(const Series *series, const Entry *entries, Size first, Size count, Size step) {
+    float *values = series->values + first * series->strides[0] + step * series->strides[1];
+    for (Size entry = 0; entry < series->entries; entry++, values += series->strides[2], entries++)
         for (int lane = 0; lane < SEQUENCES; lane++)
             if (lane < count) values[lane * series->strides[0]] = (*entries)[lane];
     return entries;
 }
 
-static inline __attribute__((always_inline)) void
-run_sequences(const Strided *state, const Strided *output, const Strided *inputs[3], const Strided *matrices,
-              Size first, Size count) {
+// `matrices` is (length, columns, rows).
+INLINE void run_sequences(const Series *state, const Series *output, const Series inputs[3], const float *matrices,
+                          Size length, Size columns, Size rows, Size steps, Size first, Size count) {
     Entry given[MOST_ENTRIES], made[MOST_ENTRIES];
-    Size carried = state->sizes[2], columns = matrices->sizes[1], rows = matrices->sizes[2];
+    Size carried = state->entries;
     gather(given, state, first, count, 0);
     given[columns - 1] = (Entry){0} + 1;
-    for (Size step = 0; step < output->sizes[1]; step++) {
+    for (Size step = 0; step < steps; step++) {
         Entry *next = given + carried;
-        for (int input = 0; input < 3; input++) next = gather(next, inputs[input], first, count, step);
-        Size index = step < matrices->sizes[0] ? step : matrices->sizes[0] - 1;
-        const float *matrix = (const float *)matrices->values + index * matrices->strides[0];
+        for (int input = 0; input < 3; input++) next = gather(next, inputs + input, first, count, step);
+        const float *matrix = matrices + least(step, length - 1) * columns * rows;
         for (Size row = 0; row < rows; row += ROWS_AT_ONCE) {
             Entry totals[ROWS_AT_ONCE] = {{0}};
             for (Size column = 0; column < columns; column++)
@@ -142,14 +143,23 @@ run_sequences(const Strided *state, const Strided *output, const Strided *inputs
 }
 
 // (output, state) = (state, y, controls, noise, 1) times each step's matrix, which is padded to ROWS_AT_ONCE results.
-void run_steps(int threads, const Strided *state, const Strided *output, const Strided *y, const Strided *controls,
-               const Strided *noise, const Strided *matrices) {
-    const Strided *inputs[3] = {y, controls, noise};
-    Size sequences = output->sizes[0];
+KERNEL(run_steps, Size threads, float *state STRIDED(state, sequences, 1, carried),
+       float *output STRIDED(output, sequences, steps, states), const float *y STRIDED(y, sequences, steps, sensors),
+       const float *controls STRIDED(controls, sequences, steps, pushes),
+       const float *noise STRIDED(noise, sequences, steps, draws),
+       const float *matrices OF(length, carried + sensors + pushes + draws + 1, rows), Size length WHERE(length > 0),
+       Size rows WHERE(rows % ROWS_AT_ONCE == 0, rows >= states + carried, rows <= MOST_ENTRIES), Size sequences, Size steps,
+       Size states, Size sensors, Size pushes, Size draws,
+       Size carried WHERE(states + carried + sensors + pushes + draws < MOST_ENTRIES)) {
+    Series memory = {state, state_strides, carried}, results = {output, output_strides, states};
+    Series inputs[3] = {{(float *)y, y_strides, sensors}, {(float *)controls, controls_strides, pushes}, {(float *)noise, noise_strides, draws}};
+    Size columns = carried + sensors + pushes + draws + 1;
 #pragma omp parallel for num_threads(threads) if (sequences > 4 * SEQUENCES)
     for (Size first = 0; first < sequences; first += SEQUENCES) {
         // A count that is known when compiling makes the usual case quicker.
-        if (first + SEQUENCES <= sequences) run_sequences(state, output, inputs, matrices, first, SEQUENCES);
-        else run_sequences(state, output, inputs, matrices, first, sequences - first);
+        if (first + SEQUENCES <= sequences)
+            run_sequences(&memory, &results, inputs, matrices, length, columns, rows, steps, first, SEQUENCES);
+        else
+            run_sequences(&memory, &results, inputs, matrices, length, columns, rows, steps, first, sequences - first);
     }
 }

@@ -1,7 +1,6 @@
 // A 3 × 3 convolution with zero padding, by Winograd's F(4 × 4, 3 × 3), which takes a quarter of the multiplications.
-// Pictures are contiguous float32 of shape (batch, height, width, channels).
 
-#include <stdint.h>
+#include "kernels.h"
 
 #ifdef __AVX512F__
 enum { WIDE = 16 };
@@ -9,10 +8,11 @@ enum { WIDE = 16 };
 enum { WIDE = 8 };
 #endif
 // Each tile gives SIDE × SIDE outputs from SPAN × SPAN inputs.
-enum { SIDE = 4, SPAN = 6, POINTS = SPAN * SPAN, TILES_AT_ONCE = 12, TILES_IN_REGISTERS = 6, NARROW = 8 };
+enum { SIDE = 4, SPAN = 6, TILES_IN_REGISTERS = 6, NARROW = 8 };
+CONSTANT(POINTS, SPAN * SPAN);
+CONSTANT(TILES_AT_ONCE, 12);
 typedef float Narrow __attribute__((vector_size(4 * NARROW), aligned(4), may_alias));
 typedef float Wide __attribute__((vector_size(4 * WIDE), aligned(4), may_alias));
-typedef int64_t Size;
 
 // A tile's place in its picture.
 typedef struct {
@@ -98,17 +98,19 @@ static void multiply(float *product, const float *values, const float *weights, 
     }
 }
 
-// `weights` is (POINTS, inputs, outputs), with inputs a multiple of 8 and outputs of 32.
-// `scratch` is (workers, POINTS, TILES_AT_ONCE + 1, inputs + outputs): the spare tile staggers the points in the cache.
-void convolve(int threads, float *target, const float *source, const float *weights, const float *bias, float *scratch,
-              Size workers, Size batch, Size height, Size width, Size inputs, Size outputs) {
+// The spare tile in `scratch` staggers the points in the cache.
+KERNEL(convolve, Size threads, float *target OF(batch, height, width, outputs),
+       const float *source OF(batch, height, width, inputs), const float *weights OF(POINTS, inputs, outputs),
+       const float *bias OF(outputs), float *scratch OF(threads, POINTS, TILES_AT_ONCE + 1, inputs + outputs),
+       Size batch, Size height, Size width, Size inputs WHERE(inputs % 8 == 0), Size outputs WHERE(outputs % 32 == 0)) {
     Size rows = (height + SIDE - 1) / SIDE, columns = (width + SIDE - 1) / SIDE, total = batch * rows * columns;
     Size in_pitch = (TILES_AT_ONCE + 1) * inputs, out_pitch = (TILES_AT_ONCE + 1) * outputs;
 #pragma omp parallel for num_threads(threads)
-    for (Size worker = 0; worker < workers; worker++) {
+    for (Size worker = 0; worker < threads; worker++) {
         float *values = scratch + worker * POINTS * (in_pitch + out_pitch), *products = values + POINTS * in_pitch;
-        Size stop = total * (worker + 1) / workers;
-        for (Size first = total * worker / workers; first < stop; first += TILES_AT_ONCE) {
+        memset(values, 0, POINTS * in_pitch * sizeof(float));
+        Size stop = total * (worker + 1) / threads;
+        for (Size first = total * worker / threads; first < stop; first += TILES_AT_ONCE) {
             Size count = stop - first < TILES_AT_ONCE ? stop - first : TILES_AT_ONCE, starts[TILES_AT_ONCE];
             Tile tiles[TILES_AT_ONCE];
             for (Size index = 0; index < count; index++) {

@@ -1,0 +1,63 @@
+"""The one place that chooses between a kernel and torch. It logs, once, each reason for not using a kernel."""
+
+import functools
+import logging
+import os
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from pkf_torch.linalg import is_transformed
+from pkf_torch.native.library import constant, kernel, load
+
+_LOG = logging.getLogger("pkf_torch.native")
+
+
+def is_supported(name: str, first: Tensor, /, *others: Tensor | None, **sizes: int) -> bool:
+    """Whether this kernel can stand in for torch code on these tensors, and within its limits on these sizes."""
+    # A compiler must see the torch code, and could not trace the rest of this.
+    if torch.compiler.is_compiling() or torch.jit.is_tracing():
+        return False
+    reason = why_not(name, first, *others, **sizes)
+    if reason is not None and _LOG.isEnabledFor(logging.INFO):
+        _log_once(name, reason)
+    return reason is None
+
+
+def why_not(name: str, first: Tensor, /, *others: Tensor | None, **sizes: int) -> str | None:
+    """The reason why it cannot, or None."""
+    if os.environ.get("PKF_NATIVE") == "0":
+        return "PKF_NATIVE is 0"
+    tensors = [tensor for tensor in (first, *others) if tensor is not None]
+    for tensor in tensors:
+        if type(tensor) not in (Tensor, torch.nn.Parameter) or not tensor.is_cpu:
+            return "it takes plain tensors on the CPU"
+        if (tensor.requires_grad and torch.is_grad_enabled()) or forward_ad.unpack_dual(tensor).tangent is not None:
+            return "a gradient is needed"
+    if failure := _failure_to_load():
+        return failure
+    found = kernel(name)
+    if any(tensor.dtype != found.dtype for tensor in tensors):
+        return f"it takes {found.dtype}"
+    if not first.numel():
+        return "the input is empty"
+    if found.takes_threads and not constant("HAS_THREADS") and torch.get_num_threads() > 1:
+        return "it was built without OpenMP, and torch has several threads"
+    if is_transformed(*tensors):
+        return "it cannot run inside torch.func"
+    return found.broken_limit(sizes)
+
+
+@functools.cache
+def _failure_to_load() -> str | None:
+    try:
+        load()
+    except OSError as error:
+        return str(error)
+    return None
+
+
+@functools.cache
+def _log_once(name: str, reason: str) -> None:
+    _LOG.info("torch runs in place of the kernel %s: %s", name, reason)

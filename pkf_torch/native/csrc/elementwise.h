@@ -1,0 +1,34 @@
+// Functions of one number, written so that loops over them are vectorised.
+
+#pragma once
+
+#include "kernels.h"
+
+static inline float clamp(float value, float low, float high) {
+    return value < low ? low : value > high ? high : value;
+}
+
+// For powers from -126 to 126. libm's would keep the loops from being vectorised.
+static inline float power_of_two(float power) {
+    int32_t whole = (int32_t)(power + 127.5f);
+    float rest = power - (float)(whole - 127), scale;
+    whole <<= 23;
+    memcpy(&scale, &whole, sizeof scale);
+    float tail = 5.5504109e-2f + rest * (9.6181291e-3f + rest * (1.3333558e-3f + rest * 1.5403530e-4f));
+    return scale * (1 + rest * (0.69314718f + rest * (0.24022651f + rest * tail)));
+}
+
+// For positive values, as 2 atanh((m - 1) / (m + 1)) of a mantissa m near 1.
+static inline float logarithm(float value) {
+    int32_t bits;
+    memcpy(&bits, &value, sizeof bits);
+    int32_t exponent = (bits - 0x3f3504f3) >> 23;
+    bits -= exponent * (1 << 23);
+    memcpy(&value, &bits, sizeof bits);
+    float ratio = (value - 1) / (value + 1), square = ratio * ratio;
+    return (float)exponent * 0.69314718f + ratio * (2 + square * (2 / 3.f + square * (2 / 5.f + square * (2 / 7.f))));
+}
+
+static inline float sigmoid(float logit) {
+    return 1 / (1 + power_of_two(clamp(-1.44269504f * logit, -40, 40)));
+}
