@@ -10,7 +10,7 @@ from PIL import Image, ImageDraw, ImageFont
 from skimage import data
 from sklearn.datasets import load_sample_image
 
-from pkf_torch.video.ops.frames import as_bytes
+from pkf_torch.ops.frames import as_bytes
 from pkf_torch.video.training.sampler import Sampler
 from pkf_torch.video.training.textures import fallen_leaves
 

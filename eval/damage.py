@@ -11,10 +11,10 @@ import numpy as np
 import torch
 from figures import markdown
 
+from pkf_torch.ops.imaging import gaussian_blur
 from pkf_torch.video.files.colour import Colour
 from pkf_torch.video.files.formats import samples_of
 from pkf_torch.video.files.pixels import Converter
-from pkf_torch.video.ops.imaging import gaussian_blur
 
 COLOUR = Colour(matrix=5)
 # Each family is tried from its first setting on, until it stops improving.

@@ -10,10 +10,10 @@ import torch
 from figures import markdown
 from restorer import as_pictures, crops, remembered, restore_420
 
+from pkf_torch.ops.imaging import bicubic, upsample
 from pkf_torch.video import Restorer
 from pkf_torch.video.files.info import Frame
 from pkf_torch.video.files.interlacing import deinterlaced
-from pkf_torch.video.ops.imaging import bicubic, upsample
 
 DUST_PEERS = ["tmedian=1", "tmedian=2", "median=1", "median=2", *(f"removegrain={mode}" for mode in (1, 2, 4, 17))]
 FLICKER_PEERS = [f"deflicker=size={size}" for size in (3, 5, 9, 15, 23)]

@@ -11,9 +11,9 @@ from figures import figure_parser
 from missing import FITTED, degrade
 from tqdm import tqdm
 
+from pkf_torch.ops.tile_statistics import Pyramid
 from pkf_torch.video import Downsample, Restorer, Scene, write_video
 from pkf_torch.video.demo.experiments import observed_steps
-from pkf_torch.video.ops.tile_statistics import Pyramid
 from pkf_torch.video.panels import grid
 from pkf_torch.video.stages.fill import Filling
 

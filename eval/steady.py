@@ -12,8 +12,8 @@ import torch
 from figures import markdown
 
 from pkf_torch import metrics
+from pkf_torch.ops.motion import motion_between, warp
 from pkf_torch.video import Noise, TemporalConsistency, read_video
-from pkf_torch.video.ops.motion import motion_between, warp
 
 # Every method starts from the first frame as it is, so the first few are left out.
 JUDGED = slice(4, None)

@@ -12,7 +12,7 @@ from pkf_torch.filters.contract import Filter
 from pkf_torch.filters.diagonal.filter import DiagonalState
 from pkf_torch.filters.plan import MOST_STEPS, Plan, PlanSpec
 from pkf_torch.filters.state import FilterState
-from pkf_torch.records import map_tensors, tensors_in
+from pkf_torch.runtime.records import map_tensors, tensors_in
 from pkf_torch.statespace.schedule import length
 from pkf_torch.video.stages.stream import StreamState
 

@@ -13,11 +13,11 @@ PACKAGE = Path(pkf_torch.__file__).parent
 # Within a package, each may import only from those before it.
 LAYERS = {
     "pkf_torch": (
-        "errors progress linalg native records randomness storage workers statespace filters video.ops "
+        "errors runtime linalg native storage statespace filters ops "
         "metrics learning estimators benchmark video export cli"
     ),
     "pkf_torch.video": (
-        "ops networks scene stages restorer consistency texture files degradations panels pipeline jobs training demo"
+        "networks scene stages restorer consistency texture files degradations panels pipeline jobs training demo"
     ),
 }
 NAMED_TUPLE = ("_replace", "_asdict", "_fields", "_make")
@@ -42,9 +42,7 @@ def test_imports_point_one_way(package):
     layers = LAYERS[package].split()
 
     def layer(name):
-        inner = name.removeprefix(f"{package}.")
-        # The metrics need the video kernels too, so those count as a layer of their own.
-        return "video.ops" if inner.startswith("video.ops.") else inner.split(".")[0]
+        return name.removeprefix(f"{package}.").split(".")[0]
 
     for name, tree in modules():
         if name.startswith(f"{package}.") and not layer(name).startswith("__"):

@@ -10,7 +10,8 @@ from pytorch_optimizer import SOAP
 
 from pkf_torch import InputError
 from pkf_torch.cli.process import keep_freed_memory
-from pkf_torch.progress import progress_bar
+from pkf_torch.runtime.progress import progress_bar
+from pkf_torch.runtime.workers import join_workers, rank
 from pkf_torch.video import Restorer
 from pkf_torch.video.networks.config import PRESETS, ModelConfig
 from pkf_torch.video.training.damage import damage
@@ -19,7 +20,6 @@ from pkf_torch.video.training.footage import footage_in
 from pkf_torch.video.training.phases import PHASES, train_phase
 from pkf_torch.video.training.reduction import reduced
 from pkf_torch.video.training.synthetic import ClipMaker
-from pkf_torch.workers import join_workers, rank
 
 
 class Plan(NamedTuple):

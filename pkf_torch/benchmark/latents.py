@@ -12,7 +12,7 @@ from pkf_torch.benchmark.scores import dynamics_log_likelihood, motion_of, reali
 from pkf_torch.benchmark.timing import seconds
 from pkf_torch.errors import InputError
 from pkf_torch.learning.latents import ever_changes, held_out
-from pkf_torch.progress import progress_bar
+from pkf_torch.runtime.progress import progress_bar
 from pkf_torch.statespace.diagonal import DiagonalGaussianModel
 from pkf_torch.statespace.low_rank import LowRankModel
 from pkf_torch.statespace.model import LinearGaussianModel

@@ -9,7 +9,7 @@ from pkf_torch import __version__
 from pkf_torch.cli import bench, compare, degrade, demo, fit, fuse, restore, steady
 from pkf_torch.cli.messages import is_mistake, one_line, say
 from pkf_torch.cli.process import prepare
-from pkf_torch.progress import quietly
+from pkf_torch.runtime.progress import quietly
 
 _COMMANDS = (restore, steady, fuse, degrade, compare, demo, fit, bench)
 _INTERRUPTED = 130

@@ -5,11 +5,11 @@ from pathlib import Path
 
 from pkf_torch.cli.messages import is_mistake, one_line, say
 from pkf_torch.errors import InputError
+from pkf_torch.runtime.workers import join_workers, mean_over_workers, rank, worker_count
 from pkf_torch.storage import remove_drafts
 from pkf_torch.video.files.encoding import CONTAINERS
 from pkf_torch.video.files.info import PICTURE_SUFFIXES
 from pkf_torch.video.files.stills import header_of
-from pkf_torch.workers import join_workers, mean_over_workers, rank, worker_count
 
 # Types that are read but not written. Their results are MP4 files.
 _READ_ONLY = (

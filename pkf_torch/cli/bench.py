@@ -10,7 +10,7 @@ from pkf_torch.cli.messages import print_table, say
 from pkf_torch.cli.options import StoreAndRecord, add_overwrite, add_seed, refuse_given
 from pkf_torch.cli.values import within
 from pkf_torch.errors import InputError
-from pkf_torch.progress import progress_bar
+from pkf_torch.runtime.progress import progress_bar
 
 _FILTERS = ("kalman", "tic", "pkf", "recursive", "smoother")
 _SIZES = ("2,1,1024,256", "8,4,1024,1024", "32,64,256,256", "128,1024,1,256", "128,1024,256,256")

@@ -16,7 +16,7 @@ def add_device(parser: argparse.ArgumentParser) -> None:
 def choose_device(name: str | None, *, needs_double: bool = True) -> "torch.device":
     import torch
 
-    from pkf_torch.workers import own_device
+    from pkf_torch.runtime.workers import own_device
 
     if name is None or (name == "cuda" and torch.cuda.is_available()):
         return own_device()

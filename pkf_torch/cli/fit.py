@@ -9,7 +9,7 @@ from pkf_torch.cli.messages import say
 from pkf_torch.cli.options import StoreAndRecord, add_overwrite, add_seed, add_texture, refuse_given
 from pkf_torch.cli.values import within
 from pkf_torch.errors import InputError
-from pkf_torch.progress import progress_bar
+from pkf_torch.runtime.progress import progress_bar
 
 # Adapting holds its frames in memory. It needs few, and only their middle if they are large.
 _ADAPTING_FRAMES = 120
@@ -83,9 +83,9 @@ def _scene(options: argparse.Namespace) -> str:
 def _restorer(options: argparse.Namespace) -> str:
     import torch
 
+    from pkf_torch.ops.frames import as_bytes
     from pkf_torch.video import Restorer, adapt
     from pkf_torch.video.files.reader import VideoReader
-    from pkf_torch.video.ops.frames import as_bytes
 
     restorer = Restorer.pretrained().to(choose_device(options.device, needs_double=False))
     with VideoReader(options.clip) as reader:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from tqdm import tqdm
 
 from pkf_torch.errors import InputError
-from pkf_torch.progress import is_quiet
+from pkf_torch.runtime.progress import is_quiet
 
 
 def say(message: str) -> None:

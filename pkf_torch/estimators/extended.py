@@ -10,7 +10,7 @@ from torch import Tensor
 from pkf_torch.errors import InputError
 from pkf_torch.filters.moments import Means
 from pkf_torch.filters.stepwise import Linearised, StepwiseFilter, correct, times
-from pkf_torch.records import combine
+from pkf_torch.runtime.records import combine
 from pkf_torch.statespace.checks import ArrayLike, as_tensor
 from pkf_torch.statespace.model import LinearGaussianModel, dense_cov, like_model, parts_of, refuse_diffuse
 from pkf_torch.statespace.precision import full_precision

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from pkf_torch.errors import InputError
-from pkf_torch.randomness import draw_normal
-from pkf_torch.records import map_tensors, tensors_in
+from pkf_torch.runtime.randomness import draw_normal
+from pkf_torch.runtime.records import map_tensors, tensors_in
 from pkf_torch.statespace.checks import ArrayLike, as_share, as_tensor, broadcast_batches
 from pkf_torch.statespace.precision import full_precision
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from pkf_torch.errors import InputError
 from pkf_torch.filters.diffuse import DiffusePart, DiffuseParts, diffuse_update, zeroed
 from pkf_torch.linalg import diagonal, factor, gram, holds, identity_like, occurs, sandwich, symmetrise
-from pkf_torch.records import combine, map_tensors
+from pkf_torch.runtime.records import combine, map_tensors
 from pkf_torch.statespace.recursion import CovarianceMap, is_parallel, matrix_work, sweep
 from pkf_torch.statespace.schedule import align, at, is_unchanged, iterate, join, window
 from pkf_torch.statespace.system import System

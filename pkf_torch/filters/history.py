@@ -17,7 +17,7 @@ from pkf_torch.filters.recursive.solver import Task
 from pkf_torch.filters.recursive.tasks import tasks_of
 from pkf_torch.filters.state import FilterState
 from pkf_torch.linalg import gram, identity_like, polar, side_by_side
-from pkf_torch.records import combine
+from pkf_torch.runtime.records import combine
 from pkf_torch.statespace.checks import ArrayLike
 from pkf_torch.statespace.model import LinearGaussianModel
 from pkf_torch.statespace.recursion import recur

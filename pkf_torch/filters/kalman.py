@@ -12,7 +12,7 @@ from pkf_torch.filters.linear import LinearFilter
 from pkf_torch.filters.moments import Moments, Posterior, moments
 from pkf_torch.filters.state import FilterState
 from pkf_torch.linalg import sandwich
-from pkf_torch.records import map_tensors
+from pkf_torch.runtime.records import map_tensors
 from pkf_torch.statespace.checks import ArrayLike, as_count
 from pkf_torch.statespace.schedule import unroll, window
 from pkf_torch.statespace.system import dense_noise, observe

@@ -19,7 +19,7 @@ from pkf_torch.filters.runner import Inputs, Recursion, run_plan
 from pkf_torch.filters.shapes import ModelFilter
 from pkf_torch.filters.state import FilterState, gradient_link, mask_gaps
 from pkf_torch.linalg import holds
-from pkf_torch.records import map_tensors
+from pkf_torch.runtime.records import map_tensors
 from pkf_torch.statespace.checks import ArrayLike, as_count, broadcast_batches
 from pkf_torch.statespace.low_rank import decoded
 from pkf_torch.statespace.model import LinearGaussianModel, system_of

@@ -12,7 +12,7 @@ from pkf_torch.filters.path import kalman_path
 from pkf_torch.filters.plan import Gains, KalmanRun, make_plan
 from pkf_torch.filters.state import FilterState, mask_gaps
 from pkf_torch.linalg import diagonal, factor, gram, holds, in_chunks
-from pkf_torch.records import combine, map_tensors
+from pkf_torch.runtime.records import combine, map_tensors
 from pkf_torch.statespace.checks import ArrayLike, broadcast_batches
 from pkf_torch.statespace.precision import full_precision
 from pkf_torch.statespace.schedule import apply, join, unroll

@@ -11,7 +11,7 @@ from pkf_torch.filters.diffuse import DiffusePart, DiffuseParts
 from pkf_torch.filters.gains import Riccati, Sensors, plan_kalman
 from pkf_torch.filters.missing import Missing, split_gaps
 from pkf_torch.linalg import holds, identity_like, is_transformed
-from pkf_torch.records import map_tensors, tensors_in
+from pkf_torch.runtime.records import map_tensors, tensors_in
 from pkf_torch.statespace.schedule import any_by_step, at, length, longest, unroll, window
 from pkf_torch.statespace.system import System
 

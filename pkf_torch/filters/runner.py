@@ -13,7 +13,7 @@ from pkf_torch.filters.plan import KalmanRun, Plan
 from pkf_torch.filters.state import FilterState
 from pkf_torch.filters.steps import STRETCH, StepMatrices, make_step_matrices, runs_natively
 from pkf_torch.linalg import is_transformed
-from pkf_torch.records import map_tensors, tensors_in
+from pkf_torch.runtime.records import map_tensors, tensors_in
 from pkf_torch.statespace.schedule import length, longest, unroll
 
 # On the CPU, steps are run in pieces of about this many numbers, which stay in the cache.

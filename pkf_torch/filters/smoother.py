@@ -16,7 +16,7 @@ from pkf_torch.filters.plan import Gains, Method, diffuse_before
 from pkf_torch.filters.shapes import ModelFilter, as_vectors
 from pkf_torch.filters.state import FilterState
 from pkf_torch.linalg import diagonal, factor, gram, identity_like, occurs, sandwich
-from pkf_torch.records import combine, map_tensors
+from pkf_torch.runtime.records import combine, map_tensors
 from pkf_torch.statespace.checks import ArrayLike, as_count
 from pkf_torch.statespace.low_rank import decoded
 from pkf_torch.statespace.model import LinearGaussianModel

@@ -9,7 +9,7 @@ from pkf_torch.filters.contract import working_dtype
 from pkf_torch.filters.missing import Missing
 from pkf_torch.filters.plan import Plan
 from pkf_torch.filters.prior import check_prior
-from pkf_torch.records import tensors_in
+from pkf_torch.runtime.records import tensors_in
 from pkf_torch.statespace.checks import broadcast_batches
 
 

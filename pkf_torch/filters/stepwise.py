@@ -13,7 +13,7 @@ from pkf_torch.filters.gains import Riccati, hide_sensors, riccati_step
 from pkf_torch.filters.missing import split_gaps
 from pkf_torch.filters.moments import Means
 from pkf_torch.filters.smoother import backward_step, smooth_means
-from pkf_torch.records import tensors_in
+from pkf_torch.runtime.records import tensors_in
 from pkf_torch.statespace.checks import ArrayLike
 
 State = TypeVar("State")

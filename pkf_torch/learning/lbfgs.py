@@ -9,9 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from pkf_torch.errors import InputError
+from pkf_torch.runtime.workers import mean_over_workers
 from pkf_torch.statespace.stationary import UnstableError
 from pkf_torch.statespace.trainable import log_scales
-from pkf_torch.workers import mean_over_workers
 
 # The units are measured again after this many steps.
 _ROUND = 20

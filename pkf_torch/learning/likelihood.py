@@ -19,15 +19,15 @@ from pkf_torch.learning.diagonal_em import diagonal_iteration
 from pkf_torch.learning.lbfgs import Outcome, maximise
 from pkf_torch.learning.linear_em import Parts, linear_iteration
 from pkf_torch.learning.scales import Model, lifted, scaled_guess
-from pkf_torch.progress import progress_bar
-from pkf_torch.records import map_tensors
+from pkf_torch.runtime.progress import progress_bar
+from pkf_torch.runtime.records import map_tensors
+from pkf_torch.runtime.workers import has_joined, mean_over_workers
 from pkf_torch.statespace.checks import ArrayLike, as_count, as_tensor
 from pkf_torch.statespace.diagonal import DiagonalGaussianModel, Values, diagonal_parts
 from pkf_torch.statespace.low_rank import observation_axes
 from pkf_torch.statespace.model import PARTS, LinearGaussianModel, parts_of
 from pkf_torch.statespace.trainable import Fixed, free_parts
 from pkf_torch.storage import PathLike
-from pkf_torch.workers import has_joined, mean_over_workers
 
 _USUAL_RATE = 0.03
 # In log-likelihood per observed value.

@@ -12,7 +12,7 @@ from pkf_torch.filters.moments import Means
 from pkf_torch.filters.stepwise import Linearised, StepwiseFilter, correct, times
 from pkf_torch.learning.reader import Decoder, Dynamics, Reader, Reading
 from pkf_torch.linalg import couple, diagonal, gram, holds, identity_like
-from pkf_torch.records import combine, map_tensors
+from pkf_torch.runtime.records import combine, map_tensors
 from pkf_torch.statespace.checks import ArrayLike, as_count, as_share, as_tensor, register
 from pkf_torch.statespace.model import sensor_parts
 from pkf_torch.statespace.precision import full_precision

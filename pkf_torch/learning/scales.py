@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from pkf_torch.linalg import diagonal, factor
+from pkf_torch.runtime.workers import mean_over_workers
 from pkf_torch.statespace.diagonal import DiagonalGaussianModel, values_of
 from pkf_torch.statespace.low_rank import flattened
 from pkf_torch.statespace.model import LinearGaussianModel
-from pkf_torch.workers import mean_over_workers
 
 Model = TypeVar("Model", LinearGaussianModel, DiagonalGaussianModel)
 # The parts that have free entries, each with the mask of its fixed ones.

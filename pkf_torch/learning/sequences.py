@@ -9,9 +9,9 @@ from pkf_torch.learning.neural import NeuralFilter
 from pkf_torch.learning.reader import Reader
 from pkf_torch.learning.smoother import NeuralSmoother
 from pkf_torch.learning.trainer import train
+from pkf_torch.runtime.workers import rank
 from pkf_torch.statespace.checks import ArrayLike, as_count, as_share, as_tensor
 from pkf_torch.storage import PathLike
-from pkf_torch.workers import rank
 
 _HELD_OUT = 0.1
 _VALIDATION_WINDOWS = 256

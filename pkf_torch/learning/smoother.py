@@ -9,7 +9,7 @@ from pkf_torch.filters.contract import as_observations
 from pkf_torch.filters.stepwise import times
 from pkf_torch.learning.neural import Expert, NeuralFilter, NeuralMoments
 from pkf_torch.learning.reader import Decoder, Dynamics, Reader
-from pkf_torch.records import combine
+from pkf_torch.runtime.records import combine
 from pkf_torch.statespace.checks import ArrayLike
 from pkf_torch.statespace.precision import full_precision
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from pkf_torch.errors import InputError
 from pkf_torch.linalg import gram, identity_like
-from pkf_torch.progress import progress_bar
+from pkf_torch.runtime.progress import progress_bar
 
 # The loadings are held in memory: this is 8 GB of them.
 MOST_LOADINGS = 2**31

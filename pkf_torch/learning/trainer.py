@@ -14,9 +14,9 @@ from torch.optim import Optimizer
 from torch.utils._pytree import tree_map_only
 
 from pkf_torch.errors import InputError
-from pkf_torch.progress import progress_bar
+from pkf_torch.runtime.progress import progress_bar
+from pkf_torch.runtime.workers import has_joined, mean_over_workers, rank
 from pkf_torch.storage import PathLike, blaming, open_model, save_model
-from pkf_torch.workers import has_joined, mean_over_workers, rank
 
 _WARMUP_SHARE = 0.02
 _COOLDOWN_SHARE = 0.5

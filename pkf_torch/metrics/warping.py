@@ -7,8 +7,8 @@ from torch import Tensor
 
 from pkf_torch.errors import InputError
 from pkf_torch.metrics.meter import Meter, as_frame, ratio
-from pkf_torch.video.ops.bands import fit
-from pkf_torch.video.ops.motion import motion_between, warp
+from pkf_torch.ops.bands import fit
+from pkf_torch.ops.motion import motion_between, warp
 
 # Where the motion there and back misses by more pixels than this, something was hidden or revealed.
 _MISS = 1.0

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from pkf_torch.errors import InputError
-from pkf_torch.randomness import draw_normal
+from pkf_torch.runtime.randomness import draw_normal
 from pkf_torch.statespace.checks import ArrayLike, as_count, broadcast_batches, refuse, register
 from pkf_torch.statespace.trainable import Fixed, free_parts, make_trainable
 from pkf_torch.storage import PathLike, open_model, save_model

@@ -9,8 +9,8 @@ from torch import Tensor, nn
 
 from pkf_torch.errors import InputError
 from pkf_torch.linalg import diagonal, factor, holds, identity_like, is_transformed, symmetrise
-from pkf_torch.randomness import draw_normal
-from pkf_torch.records import map_tensors
+from pkf_torch.runtime.randomness import draw_normal
+from pkf_torch.runtime.records import map_tensors
 from pkf_torch.statespace.checks import (
     ArrayLike,
     as_count,

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from pkf_torch import native
 from pkf_torch.linalg import diagonal, holds, identity_like, sandwich, symmetrise
-from pkf_torch.records import map_tensors, tensors_in
+from pkf_torch.runtime.records import map_tensors, tensors_in
 from pkf_torch.statespace.schedule import CONVERGED, is_unchanged, iterate, join, length, longest, unroll, window
 
 Maps = TypeVar("Maps")

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from pkf_torch.linalg import diagonal, holds, is_transformed, trace
-from pkf_torch.records import combine, map_tensors
+from pkf_torch.runtime.records import combine, map_tensors
 
 Result = TypeVar("Result", bound=tuple[Tensor, ...])
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from pkf_torch.filters.contract import Filter
-from pkf_torch.progress import progress_bar
+from pkf_torch.runtime.progress import progress_bar
 from pkf_torch.video.files.info import Frame
 from pkf_torch.video.files.overlap import Overlap, overlapped
 from pkf_torch.video.stages.stream import StreamState

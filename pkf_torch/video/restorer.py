@@ -9,6 +9,8 @@ from torch import Tensor, nn
 
 from pkf_torch.errors import InputError
 from pkf_torch.filters.missing import Missing
+from pkf_torch.ops.frames import checked_blur, checked_sigma
+from pkf_torch.ops.tile_statistics import Pyramid
 from pkf_torch.statespace.checks import as_count
 from pkf_torch.storage import PathLike, blaming, open_model, save_model
 from pkf_torch.video.networks import loading
@@ -18,8 +20,6 @@ from pkf_torch.video.networks.network import Network
 from pkf_torch.video.networks.profile import Findings
 from pkf_torch.video.networks.smoother import Smoother
 from pkf_torch.video.networks.upscaler import Upscaler
-from pkf_torch.video.ops.frames import checked_blur, checked_sigma
-from pkf_torch.video.ops.tile_statistics import Pyramid
 from pkf_torch.video.scene import Scene
 from pkf_torch.video.stages.analyse import Analyse
 from pkf_torch.video.stages.blend import Blend, Clamp

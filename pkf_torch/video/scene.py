@@ -7,10 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from pkf_torch.errors import InputError
+from pkf_torch.ops.frames import as_floats, check_size
+from pkf_torch.ops.imaging import to_opponent
+from pkf_torch.ops.tile_statistics import Moments, Pyramid, TextureDynamics
 from pkf_torch.storage import PathLike, open_model, save_model
-from pkf_torch.video.ops.frames import as_floats, check_size
-from pkf_torch.video.ops.imaging import to_opponent
-from pkf_torch.video.ops.tile_statistics import Moments, Pyramid, TextureDynamics
 
 FEWEST_FRAMES = 8
 _THUMBNAIL = (24, 32)

@@ -10,10 +10,10 @@ from torch import Tensor, nn
 from pkf_torch.errors import InputError
 from pkf_torch.learning.subspace import principal_components, stable_transition, white_process_cov
 from pkf_torch.linalg import holds
+from pkf_torch.ops.frames import as_floats
 from pkf_torch.statespace.checks import as_count
 from pkf_torch.statespace.model import LinearGaussianModel
 from pkf_torch.storage import PathLike, open_model, save_model
-from pkf_torch.video.ops.frames import as_floats
 
 # A latent that moves the picture by less than this is rounding.
 _FAINTEST = 0.01 / 255

@@ -30,7 +30,7 @@ LOOPBACK = os.environ | {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" e
 TRAINING = """
 import sys, torch
 from pkf_torch.learning import train
-from pkf_torch.workers import join_workers, rank
+from pkf_torch.runtime.workers import join_workers, rank
 join_workers()
 module = torch.nn.ParameterList([torch.full((1,), float(rank()))])
 loss = lambda step: (module[0] - (2, 6)[rank()]).square().sum() / 100

@@ -7,7 +7,7 @@ from hypothesis import given, strategies
 
 import pkf_torch as pkf
 from pkf_torch.benchmark.operations import Operations
-from pkf_torch.randomness import draw_normal
+from pkf_torch.runtime.randomness import draw_normal
 from pkf_torch.statespace.recursion import CovarianceMap, sweep
 from pkf_torch.statespace.schedule import at, unroll
 

@@ -6,8 +6,8 @@ from footage import moving_picture
 from helpers import assert_near, seeded
 
 from pkf_torch import metrics
+from pkf_torch.ops.imaging import blur
 from pkf_torch.video import Downsample, TemporalConsistency
-from pkf_torch.video.ops.imaging import blur
 
 CLEAN = 0.8 * moving_picture(20, 96, 128, speed=2)
 GUIDE = Downsample(4)(CLEAN) + 0.005 * torch.randn(20, 3, 24, 32, generator=seeded(1))

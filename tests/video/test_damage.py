@@ -8,11 +8,11 @@ from footage import moving_picture
 from helpers import assert_near, seeded
 
 from pkf_torch import metrics
+from pkf_torch.ops.imaging import from_opponent, to_opponent
+from pkf_torch.ops.yuv import BT709, from_420, to_420
 from pkf_torch.video import Blur, Compression, Downsample, Noise, Restorer, finetune
 from pkf_torch.video.files.round_trip import round_trip
 from pkf_torch.video.networks.spectral.update import Update
-from pkf_torch.video.ops.imaging import from_opponent, to_opponent
-from pkf_torch.video.ops.yuv import BT709, from_420, to_420
 
 PAN = moving_picture(12, 96, 128)
 STILL = PAN[:1].expand(26, -1, -1, -1)

@@ -7,14 +7,14 @@ from helpers import assert_near, needs_kernels, seeded
 from hypothesis import given, strategies
 
 from pkf_torch.benchmark.operations import Operations
+from pkf_torch.ops.convolution import Convolution
+from pkf_torch.ops.tiles import cosine_tiles
 from pkf_torch.video import Noise, Restorer
 from pkf_torch.video.files.colour import Colour
 from pkf_torch.video.files.formats import samples_of
 from pkf_torch.video.files.pixels import Converter
 from pkf_torch.video.files.quantising import Origin, Sampling
 from pkf_torch.video.files.siting import CENTRE, LEFT
-from pkf_torch.video.ops.convolution import Convolution
-from pkf_torch.video.ops.tiles import cosine_tiles
 
 pytestmark = needs_kernels
 counts = strategies.integers

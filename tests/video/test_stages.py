@@ -5,10 +5,10 @@ import torch
 from footage import moving_picture
 from helpers import assert_near, seeded
 
+from pkf_torch.ops.tile_statistics import Pyramid
 from pkf_torch.video import Compression, Downsample, Noise, Restorer, Scene
 from pkf_torch.video.files.info import Frame
 from pkf_torch.video.files.overlap import Overlap
-from pkf_torch.video.ops.tile_statistics import Pyramid
 from pkf_torch.video.pipeline import Pipeline
 from pkf_torch.video.stages.blend import Blend, Clamp
 from pkf_torch.video.stages.deflicker import Deflicker

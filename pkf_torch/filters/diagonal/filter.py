@@ -12,8 +12,8 @@ from pkf_torch.filters.contract import Filter, Realistic, check_noise, check_sta
 from pkf_torch.filters.diagonal.steps import Belief, filter_steps, variance_step
 from pkf_torch.filters.missing import Missing, checked_missing, checked_pattern, split_gaps
 from pkf_torch.linalg import RANK_TOLERANCE, occurs
-from pkf_torch.randomness import draw_normal
-from pkf_torch.records import map_tensors
+from pkf_torch.runtime.randomness import draw_normal
+from pkf_torch.runtime.records import map_tensors
 from pkf_torch.statespace.checks import ArrayLike, as_count, as_share, as_tensor, broadcast_batches
 from pkf_torch.statespace.diagonal import DiagonalGaussianModel, Values, values_of
 from pkf_torch.statespace.precision import full_precision

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from pkf_torch.filters import elementwise
-from pkf_torch.records import combine
+from pkf_torch.runtime.records import combine
 from pkf_torch.statespace.diagonal import Values
 
 

@@ -17,7 +17,7 @@ from pkf_torch.filters.recursive.policy import SETTLED, Policy, by_coefficients,
 from pkf_torch.filters.recursive.solver import Budget, Certificate, plan_prices
 from pkf_torch.filters.recursive.tasks import fingerprint, tasks_of
 from pkf_torch.linalg import factor, gram, occurs, side_by_side
-from pkf_torch.records import combine, map_tensors
+from pkf_torch.runtime.records import combine, map_tensors
 from pkf_torch.statespace.checks import ArrayLike, as_count, as_share, register
 from pkf_torch.statespace.model import LinearGaussianModel
 from pkf_torch.statespace.recursion import recur

@@ -14,7 +14,7 @@ from pkf_torch.filters.recursive.dual import Iterate, Problem, accumulated, mult
 from pkf_torch.filters.recursive.interior import interior_point
 from pkf_torch.filters.recursive.policy import SETTLED, Policy, by_price
 from pkf_torch.linalg import diagonal, gram, sandwich
-from pkf_torch.progress import progress_bar
+from pkf_torch.runtime.progress import progress_bar
 from pkf_torch.statespace.schedule import iterate, unroll, window
 
 # The interior-point method is used while steps × (n (n + 1) / 2)³ is below this.

@@ -8,8 +8,8 @@ from torch import Tensor, nn
 
 from pkf_torch.errors import InputError
 from pkf_torch.filters.contract import Filter, as_observations
+from pkf_torch.ops.frames import as_floats
 from pkf_torch.statespace.checks import ArrayLike, as_tensor
-from pkf_torch.video.ops.frames import as_floats
 
 
 class DegradationState(NamedTuple):

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from pkf_torch.errors import InputError
+from pkf_torch.ops.imaging import fill_holes, pad_to_multiple
 from pkf_torch.statespace.checks import as_count
 from pkf_torch.video.degradations.base import Call, Degradation, DegradationState
-from pkf_torch.video.ops.imaging import fill_holes, pad_to_multiple
 
 _SPEEDS = ("ultrafast", "superfast", "veryfast", "faster", "fast", "medium", "slow", "slower", "veryslow", "placebo")
 

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from pkf_torch.errors import InputError
+from pkf_torch.ops.frames import checked_blur
+from pkf_torch.ops.imaging import block_means, gaussian_blur, gaussian_kernel
 from pkf_torch.video.degradations.base import Call, Degradation
-from pkf_torch.video.ops.frames import checked_blur
-from pkf_torch.video.ops.imaging import block_means, gaussian_blur, gaussian_kernel
 
 _LUMA_WEIGHTS = (0.299, 0.587, 0.114)
 

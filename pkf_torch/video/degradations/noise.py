@@ -4,9 +4,9 @@ from torch import Tensor
 
 from pkf_torch.errors import InputError
 from pkf_torch.filters.contract import check_noise
-from pkf_torch.randomness import draw_normal
+from pkf_torch.ops.frames import checked_sigma
+from pkf_torch.runtime.randomness import draw_normal
 from pkf_torch.video.degradations.base import Call, Degradation
-from pkf_torch.video.ops.frames import checked_sigma
 
 
 class Noise(Degradation):

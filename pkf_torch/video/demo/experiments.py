@@ -9,7 +9,7 @@ from torch.nn import functional
 
 from pkf_torch.filters import KalmanFilter, PerceptualKalmanFilter, RecursivePerceptualFilter, TicFilter
 from pkf_torch.filters.linear import LinearFilter
-from pkf_torch.progress import progress_bar
+from pkf_torch.runtime.progress import progress_bar
 from pkf_torch.statespace.model import LinearGaussianModel
 from pkf_torch.video.degradations.base import Compose
 from pkf_torch.video.degradations.linear import Downsample, Luma

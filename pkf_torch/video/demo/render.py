@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from pkf_torch.ops.frames import as_bytes
+from pkf_torch.ops.imaging import resize
 from pkf_torch.storage import staged
 from pkf_torch.video.demo.experiments import Experiment
 from pkf_torch.video.files.clips import picture_writer
 from pkf_torch.video.files.encoding import Encoding
 from pkf_torch.video.files.info import Frame
-from pkf_torch.video.ops.frames import as_bytes
-from pkf_torch.video.ops.imaging import resize
 from pkf_torch.video.panels import caption, caption_height, grid
 from pkf_torch.video.pipeline import Pipeline
 from pkf_torch.video.texture import DynamicTexture

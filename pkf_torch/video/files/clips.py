@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from pkf_torch.errors import InputError
-from pkf_torch.progress import progress_bar
+from pkf_torch.ops.frames import warn_if_unscaled
+from pkf_torch.runtime.progress import progress_bar
 from pkf_torch.statespace.checks import as_count
 from pkf_torch.storage import PathLike
 from pkf_torch.video.files.colour import Colour
@@ -17,7 +18,6 @@ from pkf_torch.video.files.encoding import Encoding
 from pkf_torch.video.files.info import Frame, VideoInfo
 from pkf_torch.video.files.reader import VideoReader
 from pkf_torch.video.files.writer import Write, open_writer
-from pkf_torch.video.ops.frames import warn_if_unscaled
 
 # 8 GB of float32.
 MOST_VALUES = 2**31

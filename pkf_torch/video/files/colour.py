@@ -9,9 +9,9 @@ import torch
 from av.video.reformatter import ColorRange
 from torch import Tensor
 
+from pkf_torch.ops.yuv import yuv_matrix
 from pkf_torch.video.files.formats import is_rgb
 from pkf_torch.video.files.siting import LEFT, Siting, siting_of
-from pkf_torch.video.ops.yuv import yuv_matrix
 
 UNSPECIFIED = 2
 # FFmpeg's tag numbers for colour matrices, and the shares of red and of blue in their luma.

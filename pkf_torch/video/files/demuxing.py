@@ -14,11 +14,11 @@ import av
 from av.stream import Stream
 
 from pkf_torch.errors import InputError
+from pkf_torch.ops.frames import check_size
 from pkf_torch.video.files.info import ROUNDING, USUAL_RATE, Span
 from pkf_torch.video.files.opening import Pipe, is_pipe, name_of, open_container, video_stream
 from pkf_torch.video.files.side_data import SideData
 from pkf_torch.video.files.timeline import LEAP_SECONDS, Timeline, is_timed, seconds_of
-from pkf_torch.video.ops.frames import check_size
 
 # The built-in VP8 and VP9 decoders leave out the alpha plane.
 _ALPHA_DECODERS = {"vp8": "libvpx", "vp9": "libvpx-vp9"}

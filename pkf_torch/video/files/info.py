@@ -8,12 +8,12 @@ import av
 import torch
 from torch import Tensor
 
+from pkf_torch.ops.imaging import resize
 from pkf_torch.video.files.colour import UNSPECIFIED, Colour, guessed_matrix
 from pkf_torch.video.files.formats import RGB_FORMATS, bit_depth, is_grey, is_rgb
 from pkf_torch.video.files.pixels import excess_of
 from pkf_torch.video.files.quantising import Origin
 from pkf_torch.video.files.side_data import SideData
-from pkf_torch.video.ops.imaging import resize
 
 PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".webp", ".dpx")
 USUAL_RATE = Fraction(30)

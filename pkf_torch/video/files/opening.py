@@ -9,8 +9,8 @@ import av
 from av.container import InputContainer
 
 from pkf_torch.errors import InputError
+from pkf_torch.ops.frames import check_size
 from pkf_torch.video.files.timeline import is_timed
-from pkf_torch.video.ops.frames import check_size
 
 PIPE = Path("-")
 # FFmpeg draws text files as pictures of a terminal.

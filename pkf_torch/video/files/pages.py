@@ -13,8 +13,8 @@ import tifffile
 from PIL import Image, ImageSequence
 
 from pkf_torch.errors import InputError
+from pkf_torch.ops.frames import check_size
 from pkf_torch.video.files.formats import RGB_FORMATS
-from pkf_torch.video.ops.frames import check_size
 
 # Pillow and tifffile report a damaged file in all of these ways.
 BAD_PICTURE = (

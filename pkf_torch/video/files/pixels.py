@@ -8,6 +8,7 @@ import torch
 from av.video.reformatter import ColorRange, Interpolation, VideoReformatter
 from torch import Tensor
 
+from pkf_torch.ops.imaging import mix_channels
 from pkf_torch.video.files.colour import BT601, YCGCO, Colour, matrix_of, retagged, usable_matrix
 from pkf_torch.video.files.formats import (
     PLANAR,
@@ -20,7 +21,6 @@ from pkf_torch.video.files.formats import (
     samples_of,
 )
 from pkf_torch.video.files.quantising import PLAIN, Origin, Sampling, rounding_offsets, to_yuv, with_excess
-from pkf_torch.video.ops.imaging import mix_channels
 
 
 def _white(bits: int) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pkf_torch.video.ops.yuv import BT709, from_420, to_420
+from pkf_torch.ops.yuv import BT709, from_420, to_420
 
 _ENCODERS = {"h264": "libx264", "hevc": "libx265", "mpeg2video": "mpeg2video", "mjpeg": "mjpeg"}
 

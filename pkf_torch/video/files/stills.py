@@ -16,11 +16,11 @@ import av
 from PIL import Image
 
 from pkf_torch.errors import InputError
+from pkf_torch.ops.frames import check_size
 from pkf_torch.video.files.info import PICTURE_SUFFIXES
 from pkf_torch.video.files.opening import PIPE, open_container, refuse_new_size, video_stream
 from pkf_torch.video.files.pages import BAD_PICTURE, page_count, pages_of
 from pkf_torch.video.files.side_data import SideData
-from pkf_torch.video.ops.frames import check_size
 
 _GREY_MODES = ("1", "L", "LA", "I", "I;16", "I;16B", "F")
 _MILLISECONDS = Fraction(1, 1000)

@@ -6,7 +6,7 @@ from collections import deque
 import torch
 from torch import Tensor
 
-from pkf_torch.video.ops.imaging import downsample
+from pkf_torch.ops.imaging import downsample
 from pkf_torch.video.stages.dust import Dust
 
 # Dust and flicker are looked for in the first frames, and combing in every so many throughout.

@@ -12,13 +12,13 @@ from torch import Tensor
 from pkf_torch.errors import InputError
 from pkf_torch.metrics import Comparison
 from pkf_torch.metrics.features import Features
+from pkf_torch.ops.imaging import resize
 from pkf_torch.storage import PathLike
 from pkf_torch.video.files.clips import picture_writer
 from pkf_torch.video.files.encoding import Encoding
 from pkf_torch.video.files.info import Frame
 from pkf_torch.video.files.reader import VideoReader, in_step, match_rates
 from pkf_torch.video.files.target import check_output
-from pkf_torch.video.ops.imaging import resize
 from pkf_torch.video.panels import grid
 from pkf_torch.video.pipeline import Pipeline
 

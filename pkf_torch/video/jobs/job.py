@@ -15,6 +15,8 @@ from torch import Tensor
 
 from pkf_torch import __version__
 from pkf_torch.errors import InputError
+from pkf_torch.ops.frames import check_size
+from pkf_torch.runtime.workers import rank, wait_for_workers, worker_count
 from pkf_torch.storage.staging import workspace
 from pkf_torch.video.files.encoding import Encoding
 from pkf_torch.video.files.info import ROUNDING, WHOLE, Frame, Span, VideoInfo
@@ -25,9 +27,7 @@ from pkf_torch.video.files.stills import Stills
 from pkf_torch.video.files.survey import Survey, survey
 from pkf_torch.video.files.target import Target, plan_output
 from pkf_torch.video.files.writer import write_to
-from pkf_torch.video.ops.frames import check_size
 from pkf_torch.video.pipeline import Pipeline
-from pkf_torch.workers import rank, wait_for_workers, worker_count
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from pkf_torch.ops.imaging import block_means
 from pkf_torch.video.networks.profile import Findings
-from pkf_torch.video.ops.imaging import block_means
 from pkf_torch.video.restorer import Restorer
 
 # On the 0-255 scale: damage below this level is not named, and a change below that one cannot be seen.

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from pkf_torch.ops.imaging import GREY, opponent_matrix
 from pkf_torch.video.networks.profile import ProfileLayout, brightness_weights, hats
-from pkf_torch.video.ops.imaging import GREY, opponent_matrix
 
 BLOCK = 8
 RINGS = 8

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from pkf_torch.ops.imaging import GREY
 from pkf_torch.video.networks.blocks import BLOCK, RINGS, BlockEstimator
 from pkf_torch.video.networks.layers import zero_initialised
 from pkf_torch.video.networks.profile import FLOOR
-from pkf_torch.video.ops.imaging import GREY
 
 _SPECTRAL_FEATURES = 8 * RINGS + 14
 _SPARSITY_FEATURES = 8

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from pkf_torch.ops.imaging import blur
 from pkf_torch.video.networks.blocks import BLOCK, RINGS, BlockEstimator
 from pkf_torch.video.networks.damage import DamageEstimator
 from pkf_torch.video.networks.network import Belief, TileStates
@@ -18,7 +19,6 @@ from pkf_torch.video.networks.spectral.fourier import FourierNetwork
 from pkf_torch.video.networks.spectral.fourier_filter import KalmanStage
 from pkf_torch.video.networks.spectral.two_scales import MOTION, TwoScaleNetwork
 from pkf_torch.video.networks.upscaler import SmallFrame, Upscaler, consistent_upsample
-from pkf_torch.video.ops.imaging import blur
 
 
 class NoiseLayout(ProfileLayout):

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from pkf_torch.ops.imaging import GREY, blur, downsample, mix_channels, opponent_matrix, quadruple
 from pkf_torch.video.networks.blocks import BlockEstimator
-from pkf_torch.video.ops.imaging import GREY, blur, downsample, mix_channels, opponent_matrix, quadruple
 
 # What saved files give depends on these two.
 _LEAST_BAND = 256

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pkf_torch.video.ops.imaging import constants
+from pkf_torch.ops.imaging import constants
 
 BRIGHTNESSES = 5
 # The first columns are the low, middle and high frequencies, of luma and then of chroma.

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from pkf_torch.filters import elementwise
+from pkf_torch.ops.tiles import energy
 from pkf_torch.video.networks.profile import hats
 from pkf_torch.video.networks.spectral.layers import Readout
 from pkf_torch.video.networks.spectral.update import Update
-from pkf_torch.video.ops.tiles import energy
 
 # The exact perceptual filter keeps every error it ever made on a still background; this lets them fade.
 _LEAK = 0.03

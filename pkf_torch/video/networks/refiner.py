@@ -6,9 +6,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from pkf_torch.ops.convolution import Convolution
+from pkf_torch.ops.imaging import blur, downsample, upsample
 from pkf_torch.video.networks.layers import LEAK, soft_clipped, zero_initialised
-from pkf_torch.video.ops.convolution import Convolution
-from pkf_torch.video.ops.imaging import blur, downsample, upsample
 
 # At half size, a picture has four samples of luma and two of chroma.
 _SAMPLES = 6

@@ -9,12 +9,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from pkf_torch.ops.imaging import blur
+from pkf_torch.ops.motion import estimate_motion, reversed_motion, warp
+from pkf_torch.ops.tiles import energy, fourier_tiles
 from pkf_torch.video.networks.refiner import Refiner
 from pkf_torch.video.networks.spectral.layers import Pooling, Readout, TileEncoder
 from pkf_torch.video.networks.spectral.two_scales import MOTION
-from pkf_torch.video.ops.imaging import blur
-from pkf_torch.video.ops.motion import estimate_motion, reversed_motion, warp
-from pkf_torch.video.ops.tiles import energy, fourier_tiles
 
 _SEARCH = MOTION._replace(levels=5, steps=3, full_size=True, significance=3.0)
 _SOFTENING = 0.003

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from pkf_torch.ops.convolution import Convolution
+from pkf_torch.ops.imaging import bicubic, blur, downsample, upsample
+from pkf_torch.ops.motion import refined_motion, warp
 from pkf_torch.video.networks.layers import LEAK, soft_clipped, zero_initialised
-from pkf_torch.video.ops.convolution import Convolution
-from pkf_torch.video.ops.imaging import bicubic, blur, downsample, upsample
-from pkf_torch.video.ops.motion import refined_motion, warp
 
 # The channels that the network remembers at the frame's size.
 _HIDDEN = 11

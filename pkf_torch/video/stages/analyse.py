@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from pkf_torch.video.ops.motion import motion_between
+from pkf_torch.ops.motion import motion_between
 from pkf_torch.video.stages.picture import Analysis, Picture
 from pkf_torch.video.stages.stage import Stage
 

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pkf_torch.video.ops.bands import fit
-from pkf_torch.video.ops.imaging import blur, or_one, per_item, upsample
-from pkf_torch.video.ops.motion import motion_between, warp
-from pkf_torch.video.ops.tone import retoned, tone_of
+from pkf_torch.ops.bands import fit
+from pkf_torch.ops.imaging import blur, or_one, per_item, upsample
+from pkf_torch.ops.motion import motion_between, warp
+from pkf_torch.ops.tone import retoned, tone_of
 from pkf_torch.video.stages.picture import Picture
 from pkf_torch.video.stages.stage import Stage
 

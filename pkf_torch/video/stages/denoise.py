@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from pkf_torch.linalg import holds
+from pkf_torch.ops.clipping import clipped_level, unclip
+from pkf_torch.ops.imaging import fill_holes, pad_to_multiple, per_item
+from pkf_torch.ops.motion import warp
 from pkf_torch.video.networks.blocks import NoiseState
 from pkf_torch.video.networks.network import Belief, Network
 from pkf_torch.video.networks.profile import FLOOR, luma_variance, noise_level
-from pkf_torch.video.ops.clipping import clipped_level, unclip
-from pkf_torch.video.ops.imaging import fill_holes, pad_to_multiple, per_item
-from pkf_torch.video.ops.motion import warp
 from pkf_torch.video.stages.choosing import choose, restarting
 from pkf_torch.video.stages.picture import Denoising, Picture
 from pkf_torch.video.stages.stage import Stage

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pkf_torch.video.ops.imaging import per_item
-from pkf_torch.video.ops.motion import motion_between, warp
-from pkf_torch.video.ops.specks import find_specks, lit_like, mend_hot_pixels
+from pkf_torch.ops.imaging import per_item
+from pkf_torch.ops.motion import motion_between, warp
+from pkf_torch.ops.specks import find_specks, lit_like, mend_hot_pixels
 from pkf_torch.video.stages.picture import Picture
 from pkf_torch.video.stages.stage import Stage
 

@@ -5,9 +5,9 @@ from typing import Any
 from torch import Tensor
 
 from pkf_torch.estimators.wiener import deconvolve
+from pkf_torch.ops.imaging import from_opponent, gaussian_kernel, per_item, to_opponent
 from pkf_torch.video.networks.profile import noise_level
 from pkf_torch.video.networks.upscaler import SmallFrame, Upscaler
-from pkf_torch.video.ops.imaging import from_opponent, gaussian_kernel, per_item, to_opponent
 from pkf_torch.video.stages.choosing import restarting
 from pkf_torch.video.stages.picture import Picture
 from pkf_torch.video.stages.stage import Stage

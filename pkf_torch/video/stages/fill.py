@@ -12,9 +12,9 @@ from torch.nn import functional
 
 from pkf_torch.filters import elementwise
 from pkf_torch.linalg import occurs
-from pkf_torch.video.ops.imaging import from_opponent, pad_to_multiple, to_opponent
-from pkf_torch.video.ops.motion import MotionSearch, estimate_motion, warp
-from pkf_torch.video.ops.tile_statistics import Moments, Pyramid, magnitude
+from pkf_torch.ops.imaging import from_opponent, pad_to_multiple, to_opponent
+from pkf_torch.ops.motion import MotionSearch, estimate_motion, warp
+from pkf_torch.ops.tile_statistics import Moments, Pyramid, magnitude
 from pkf_torch.video.scene import View
 from pkf_torch.video.stages.choosing import choose
 from pkf_torch.video.stages.picture import Picture

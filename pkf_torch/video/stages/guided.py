@@ -5,8 +5,8 @@ from torch import Tensor
 
 from pkf_torch.errors import InputError
 from pkf_torch.filters.contract import full_precision
+from pkf_torch.ops.frames import as_floats, check_size
 from pkf_torch.statespace.checks import ArrayLike, as_tensor
-from pkf_torch.video.ops.frames import as_floats, check_size
 from pkf_torch.video.stages.stream import StreamState, VideoFilter
 
 

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from pkf_torch.linalg import occurs
-from pkf_torch.video.ops.imaging import block_means, blur, from_opponent, gaussian_blur, mirror_pad, to_opponent
-from pkf_torch.video.ops.tile_statistics import TextureDynamics
+from pkf_torch.ops.imaging import block_means, blur, from_opponent, gaussian_blur, mirror_pad, to_opponent
+from pkf_torch.ops.tile_statistics import TextureDynamics
 from pkf_torch.video.scene import Scene, View, thumbnail
 from pkf_torch.video.stages.picture import Picture
 from pkf_torch.video.stages.stage import Stage

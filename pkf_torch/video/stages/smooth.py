@@ -7,11 +7,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pkf_torch.ops.imaging import from_opponent, pad_to_multiple, per_item, to_opponent
+from pkf_torch.ops.motion import warp
 from pkf_torch.video.networks.network import Network
 from pkf_torch.video.networks.profile import FLOOR
 from pkf_torch.video.networks.smoother import Link, Smoother
-from pkf_torch.video.ops.imaging import from_opponent, pad_to_multiple, per_item, to_opponent
-from pkf_torch.video.ops.motion import warp
 from pkf_torch.video.stages.choosing import choose
 from pkf_torch.video.stages.denoise import Denoise
 from pkf_torch.video.stages.picture import Analysis, Given, Picture

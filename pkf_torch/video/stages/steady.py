@@ -11,9 +11,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pkf_torch.video.ops.bands import fit, local_products, merge_bands, split_bands
-from pkf_torch.video.ops.imaging import blur, or_one, per_item, upsample
-from pkf_torch.video.ops.motion import warp
+from pkf_torch.ops.bands import fit, local_products, merge_bands, split_bands
+from pkf_torch.ops.imaging import blur, or_one, per_item, upsample
+from pkf_torch.ops.motion import warp
 from pkf_torch.video.stages.choosing import restarting
 from pkf_torch.video.stages.picture import Picture
 from pkf_torch.video.stages.stage import Stage

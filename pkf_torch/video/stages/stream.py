@@ -8,9 +8,9 @@ from torch import Tensor
 
 from pkf_torch.errors import InputError
 from pkf_torch.filters.contract import Filter, check_noise, checked_mask, full_precision, needs_gradients
-from pkf_torch.randomness import draw_normal
+from pkf_torch.ops.frames import as_floats, check_size, screen
+from pkf_torch.runtime.randomness import draw_normal
 from pkf_torch.statespace.checks import ArrayLike, as_tensor
-from pkf_torch.video.ops.frames import as_floats, check_size, screen
 from pkf_torch.video.stages.picture import Given, Picture
 
 if TYPE_CHECKING:

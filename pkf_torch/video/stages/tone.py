@@ -5,10 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pkf_torch.video.ops.bands import fit
-from pkf_torch.video.ops.imaging import or_one
-from pkf_torch.video.ops.motion import warp
-from pkf_torch.video.ops.tone import retoned, tone_of
+from pkf_torch.ops.bands import fit
+from pkf_torch.ops.imaging import or_one
+from pkf_torch.ops.motion import warp
+from pkf_torch.ops.tone import retoned, tone_of
 from pkf_torch.video.stages.choosing import restarting
 from pkf_torch.video.stages.picture import Picture, Tracking
 from pkf_torch.video.stages.stage import Stage

@@ -7,9 +7,9 @@ from torch import Tensor
 from torch.nn import functional
 
 from pkf_torch.errors import InputError
-from pkf_torch.video.ops.bands import fit
-from pkf_torch.video.ops.imaging import blur, or_one, per_item
-from pkf_torch.video.ops.motion import motion_between, warp
+from pkf_torch.ops.bands import fit
+from pkf_torch.ops.imaging import blur, or_one, per_item
+from pkf_torch.ops.motion import motion_between, warp
 from pkf_torch.video.stages.choosing import restarting
 from pkf_torch.video.stages.picture import Analysis, Picture, Tracking
 from pkf_torch.video.stages.stage import Stage

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from pkf_torch.errors import InputError
-from pkf_torch.video.ops.frames import as_floats
-from pkf_torch.video.ops.imaging import downsample
+from pkf_torch.ops.frames import as_floats
+from pkf_torch.ops.imaging import downsample
 from pkf_torch.video.restorer import Restorer
 from pkf_torch.video.training.damage import Clips, damage, labelled, rounded
 from pkf_torch.video.training.examples import Examples, batches

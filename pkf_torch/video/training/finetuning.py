@@ -12,8 +12,8 @@ from torch.utils.data import Dataset, IterableDataset
 
 from pkf_torch.errors import InputError
 from pkf_torch.learning.trainer import train
+from pkf_torch.ops.frames import as_floats
 from pkf_torch.statespace.checks import as_count
-from pkf_torch.video.ops.frames import as_floats
 from pkf_torch.video.restorer import Restorer, parts_of
 from pkf_torch.video.training.examples import shuffled
 from pkf_torch.video.training.losses import band_loss, log_errors, realism_loss

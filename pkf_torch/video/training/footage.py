@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from pkf_torch.errors import InputError
-from pkf_torch.video.ops.frames import as_bytes
-from pkf_torch.video.ops.imaging import downsample
+from pkf_torch.ops.frames import as_bytes
+from pkf_torch.ops.imaging import downsample
 
 STILL_SUFFIXES = (".bmp", ".jpeg", ".jpg", ".png", ".tif", ".tiff", ".webp")
 CLIP_SUFFIXES = (".avi", ".m4v", ".mkv", ".mov", ".mp4", ".mpg", ".ts", ".webm", ".y4m")

@@ -7,10 +7,10 @@ from torch import Tensor
 from torch.nn import functional
 
 from pkf_torch.metrics.perception import high_pass
+from pkf_torch.ops.imaging import constants, downsample
+from pkf_torch.ops.yuv import BT601
 from pkf_torch.video.networks.blocks import BlockEstimator
 from pkf_torch.video.networks.profile import CODEC, FLOOR, brightness_weights
-from pkf_torch.video.ops.imaging import constants, downsample
-from pkf_torch.video.ops.yuv import BT601
 from pkf_torch.video.training.damage import Clips
 
 # Without a floor, clean and flat clips give gradients fifteen times the others', and drown them.

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from pkf_torch.video.ops.imaging import blur, gaussian_blur, mix_channels
-from pkf_torch.video.ops.yuv import BT601, from_420
+from pkf_torch.ops.imaging import blur, gaussian_blur, mix_channels
+from pkf_torch.ops.yuv import BT601, from_420
 from pkf_torch.video.training.sampler import Sampler
 
 

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from pkf_torch.ops.clipping import clipped_level, unclip
+from pkf_torch.ops.imaging import bicubic
+from pkf_torch.ops.motion import motion_between, warp
 from pkf_torch.video.networks.blocks import NoiseState
 from pkf_torch.video.networks.network import Belief, Network
-from pkf_torch.video.ops.clipping import clipped_level, unclip
-from pkf_torch.video.ops.imaging import bicubic
-from pkf_torch.video.ops.motion import motion_between, warp
 from pkf_torch.video.restorer import Restorer
 from pkf_torch.video.stages.analyse import Analyse
 from pkf_torch.video.stages.denoise import Denoise

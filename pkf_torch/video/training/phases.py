@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 
 from pkf_torch.learning.trainer import train
+from pkf_torch.runtime.workers import rank
 from pkf_torch.video.restorer import Restorer, parts_of
 from pkf_torch.video.training import objectives
 from pkf_torch.video.training.damage import Clips
@@ -14,7 +15,6 @@ from pkf_torch.video.training.examples import Examples, batches, shuffled
 from pkf_torch.video.training.objectives import Outcome
 from pkf_torch.video.training.precision import mixed_precision
 from pkf_torch.video.training.streams import stream_loss
-from pkf_torch.workers import rank
 
 # A validation score is the mean, plus this share of the mean of the worst tenth.
 _WORST_WEIGHT = 0.25

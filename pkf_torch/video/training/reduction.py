@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from pkf_torch.video.ops.imaging import downsample, gaussian_blur, resize
-from pkf_torch.video.ops.yuv import BT601
+from pkf_torch.ops.imaging import downsample, gaussian_blur, resize
+from pkf_torch.ops.yuv import BT601
 from pkf_torch.video.training import noises
 from pkf_torch.video.training.damage import Clips, add_noise, coded, labelled, rounded
 from pkf_torch.video.training.sampler import Sampler

@@ -8,8 +8,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from pkf_torch.errors import InputError
-from pkf_torch.video.ops.frames import as_floats
-from pkf_torch.video.ops.imaging import blur, mix_channels, opponent_matrix, resize, upsample
+from pkf_torch.ops.frames import as_floats
+from pkf_torch.ops.imaging import blur, mix_channels, opponent_matrix, resize, upsample
 from pkf_torch.video.training.sampler import Sampler
 from pkf_torch.video.training.textures import flowing_texture, snow, water
 

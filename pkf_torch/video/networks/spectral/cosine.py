@@ -11,6 +11,8 @@ from torch import Tensor, nn
 
 from pkf_torch import native
 from pkf_torch.errors import InputError
+from pkf_torch.ops.imaging import GREY, downsample, pad_to_multiple, quadruple_across, quadruple_down
+from pkf_torch.ops.tiles import at_tiles, cosine_tiles
 from pkf_torch.video.networks.blocks import BlockEstimator
 from pkf_torch.video.networks.damage import DamageEstimator
 from pkf_torch.video.networks.network import Belief, Network, TileStates, sharpened, smooth_backdrop
@@ -18,8 +20,6 @@ from pkf_torch.video.networks.profile import ProfileLayout
 from pkf_torch.video.networks.realism import PerceptualStage
 from pkf_torch.video.networks.spectral.layers import SOFTENING, Pooling, Readout, TileEncoder
 from pkf_torch.video.networks.spectral.update import Evidence, Update, kalman_step
-from pkf_torch.video.ops.imaging import GREY, downsample, pad_to_multiple, quadruple_across, quadruple_down
-from pkf_torch.video.ops.tiles import at_tiles, cosine_tiles
 
 
 class CosineState(NamedTuple):

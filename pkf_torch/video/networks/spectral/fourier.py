@@ -5,6 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pkf_torch.ops.imaging import GREY, blur, downsample
+from pkf_torch.ops.tiles import at_tiles
 from pkf_torch.video.networks.damage import DamageEstimator
 from pkf_torch.video.networks.network import Belief, TileStates
 from pkf_torch.video.networks.profile import brightness_weights
@@ -13,8 +15,6 @@ from pkf_torch.video.networks.refiner import Refiner
 from pkf_torch.video.networks.spectral.fourier_filter import KalmanStage
 from pkf_torch.video.networks.spectral.two_scales import MOTION, TwoScaleNetwork
 from pkf_torch.video.networks.spectral.update import Update
-from pkf_torch.video.ops.imaging import GREY, blur, downsample
-from pkf_torch.video.ops.tiles import at_tiles
 
 
 class FourierState(NamedTuple):

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from pkf_torch.ops.imaging import blur, downsample
+from pkf_torch.ops.tiles import TileTransform, at_tiles, energy, fourier_tiles
 from pkf_torch.video.networks.profile import BANDS, ProfileLayout
 from pkf_torch.video.networks.spectral.layers import SOFTENING, Pooling, Readout, TileEncoder
 from pkf_torch.video.networks.spectral.update import Evidence, Update, kalman_step
-from pkf_torch.video.ops.imaging import blur, downsample
-from pkf_torch.video.ops.tiles import TileTransform, at_tiles, energy, fourier_tiles
 
 
 class StageState(NamedTuple):

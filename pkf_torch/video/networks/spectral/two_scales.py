@@ -6,12 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pkf_torch.ops.imaging import GREY, downsample, quadruple
+from pkf_torch.ops.motion import MotionSearch, estimate_motion, warp
 from pkf_torch.video.networks.network import Belief, Network, TileStates, sharpened, smooth_backdrop
 from pkf_torch.video.networks.profile import brightness_weights
 from pkf_torch.video.networks.spectral.fourier_filter import KalmanStage
 from pkf_torch.video.networks.spectral.update import Update
-from pkf_torch.video.ops.imaging import GREY, downsample, quadruple
-from pkf_torch.video.ops.motion import MotionSearch, estimate_motion, warp
 
 MOTION = MotionSearch(levels=4, smallest_side=8, block=4, significance=6.0, step_spread=0.7, full_size=False)
 

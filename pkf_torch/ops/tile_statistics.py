@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from pkf_torch.video.ops.imaging import downsample, pad_to_multiple
-from pkf_torch.video.ops.tiles import fourier_tiles
+from pkf_torch.ops.imaging import downsample, pad_to_multiple
+from pkf_torch.ops.tiles import fourier_tiles
 
 REDUCTION = 4
 _TILE = 16

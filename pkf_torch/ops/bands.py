@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from pkf_torch.video.ops.imaging import blur, downsample, upsample
+from pkf_torch.ops.imaging import blur, downsample, upsample
 
 
 def halve(pictures: Tensor) -> Tensor:

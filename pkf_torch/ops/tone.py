@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from pkf_torch.video.ops.imaging import or_one
+from pkf_torch.ops.imaging import or_one
 
 
 def tone_of(pictures: Tensor, weight: Tensor | None = None) -> Tensor:

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from pkf_torch import native
-from pkf_torch.video.ops.imaging import mirror_pad
+from pkf_torch.ops.imaging import mirror_pad
 
 
 class TileTransform(nn.Module):

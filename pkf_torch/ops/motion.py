@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from pkf_torch.video.ops.imaging import blur, downsample, or_one, upsample
+from pkf_torch.ops.imaging import blur, downsample, or_one, upsample
 
 
 class MotionSearch(NamedTuple):

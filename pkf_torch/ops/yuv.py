@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from pkf_torch.video.ops.imaging import downsample, mix_channels
+from pkf_torch.ops.imaging import downsample, mix_channels
 
 # The shares of red and of blue in the luma.
 BT601 = (0.299, 0.114)

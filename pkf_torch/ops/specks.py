@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from pkf_torch.video.ops.imaging import blur, downsample, per_item, upsample
+from pkf_torch.ops.imaging import blur, downsample, per_item, upsample
 
 # A speck stands out from both neighbours by this much, plus so many times the noise and the local misfit of the motion.
 _LEAST_CONTRAST = 0.035

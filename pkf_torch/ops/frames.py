@@ -9,7 +9,7 @@ from torch import Tensor
 from pkf_torch.errors import InputError
 from pkf_torch.filters.missing import Missing, split_gaps
 from pkf_torch.linalg import holds
-from pkf_torch.video.ops.imaging import block_means
+from pkf_torch.ops.imaging import block_means
 
 # A little more than 8K.
 MOST_PIXELS = 36_000_000

@@ -1,0 +1,1 @@
+"""Tensor operations on pictures, which the metrics and the restorer share."""
