@@ -10,6 +10,9 @@ from skimage import data
 from torch.nn import functional
 
 from pkf_torch.cli import main
+from pkf_torch.video.stages.analyse import Analyse
+from pkf_torch.video.stages.stage import Chain
+from pkf_torch.video.stages.tuning import Tuning
 
 
 @cache
@@ -30,6 +33,14 @@ def moving_picture(frames, height, width, *, speed=1, name="motorcycle"):
     lefts = [abs((room // 2 + speed * index + room) % (2 * room) - room) for index in range(frames)]
     crops = [picture[:, top : top + 2 * height, left : left + 2 * width] for left in lefts]
     return functional.avg_pool2d(torch.stack(crops), 2)
+
+
+def analysed(*stages, missing="detect"):
+    """The stages, behind the analysis that a restorer of film gives them."""
+    tuning = Tuning(missing=missing)
+    for stage in stages:
+        stage.tuning = tuning
+    return Chain([Analyse(tuning, coded_repeats=True, cuts=True), *stages], tuning)
 
 
 def to_bytes(clip):

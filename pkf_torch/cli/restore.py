@@ -76,6 +76,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--dust", action="store_true", help="take out specks, scratches, dropouts and hot pixels; rain too"
     )
     film.add_argument(
+        "--dust-strength",
+        action=StoreAndRecord,
+        type=within(float, 0, 8),
+        default=1.0,
+        metavar="S",
+        help="how readily --dust takes a speck: 2 takes those of half the contrast (default: 1)",
+    )
+    film.add_argument(
         "--deflicker", action="store_true", help="even out brightness and colour that jump between frames"
     )
     film.add_argument(
@@ -139,6 +147,8 @@ def run(options: argparse.Namespace) -> None:
     if not options.preview:
         options.given += ["--removed"] * options.removed
         refuse_given(options, ["--strengths", "--zoom", "--centre", "--removed"], "a run without --preview")
+    if not options.dust:
+        refuse_given(options, ["--dust-strength"], "a run without --dust")
     gaps = Gaps(options.fill_missing, options.fill_frozen, options.fill, options.extend)
     make = functools.cache(functools.partial(_restorer, options, fills=bool(gaps)))
     restore_options = RestoreOptions(
@@ -188,6 +198,7 @@ def _restorer(options: argparse.Namespace, *, fills: bool, **overrides: Any) -> 
         "chroma_strength": options.chroma_strength,
         "lookahead": options.lookahead,
         "dust": options.dust,
+        "dust_strength": options.dust_strength,
         "deflicker": options.deflicker,
         "sigma": options.sigma and options.sigma / 255,
         "scale": options.scale,

@@ -25,6 +25,11 @@ def fit(pictures: Tensor, size: Sequence[int]) -> Tensor:
     return upsample(pictures, tuple(size))
 
 
+def at_most(pictures: Tensor, size: Sequence[int]) -> Tensor:
+    """`fit`, but never larger."""
+    return fit(pictures, [min(pair) for pair in zip(pictures.shape[2:], size, strict=True)])
+
+
 def split_bands(pictures: Tensor, count: int) -> list[Tensor]:
     """`count` bands: two at full size, then each half the size of the one before. The last is all that is left."""
     smooth = blur(pictures)

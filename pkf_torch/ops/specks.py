@@ -6,17 +6,26 @@ from torch.nn import functional
 
 from pkf_torch.ops.imaging import blur, downsample, per_item, upsample
 
-# A speck stands out from both neighbours by this much, plus so many times the noise and the local misfit of the motion.
-_LEAST_CONTRAST = 0.035
+# A speck stands out from both neighbours by this much and this share of their brightness, plus so many times the noise
+# and the local misfit of the motion.
+_LEAST_CONTRAST = 0.02
+_CONTRAST_SHARE = 0.04
 _NOISE_MARGIN = 2.5
-_MISFIT_MARGIN = 3.0
+_MISFIT_MARGIN = 3.5
+# A pixel that misses both neighbours by more than this counts for no more in that misfit.
+_MISS = 0.12
 # A thin line is brighter when it falls on a pixel than between two, by up to this share of the range around it.
 _RANGE_MARGIN = 1.0
-# Around a speck, this share of that threshold is enough.
-_EDGE_SHARE = 0.3
+# Up to so many pixels along a speck or a hair, this share of that threshold is enough.
+_GROWTH = 10
+_EDGE_SHARE = 0.35
 # With one neighbour only, the threshold is this many times higher.
 _ONE_SIDED = 1.5
 _HOT_CONTRAST = 0.15
+# Something that flies is looked for up to this many cells away, and has this share of its contrast there.
+_CELL = 4
+_FLIGHT = 6
+_LIKE = 0.45
 
 
 def highest_near(pictures: Tensor) -> Tensor:
@@ -26,31 +35,32 @@ def highest_near(pictures: Tensor) -> Tensor:
     return torch.maximum(torch.maximum(rows[..., :-2], rows[..., 2:]), rows[..., 1:-1])
 
 
-def local_mean(pictures: Tensor) -> Tensor:
-    """Over about 20 × 20 pixels."""
-    if min(pictures.shape[2:]) < 4:
+def local_mean(pictures: Tensor, cell: int = 4) -> Tensor:
+    """Over about 5 × 5 cells."""
+    if min(pictures.shape[2:]) < cell:
         return pictures.mean((2, 3), keepdim=True).expand_as(pictures)
-    return upsample(blur(downsample(pictures, 4), 3), pictures.shape[2:])
+    return upsample(blur(downsample(pictures, cell), 3), pictures.shape[2:])
 
 
-def lit_like(other: Tensor, frame: Tensor) -> Tensor:
-    """A neighbouring frame with this one's local brightness. Specks are too strong to count towards it."""
+def lit_like(other: Tensor, frame: Tensor, specks: Tensor | None = None) -> Tensor:
+    """A neighbouring frame with this one's local brightness, to which specks count little, and known ones nothing."""
     change = frame - other
     overall = change[..., ::4, ::4].flatten(2).median(2).values[..., None, None]
-    return other + overall + local_mean((change - overall).clamp(-0.04, 0.04))
+    local = (change - overall).clamp(-0.04, 0.04)
+    return other + overall + local_mean(local if specks is None else local.masked_fill(specks, 0))
 
 
-def find_specks(frame: Tensor, before: Tensor, after: Tensor, one_sided: Tensor) -> Tensor:
+def find_specks(
+    frame: Tensor, before: Tensor, after: Tensor, speckles: Tensor, one_sided: Tensor, strength: float
+) -> Tensor:
     """A mask, from grey pictures whose neighbours have been moved onto the frame and lit like it.
 
-    `one_sided`, (batch,), marks the items whose two neighbours are one and the same.
+    `speckles` is what was taken out of `before`. `one_sided`, (batch,), marks the items whose two neighbours are one
+    and the same. `strength` divides the threshold.
     """
     away = torch.stack([frame - before, frame - after])
-    nearest = away.abs().amin(0)
     noise = per_item(away[..., ::3, ::3].abs().flatten(2).median(2).values.amin(0)) / 0.954
-    # Where the motion is wrong the frame misses both neighbours all around, and they miss each other.
-    misfit = torch.maximum(local_mean(nearest.clamp_max(0.12)), local_mean((before - after).abs().clamp_max(0.2)) / 1.5)
-    threshold = _LEAST_CONTRAST + _NOISE_MARGIN * noise + _MISFIT_MARGIN * (misfit - 1.13 * noise).relu()
+    threshold = _threshold(frame, before, after, noise) / strength
     # Comparing with the range around each pixel forgives motion that is a pixel out.
     highest = highest_near(torch.maximum(before, after))
     lowest = -highest_near(-torch.minimum(before, after))
@@ -59,15 +69,54 @@ def find_specks(frame: Tensor, before: Tensor, after: Tensor, one_sided: Tensor)
     # With one neighbour, a speck could as well be its own. It is in whichever stands out from what is around it.
     stands_out = (frame - local_mean(frame)).abs() > (before - local_mean(before)).abs() + threshold / 2
     seeds = torch.where(per_item(one_sided), stands_out & (excess > _ONE_SIDED * threshold), excess > threshold)
-    likely = ((away[0] * away[1] > 0) & (nearest > _EDGE_SHARE * threshold + noise)).to(frame)
-    mask = seeds.to(frame)
-    for _ in range(3):
-        mask = highest_near(mask) * likely
-    return (mask > 0) | seeds
+    seeds = seeds & ~_flying(frame, before + speckles, after, one_sided)
+    edge = _EDGE_SHARE * (threshold + own_range) + noise
+    likely = torch.cat([away.amin(0) > edge, away.amax(0) < -edge], 1)
+    return _grown(seeds & likely, likely).any(1, keepdim=True) | seeds
 
 
-def mend_hot_pixels(frame: Tensor) -> Tensor:
-    """Single samples far brighter than a smooth ring around them take that ring's level."""
+def _threshold(frame: Tensor, before: Tensor, after: Tensor, noise: Tensor) -> Tensor:
+    # Where the motion is wrong the neighbours miss each other, or the frame misses both over much of the area.
+    apart = local_mean((before - after).abs().clamp_max(0.2)) / 1.5
+    missed = local_mean(torch.minimum((frame - before).abs(), (frame - after).abs()).clamp_max(_MISS), 8) / _MISS
+    # The power keeps a large hair from hiding behind its own misfit.
+    misfit = torch.maximum(apart, _MISS * missed**1.3)
+    least = _LEAST_CONTRAST + _CONTRAST_SHARE * (before + after) / 2
+    return least + _NOISE_MARGIN * noise + _MISFIT_MARGIN * (misfit - 1.13 * noise).relu()
+
+
+def _grown(mask: Tensor, allowed: Tensor) -> Tensor:
+    for _ in range(_GROWTH):
+        padded = functional.pad(mask, (1, 1, 1, 1))
+        rows = padded[..., :-2, :] | padded[..., 2:, :] | padded[..., 1:-1, :]
+        mask = (rows[..., :-2] | rows[..., 2:] | rows[..., 1:-1]) & allowed
+    return mask
+
+
+def _flying(frame: Tensor, before: Tensor, after: Tensor, one_sided: Tensor) -> Tensor:
+    """Where the frame has something that the neighbours have too, at equal steps to either side."""
+    usual = torch.maximum(torch.minimum(before, after), torch.minimum(torch.maximum(before, after), frame))
+    # With one neighbour there is no majority, and each of the two is judged by the other.
+    own = frame - usual
+    others = torch.cat([before, after], 1) - torch.where(per_item(one_sided), frame, usual)
+    cells = blur(torch.cat([own, others], 1))
+    cells = functional.max_pool2d(torch.cat([cells, -cells]).relu(), _CELL, ceil_mode=True)
+    own, others = highest_near(cells).split([1, 2], 1)
+    shifted = functional.pad(others, (_FLIGHT,) * 4).unfold(2, own.shape[2], 1).unfold(3, own.shape[3], 1)
+    earlier, later = shifted[:, :1], shifted[:, 1:]
+    opposite = torch.where(one_sided.repeat(2).view(-1, 1, 1, 1, 1, 1), later, later.flip(2, 3))
+    support = torch.minimum(earlier, opposite).amax((2, 3))
+    is_flying = support > _LIKE * own
+    is_flying = functional.interpolate(is_flying.to(frame), scale_factor=_CELL)
+    bright, dark = is_flying[..., : frame.shape[2], : frame.shape[3]].chunk(2)
+    return torch.where(frame > usual, bright, dark) > 0
+
+
+def mend_hot_pixels(frame: Tensor, other: Tensor) -> Tensor:
+    """Single samples far brighter than a smooth ring around them take that ring's level, if `other` has them too.
+
+    That is another frame, as it lies. A dot that moves, as in credits, is real.
+    """
     padded = functional.pad(frame, (1, 1, 1, 1), mode="reflect" if min(frame.shape[2:]) > 1 else "replicate")
     extremes = []
     for pick in (torch.maximum, torch.minimum):
@@ -75,4 +124,5 @@ def mend_hot_pixels(frame: Tensor) -> Tensor:
         rows = pick(beside, padded[..., 1:-1])
         extremes.append(pick(pick(rows[..., :-2, :], rows[..., 2:, :]), beside[..., 1:-1, :]))
     highest, lowest = extremes
-    return torch.where(frame - highest > _HOT_CONTRAST + 2 * (highest - lowest), (highest + lowest) / 2, frame)
+    is_hot = (frame - highest > _HOT_CONTRAST + 2 * (highest - lowest)) & (other - highest > _HOT_CONTRAST / 2)
+    return torch.where(is_hot, (highest + lowest) / 2, frame)

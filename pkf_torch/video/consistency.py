@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from pkf_torch.filters.missing import Missing
+from pkf_torch.video.stages.analyse import Analyse
 from pkf_torch.video.stages.guided import GuidedFilter
 from pkf_torch.video.stages.stage import Chain
 from pkf_torch.video.stages.steady import Steady
@@ -27,7 +28,7 @@ class TemporalConsistency(Tuned, GuidedFilter):
         self._tuning = tuning = Tuning()
         self.realism = realism
         self.missing = missing
-        self._chain = Chain([Track(tuning), Tone(tuning), Steady(tuning)], tuning)
+        self._chain = Chain([Analyse(tuning, repeats=False), Track(tuning), Tone(tuning), Steady(tuning)], tuning)
         # It follows `.to(...)`, and so says where arrays go and what precision is used.
         self.register_buffer("_like", torch.empty(0), persistent=False)
 

@@ -49,9 +49,10 @@ class Restorer(Tuned, VideoFilter):
     `chroma_strength` scales that again in the colours: 0 leaves them alone. `blur` is the standard deviation, in
     pixels, of a Gaussian blur to undo. Grey frames have one channel.
 
-    With a `lookahead`, each frame gains from that many later ones. `dust` takes out specks and looks 1 frame ahead, and
-    `deflicker` evens out brightness and colour and looks 12. `step` and `run` are then `delay` frames late, and `flush`
-    gives the rest. `interlaced` frames are restored field by field, and stay interlaced.
+    With a `lookahead`, each frame gains from that many later ones. `dust` takes out specks, as readily as
+    `dust_strength` says, and looks 5 frames ahead. `deflicker` evens out brightness and colour, and looks 12. `step`
+    and `run` are then `delay` frames late, and `flush` gives the rest. `interlaced` frames are restored field by field,
+    and stay interlaced.
 
     NaN marks what was not observed. A frame of NaN repeats the last, unless there is a `scene` or `fill_gaps` is set:
     then the motion carries on. Only those two draw noise, one white picture of the output's size per frame.
@@ -71,6 +72,7 @@ class Restorer(Tuned, VideoFilter):
         chroma_strength: float = 1.0,
         lookahead: int = 0,
         dust: bool = False,
+        dust_strength: float = 1.0,
         deflicker: bool = False,
         interlaced: bool = False,
         scale: int = 1,
@@ -97,7 +99,8 @@ class Restorer(Tuned, VideoFilter):
         self.chroma_strength = chroma_strength
         self.missing = missing
         self._lookahead = lookahead
-        self._dust = dust
+        self._dust = dust and dust_strength > 0
+        self._dust_strength = _checked_strength("dust_strength", dust_strength)
         self._deflicker = deflicker
         self._interlaced = interlaced
         self._scale = scale
@@ -211,10 +214,9 @@ class Restorer(Tuned, VideoFilter):
         self._check_owner(state)
         if state.size is None:
             raise InputError("the stream has had no frame yet, so it has no noise level.")
-        stage = self._stage()
-        # While `dust` or `deflicker` holds the first frame back, it is judged as it is known so far.
-        newest = stage.memory_of(Denoise, state.memory) or next(stage.finish(state.memory)).denoising
-        assert newest is not None
+        # While a stage before the denoiser holds the first frame back, that frame is judged alone.
+        newest = self._stage().memory_of(Denoise, state.memory) or (state.early and state.early.denoising)
+        assert newest
         found = self.network.noise.layout.findings(newest.profile)
         # An interlaced frame has findings for each field.
         return Findings(*(part.view(-1, *state.size[:-3]).mean(0) / math.sqrt(3 / state.size[-3]) for part in found))
@@ -235,12 +237,15 @@ class Restorer(Tuned, VideoFilter):
     def _stages(self) -> list[Stage[Any]]:
         tuning = self._tuning
         stages: list[Stage[Any]] = []
-        if self.network.noise.uses_motion or (self._scale > 1 and self.upscaler.uses_motion):
-            stages.append(Analyse(tuning))
+        is_film = self._dust or self._deflicker
+        repeats = is_film or self.network.skips_repeats
+        motion = self.network.noise.uses_motion or (self._scale > 1 and self.upscaler.uses_motion)
+        if repeats or motion:
+            stages.append(Analyse(tuning, repeats=repeats, coded_repeats=is_film, motion=motion, cuts=is_film))
         if self._deflicker:
             stages.append(Deflicker(tuning))
         if self._dust:
-            stages.append(Dust(tuning))
+            stages.append(Dust(tuning, self._dust_strength))
         if self.scene is not None:
             stages.append(MatchScene(self.scene, self._scale, self._blur, tuning))
         stages.append(Denoise(self.network, tuning, notes_offset=self._lookahead > 0 or self._scale > 1))

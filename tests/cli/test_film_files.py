@@ -74,6 +74,25 @@ def test_the_option_for_what_is_seen_is_named(capsys, tmp_path, option):
     assert [name for name in DAMAGED if name and name in warned] == ([option] if option else [])
 
 
+def test_rolling_credits_are_not_taken_for_dust(capsys, tmp_path):
+    page = torch.zeros(3, 160, 96)
+    page[:, 4::16, 8:60] = 1
+    page[:, 10::16, 70::6] = 1
+    source = make_video(tmp_path / "in.mkv", torch.stack([page[:, 5 * time :][:, :64] for time in range(16)]))
+    _, _, messages = run(capsys, "restore", source, "-o", tmp_path / "out.mkv", *FAST)
+    assert "--dust" not in "".join(messages)
+
+
+def test_dust_and_flicker_go_from_a_film_whose_frames_repeat(capsys, tmp_path):
+    order = [index * 2 // 3 for index in range(24)]
+    gains = 0.8 + 0.1 * (torch.arange(16) % 2)[:, None, None, None]
+    source = make_video(tmp_path / "in.mkv", (dusty() * gains)[order])
+    options = ("--dust", "--dust-strength", 1.5, "--deflicker", *FAST)
+    assert run(capsys, "restore", source, "-o", tmp_path / "out.mkv", *options)[0] == 0
+    clean = 0.85 * moving_picture(16, 64, 96)[order]
+    assert psnr(read_video(tmp_path / "out.mkv"), clean) > psnr(read_video(source), clean) + 5
+
+
 def test_combing_that_starts_midway_is_named(capsys, tmp_path):
     source = make_video(tmp_path / "in.mkv", torch.cat([FIELDS, FIELDS.flip(0), woven(0)]))
     _, _, messages = run(capsys, "restore", source, "-o", tmp_path / "out.mkv", *FAST)

@@ -1,8 +1,10 @@
 """Dust, flicker and fields."""
 
+import math
+
 import pytest
 import torch
-from footage import moving_picture
+from footage import analysed, moving_picture
 from helpers import assert_near, seeded
 
 from pkf_torch.metrics import psnr
@@ -32,19 +34,107 @@ def test_streaks_and_specks_go_only_when_asked():
 def test_a_hot_pixel_goes_though_it_never_moves():
     seen = torch.full((3, 3, 32, 32), 0.2)
     seen[:, 0, 9, 20] = 0.9
-    assert_near(Dust()(seen), torch.full_like(seen, 0.2), 1e-5)
+    assert_near(analysed(Dust())(seen), torch.full_like(seen, 0.2), 1e-5)
 
 
 def test_motion_and_a_cut_are_not_dust():
     clip = torch.cat([PAN[:6], OTHER[:6]])
-    assert (Dust()(clip) != clip).any(1).float().mean() < 0.001
+    assert (analysed(Dust())(clip) != clip).any(1).float().mean() < 0.001
+
+
+def kept_share(marks, output, clean):
+    return float(((output - clean) * marks).sum() / marks.square().sum())
+
+
+def grainy(clip, level=2):
+    return Noise(level / 255)(clip, generator=seeded())
+
+
+@pytest.mark.parametrize("missing", ["detect", "planned"])
+@pytest.mark.parametrize("coding_error", [0, 1])
+def test_a_speck_goes_from_a_picture_that_is_shown_again(missing, coding_error):
+    marks = torch.zeros_like(PAN[:6])
+    marks[3, :, 40:45, 60:65] = 0.4
+    orders = torch.tensor([[0, 1, 2, 2, 3, 3, 4, 5], [0, 1, 2, 3, 3, 3, 4, 5]])
+    seen = grainy(grainy(PAN[:6] + marks)[orders], coding_error / 2)
+    output = analysed(Dust(), missing=missing)(seen)
+    assert kept_share(marks[orders], output, PAN[orders]) < 0.15
+    assert torch.equal(output[:, 4], output[:, 5])
+
+
+def test_a_faint_hair_goes_from_a_dark_wall_and_fine_boards_stay():
+    rows = torch.arange(96.0)[:, None]
+    weave = torch.tensor([0, 1.4, -0.8, 0.5, 2.2])[:, None, None, None]
+    wall = (0.2 + 0.012 * torch.sin(1.1 * (rows + weave))).expand(5, 3, 96, 128).clone()
+    wall[..., 64:] = 0.7 - 0.4 * torch.sin(0.45 * (rows + weave)) ** 8
+    hair = torch.zeros_like(wall)
+    hair[2] = -0.1 * (2 - (torch.arange(128) - 20 - rows / 4).abs()).clamp(0, 1) * ((rows > 20) & (rows < 70))
+    seen = grainy(wall + hair)
+    output = analysed(Dust())(seen)
+    assert kept_share(hair, output, wall) < 0.2
+    assert torch.equal(output[..., 64:], seen[..., 64:])
+
+
+@pytest.mark.parametrize("speed", [8, 14])
+def test_a_small_fast_ball_is_not_dust(speed):
+    time = torch.arange(7.0)[:, None, None, None]
+    distance = torch.hypot(torch.arange(128) - 15 - speed * time, torch.arange(96)[:, None] - 40 - time)
+    ball = (4 - distance).clamp(0, 1) * (1 - PAN[:7])
+    output = analysed(Dust())(grainy(PAN[:7] + ball))
+    assert min(map(kept_share, ball, output, PAN[:7])) > 0.8
+
+
+def test_dust_strength_sets_how_faint_a_speck_may_be():
+    clean = torch.full((3, 3, 48, 48), 0.5)
+    marks = torch.zeros_like(clean)
+    marks[1, :, 20:24, 20:24] = 0.07
+    seen = grainy(clean + marks, 1)
+    kept = [kept_share(marks, fast(dust=True, dust_strength=s, strength=0)(seen), clean) for s in (0.5, 1.5)]
+    assert kept[0] > 0.9
+    assert kept[1] < 0.2
+
+
+def test_the_dots_of_rolling_credits_are_not_hot_pixels():
+    page = torch.zeros(3, 96, 64)
+    page[:, 4::16, 8:40] = 1
+    page[:, 10::16, 50] = 1
+    credits = torch.stack([page[:, 3 * time : 3 * time + 64] for time in range(5)])
+    assert torch.equal(analysed(Dust())(credits)[..., 8:-8, :], credits[..., 8:-8, :])
+
+
+TIME = torch.arange(30.0)[:, None, None, None]
+HEIGHT = torch.linspace(0, 1, 96)[:, None]
+FLICKERS = {
+    "every other frame": (1 - 0.1 * (TIME % 2), 0.2),
+    "a cycle of three": (1 - 0.1 * (TIME % 3 == 0), 0.2),
+    "every ninth": (1 - 0.5 * (TIME % 9 == 4), 0.2),
+    "bands at 24 a second": (1 + 0.08 * torch.sin(2 * math.pi * (100 * TIME / 24 + 3 * HEIGHT)), 0.25),
+    "bands at 30 a second": (1 + 0.08 * torch.sin(2 * math.pi * (100 * TIME / 30 + 3 * HEIGHT)), 0.25),
+}
+
+
+@pytest.mark.parametrize("kind", FLICKERS)
+def test_flicker_that_is_periodic_rare_or_in_bands(kind):
+    gain, most = FLICKERS[kind]
+    before, after = ((clip - PAN).diff(dim=0).norm() for clip in (PAN * gain, analysed(Deflicker())(PAN * gain)))
+    assert after < most * before
+
+
+def test_wandering_flicker_through_repeats_and_a_black_border():
+    gain = 1 + 0.1 * torch.randn(21, generator=seeded()).unfold(0, 2, 1).mean(1)
+    order = torch.arange(20).repeat_interleave(torch.tensor([1, 2, 3, 1]).repeat(5))
+    seen = grainy(PAN[:20] * gain[:, None, None, None])[order] * (torch.arange(128) > 20)
+    output = analysed(Deflicker())(seen)
+    before, after = (clip.mean((1, 2, 3)).diff(n=2).norm() for clip in (seen, output))
+    assert after < 0.25 * before
+    assert not output[..., :20].any()
 
 
 @pytest.mark.parametrize("kind", ["even", "colour", "across the picture"])
 def test_flicker_is_evened_out(kind):
     gains = 0.06 * torch.randn(30, 3 if kind == "colour" else 1, 1, 1, generator=seeded())
     seen = PAN * (1 + gains * (torch.linspace(-1.5, 1.5, 128) if kind == "across the picture" else 1))
-    assert psnr(Deflicker()(seen), PAN) > psnr(seen, PAN) + 6
+    assert psnr(analysed(Deflicker())(seen), PAN) > psnr(seen, PAN) + 6
 
 
 @pytest.mark.parametrize(
@@ -53,11 +143,12 @@ def test_flicker_is_evened_out(kind):
         PAN * torch.linspace(1, 0.3, 30)[:, None, None, None],
         torch.cat([PAN[:15], OTHER]),
         torch.cat([0.6 * PAN[:15], PAN[15:]]),
+        PAN * (0.6 + 0.1 * (TIME - 13).clamp(0, 4)),
     ],
-    ids=["fade", "cut", "light"],
+    ids=["fade", "cut", "light", "slow light"],
 )
 def test_real_changes_of_light_stay(clip):
-    assert psnr(Deflicker()(clip), clip) > 43
+    assert psnr(analysed(Deflicker())(clip), clip) > 43
 
 
 @pytest.mark.parametrize("height", [32, 31])

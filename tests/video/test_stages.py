@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from footage import moving_picture
+from footage import analysed, moving_picture
 from helpers import assert_near, seeded
 
 from pkf_torch.ops.tile_statistics import Pyramid
@@ -10,6 +10,7 @@ from pkf_torch.video import Compression, Downsample, Noise, Restorer, Scene
 from pkf_torch.video.files.info import Frame
 from pkf_torch.video.files.overlap import Overlap
 from pkf_torch.video.pipeline import Pipeline
+from pkf_torch.video.stages.analyse import Analyse
 from pkf_torch.video.stages.blend import Blend, Clamp
 from pkf_torch.video.stages.deflicker import Deflicker
 from pkf_torch.video.stages.denoise import Denoise
@@ -30,9 +31,10 @@ STAGES = {
     "smooth": lambda: Smooth(PARTS.smoother, PARTS.network, 3),
     "blend": Blend,
     "clamp": Clamp,
-    "dust": Dust,
-    "deflicker": Deflicker,
-    "fields": lambda: Fields(Chain([Dust(), Denoise(PARTS.network)], Tuning())),
+    "analyse": lambda: Analyse(cuts=True),
+    "dust": lambda: analysed(Dust()),
+    "deflicker": lambda: analysed(Deflicker()),
+    "fields": lambda: Fields(analysed(Dust(), Denoise(PARTS.network))),
     "enlarge": lambda: Enlarge(PARTS.upscaler, 2, blur=1.0),
     "fill": lambda: Fill(Pyramid()),
     "match": lambda: MatchScene(Scene.fit(CLEAN), tuning=Tuning(missing="planned")),

@@ -6,16 +6,21 @@ from collections import deque
 import torch
 from torch import Tensor
 
-from pkf_torch.ops.imaging import downsample
+from pkf_torch.ops.imaging import blur, downsample
+from pkf_torch.ops.specks import local_mean
+from pkf_torch.video.stages.analyse import Analyse
 from pkf_torch.video.stages.dust import Dust
+from pkf_torch.video.stages.stage import Chain
+from pkf_torch.video.stages.tuning import Tuning
 
 # Dust and flicker are looked for in the first frames, and combing in every so many throughout.
 _FIRST_FRAMES = 36
 _EVERY = 6
 _SIDE = 320
 _DUSTY_SHARE = 1.5e-4
-_SPECK_CONTRAST = 0.1
-_NOISE_PEAKS = 7
+_SPECK_CONTRAST = 0.06
+_SMOOTH = 0.015
+_NOISE_PEAKS = 5
 _FLICKER = 0.008
 _COMBED_SHARE = 0.02
 
@@ -59,10 +64,12 @@ class ArtifactDetector:
 
 
 def _is_dusty(three: Tensor) -> bool:
-    """The peaks of strong noise pass for faint specks, so only those far above it count."""
+    """Only specks on smooth parts count, since busy water has glints. Nor do the peaks of strong noise."""
     noise = (three[1] - three[0]).abs().median() / 0.954
-    least = max(_SPECK_CONTRAST, _NOISE_PEAKS * float(noise))
-    return float(((Dust()(three) - three)[1].abs() > least).float().mean()) > _DUSTY_SHARE
+    mended = Chain([Analyse(cuts=True), Dust()], Tuning())(three)[1:2]
+    is_smooth = local_mean((mended - blur(mended, 2)).abs()) < _SMOOTH
+    is_speck = (mended - three[1]).abs() > max(_SPECK_CONTRAST, min(_NOISE_PEAKS * float(noise), 0.15))
+    return float((is_speck & is_smooth).float().mean()) > _DUSTY_SHARE
 
 
 def _is_combed(plane: Tensor) -> bool:

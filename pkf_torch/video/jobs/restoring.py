@@ -28,6 +28,7 @@ from pkf_torch.video.jobs.job import FileOptions, Job
 from pkf_torch.video.jobs.summary import Summary
 from pkf_torch.video.pipeline import Pipeline, Reframe
 from pkf_torch.video.restorer import Restorer
+from pkf_torch.video.stages.analyse import Analyse
 from pkf_torch.video.stages.blend import Clamp
 from pkf_torch.video.stages.enlarge import Enlarge
 from pkf_torch.video.stages.stage import Chain
@@ -172,7 +173,8 @@ class Restoration(Job):
         ]
         if self.enlarges:
             tuning = Tuning(realism=restorer.realism)
-            filters.append(Chain([Enlarge(restorer.upscaler, restorer.scale, restorer.blur, tuning), Clamp()], tuning))
+            enlarge = Enlarge(restorer.upscaler, restorer.scale, restorer.blur, tuning)
+            filters.append(Chain([Analyse(tuning, repeats=False), enlarge, Clamp()], tuning))
         return filters
 
     def _threads(self) -> int:

@@ -6,7 +6,9 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from pkf_torch.linalg import holds, occurs
 from pkf_torch.video.stages.picture import Picture
+from pkf_torch.video.stages.tuning import Tuning
 
 Memory = TypeVar("Memory")
 
@@ -24,6 +26,21 @@ def choose(mask: Tensor, chosen: Memory, other: Memory, axis: int = 0) -> Memory
         parts = [choose(mask, *pair, axis) for pair in zip(first, second, strict=True)]
         first = type(first)(*parts) if hasattr(first, "_fields") else tuple(parts)
     return first
+
+
+def unless_repeated(picture: Picture, tuning: Tuning, held: Memory | None, compute: Callable[[], Memory]) -> Memory:
+    """What `compute` gives, or `held` for the items whose picture repeats the last.
+
+    This is how a stage sees each distinct picture once. The work is spared where a host sync is allowed.
+    """
+    is_repeat = picture.analysis.is_repeat
+    if is_repeat is None or held is None:
+        return compute()
+    if tuning.missing == "detect" and holds(is_repeat):
+        return held
+    if tuning.missing == "detect" and not occurs(is_repeat):
+        return compute()
+    return choose(is_repeat, held, compute())
 
 
 def restarting(

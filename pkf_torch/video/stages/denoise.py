@@ -6,32 +6,26 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pkf_torch.linalg import holds
 from pkf_torch.ops.clipping import clipped_level, unclip
 from pkf_torch.ops.imaging import fill_holes, pad_to_multiple, per_item
 from pkf_torch.ops.motion import warp
 from pkf_torch.video.networks.blocks import NoiseState
 from pkf_torch.video.networks.network import Belief, Network
-from pkf_torch.video.networks.profile import FLOOR, luma_variance, noise_level
-from pkf_torch.video.stages.choosing import choose, restarting
+from pkf_torch.video.networks.profile import FLOOR, luma_variance
+from pkf_torch.video.stages.choosing import restarting, unless_repeated
 from pkf_torch.video.stages.picture import Denoising, Picture
 from pkf_torch.video.stages.stage import Stage
 from pkf_torch.video.stages.tuning import Tuning
 
 # What a masked pixel keeps of its last estimate each frame. The rest comes from around it.
 _HOLD = 0.9
-# A frame repeats the last if no sample moves by the noise's level, and their mean square is this share of its variance.
-_REPEAT = 0.02
-# A picture that is held for longer is a still one, and what does not change in it belongs to it.
-_MOST_REPEATS = 4
 
 
 class Filtering(NamedTuple):
     noise: NoiseState | None
     profile: Tensor
     belief: Belief
-    frame: Tensor | None  # the last one that was filtered
-    repeats: Tensor
+    frame: Tensor | None  # the last one that was filtered, for a network that reads it along the motion
 
 
 class Denoise(Stage[Filtering]):
@@ -84,22 +78,11 @@ class Denoise(Stage[Filtering]):
         self, observation: Tensor, absent: Tensor | None, memory: Filtering | None, picture: Picture
     ) -> Filtering:
         """A repeat brings the same noise again, which the filter would take for detail."""
-        if memory is None or memory.frame is None:
-            return self._filter(observation, absent, memory, picture)
-        noise_var = noise_level(memory.profile).square()
-        may_look = self.tuning.missing == "detect"
-        # A few rows are enough to show that most frames are new.
-        if may_look and holds(_change(observation[:, :, ::16], memory.frame[:, :, ::16]).amax(1) >= noise_var):
-            return self._filter(observation, absent, memory, picture)
-        change = _change(observation, memory.frame)
-        same = (change.amax(1) < noise_var) & (change.mean(1) < _REPEAT * noise_var)
-        repeats = torch.where(same, memory.repeats + 1, 0)
-        skipped = same & (repeats <= _MOST_REPEATS)
-        age = memory.belief.age
-        held = memory._replace(belief=memory.belief._replace(age=None if age is None else age + 1), repeats=repeats)
-        if may_look and holds(skipped):
-            return held
-        return choose(skipped, held, self._filter(observation, absent, memory, picture))._replace(repeats=repeats)
+        held = None
+        if memory is not None and self.network.skips_repeats:
+            age = memory.belief.age
+            held = memory._replace(belief=memory.belief._replace(age=None if age is None else age + 1))
+        return unless_repeated(picture, self.tuning, held, lambda: self._filter(observation, absent, memory, picture))
 
     def _filter(
         self, observation: Tensor, absent: Tensor | None, memory: Filtering | None, picture: Picture
@@ -121,19 +104,13 @@ class Denoise(Stage[Filtering]):
         if absent is not None and last is not None:
             # Filtering the last estimate again would wear it down, as if it still had noise.
             belief = belief.holding(last, per_item(absent.flatten(1).all(1)))
-        frame = observation.detach().clone() if network.skips_repeats else None
-        return Filtering(
-            noise, profile, belief, frame, torch.zeros(len(observation), dtype=torch.long, device=observation.device)
-        )
+        frame = observation.detach().clone() if network.noise.uses_motion else None
+        return Filtering(noise, profile, belief, frame)
 
     def _moved(self, memory: Filtering | None, picture: Picture) -> Tensor | None:
         """The last frame's grey level, where things are now."""
-        if memory is None or memory.frame is None or picture.motion is None or not self.network.noise.uses_motion:
+        if memory is None or memory.frame is None or picture.motion is None:
             return None
         height, width = picture.pixels.shape[2:]
         grey = memory.frame[..., :height, :width].mean(1, keepdim=True)
         return pad_to_multiple(warp(grey, picture.motion), self.network.alignment)
-
-
-def _change(frame: Tensor, last: Tensor) -> Tensor:
-    return (frame.detach() - last).square_().flatten(1)

@@ -1,63 +1,88 @@
 """Taking out specks, hairs, one-frame scratches, dropouts and hot pixels."""
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from pkf_torch.linalg import holds
 from pkf_torch.ops.imaging import per_item
-from pkf_torch.ops.motion import motion_between, warp
+from pkf_torch.ops.motion import reversed_motion, warp
 from pkf_torch.ops.specks import find_specks, lit_like, mend_hot_pixels
+from pkf_torch.video.stages.analyse import MOST_REPEATS
+from pkf_torch.video.stages.choosing import choose, unless_repeated
 from pkf_torch.video.stages.picture import Picture
-from pkf_torch.video.stages.stage import Stage
+from pkf_torch.video.stages.tuning import Tuning
+from pkf_torch.video.stages.window import LookAhead
 
 
-class Neighbours(NamedTuple):
-    before: Tensor  # the last frame that was mended
-    has_before: Tensor  # (batch,)
-    waiting: Picture
+class Mended(NamedTuple):
+    pixels: Tensor
+    is_seen: Tensor  # (batch,): whether the frame was observed at all
+    source: Tensor
 
 
-class Dust(Stage[Neighbours]):
-    """What the frames before and after both rule out counts as not observed, and takes their prediction."""
-
-    lag = 1
-
-    def advance(self, picture: Picture, memory: Neighbours | None) -> tuple[Picture | None, Neighbours]:
-        picture = picture._replace(pixels=mend_hot_pixels(picture.pixels))
-        goes_on = _is_whole(picture) if picture.restart is None else _is_whole(picture) & ~picture.restart
-        if memory is None:
-            return None, Neighbours(picture.pixels, torch.zeros_like(goes_on), picture)
-        done = _mended(memory, picture.pixels, goes_on)
-        has_before = _is_whole(done) if picture.restart is None else _is_whole(done) & ~picture.restart
-        return done, Neighbours(done.pixels, has_before, picture)
-
-    def finish(self, memory: Neighbours | None) -> Iterator[Picture]:
-        if memory is not None:
-            yield _mended(memory, memory.before, torch.zeros_like(memory.has_before))
+class Neighbour(NamedTuple):
+    pixels: Tensor
+    motion: Tensor
+    exists: Tensor
 
 
-def _is_whole(picture: Picture) -> Tensor:
-    """Whether each item's frame was observed at all."""
-    if picture.absent is None:
-        return picture.pixels.new_ones(len(picture.pixels), dtype=torch.bool)
-    return ~picture.absent.flatten(1).all(1)
+class Dust(LookAhead[Picture, Mended]):
+    """What the distinct pictures before and after both rule out counts as not observed, and takes their prediction.
 
+    It needs the motion, repeats and cuts that `Analyse` notes. `strength` scales how readily a speck is taken.
+    """
 
-def _mended(memory: Neighbours, after: Tensor, has_after: Tensor) -> Picture:
-    picture = memory.waiting
-    frame = picture.pixels
-    grey = frame.mean(1, keepdim=True)
-    before = torch.where(per_item(memory.has_before), memory.before, after)
-    after = torch.where(per_item(has_after), after, before)
-    before, after = (
-        lit_like(warp(other, motion_between(other.mean(1, keepdim=True), grey), "bilinear"), frame)
-        for other in (before, after)
-    )
-    greys = [other.detach().mean(1, keepdim=True) for other in (before, after)]
-    specks = find_specks(grey.detach(), greys[0], greys[1], one_sided=memory.has_before != has_after)
-    specks = specks & per_item((memory.has_before | has_after) & _is_whole(picture))
-    if picture.absent is not None:
-        specks = specks & ~picture.absent
-    return picture._replace(pixels=torch.where(specks, ((before + after) / 2).clamp(0, 1), frame))
+    lag = MOST_REPEATS + 1
+
+    def __init__(self, tuning: Tuning | None = None, strength: float = 1.0) -> None:
+        super().__init__(tuning)
+        self.strength = strength
+
+    def enter(self, picture: Picture, newest: Picture | None) -> Picture:
+        return picture
+
+    def settle(self, waiting: Sequence[Picture], past: Mended | None) -> tuple[Picture, Mended]:
+        mended = unless_repeated(waiting[0], self.tuning, past, lambda: self._mended(waiting, past))
+        return waiting[0]._replace(pixels=mended.pixels), mended
+
+    def _mended(self, waiting: Sequence[Picture], past: Mended | None) -> Mended:
+        picture = waiting[0]
+        past = past or Mended(picture.pixels, torch.zeros_like(picture.is_cut), picture.pixels)
+        has_before = past.is_seen & ~picture.is_cut
+        following = self._next_distinct(waiting)
+        # A hot pixel outlasts a cut.
+        has_past = past.is_seen if picture.restart is None else past.is_seen & ~picture.restart
+        frame = mend_hot_pixels(picture.pixels, choose(has_past, past.source, following.pixels))
+        grey = frame.detach().mean(1, keepdim=True)
+        assert picture.motion is not None
+        taken = (past.source - past.pixels).detach().mean(1, keepdim=True)
+        before = warp(torch.cat([past.pixels, taken], 1), picture.motion, "bilinear")
+        after = warp(following.pixels, reversed_motion(following.motion), "bilinear")
+        speckles = before[:, -1:].detach() * per_item(has_before)
+        before = choose(has_before, before[:, :-1], after)
+        after = choose(following.exists, after, before)
+        greys = [lit_like(other.detach().mean(1, keepdim=True), grey) for other in (before, after)]
+        specks = find_specks(grey, greys[0], greys[1], speckles, has_before != following.exists, self.strength)
+        specks = specks & per_item((has_before | following.exists) & ~picture.is_lost)
+        if picture.absent is not None:
+            specks = specks & ~picture.absent
+        predicted = lit_like((before + after) / 2, frame, specks).clamp(0, 1)
+        return Mended(torch.where(specks, predicted, frame), ~picture.is_lost, picture.pixels)
+
+    def _next_distinct(self, waiting: Sequence[Picture]) -> Neighbour:
+        first = waiting[0]
+        assert first.motion is not None
+        is_found = torch.zeros_like(first.is_cut)
+        found = Neighbour(first.pixels, first.motion, is_found)
+        for later in waiting[1:]:
+            assert later.motion is not None
+            takes = ~is_found & ~later.is_repeat
+            neighbour = Neighbour(later.pixels, later.motion, ~later.is_cut & ~later.is_lost)
+            if self.tuning.missing == "detect" and holds(takes):
+                return neighbour
+            found = choose(takes, neighbour, found)
+            is_found = is_found | takes
+        return found

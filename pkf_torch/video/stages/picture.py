@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from pkf_torch.video.scene import View
@@ -19,7 +20,7 @@ class Given(NamedTuple):
 class Analysis(NamedTuple):
     """How a frame follows from the last. What was not looked for is None."""
 
-    motion: Tensor | None = None  # where each point was in the last frame, as `warp` takes it
+    motion: Tensor | None = None  # where each point was in the last distinct picture, as `warp` takes it
     is_repeat: Tensor | None = None  # (batch,): whether it is the last picture, shown again
     is_cut: Tensor | None = None  # (batch,): whether it begins a shot
 
@@ -58,6 +59,19 @@ class Picture(NamedTuple):
         return self.analysis.motion
 
     @property
+    def is_repeat(self) -> Tensor:
+        return self._or_none(self.analysis.is_repeat)
+
+    @property
+    def is_cut(self) -> Tensor:
+        return self._or_none(self.analysis.is_cut)
+
+    @property
+    def is_lost(self) -> Tensor:
+        """(batch,): whether nothing of the frame was observed."""
+        return self._or_none(None if self.absent is None else self.absent.flatten(1).all(1))
+
+    @property
     def source(self) -> Tensor:
         """The pixels before any denoising."""
         return self.pixels if self.denoising is None else self.denoising.source
@@ -68,3 +82,6 @@ class Picture(NamedTuple):
 
     def with_offset(self, offset: Tensor | None) -> "Picture":
         return self if self.denoising is None else self._replace(denoising=self.denoising._replace(offset=offset))
+
+    def _or_none(self, flags: Tensor | None) -> Tensor:
+        return self.pixels.new_zeros(len(self.pixels), dtype=torch.bool) if flags is None else flags

@@ -116,10 +116,11 @@ class Smooth(Stage[Queue]):
     def _backwards(self, later: Waiting, earlier: Waiting, motion: Tensor) -> Tensor:
         """The estimate of a filter that meets these frames in turn. Upside down, it errs in other places."""
         stage = Denoise(self.network, replace(self.tuning, realism=0))
+        analysis = Analysis(-motion.flip(2, 3), later.picture.analysis.is_repeat)
         memory = None
         for frame in (later, earlier):
             pixels = from_opponent(frame.observation).flip(2, 3)
-            turned = Picture(pixels, given=Given(frame.picture.given.grey), analysis=Analysis(-motion.flip(2, 3)))
+            turned = Picture(pixels, given=Given(frame.picture.given.grey), analysis=analysis)
             picture, memory = stage.advance(turned, memory)
         return to_opponent(picture.pixels.flip(2, 3))
 

@@ -27,6 +27,7 @@ class StreamState(NamedTuple):
     memory: Any = None
     restart: Tensor | None = None
     first: int = 0
+    early: Picture | None = None  # stands for the output until the delay has passed
 
 
 class VideoFilter(Filter[StreamState]):
@@ -149,6 +150,7 @@ class VideoFilter(Filter[StreamState]):
         tracked = steps > 1 and needs_gradients(y, *self.parameters(), *(() if guide is None else (guide,)))
         clip = _Clip(y.new_empty(*y.shape[:-2], *shape[-2:]) if steps > 1 and not tracked else None)
         memory = state.memory
+        early = state.early
         for step, frame in enumerate(y.unbind(-4)):
             picture = self._picture(frame, state.restart if step == 0 else None)
             given = picture.given._replace(first=state.first)
@@ -160,13 +162,17 @@ class VideoFilter(Filter[StreamState]):
                 given = given._replace(guide=guide.select(-4, step).to(picture.pixels).reshape(-1, *guide.shape[-3:]))
             done, memory = stage.advance(picture._replace(given=given), memory)
             if done is None and not whole:
-                # Until the delay has passed, the output is the first frame as it is known so far.
-                done = next(stage.finish(memory))
+                # Until the delay has passed, the output is what the first frame gives alone.
+                done = early = early or next(stage.finish(memory))
+            else:
+                early = None
             if done is not None:
-                clip.append(_finished(done, shape).to(y))
+                clip.append(_finished(done, shape).to(y, copy=done is early))
         for done in stage.finish(memory) if whole and stage.lag else ():
             clip.append(_finished(done, shape).to(y))
-        return clip.frames(), StreamState(state.batch_shape, size, y.new_empty(0), stage.describe(), memory)
+        return clip.frames(), StreamState(
+            state.batch_shape, size, y.new_empty(0), stage.describe(), memory, early=early
+        )
 
     def _picture(self, frame: Tensor, restart: Tensor | None) -> Picture:
         stage = self._stage()

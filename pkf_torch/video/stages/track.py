@@ -1,17 +1,16 @@
-"""Finding how each frame moved, and where it really changed."""
+"""Finding where each frame really changed."""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from pkf_torch.errors import InputError
-from pkf_torch.ops.bands import fit
+from pkf_torch.ops.bands import at_most, fit
 from pkf_torch.ops.imaging import blur, or_one, per_item
-from pkf_torch.ops.motion import motion_between, warp
+from pkf_torch.ops.motion import warp
 from pkf_torch.video.stages.choosing import restarting
-from pkf_torch.video.stages.picture import Analysis, Picture, Tracking
+from pkf_torch.video.stages.picture import Picture, Tracking
 from pkf_torch.video.stages.stage import Stage
 
 # Real change is judged at this fraction of the size, where little of a model's invention shows.
@@ -23,15 +22,14 @@ _QUIET_SHARE = 0.25
 
 
 class Tracked(NamedTuple):
-    """The last frame, its guide as the motion search saw it, and the same as change is judged on it."""
+    """The last frame, and what change is judged on."""
 
     pixels: Tensor
-    followed: Tensor
     reference: Tensor
 
 
 class Track(Stage[Tracked]):
-    """Notes `motion` and `change` on each picture, from its guide if it has one. What is absent stays as it was."""
+    """Notes how each picture's guide, or the picture, changed along `Analyse`'s motion. What is absent stays."""
 
     takes_colours = False
 
@@ -45,34 +43,16 @@ class Track(Stage[Tracked]):
         size = pixels.shape[2:]
         small = [-(-side // _REDUCTION) for side in size]
         if picture.given.guide is None:
-            followed = pixels
             reference = fit(pixels, small)
         else:
-            guide = picture.given.guide.nan_to_num(0, 0, 0)
-            # Motion is best seen in the larger of the two.
-            is_larger = guide.shape[2:].numel() >= size.numel()
-            followed = _at_most(guide, [max(side, 4 * _SMALL_SIDE) for side in size]) if is_larger else pixels
-            reference = _at_most(guide, size if max(size) <= _SMALL_SIDE else small)
-        now = Tracked(pixels.clone(), _few_channels(followed), reference.clone())
-        picture = picture._replace(pixels=pixels, tracking=Tracking(reference))
-        if memory is None:
-            return picture, now
-        if (memory.followed.shape, memory.reference.shape) != (now.followed.shape, reference.shape):
+            reference = at_most(picture.given.guide.nan_to_num(0, 0, 0), size if max(size) <= _SMALL_SIDE else small)
+        now = Tracked(pixels.clone(), reference.clone())
+        if memory is None or picture.motion is None:
+            return picture._replace(pixels=pixels, tracking=Tracking(reference)), now
+        if memory.reference.shape != reference.shape:
             raise InputError("the guide has changed shape: give a stream a guide of one shape throughout, or none.")
-        motion = motion_between(memory.followed, now.followed)
-        tracking = Tracking(reference, _real_change(reference, warp(memory.reference, motion)))
-        return picture._replace(analysis=Analysis(motion), tracking=tracking), now
-
-
-def _at_most(pictures: Tensor, size: list[int] | torch.Size) -> Tensor:
-    return fit(pictures, [min(pair) for pair in zip(pictures.shape[2:], size, strict=True)])
-
-
-def _few_channels(pictures: Tensor) -> Tensor:
-    """The mean of a picture's colours, or of eight groups of a map's features."""
-    if pictures.shape[1] <= 4:
-        return pictures.mean(1, keepdim=True)
-    return functional.adaptive_avg_pool3d(pictures, (min(pictures.shape[1], 8), None, None))
+        change = _real_change(reference, warp(memory.reference, picture.motion))
+        return picture._replace(pixels=pixels, tracking=Tracking(reference, change)), now
 
 
 def _real_change(reference: Tensor, moved: Tensor) -> Tensor:
