@@ -19,6 +19,7 @@ _EVERY = 6
 _SIDE = 320
 _DUSTY_SHARE = 1.5e-4
 _SPECK_CONTRAST = 0.06
+_PLAIN_CONTRAST = 0.3
 _SMOOTH = 0.015
 _NOISE_PEAKS = 5
 _FLICKER = 0.008
@@ -64,12 +65,14 @@ class ArtifactDetector:
 
 
 def _is_dusty(three: Tensor) -> bool:
-    """Only specks on smooth parts count, since busy water has glints. Nor do the peaks of strong noise."""
+    """Faint specks count only on smooth parts, since busy water has glints. The peaks of noise do not count."""
     noise = (three[1] - three[0]).abs().median() / 0.954
     mended = Chain([Analyse(cuts=True), Dust()], Tuning())(three)[1:2]
     is_smooth = local_mean((mended - blur(mended, 2)).abs()) < _SMOOTH
-    is_speck = (mended - three[1]).abs() > max(_SPECK_CONTRAST, min(_NOISE_PEAKS * float(noise), 0.15))
-    return float((is_speck & is_smooth).float().mean()) > _DUSTY_SHARE
+    contrast = (mended - three[1]).abs()
+    least = _NOISE_PEAKS * float(noise)
+    is_faint_speck = is_smooth & (contrast > max(_SPECK_CONTRAST, min(least, _PLAIN_CONTRAST / 2)))
+    return float((is_faint_speck | (contrast > max(_PLAIN_CONTRAST, least))).float().mean()) > _DUSTY_SHARE
 
 
 def _is_combed(plane: Tensor) -> bool:
