@@ -94,4 +94,4 @@ class Pipeline:
             waiting.append(frame)
             if len(waiting) > filter.delay:
                 yield waiting.popleft(), output
-        yield from zip(waiting, filter.flush(state), strict=True)
+        yield from zip(waiting, filter.flush(state).unbind(-4), strict=True)

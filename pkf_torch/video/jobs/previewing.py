@@ -51,7 +51,7 @@ class SideBySide(Filter[tuple[Any, ...]]):
         return tuple(restorer.initial_state(batch_shape) for restorer in self.restorers)
 
     def flush(self, state: tuple[Any, ...]) -> Tensor:
-        return torch.stack([restorer.flush(part) for restorer, part in zip(self.restorers, state, strict=True)], -4)
+        return torch.stack([restorer.flush(part) for restorer, part in zip(self.restorers, state, strict=True)])
 
     def step(  # type: ignore[override]
         self, y: Tensor, state: tuple[Any, ...], *, generator: torch.Generator | None = None
