@@ -55,9 +55,8 @@ def run_plan(
     steps = y.shape[-2]
     noise_size = recursion.noise_size
     given = (y, controls, *means, *tensors_in(noise))
-    sources = (*given, *tensors_in(plan.spec))
     # Without gradients each piece goes straight to its place, which halves the memory that is touched.
-    direct = steps > 1 and not needs_gradients(*sources) and not is_transformed(*sources)
+    direct = steps > 1 and _is_plain(*given, *tensors_in(plan.spec))
     estimate = y.new_empty(*batch, steps if direct else 0, like.shape[-1], dtype=dtype)
     natively = direct and all(part.is_cpu for part in given)
     natively = natively and runs_natively(estimate, means, y.shape[-1], controls.shape[-1], noise_size)
@@ -84,6 +83,10 @@ def run_plan(
         else:
             outputs.append(output.to(dtype))
     return torch.cat(outputs, -2) if outputs else estimate, state.after(steps, means, plan, dtype)
+
+
+def _is_plain(*tensors: Tensor) -> bool:
+    return not needs_gradients(*tensors) and not is_transformed(*tensors)
 
 
 def _pieces(
