@@ -78,7 +78,7 @@ def noisy(frames, levels, blur=0):
 
 KINDS = {
     "x264 at CRF 32": lambda frames: coded(frames, "libx264", "h264", crf="32"),
-    "MPEG-2 at q 14": lambda frames: coded(frames, "mpeg2video", "mpeg2video", qmin="14", qmax="14"),
+    "MPEG-2 at q 14": lambda frames: coded(frames, "mpeg2video", "mpeg2video", qmin="14", qmax="14", bf="2"),
     "MJPEG at q 14": lambda frames: coded(frames, "mjpeg", "mjpeg", qmin="14", qmax="14"),
     "Noise 8, then x264 at CRF 26": lambda frames: coded(noisy(frames, (8, 8, 8)), "libx264", "h264", crf="26"),
     "Blotches": lambda frames: noisy(frames, (4, 8, 8), blur=1.5),

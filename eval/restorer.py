@@ -156,7 +156,7 @@ def motion_table(options):
 def sensor_table(options):
     methods = {
         "Input": lambda noisy: noisy,
-        "`nlmeans=14`": lambda noisy: denoise(noisy, "nlmeans", "14", "gbrp"),
+        "`nlmeans=14`, in YUV 4:4:4": lambda noisy: denoise(noisy, "nlmeans", "14", "yuv444p"),
         "Ours": load(options, realism=0),
     }
     paths = sorted(options.sensor.glob("*_noisy.png"))
