@@ -28,7 +28,6 @@ class MotionSearch(NamedTuple):
 
 
 _ANY_PICTURE = MotionSearch(levels=5, smallest_side=8, block=4, significance=6.0, step_spread=0.7, full_size=False)
-_FINE = _ANY_PICTURE._replace(block=2, steps=2)
 
 
 def estimate_motion(previous: Tensor, current: Tensor, noise_var: Tensor, search: MotionSearch) -> Tensor:
@@ -69,10 +68,12 @@ def refined_motion(motion: Tensor, previous: Tensor, current: Tensor) -> Tensor:
     """
     scale = previous.shape[3] // current.shape[3]
     noise_var = current.new_full((len(current), 1, 1, 1), 1e-5)
-    for _ in range(_FINE.steps):
+    # The larger the scale, the more the small picture aliases, and the more pixels a vector needs.
+    for block in (2, 2, scale // 2):
+        search = _ANY_PICTURE._replace(block=block)
         moved = warp(previous, motion, "bilinear")
         dx, dy = (scale * downsample(slope, scale) for slope in _slopes(moved))
-        motion, _ = _solve(motion, dx, dy, current - downsample(moved, scale), noise_var, _FINE)
+        motion, _ = _solve(motion, dx, dy, current - downsample(moved, scale), noise_var, search)
     return motion
 
 
