@@ -2,12 +2,16 @@
 
 import itertools
 
+import torch
 from torch.nn import functional
+from tqdm import tqdm
 
 from pkf_torch.video.files.encoding import CONTAINERS
 from pkf_torch.video.files.reader import VideoReader
 
 HEIGHT = 360
+FRAMES = 24
+SIDE = 256
 
 
 def clips_in(folder):
@@ -28,3 +32,11 @@ def clip_frames(path, most=None):
                     picture[None], (HEIGHT, 2 * round(width * HEIGHT / height / 2)), mode="area"
                 )[0]
             yield (picture * 255).round() / 255
+
+
+def crops(folder):
+    """The middle of each clip's first frames, on the grid of its own codec."""
+    for path in tqdm(clips_in(folder), "clips", disable=None):
+        clip = torch.stack(list(clip_frames(path, FRAMES)))
+        top, left = (max(side - SIDE, 0) // 32 * 16 for side in clip.shape[2:])
+        yield path.stem, clip[..., top : top + SIDE, left : left + SIDE].contiguous()

@@ -32,6 +32,11 @@ def to_420(clip):
     return [converter.to_frame(picture, "yuv420p", COLOUR) for picture in clip]
 
 
+def as_pictures(frames):
+    converter = Converter()
+    return torch.stack([converter.to_tensor(frame) for frame in frames])
+
+
 def planes_of(frames):
     """Each plane of all the frames, as floats."""
     planes = (np.stack([samples_of(frame.planes[index], frame.format) for frame in frames]) for index in range(3))
@@ -46,10 +51,10 @@ def from_planes(planes):
     return frames
 
 
-def psnr_420(frames, truth):
-    """Over all the samples of 4:2:0."""
+def psnr_420(frames, truth, planes=3):
+    """Over all the samples of 4:2:0, or of its first planes."""
     errors = [(ours - theirs).flatten() for ours, theirs in zip(planes_of(frames), planes_of(truth), strict=True)]
-    return 10 * math.log10(255**2 / float(torch.cat(errors).square().mean()))
+    return 10 * math.log10(255**2 / float(torch.cat(errors[:planes]).square().mean()))
 
 
 def coded(frames, encoder_name, decoder_name, **options):

@@ -7,8 +7,10 @@ from pathlib import Path
 
 import damage
 import torch
+from clips import crops
+from damage import as_pictures
 from figures import markdown
-from restorer import as_pictures, crops, remembered, restore_420
+from restorer import remembered, restore_420
 
 from pkf_torch.ops.imaging import bicubic, upsample
 from pkf_torch.video import Restorer
@@ -79,7 +81,7 @@ def cases(clean):
 
 def gains_table(options):
     gains = {}
-    for name, clean in crops(options):
+    for name, clean in crops(options.folder):
         for kind, frames, truth, restore, peers in cases(clean):
             if options.only and options.only.lower() not in kind.lower():
                 continue
@@ -102,7 +104,7 @@ def padded(output, frames):
 
 def clean_table(options):
     rows = {}
-    for name, clean in crops(options):
+    for name, clean in crops(options.folder):
         marked = (Restorer.pretrained(preset="fast", strength=0, dust=True)(clean) != clean).any(1).float().mean()
         change = (Restorer.pretrained(preset="fast", strength=0, deflicker=True)(clean) - clean).square().mean().sqrt()
         rows[name] = [100 * float(marked), 255 * float(change)]

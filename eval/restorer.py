@@ -10,27 +10,16 @@ from pathlib import Path
 import damage
 import numpy as np
 import torch
-from clips import clip_frames, clips_in
+from clips import clips_in, crops
 from ffmpeg_peers import denoise
 from figures import markdown
-from tqdm import tqdm
 
 from pkf_torch import metrics
 from pkf_torch.video import Noise, Restorer, read_video
 from pkf_torch.video.files.pixels import Converter
 from pkf_torch.video.files.quantising import Origin
 
-FRAMES = 24
-SIDE = 256
 LEVELS = (10, 25, 50)
-
-
-def crops(options):
-    """The middle of each clip's first frames, on the grid of its own codec."""
-    for path in tqdm(clips_in(options.folder), "clips", disable=None):
-        clip = torch.stack(list(clip_frames(path, FRAMES)))
-        top, left = (max(side - SIDE, 0) // 32 * 16 for side in clip.shape[2:])
-        yield path.stem, clip[..., top : top + SIDE, left : left + SIDE].contiguous()
 
 
 def with_noise(clean, level):
@@ -53,21 +42,16 @@ def remembered(options, key, measure):
     return known[key]
 
 
-def as_pictures(frames):
-    converter = Converter()
-    return torch.stack([converter.to_tensor(frame) for frame in frames])
-
-
 def restore_420(restorer, frames):
     """As `pkf restore --lossless` does it."""
-    converter, pictures = Converter(), as_pictures(frames)
+    converter, pictures = Converter(), damage.as_pictures(frames)
     origins = map(Origin, frames, pictures)
     pairs = zip(restorer(pictures), origins, strict=True)
     return [converter.to_frame(output, "yuv420p", damage.COLOUR, origin) for output, origin in pairs]
 
 
 def damaged_crops(options):
-    for name, clean in crops(options):
+    for name, clean in crops(options.folder):
         truth = damage.to_420(clean)
         for kind, make in damage.KINDS.items():
             frames = make(truth)
@@ -98,10 +82,38 @@ def damage_table(options):
     print(damage.beside_ffmpeg(gains))
 
 
+def strength_table(options):
+    """If the damage is judged rightly, no other strength gains."""
+    restorers = {strength: load(options, realism=0, strength=strength) for strength in (1, 0.7, 1.5)}
+    gains = {kind: [] for kind in damage.KINDS}
+    for _, clean in crops(options.folder):
+        truth = damage.to_420(clean)
+        for kind, make in damage.KINDS.items():
+            frames = make(truth)
+            usual, *others = (damage.psnr_420(restore_420(each, frames), truth) for each in restorers.values())
+            gains[kind].append([score - usual for score in others])
+    rows = {kind: [f"{statistics.mean(each):+.2f}" for each in zip(*rows, strict=True)] for kind, rows in gains.items()}
+    print(markdown(["Mean gain over strength 1, dB", "0.7", "1.5"], rows))
+
+
+def hevc_table(options):
+    """The gain in luma at QP 37 with no B-frames, as papers on enhancing compressed video score it."""
+    restorers = {"Causal": load(options, realism=0), "`--lookahead 3`": load(options, realism=0, lookahead=3)}
+    gains = {name: [] for name in restorers}
+    for _, clean in crops(options.folder):
+        truth = damage.to_420(clean)
+        frames = damage.coded(truth, "libx265", "hevc", **{"x265-params": "qp=37:bframes=0:log-level=none"})
+        before = damage.psnr_420(frames, truth, planes=1)
+        for name, restorer in restorers.items():
+            gains[name].append(damage.psnr_420(restore_420(restorer, frames), truth, planes=1) - before)
+    rows = {name: [f"{statistics.mean(row):.2f}"] for name, row in gains.items()}
+    print(markdown(["HEVC at QP 37", "Mean gain, dB"], rows))
+
+
 def noise_table(options):
     restorer = load(options, realism=0)
     rows = {}
-    for name, clean in crops(options):
+    for name, clean in crops(options.folder):
         row = [metrics.psnr(restorer(with_noise(clean, level)), clean) for level in LEVELS]
         if options.vbm3d:
 
@@ -118,10 +130,13 @@ def noise_table(options):
 def realism_table(options):
     plain, real = (load(options, realism=realism) for realism in (0, 1))
     found = {}
-    for _, clean in crops(options):
+    for _, clean in crops(options.folder):
         truth = damage.to_420(clean)
         cases = {"Noise 25": (with_noise(clean, 25), clean)}
-        cases |= {kind: (as_pictures(damage.KINDS[kind](truth)), as_pictures(truth)) for kind in list(damage.KINDS)[:3]}
+        cases |= {
+            kind: (damage.as_pictures(damage.KINDS[kind](truth)), damage.as_pictures(truth))
+            for kind in list(damage.KINDS)[:3]
+        }
         for kind, (seen, wanted) in cases.items():
             outputs = [restorer(seen) for restorer in (plain, real)]
             row = [measure(output, wanted) for output in outputs for measure in (metrics.detail, metrics.flicker)]
@@ -173,6 +188,8 @@ def sensor_table(options):
 
 TABLES = {
     "damage": damage_table,
+    "strength": strength_table,
+    "hevc": hevc_table,
     "sensor": sensor_table,
     "noise": noise_table,
     "motion": motion_table,
