@@ -1,9 +1,13 @@
 """One use of each kind of saved file, through the public interface alone, so that later releases can run it."""
 
+import json
+import math
 import shutil
 import tempfile
+import zlib
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,6 +22,11 @@ from pkf_torch.statespace.examples import oscillator
 from pkf_torch.video import DynamicTexture, Restorer, Scene
 
 HERE = Path(__file__).parent
+# The most that a size of a recorded network may be, by its name. Fewer bands would leave some pools empty.
+TINY = {"bands": 18, "blocks": 2, "blocks2": 2, "blocks4": 2, "channels": 8}
+TINY_OTHERWISE = 16
+# A frame of this size is filtered in bands.
+BANDED = {"default": (1040, 1024), "fast": (2064, 2048)}
 
 
 class Case(NamedTuple):
@@ -34,9 +43,14 @@ def normal(*shape, seed=0):
     return torch.tensor(np.random.RandomState(seed).standard_normal(shape), dtype=torch.float32)
 
 
-def clip(frames=5, height=360, width=640, level=20, speed=17):
+@cache
+def photograph():
+    return torch.tensor(data.stereo_motorcycle()[0]).permute(2, 0, 1) / 255
+
+
+def clip(frames=3, height=272, width=320, level=20, speed=17):
     """A noisy pan, too fast for a shallow search to follow, behind a patch that moves the other way."""
-    picture = torch.tensor(data.stereo_motorcycle()[0]).permute(2, 0, 1).repeat(1, 3, 3) / 255
+    picture = photograph()
     pan = torch.stack([picture[:, 3 * time :, speed * time :][:, :height, :width] for time in range(frames)])
     for time, frame in enumerate(pan):
         frame[:, 8:40, 30 - 2 * time : 62 - 2 * time] = picture[:, 200:232, 300:332]
@@ -44,74 +58,106 @@ def clip(frames=5, height=360, width=640, level=20, speed=17):
 
 
 def sample(video):
-    """About 1,500 values from each frame, spread all over it."""
+    """About 500 values from each frame, spread all over it."""
     values = video.flatten(1)
-    return values[:, :: values.shape[1] // 1500 | 1].flatten()
+    return values[:, :: values.shape[1] // 500 | 1].flatten()
 
 
-def damaged(**options):
-    frames = clip(7, 96, 128, **options)
+def damaged(frames):
     frames[2, :, 20:30, 40:60] = torch.nan
     frames[4:6] = torch.nan
     return frames
 
 
-def restorer_uses(load):
+def restorer_uses(load, preset):
     """`load` takes a restorer's options."""
+    height, width = BANDED[preset]
     outputs = [
         load()(clip()),
         load(realism=0, sigma=0.08)(clip(3, 97, 131)[:, :1]),
         load(scale=4, blur=1.0)(clip(2, 64, 96)),
-        load(fill_gaps=True)(damaged(speed=3), noise=normal(7, 1, 96, 128, seed=1)),
-        # This one is filtered in bands.
-        load()(clip(2, 1100, 1000)),
+        load(fill_gaps=True)(damaged(clip(7, 64, 96, speed=3)), noise=normal(7, 1, 64, 96, seed=1)),
+        load()(clip(2, 240, 272).repeat(1, 1, 9, 8)[..., :height, :width]),
     ]
     return torch.cat([sample(output) for output in outputs])
 
 
-def altered(preset):
-    """Not the shipped weights, so that a load which does nothing shows."""
-    restorer = Restorer.pretrained(preset=preset)
-    for parameter in restorer.parameters():
-        parameter.mul_(0.97)
+def seeded_weights(shapes):
+    """Each layer about keeps the size of its input, so every weight shows in the output."""
+    return {
+        name: 0.4 / math.sqrt(math.prod(shape[1:])) * normal(*shape, seed=zlib.crc32(name.encode()))
+        for name, shape in shapes.items()
+    }
+
+
+def shapes_of(restorer):
+    return {name: list(value.shape) for name, value in restorer.state_dict().items()}
+
+
+def small_restorer(preset):
+    """Each release has its own way to state sizes. The first had none, and its shipped networks are small."""
+
+    def tiny(sizes):
+        return {name: min(size, TINY.get(name, TINY_OTHERWISE)) for name, size in sizes.items()}
+
+    full = Restorer(preset=preset)
+    if hasattr(full, "config"):
+        parts = {name: part._replace(sizes=tiny(part.sizes)) for name, part in full.config.parts.items()}
+        restorer = Restorer(preset=full.config._replace(parts=parts))
+    elif hasattr(full, "design"):
+        sizes = {name: tiny(sizes) for name, sizes in full.design.sizes.items()}
+        restorer = Restorer(preset=full.design._replace(sizes=sizes))
+    else:
+        return Restorer.pretrained(preset=preset)
+    restorer.load_state_dict(seeded_weights(shapes_of(restorer)))
     return restorer
 
 
-def from_state(path, **options):
-    return sample(Restorer.from_state_dict(torch.load(path), **options)(clip(4, 180, 320)))
+def from_state_dict(weights, preset, **options):
+    """The releases of formats 1 and 2 have only `load_state_dict`."""
+    if hasattr(Restorer, "from_state_dict"):
+        return Restorer.from_state_dict(weights, **options)
+    restorer = Restorer(preset=preset, **options)
+    restorer.load_state_dict(weights)
+    return restorer.requires_grad_(False).eval()
+
+
+def state_dict_in(path):
+    """A `state_dict` is known by its names and shapes, and only those are stored."""
+    return seeded_weights(json.loads(path.read_text()))
 
 
 def restorer_cases(preset):
     def use_state(path):
-        return torch.cat([from_state(path, scale=2), from_state(path)])
+        return sample(from_state_dict(state_dict_in(path), preset, scale=2)(clip(3, 64, 96, speed=5)))
 
     def use_file(path):
-        return restorer_uses(lambda **options: Restorer.load(path, **options))
+        return restorer_uses(lambda **options: Restorer.load(path, **options), preset)
 
     def use_smoother(path):
-        return sample(Restorer.load(path, lookahead=2)(clip(4, 96, 128, speed=5)))
+        return sample(Restorer.load(path, lookahead=2)(clip(4, 64, 96, speed=5)))
 
     def make_file(path):
-        altered(preset).save(path)
+        small_restorer(preset).save(path)
 
     def make_state(path):
-        torch.save(altered(preset).state_dict(), path)
+        path.write_text(json.dumps(shapes_of(Restorer(preset=preset))))
 
     return {
         f"{preset}-file": Case(f"{preset}-file.safetensors", make_file, use_file),
         f"{preset}-lookahead": Case(f"{preset}-file.safetensors", make_file, use_smoother, since=2),
-        f"{preset}-state": Case(f"{preset}-state.pt", make_state, use_state),
+        f"{preset}-state": Case(f"{preset}-state.json", make_state, use_state),
     }
 
 
 def use_scene(path):
-    restorer = Restorer.load(HERE / "restorer-1.safetensors", scene=Scene.load(path), scale=2)
-    small = functional.avg_pool2d(damaged(speed=0), 2)
-    return sample(restorer(small, noise=normal(7, 1, 96, 128, seed=1)))
+    restorer = Restorer.load(path.with_name("default-file.safetensors"), scene=Scene.load(path), scale=2)
+    small = functional.avg_pool2d(damaged((still_view()[:7] + 0.05 * normal(7, 3, 64, 96)).clamp(0, 1)), 2)
+    return sample(restorer(small, noise=normal(7, 1, 64, 96, seed=1)))
 
 
 def still_view():
-    return clip(1, 96, 128, level=0) + 0.02 * normal(12, 1, 96, 128).cumsum(0)
+    return clip(1, 64, 96, level=0) + 0.02 * normal(12, 1, 64, 96).cumsum(0)
 
 
 def use_texture(path):
