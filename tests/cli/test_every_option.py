@@ -1,0 +1,258 @@
+"""Every option of every command runs, and so does every pair of `pkf restore`'s options that is allowed.
+
+The options come from the parser. A setting is a flag and a value, as they are typed. Every run here must succeed, so a
+refusal hides nothing: the pairs that are not allowed are listed, and each is checked to be refused.
+"""
+
+import itertools
+import random
+import shutil
+
+import pytest
+from footage import decoded, run
+from samples import command_options, is_file_name, make_sample
+
+from pkf_torch.benchmark import timing
+from pkf_torch.video.training import adaptation
+
+# What each command is given unless a setting replaces it. Positional arguments go by their names.
+BASES = {
+    "restore": ["input in.mkv", "--out out.mkv"],
+    "steady": ["input in.mkv", "--out out.mkv"],
+    "fuse": ["blurred blurred.png", "noisy noisy.png", "--out out.mkv"],
+    "degrade": ["input in.mkv", "--out out.mkv"],
+    "compare": ["reference in.mkv", "videos in.mp4"],
+    "demo": ["--out out/", "--model texture.safetensors", "--frames 4"],
+    "fit": ["clip in.mkv", "--kind scene", "--out out.safetensors"],
+    "bench": ["--sizes 2,1,4,8", "--repeats 1", "--filters kalman"],
+}
+# The values to try, for options that are no switch and have no choices. A command's own entry comes first.
+VALUES = {
+    "restore input": ["frames/", "tape.avi"],
+    "restore --out": ["out.mp4", "out/"],
+    "restore --model": ["restorer.safetensors", "scene.safetensors"],
+    "compare --out": ["out.mp4"],
+    "degrade --scale": ["2"],
+    "demo clip": ["in.mkv"],
+    "--blur": ["1"],
+    "--centre": ["20,10"],
+    "--chroma-strength": ["2"],
+    "--codec": ["h264"],
+    "--crf": ["20"],
+    "--data": ["latents.npy"],
+    "--device": ["cpu"],
+    "--drop": ["2-3"],
+    "--duration": ["0.2"],
+    "--dust-strength": ["1.5"],
+    "--extend": ["1"],
+    "--fill": ["3"],
+    "--fit-frames": ["8"],
+    "--fps": ["45"],
+    "--frames": ["4"],
+    "--gap": ["2"],
+    "--guide": ["in.mp4"],
+    "--latents": ["2"],
+    "--lookahead": ["2"],
+    "--mask": ["8,8,6,6"],
+    "--noise": ["0.2"],
+    "--observed": ["observed.npy"],
+    "--rank": ["1"],
+    "--rate": ["25"],
+    "--realism": ["0", "1"],
+    "--save": ["out/"],
+    "--seed": ["7"],
+    "--shot": ["0.5"],
+    "--sigma": ["10"],
+    "--size": ["16"],
+    "--start": ["0.04"],
+    "--steps": ["1"],
+    "--strength": ["0.5"],
+    "--strengths": ["0.5,2"],
+    "--weights": ["resnet.safetensors"],
+    "--zoom": ["2"],
+}
+# What a setting makes no sense without. "no" takes an option of the base away.
+_FROM_A_CLIP = ["no --model", "clip in.mkv", "--size 16", "--latents 2"]
+NEEDS = {
+    "restore --centre": ["--preview"],
+    "restore --deinterlace": ["input tape.avi or --field-order tff or --field-order bff"],
+    "restore --dust-strength": ["--dust"],
+    "restore --removed": ["--preview"],
+    "restore --strengths": ["--preview"],
+    "restore --zoom": ["--preview"],
+    "bench --data": ["no --sizes"],
+    **{f"bench --{flag}": ["--data latents.npy"] for flag in ("form", "gap", "noise", "observed", "rank", "save")},
+    "compare --frechet": ["--weights resnet.safetensors"],
+    "compare --weights": ["--frechet"],
+    "demo --fit-frames": _FROM_A_CLIP,
+    "demo --latents": _FROM_A_CLIP,
+    "demo --size": _FROM_A_CLIP,
+    "demo clip": _FROM_A_CLIP,
+    "fit --kind restorer": ["--steps 1", "clip noisy.mp4"],
+    "fit --kind texture": ["--size 16", "--latents 2"],
+    "fit --latents": ["--kind texture"],
+    "fit --size": ["--kind texture"],
+    "fit --steps": ["--kind restorer"],
+    "degrade --rate": ["input frames/"],
+    "restore --rate": ["input frames/"],
+    "steady --rate": ["input frames/"],
+    "fuse --rate": ["blurred blurred/", "noisy frames/"],
+    "--keep-names": ["input frames/", "--out out/"],
+}
+# The pairs that `pkf restore` refuses. A flag alone stands for each of its values.
+REFUSED = [
+    ("--lossless", "--crf"),
+    ("--out out/", "--codec"),
+    ("--out out/", "--crf"),
+    ("--preview", "--resume"),
+    ("--preview", "--keep-names"),
+    ("--model restorer.safetensors", "--preset fast"),
+    ("--model scene.safetensors", "--deinterlace off"),
+    ("--keep-names", "--deinterlace field"),
+    ("--keep-names", "--extend"),
+    ("--keep-names", "--fill-missing"),
+    ("--deinterlace field", "--field-order progressive"),
+    ("--deinterlace off", "--blur"),
+    ("--deinterlace off", "--scale"),
+]
+
+
+def flag_of(setting):
+    return setting.removeprefix("no ").split()[0]
+
+
+def is_a(setting, pattern):
+    return f"{setting} ".startswith(f"{pattern} ")
+
+
+def settings_of(command):
+    """For each option, the settings to try."""
+    found = {}
+    for option in command_options()[command]:
+        flag = max(option.option_strings, key=len, default=option.dest)
+        if option.nargs == 0:
+            found[flag] = [flag]
+        elif option.choices:
+            found[flag] = [f"{flag} {value}" for value in option.choices if value != option.default]
+        else:
+            values = VALUES.get(f"{command} {flag}", VALUES.get(flag, []))
+            based = [setting for setting in BASES[command] if flag_of(setting) == flag]
+            found[flag] = [f"{flag} {value}" for value in values] or based
+    return found
+
+
+def completed(command, settings):
+    """With what they need, by flag, or None if two of those want one option to differ."""
+    row, needs = {}, [[setting] for setting in settings]
+    for choices in needs:
+        if any(row.get(flag_of(choice)) == choice for choice in choices):
+            continue
+        setting = next((choice for choice in choices if flag_of(choice) not in row), None)
+        if setting is None:
+            return None
+        row[flag_of(setting)] = setting
+        for pattern, more in NEEDS.items():
+            if is_a(setting, pattern) or is_a(f"{command} {setting}", pattern):
+                needs += [need.split(" or ") for need in more]
+    return row
+
+
+def refusals(row):
+    return [pair for pair in REFUSED if all(is_a(row.get(flag_of(part), ""), part) for part in pair)]
+
+
+def allowed(settings):
+    row = completed("restore", settings)
+    return None if row is None or refusals(row) else row
+
+
+def covering_rows():
+    """Runs in which each setting meets each other setting, and the absence of each other option."""
+    generator = random.Random(0)
+    bases = {flag_of(setting): setting for setting in BASES["restore"]}
+    levels = {flag: [bases.get(flag, f"no {flag}"), *found] for flag, found in settings_of("restore").items()}
+    pairs = (pair for options in itertools.combinations(levels.values(), 2) for pair in itertools.product(*options))
+    wanted = {frozenset(pair): row for pair in pairs if (row := allowed(pair))}
+    while wanted:
+        row = next(iter(wanted.values()))
+        for flag in generator.sample(list(levels), len(levels)):
+            if flag not in row:
+                order = generator.sample(levels[flag], len(levels[flag]))
+                order.sort(key=lambda level: -sum(frozenset((level, other)) in wanted for other in row.values()))
+                row = next(filter(None, (allowed([*row.values(), level]) for level in order)))
+        for pair in itertools.combinations(row.values(), 2):
+            wanted.pop(frozenset(pair), None)
+        yield row
+
+
+@pytest.fixture(scope="module")
+def inputs(tmp_path_factory):
+    return tmp_path_factory.mktemp("inputs")
+
+
+@pytest.fixture
+def pkf(inputs, tmp_path, capsys, monkeypatch):
+    """Runs a command with these settings, and returns its exit code, what it wrote or printed, and its messages."""
+    monkeypatch.chdir(tmp_path)
+    # These two take seconds whatever the options. The manual's commands run with them as they are.
+    monkeypatch.setattr(timing, "product_rate", lambda device: 1e11)
+    monkeypatch.setattr(adaptation, "_BATCH", 1)
+
+    def typed(setting):
+        flag, *values = setting.split()
+        if values and is_file_name(values[0]) and not values[0].startswith("out"):
+            values = [make_sample(inputs / values[0])]
+        return [flag, *values] if flag.startswith("-") else values
+
+    def run_command(command, row):
+        settings = {flag_of(setting): setting for setting in BASES[command]} | row
+        words = [word for setting in settings.values() if not is_a(setting, "no") for word in typed(setting)]
+        code, printed, messages = run(capsys, command, *words)
+        written = [path for path in tmp_path.rglob("*") if path.is_file()]
+        assert all(decoded(path) for path in written if path.suffix in (".mkv", ".mp4", ".png"))
+        for path in tmp_path.iterdir():
+            shutil.rmtree(path) if path.is_dir() else path.unlink()
+        return code, written or printed, [" ".join(map(str, [command, *words])), *messages]
+
+    return run_command
+
+
+def test_each_option_has_a_value_to_try():
+    assert BASES.keys() == command_options().keys()
+    assert [f"{name} {flag}" for name in BASES for flag, found in settings_of(name).items() if not found] == []
+
+
+def single_runs():
+    """Each setting with what it needs. Those that come to the same share a run."""
+    rows = [(name, completed(name, [each])) for name in BASES for found in settings_of(name).values() for each in found]
+    return list({(name, *sorted({*BASES[name], *row.values()})): (name, row) for name, row in rows}.values())
+
+
+def label(value):
+    return " ".join(each for each in value.values() if not is_a(each, "no")) if isinstance(value, dict) else value
+
+
+@pytest.mark.parametrize(("command", "row"), single_runs(), ids=label)
+def test_an_option_runs(pkf, command, row):
+    code, result, messages = pkf(command, row)
+    assert code == 0, messages
+    assert result
+
+
+@pytest.mark.parametrize("row", list(covering_rows()))
+def test_options_of_restore_run_together(pkf, row):
+    code, result, messages = pkf("restore", row)
+    assert code == 0, messages
+    assert result
+
+
+@pytest.mark.parametrize("pair", REFUSED, ids=" ".join)
+def test_a_pair_that_is_not_allowed_is_refused(pkf, pair):
+    choices = [[each for each in settings_of("restore")[flag_of(part)] if is_a(each, part)] for part in pair]
+    rows = [row for settings in itertools.product(*choices) if (row := completed("restore", settings))]
+    assert rows
+    for row in rows:
+        code, result, messages = pkf("restore", row)
+        assert code == 1, messages
+        assert not result
+        assert messages[-1].startswith("pkf: error:")

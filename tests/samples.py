@@ -1,0 +1,97 @@
+"""The commands' options, and small input files for them, made to suit their names."""
+
+import re
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import torch
+from footage import make_video, moving_picture, sound, to_bytes
+from helpers import seeded
+from PIL import Image
+from safetensors.torch import save_file
+
+from pkf_torch.cli import build_parser
+from pkf_torch.ops.imaging import gaussian_blur
+from pkf_torch.video import DynamicTexture, Restorer, Scene
+
+FRAMES, HEIGHT, WIDTH = 8, 32, 48
+
+
+@cache
+def command_options():
+    """The parser's own record of each command's arguments, less --help."""
+    commands = next(action.choices for action in build_parser()._actions if action.choices)
+    return {name: [each for each in parser._actions if each.dest != "help"] for name, parser in commands.items()}
+
+
+def is_file_name(word):
+    return re.fullmatch(r"[\w/]+(\.[a-z]\w+|/)", word) is not None
+
+
+def clean(scale=1):
+    return moving_picture(FRAMES, scale * HEIGHT, scale * WIDTH)
+
+
+def noisy(scale=1):
+    return (clean(scale) + 0.05 * torch.randn(clean(scale).shape, generator=seeded())).clamp(0, 1)
+
+
+def save_picture(path, picture):
+    Image.fromarray(to_bytes(picture[None])[0]).save(path)
+
+
+def make_frames(folder, clip):
+    folder.mkdir()
+    for index, picture in enumerate(clip):
+        save_picture(folder / f"{index:03}.png", picture)
+
+
+def make_clips(folder):
+    folder.mkdir()
+    for name in ("first.mp4", "second.mkv"):
+        make_video(folder / name, noisy()[:3])
+
+
+def make_interlaced(path):
+    def interlace(stream):
+        stream.codec_context.options = {"flags": "+ildct+ilme"}
+
+    make_video(path, noisy(), prepare=interlace)
+
+
+def make_resnet(path):
+    from torchvision.models import resnet18
+
+    save_file(resnet18().state_dict(), path)
+
+
+# By name, and then by suffix.
+MAKERS = {
+    "blurred": lambda path: make_frames(path, gaussian_blur(clean(), 1.5)),
+    "blurred.png": lambda path: save_picture(path, gaussian_blur(clean()[0], 1.5)),
+    "clips": make_clips,
+    "frames": lambda path: make_frames(path, noisy()),
+    "good.mp4": lambda path: make_video(path, clean(4)),
+    "noisy.mp4": lambda path: make_video(path, noisy(2)),
+    "tape.avi": make_interlaced,
+    "resnet.safetensors": make_resnet,
+    "restorer.safetensors": lambda path: Restorer.pretrained(preset="fast").save(path),
+    "scene.safetensors": lambda path: Scene.fit(clean()).save(path),
+    "texture.safetensors": lambda path: DynamicTexture.fit(clean()[..., :HEIGHT], 2).save(path),
+    ".mkv": lambda path: make_video(path, noisy(), extra=sound),
+    ".mov": lambda path: make_video(path, noisy(), codec="prores_ks", pixels="yuv422p10le"),
+    ".mp4": lambda path: make_video(path, noisy(), extra=sound),
+    ".npy": lambda path: np.save(path, torch.randn(8, 24, 3, generator=seeded()).cumsum(1).numpy()),
+    ".png": lambda path: save_picture(path, noisy()[0]),
+    ".y4m": lambda path: make_video(path, noisy(), codec="rawvideo"),
+}
+
+
+def make_sample(path: Path):
+    """Unless it is there already."""
+    if not path.exists():
+        make = MAKERS.get(path.name) or MAKERS.get(path.suffix)
+        assert make, f"say in tests/samples.py how to make {path.name}"
+        make(path)
+    return path
