@@ -35,6 +35,8 @@ def why_not(name: str, first: Tensor, /, *others: Tensor | None, **sizes: int) -
             return "it takes plain tensors on the CPU"
         if (tensor.requires_grad and torch.is_grad_enabled()) or forward_ad.unpack_dual(tensor).tangent is not None:
             return "a gradient is needed"
+    if torch.is_autocast_enabled("cpu"):
+        return "autocast is on"
     if failure := _failure_to_load():
         return failure
     found = kernel(name)

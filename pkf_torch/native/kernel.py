@@ -53,10 +53,14 @@ class Kernel:
         ]
         # A stream makes the same calls for each frame.
         self._resolve = functools.lru_cache(256)(self._sizes_and_shapes)
+        self._broken_limit = functools.lru_cache(256)(self._first_broken_limit)
 
     def broken_limit(self, sizes: Mapping[str, int]) -> str | None:
         """The first of the limits on these sizes that they do not keep."""
-        for name in sizes.keys() & self.parameters.keys():
+        return self._broken_limit(**sizes)
+
+    def _first_broken_limit(self, **sizes: int) -> str | None:
+        for name in filter(sizes.__contains__, self.parameters):
             for limit in self.parameters[name].limits:
                 if not self._evaluate(limit, sizes):
                     return f"it needs {limit}"

@@ -4,6 +4,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 from torch.nn.grad import conv2d_weight
 
 from pkf_torch import native
@@ -33,28 +34,39 @@ class Convolution(nn.Conv2d):
     def __init__(self, inputs: int, outputs: int) -> None:
         super().__init__(inputs, outputs, 3, padding=1)
 
-    def forward(self, pictures: Tensor) -> Tensor:
+    def forward(self, pictures: Tensor, *, leak: float | None = None, added: Tensor | None = None) -> Tensor:
+        """With `leak`, a leaky ReLU follows. Last of all comes the sum with `added`, which has the result's shape."""
         outputs, inputs = self.weight.shape[:2]
         tensors = (pictures, self.weight, self.bias)
-        if pictures.shape[-3] != inputs or pictures.ndim != 4:
-            return super().forward(pictures)
-        if native.is_supported("convolve", *tensors, inputs=inputs, outputs=outputs):
-            return _convolve(*tensors)
+        fits = pictures.ndim == 4 and pictures.shape[1] == inputs
+        if fits and native.is_supported("convolve", *tensors, added, inputs=inputs, outputs=outputs):
+            return _convolve(*tensors, 1.0 if leak is None else leak, added)
         with torch.no_grad():
-            both_ways = [{"inputs": inputs, "outputs": outputs}, {"inputs": outputs, "outputs": inputs}]
-            trains = self.training and all(native.is_supported("convolve", *tensors, **sizes) for sizes in both_ways)
-        return _Convolve.apply(*tensors) if trains else super().forward(pictures)
+            trains = (
+                fits and self.training and native.is_supported("convolve", *tensors, inputs=inputs, outputs=outputs)
+            )
+        result = _Convolve.apply(*tensors) if trains else super().forward(pictures)
+        if leak is not None:
+            result = functional.leaky_relu_(result, leak)
+        return result if added is None else result.add_(added)
 
 
-def _convolve(pictures: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+def _convolve(
+    pictures: Tensor, weight: Tensor, bias: Tensor, slope: float = 1.0, added: Tensor | None = None
+) -> Tensor:
     outputs, inputs = weight.shape[:2]
-    with torch.autocast("cpu", enabled=False):
-        weights = (_AT_GRID @ weight.permute(2, 3, 1, 0).reshape(9, -1)).view(-1, inputs, outputs)
+    weights = (_AT_GRID @ weight.permute(2, 3, 1, 0).reshape(9, -1)).view(-1, inputs, outputs)
     # Autograd would not let a view be changed in place.
     shape = (len(pictures), outputs, *pictures.shape[2:])
     target = torch.empty(shape, dtype=weight.dtype, device=weight.device, memory_format=torch.channels_last)
     native.call(
-        "convolve", target=target.permute(0, 2, 3, 1), source=pictures.permute(0, 2, 3, 1), weights=weights, bias=bias
+        "convolve",
+        target=target.permute(0, 2, 3, 1),
+        source=pictures.permute(0, 2, 3, 1),
+        weights=weights,
+        bias=bias,
+        slope=slope,
+        added=None if added is None else added.permute(0, 2, 3, 1),
     )
     return target
 

@@ -7,9 +7,13 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from pkf_torch import native
+
 # Orthonormal, so white noise stays white. The first row is grey.
 _OPPONENT = [[3**-0.5] * 3, [2**-0.5, 0.0, -(2**-0.5)], [6**-0.5, -2 * 6**-0.5, 6**-0.5]]
 GREY = _OPPONENT[0][0]
+# How many pixels each kind of interpolation reads along an axis.
+TAPS = {"bilinear": 2, "bicubic": 4}
 
 
 def opponent_matrix() -> Tensor:
@@ -45,6 +49,8 @@ def per_item(values: Tensor) -> Tensor:
 
 def blur(pictures: Tensor, times: int = 1) -> Tensor:
     """The [1, 2, 1] / 4 filter along both axes, with the edges repeated."""
+    if pictures.ndim == 4 and native.is_supported("blur", pictures, times=times):
+        return native.call("blur", pictures=pictures, times=times)
     total = functional.pad(pictures, (times,) * 4, mode="replicate")
     for _ in range(2 * times):
         total = total[..., 1:, :] + total[..., :-1, :]
@@ -54,6 +60,8 @@ def blur(pictures: Tensor, times: int = 1) -> Tensor:
 
 def downsample(pictures: Tensor, factor: int) -> Tensor:
     """The mean of each `factor` × `factor` block. Rows and columns that fill no block are dropped."""
+    if pictures.ndim == 4 and native.is_supported("downsample", pictures, factor=factor):
+        return native.call("downsample", pictures=pictures, factor=factor)
     # Adding slices is up to three times as fast as pooling.
     if factor == 4:
         # Whole rows are quick to add, so they go first.
@@ -67,12 +75,16 @@ def downsample(pictures: Tensor, factor: int) -> Tensor:
     return (rows[..., :-1:2] + rows[..., 1::2]).mul_(0.25)
 
 
-def upsample(pictures: Tensor, size: tuple[int, ...]) -> Tensor:
-    return functional.interpolate(pictures, size, mode="bilinear")
+def upsample(pictures: Tensor, size: tuple[int, ...], mode: str = "bilinear") -> Tensor:
+    if native.is_supported("upsample", pictures):
+        return native.call("upsample", pictures=pictures, height=size[0], width=size[1], taps=TAPS[mode])
+    return functional.interpolate(pictures, size, mode=mode)
 
 
 def quadruple(pictures: Tensor) -> Tensor:
-    """`upsample` to four times the size, in a fraction of its time."""
+    """`upsample` to four times the size, in a fraction of torch's time."""
+    if native.is_supported("upsample", pictures):
+        return upsample(pictures, (4 * pictures.shape[2], 4 * pictures.shape[3]))
     return quadruple_down(quadruple_across(pictures))
 
 
@@ -111,7 +123,7 @@ def pad_to_multiple(pictures: Tensor, multiple: int) -> Tensor:
 
 
 def bicubic(pictures: Tensor, scale: int) -> Tensor:
-    return functional.interpolate(pictures, scale_factor=scale, mode="bicubic")
+    return upsample(pictures, (scale * pictures.shape[2], scale * pictures.shape[3]), "bicubic")
 
 
 def fill_holes(pictures: Tensor, known: Tensor) -> Tensor:

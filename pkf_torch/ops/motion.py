@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from pkf_torch.ops.imaging import blur, downsample, or_one, upsample
+from pkf_torch import native
+from pkf_torch.ops.imaging import TAPS, blur, downsample, or_one, upsample
 
 
 class MotionSearch(NamedTuple):
@@ -25,6 +26,11 @@ class MotionSearch(NamedTuple):
     full_size: bool
     # The steps at each level of the pyramid.
     steps: int = 1
+
+    @property
+    def window(self) -> int:
+        """About how many pixels each vector is fitted to."""
+        return 12 * self.block**2
 
 
 _ANY_PICTURE = MotionSearch(levels=5, smallest_side=8, block=4, significance=6.0, step_spread=0.7, full_size=False)
@@ -79,6 +85,8 @@ def refined_motion(motion: Tensor, previous: Tensor, current: Tensor) -> Tensor:
 
 def warp(pictures: Tensor, motion: Tensor, mode: str = "bicubic") -> Tensor:
     """Move pictures along `motion`, repeating their edges."""
+    if mode in TAPS and native.is_supported("warp", pictures, motion):
+        return native.call("warp", pictures=pictures, motion=motion, taps=TAPS[mode])
     batch, _, height, width = pictures.shape
     grid = upsample(motion, (height, width))
     grid[:, 0] += (2 * torch.arange(width, device=grid.device, dtype=grid.dtype) + 1) / width - 1
@@ -100,15 +108,34 @@ def reversed_motion(motion: Tensor) -> Tensor:
 
 def _refine(motion: Tensor, pair: Tensor, noise_var: Tensor, search: MotionSearch) -> tuple[Tensor, Tensor]:
     previous, current = pair.chunk(2, 1)
+    sizes = {"block": search.block, "height": pair.shape[2], "width": pair.shape[3]}
+    if native.is_supported("lucas_kanade", pair, motion, noise_var, **sizes):
+        settings = {"window": search.window, "step_spread": search.step_spread, "block": search.block}
+        noise_var = noise_var.flatten().expand(len(pair))
+        pictures = {"previous": previous, "current": current}
+        return native.call("lucas_kanade", motion=motion, **pictures, noise_var=noise_var, **settings)
     moved = warp(previous, motion, "bilinear")
     return _solve(motion, *_slopes(moved), current - moved, noise_var, search)
 
 
 def _slopes(pictures: Tensor) -> tuple[Tensor, Tensor]:
+    if native.is_supported("slopes", pictures):
+        return native.call("slopes", pictures=pictures)
     padded = functional.pad(pictures, (1, 1, 1, 1), mode="replicate")
     dx = (padded[..., 1:-1, 2:] - padded[..., 1:-1, :-2]).mul_(0.5)
     dy = (padded[..., 2:, 1:-1] - padded[..., :-2, 1:-1]).mul_(0.5)
     return dx, dy
+
+
+def _block_products(dx: Tensor, dy: Tensor, change: Tensor, block: int) -> Tensor:
+    """The six products of the slopes and the change, less its mean, over each block and all channels."""
+    means = change.mean((2, 3))
+    if native.is_supported("block_products", dx, dy, change):
+        return native.call("block_products", dx=dx, dy=dy, change=change, means=means, block=block)
+    change = change - means[..., None, None]
+    pairs = ((dx, dx), (dx, dy), (dy, dy), (dx, change), (dy, change), (change, change))
+    products = torch.cat([downsample(first * second, block) for first, second in pairs], 1)
+    return products if change.shape[1] == 1 else products.unflatten(1, (6, -1)).mean(2)
 
 
 def _solve(
@@ -116,17 +143,19 @@ def _solve(
 ) -> tuple[Tensor, Tensor]:
     """One regularised least-squares step, and the chi-square of the whole motion against none."""
     height, width = change.shape[2:]
-    change = change - change.mean((2, 3), keepdim=True)
-    pairs = ((dx, dx), (dx, dy), (dy, dy), (dx, change), (dy, change), (change, change))
-    sums = blur(torch.cat([downsample(first * second, search.block) for first, second in pairs], 1), 2)
-    xx, xy, yy, xt, yt, tt = (sums if change.shape[1] == 1 else sums.unflatten(1, (6, -1)).mean(2)).unbind(1)
-    window = 12 * search.block**2
+    sums = blur(_block_products(dx, dy, change, search.block), 2)
+    start = upsample(motion, sums.shape[2:])
+    if native.is_supported("motion_step", start, sums, noise_var):
+        settings = {"window": search.window, "step_spread": search.step_spread, "height": height, "width": width}
+        noise_var = noise_var.flatten().expand(len(sums))
+        return native.call("motion_step", start=start, sums=sums, noise_var=noise_var, **settings)
+    xx, xy, yy, xt, yt, tt = sums.unbind(1)
     # What motion cannot explain counts as noise, so that a cut or a splash moves nothing.
-    variance = (torch.maximum(noise_var[:, 0], tt / 2) + 1e-8) / window
+    variance = (torch.maximum(noise_var[:, 0], tt / 2) + 1e-8) / search.window
     ridge = variance / search.step_spread**2 + 0.01 * (xx + yy)
     determinant = (xx + ridge) * (yy + ridge) - xy * xy
     step_x, step_y = ((yy + ridge) * xt - xy * yt) / determinant, ((xx + ridge) * yt - xy * xt) / determinant
-    start_x, start_y = upsample(motion, xx.shape[1:]).unbind(1)
+    start_x, start_y = start.unbind(1)
     x, y = start_x * width / 2 + step_x.clamp(-2, 2), start_y * height / 2 + step_y.clamp(-2, 2)
     chi_square = (xx * x * x + 2 * xy * x * y + yy * y * y) / variance
     return torch.stack([2 * x / width, 2 * y / height], 1), chi_square[:, None]

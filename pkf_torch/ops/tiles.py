@@ -33,6 +33,11 @@ class TileTransform(nn.Module):
             self.register_buffer(name, value.float().contiguous(), persistent=False)
 
     @property
+    def sizes(self) -> dict[str, int]:
+        """What tells the kernels which Fourier tiles these are."""
+        return {"size": self.size, "reach": len(self.across) // 2 - 1, "count": self.count}
+
+    @property
     def radius(self) -> Tensor:
         """Each coefficient's distance from zero frequency, in cycles per pixel."""
         return self.frequencies.norm(dim=1) / self.size
@@ -40,8 +45,10 @@ class TileTransform(nn.Module):
     def analyse(self, pictures: Tensor) -> Tensor:
         """(batch, channels, height, width), both sides multiples of the stride -> spectra."""
         size, stride, parts = self.size, self.stride, self.parts
-        sizes = {"stride": stride, "height": pictures.shape[2], "width": pictures.shape[3]}
-        if parts == 1 and native.is_supported("cosine_analyse", pictures, self.across, **sizes):
+        sides = {"height": pictures.shape[2], "width": pictures.shape[3]}
+        if parts == 2 and native.is_supported("fourier_analyse", pictures, self.across, **self.sizes, **sides):
+            return native.call("fourier_analyse", pictures=pictures, **self.sizes)
+        if parts == 1 and native.is_supported("cosine_analyse", pictures, self.across, stride=stride, **sides):
             return native.call("cosine_analyse", pictures=pictures, basis=self.across)
         strips = mirror_pad(pictures, stride, stride, stride, stride).transpose(0, 1).unfold(3, size, stride)
         channels, batch, height, columns, _ = strips.shape
@@ -55,6 +62,8 @@ class TileTransform(nn.Module):
         """Spectra -> (batch, channels, height, width)."""
         stride, lines, down = self.stride, len(self.across), self.down
         bins, (channels, batch, rows, columns) = lines // self.parts, spectra.shape[2:]
+        if self.parts == 2 and native.is_supported("fourier_synthesise", spectra, self.across, **self.sizes):
+            return native.call("fourier_synthesise", spectra=spectra, **self.sizes)
         if self.parts == 1 and native.is_supported("cosine_synthesise", spectra, self.across, stride=stride):
             return native.call("cosine_synthesise", spectra=spectra, back=torch.cat(self.across.T.chunk(2)[::-1], 1))
         tiles = down.T.expand(bins, -1, -1).bmm(spectra.reshape(bins, len(down), -1))

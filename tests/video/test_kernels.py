@@ -1,23 +1,164 @@
 """The fused kernels give what the torch code gives."""
 
+import copy
+from unittest import mock
+
 import pytest
 import torch
 from footage import moving_picture
 from helpers import assert_near, needs_kernels, seeded
-from hypothesis import given, strategies
+from hypothesis import given, settings, strategies
+from torch import nn
 
+from pkf_torch import native
 from pkf_torch.benchmark.operations import Operations
+from pkf_torch.ops import imaging, motion
 from pkf_torch.ops.convolution import Convolution
-from pkf_torch.ops.tiles import cosine_tiles
+from pkf_torch.ops.tiles import cosine_tiles, fourier_tiles
+from pkf_torch.runtime.records import map_tensors, tensors_in
 from pkf_torch.video import Noise, Restorer
 from pkf_torch.video.files.colour import Colour
 from pkf_torch.video.files.formats import samples_of
 from pkf_torch.video.files.pixels import Converter
 from pkf_torch.video.files.quantising import Origin, Sampling
 from pkf_torch.video.files.siting import CENTRE, LEFT
+from pkf_torch.video.networks.profile import ProfileLayout
+from pkf_torch.video.networks.refiner import Refiner
+from pkf_torch.video.networks.spectral.fourier_filter import KalmanStage
+from pkf_torch.video.networks.spectral.layers import TileEncoder
 
 pytestmark = needs_kernels
 counts = strategies.integers
+among = strategies.sampled_from
+shapes = strategies.tuples(counts(1, 2), counts(1, 4), counts(1, 60), counts(1, 70))
+few = settings(max_examples=12)
+
+
+def assert_fused_alike(kernels, function, *arguments, tolerance=1e-5, **options):
+    """These kernels run, on one thread and on three, and give what torch gives in float64."""
+    exact = copy.deepcopy(function).double() if isinstance(function, nn.Module) else function
+    with torch.no_grad():
+        expected = exact(*map_tensors(torch.Tensor.double, arguments), **map_tensors(torch.Tensor.double, options))
+        for threads in (1, 3):
+            with (
+                mock.patch.object(native, "call", wraps=native.call) as call,
+                mock.patch.object(torch, "get_num_threads", return_value=threads),
+                mock.patch.object(native.choice, "constant", return_value=1),
+            ):
+                found = function(*arguments, **options)
+            assert {each.args[0] for each in call.call_args_list} >= set(kernels.split())
+            for ours, theirs in zip(tensors_in(found), tensors_in(expected), strict=True):
+                torch.testing.assert_close(ours.double(), theirs, atol=tolerance, rtol=tolerance, equal_nan=True)
+
+
+def shaken(module):
+    """Many layers start at zero, and would hide a fault."""
+    for parameter in module.requires_grad_(False).parameters():
+        parameter.add_(torch.randn_like(parameter) * 0.3 / parameter[0].numel() ** 0.5)
+    return module
+
+
+@given(shapes, counts(0, 8))
+def test_blur(shape, times):
+    assert_fused_alike("blur", imaging.blur, torch.rand(shape), times)
+
+
+@given(shapes.filter(lambda shape: min(shape[2:]) >= 4), among([2, 4]))
+def test_downsample(shape, factor):
+    assert_fused_alike("downsample", imaging.downsample, torch.rand(shape), factor)
+
+
+@given(shapes, counts(1, 150), counts(1, 150), among(["bilinear", "bicubic"]))
+def test_upsample(shape, height, width, mode):
+    assert_fused_alike("upsample", imaging.upsample, torch.rand(shape).mT, (height, width), mode)
+
+
+@few
+@given(shapes)
+def test_quadruple(shape):
+    assert_fused_alike("upsample", imaging.quadruple, torch.rand(shape))
+
+
+@pytest.mark.parametrize("mode", ["bilinear", "bicubic"])
+@given(shapes, counts(1, 20), counts(1, 20), among([0, 0.01, 0.1]), among([0, 0.2, -3]))
+def test_warp(mode, shape, rows, columns, unevenness, drift):
+    field = drift + unevenness * torch.randn(shape[0], 2, rows, columns)
+    assert_fused_alike("warp", motion.warp, torch.rand(shape), field, mode)
+
+
+@pytest.mark.parametrize("mode", ["bilinear", "bicubic"])
+def test_a_warp_spreads_nan_no_further_and_survives_wild_motion(mode):
+    pictures = torch.rand(1, 2, 40, 64)
+    pictures[0, 1, 20, 30] = torch.nan
+    assert_fused_alike("warp", motion.warp, pictures, 0.01 * torch.randn(1, 2, 5, 8), mode)
+    wild = torch.tensor([torch.nan, torch.inf, -torch.inf, 1e30, -1e30, 0]).view(1, 2, 1, 3)
+    assert motion.warp(pictures[:, :1], wild, mode).isfinite().all()
+
+
+@pytest.mark.parametrize(("channels", "block", "size"), [(1, 4, (72, 112)), (3, 2, (67, 91)), (2, 3, (40, 45))])
+def test_the_search_for_motion(channels, block, size):
+    frames = moving_picture(3, *size, speed=3)[:, :channels]
+    search = motion.MotionSearch(3, 8, block, 6.0, 0.7, full_size=True)
+    noise_var = torch.tensor([1e-4, 1e-3]).view(2, 1, 1, 1)
+    assert_fused_alike("lucas_kanade", motion.estimate_motion, frames[:2], 0.05 + frames[1:], noise_var, search)
+
+
+def test_the_motion_to_a_small_picture():
+    frames = moving_picture(3, 48, 76)[:, :1]
+    arguments = (torch.zeros(2, 2, 3, 4), frames[:2], imaging.downsample(frames[1:], 2))
+    assert_fused_alike("slopes block_products motion_step", motion.refined_motion, *arguments)
+
+
+@given(among([(8, 4), (8, 2), (16, 8), (16, 3)]), counts(1, 2), counts(1, 3), counts(2, 9), counts(2, 20))
+def test_the_fourier_transforms(kind, batch, channels, rows, columns):
+    tiles = {torch.float32: fourier_tiles(*kind), torch.float64: fourier_tiles(*kind).double()}
+    pictures = torch.randn(batch, channels, rows * kind[0] // 2, columns * kind[0] // 2)
+    assert_fused_alike("fourier_analyse", lambda values: tiles[values.dtype].analyse(values), pictures)
+    spectra = torch.randn_like(tiles[torch.float32].analyse(pictures))
+    assert_fused_alike("fourier_synthesise", lambda values: tiles[values.dtype].synthesise(values), spectra)
+
+
+@few
+@given(among([(8, 4), (16, 3)]), strategies.booleans(), counts(1, 2), counts(1, 4), counts(1, 9))
+def test_the_fourier_filter(kind, local, batch, rows, columns):
+    sizes = {"tile": kind[0], "chroma_reach": kind[1], "scale": 1, "bands": 9, "width": 14}
+    stage = shaken(KalmanStage(ProfileLayout(), **sizes, local=local, clues=1))
+    profile = torch.randn(batch, 5, ProfileLayout.columns) / 2 - 5
+    state = None
+    for _ in range(2):
+        observation, predicted = 0.1 * torch.randn(2, batch, 3, 16 * rows, 16 * columns)
+        arguments = (observation, predicted, torch.rand(batch, 1, 4, 4), profile, state, [torch.rand(batch, 1, 3, 3)])
+        assert_fused_alike("fourier_pool fourier_update", stage, *arguments, perceptual=True, tolerance=3e-5)
+        picture, state, _ = stage(*arguments)
+        assert torch.equal(picture, stage(*arguments, perceptual=True)[0])
+
+
+@few
+@given(counts(1, 2), counts(1, 12), counts(1, 25), counts(3, 40), counts(1, 3))
+def test_the_tile_encoder(batch, rows, columns, width, reach):
+    encoder, grid = shaken(TileEncoder(7, width, reach)), torch.Size((batch, rows, columns))
+    memory = torch.randn(encoder.remembered, *grid)
+    assert_fused_alike("dense share_context", encoder, [torch.randn(7, grid.numel())], grid, memory)
+
+
+@few
+@given(counts(1, 2), counts(1, 4), counts(1, 5), strategies.booleans(), among([None, 5]))
+def test_the_refiner(batch, rows, columns, colour_edges, width):
+    refiner = shaken(Refiner(8, 40, views=1, blocks=1, colour_edges=colour_edges, summary_width=width))
+    if colour_edges:
+        refiner.colour_edges.bias.fill_(4)
+    estimate, observation, view = torch.rand(3, batch, 3, 16 * rows, 16 * columns)
+    summary = width and torch.randn(batch, 2 * rows + 1, 2 * columns + 1, width)
+    kernels = "refiner_inputs convolve_down convolve convolve_up refiner_output"
+    level = torch.rand(batch, 1, 1, 1) / 10 + 0.05
+    assert_fused_alike(kernels, refiner, estimate, observation, [view], level, summary, tolerance=3e-5)
+
+
+@few
+@given(counts(1, 2), among([8, 24, 32, 64]), among([8, 32, 40, 64]), counts(1, 19), counts(1, 40))
+def test_a_convolution_with_what_follows_it(batch, inputs, outputs, height, width):
+    pictures, added = (torch.randn(batch, channels, height, width) for channels in (inputs, outputs))
+    assert_fused_alike("convolve", Convolution(inputs, outputs), pictures, leak=0.1, added=added, tolerance=3e-5)
 
 
 @given(strategies.sampled_from([8, 16]), counts(1, 2), counts(1, 3), counts(1, 4), counts(1, 70))
@@ -53,15 +194,12 @@ def test_a_stream_is_restored_alike(preset, tolerance, replaced, realism, thread
     clips = Noise(0.08)(torch.stack([clean, clean.flip(2)]).clamp(0, 1), generator=seeded())
     restorer = Restorer.pretrained(preset=preset, realism=realism)
     monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
-    with Operations() as few:
+    with Operations() as some:
         fused = restorer(clips)
     monkeypatch.setenv("PKF_NATIVE", "0")
     with Operations() as many:
         assert_near(fused, restorer(clips), tolerance)
-    assert few.counts[replaced] < many.counts[replaced]
-    # Only the default preset has layers of a shape that its kernel does not take.
-    if preset == "fast":
-        assert few.counts[replaced] == 0
+    assert some.counts[replaced] == 0 < many.counts[replaced]
 
 
 @pytest.mark.parametrize("pixels", ["yuv420p", "yuvj420p", "yuv422p", "yuv411p", "yuv444p", "gray"])
@@ -79,9 +217,9 @@ def test_a_changed_frame_is_written_alike(pixels, siting, dithered, monkeypatch)
         samples = [torch.tensor(samples_of(plane, frame.format)).flatten() for plane in frame.planes]
         return torch.cat(samples).int(), operations.counts["abs"]
 
-    fused, few = written()
+    fused, some = written()
     monkeypatch.setenv("PKF_NATIVE", "0")
     expected, many = written()
-    assert few == 0 < many
+    assert some == 0 < many
     assert (fused - expected).abs().max() <= 1
     assert (fused != expected).float().mean() < 0.002

@@ -1,6 +1,7 @@
-// A 3 × 3 convolution with zero padding, by Winograd's F(4 × 4, 3 × 3), which takes a quarter of the multiplications.
+// Convolutions on pictures with the channels last. That of 3 × 3, with zero padding, is by Winograd's F(4 × 4, 3 × 3),
+// which takes a quarter of the multiplications.
 
-#include "kernels.h"
+#include "vectors.h"
 
 #ifdef __AVX512F__
 enum { WIDE = 16 };
@@ -8,10 +9,11 @@ enum { WIDE = 16 };
 enum { WIDE = 8 };
 #endif
 // Each tile gives SIDE × SIDE outputs from SPAN × SPAN inputs.
-enum { SIDE = 4, SPAN = 6, TILES_IN_REGISTERS = 6, NARROW = 8 };
+enum { SIDE = 4, SPAN = 6, TILES_IN_REGISTERS = 6 };
 CONSTANT(POINTS, SPAN * SPAN);
 CONSTANT(TILES_AT_ONCE, 12);
-typedef float Narrow __attribute__((vector_size(4 * NARROW), aligned(4), may_alias));
+// The spare one staggers the points in the cache.
+CONSTANT(SLOTS, TILES_AT_ONCE + 1);
 typedef float Wide __attribute__((vector_size(4 * WIDE), aligned(4), may_alias));
 
 // A tile's place in its picture.
@@ -20,9 +22,9 @@ typedef struct {
 } Tile;
 
 // Along one axis, for the points 0, 1, -1, 2, -2 and infinity.
-static inline void to_points(Narrow *out, Size pitch, const Narrow *in) {
-    Narrow even = in[4] - 4 * in[2], odd = in[3] - 4 * in[1];
-    Narrow far_even = in[4] - in[2], far_odd = in[3] - in[1];
+static inline void to_points(Vector *out, Size pitch, const Vector *in) {
+    Vector even = in[4] - 4 * in[2], odd = in[3] - 4 * in[1];
+    Vector far_even = in[4] - in[2], far_odd = in[3] - in[1];
     out[0] = 4 * in[0] - 5 * in[2] + in[4];
     out[pitch] = even + odd;
     out[2 * pitch] = even - odd;
@@ -31,9 +33,9 @@ static inline void to_points(Narrow *out, Size pitch, const Narrow *in) {
     out[5 * pitch] = 4 * in[1] - 5 * in[3] + in[5];
 }
 
-static inline void from_points(Narrow *out, const Narrow *in, Size pitch) {
-    Narrow even = in[pitch] + in[2 * pitch], odd = in[pitch] - in[2 * pitch];
-    Narrow far_even = in[3 * pitch] + in[4 * pitch], far_odd = in[3 * pitch] - in[4 * pitch];
+static inline void from_points(Vector *out, const Vector *in, Size pitch) {
+    Vector even = in[pitch] + in[2 * pitch], odd = in[pitch] - in[2 * pitch];
+    Vector far_even = in[3 * pitch] + in[4 * pitch], far_odd = in[3 * pitch] - in[4 * pitch];
     out[0] = in[0] + even + far_even;
     out[1] = odd + 2 * far_odd;
     out[2] = even + 4 * far_even;
@@ -45,13 +47,15 @@ static inline int is_inside(Tile tile, Size y, Size x) {
 }
 
 // `groups` counts the channels in vectors. Points lie `pitch` apart.
-static void read_tile(Narrow *points, Size pitch, const Narrow *picture, Size groups, Tile tile) {
+// A tile that `is_whole` reads nothing outside the picture.
+INLINE void read_tile(Vector *points, Size pitch, const Vector *picture, Size groups, Tile tile, int is_whole) {
     for (Size group = 0; group < groups; group++) {
-        Narrow line[SPAN], half[POINTS];
+        Vector line[SPAN], half[POINTS];
         for (int row = 0; row < SPAN; row++) {
             for (int column = 0; column < SPAN; column++) {
                 Size y = tile.top + row - 1, x = tile.left + column - 1;
-                line[column] = is_inside(tile, y, x) ? picture[(y * tile.width + x) * groups + group] : (Narrow){0};
+                line[column] = (Vector){0};
+                if (is_whole || is_inside(tile, y, x)) line[column] = picture[(y * tile.width + x) * groups + group];
             }
             to_points(half + row, SPAN, line);
         }
@@ -60,25 +64,52 @@ static void read_tile(Narrow *points, Size pitch, const Narrow *picture, Size gr
     }
 }
 
-static void write_tile(Narrow *picture, Size groups, Tile tile, const Narrow *points, Size pitch, const Narrow *bias) {
+INLINE void write_tile(Vector *picture, Size groups, Tile tile, const Vector *points, Size pitch, const Vector *bias,
+                       float slope, const Vector *added, int is_whole) {
     for (Size group = 0; group < groups; group++) {
-        Narrow line[SIDE], half[SPAN * SIDE];
+        Vector line[SIDE], half[SPAN * SIDE];
         for (int column = 0; column < SPAN; column++)
             from_points(half + column * SIDE, points + column * pitch + group, SPAN * pitch);
         for (int row = 0; row < SIDE; row++) {
             from_points(line, half + row, SIDE);
             for (int column = 0; column < SIDE; column++) {
                 Size y = tile.top + row, x = tile.left + column;
-                if (is_inside(tile, y, x)) picture[(y * tile.width + x) * groups + group] = line[column] + bias[group];
+                Size place = (y * tile.width + x) * groups + group;
+                if (!is_whole && !is_inside(tile, y, x)) continue;
+                Vector value = leaky(line[column] + bias[group], slope);
+                if (added) value += added[place];
+                picture[place] = value;
             }
         }
     }
 }
 
-// (tiles, inputs) times (inputs, outputs). Inlined, it would run out of registers.
+static inline int is_whole(Tile tile) {
+    return tile.top > 0 && tile.left > 0 && tile.top + SIDE < tile.height && tile.left + SIDE < tile.width;
+}
+
+// With the usual widths known, every address is a fixed step from one pointer.
+__attribute__((noinline))
+static void read_any_tile(Vector *points, const Vector *picture, Size groups, Tile tile) {
+    if (is_whole(tile) && groups == 3) read_tile(points, SLOTS * 3, picture, 3, tile, 1);
+    else if (is_whole(tile) && groups == 4) read_tile(points, SLOTS * 4, picture, 4, tile, 1);
+    else if (is_whole(tile) && groups == 8) read_tile(points, SLOTS * 8, picture, 8, tile, 1);
+    else read_tile(points, SLOTS * groups, picture, groups, tile, 0);
+}
+
+__attribute__((noinline))
+static void write_any_tile(Vector *picture, Size groups, Tile tile, const Vector *points, const Vector *bias, float slope,
+                           const Vector *added) {
+    if (is_whole(tile) && groups == 4) write_tile(picture, 4, tile, points, SLOTS * 4, bias, slope, added, 1);
+    else if (is_whole(tile) && groups == 8) write_tile(picture, 8, tile, points, SLOTS * 8, bias, slope, added, 1);
+    else write_tile(picture, groups, tile, points, SLOTS * groups, bias, slope, added, 0);
+}
+
+// (tiles, inputs) times (inputs, outputs). There is room for TILES_AT_ONCE tiles. Inlined, it would run out of registers.
 __attribute__((noinline))
 static void multiply(float *product, const float *values, const float *weights, Size tiles, Size inputs, Size outputs) {
-    for (Size output = 0; output < outputs; output += 2 * WIDE) {
+    Size output = 0;
+    for (; output + 2 * WIDE <= outputs; output += 2 * WIDE) {
         for (Size first = 0; first < tiles; first += TILES_IN_REGISTERS) {
             Wide low[TILES_IN_REGISTERS] = {0}, high[TILES_IN_REGISTERS] = {0};
             for (Size input = 0; input < inputs; input++) {
@@ -96,15 +127,23 @@ static void multiply(float *product, const float *values, const float *weights, 
             }
         }
     }
+    for (; output < outputs; output += EIGHT) {
+        Vector totals[TILES_AT_ONCE] = {0};
+        for (Size input = 0; input < inputs; input++)
+            for (int tile = 0; tile < TILES_AT_ONCE; tile++)
+                totals[tile] += values[tile * inputs + input] * *(const Vector *)(weights + input * outputs + output);
+        for (int tile = 0; tile < TILES_AT_ONCE; tile++) *(Vector *)(product + tile * outputs + output) = totals[tile];
+    }
 }
 
-// The spare tile in `scratch` staggers the points in the cache.
+// What is negative is scaled by `slope`, and then `added` is added.
 KERNEL(convolve, Size threads, float *target OF(batch, height, width, outputs),
        const float *source OF(batch, height, width, inputs), const float *weights OF(POINTS, inputs, outputs),
-       const float *bias OF(outputs), float *scratch OF(threads, POINTS, TILES_AT_ONCE + 1, inputs + outputs),
-       Size batch, Size height, Size width, Size inputs WHERE(inputs % 8 == 0), Size outputs WHERE(outputs % 32 == 0)) {
+       const float *bias OF(outputs), float slope, const float *added OF(batch, height, width, outputs) OR_NULL,
+       float *scratch OF(threads, POINTS, SLOTS, inputs + outputs),
+       Size batch, Size height, Size width, Size inputs WHERE(inputs % 8 == 0), Size outputs WHERE(outputs % 8 == 0)) {
     Size rows = (height + SIDE - 1) / SIDE, columns = (width + SIDE - 1) / SIDE, total = batch * rows * columns;
-    Size in_pitch = (TILES_AT_ONCE + 1) * inputs, out_pitch = (TILES_AT_ONCE + 1) * outputs;
+    Size in_pitch = SLOTS * inputs, out_pitch = SLOTS * outputs;
 #pragma omp parallel for num_threads(threads)
     for (Size worker = 0; worker < threads; worker++) {
         float *values = scratch + worker * POINTS * (in_pitch + out_pitch), *products = values + POINTS * in_pitch;
@@ -117,15 +156,78 @@ KERNEL(convolve, Size threads, float *target OF(batch, height, width, outputs),
                 Size place = first + index;
                 starts[index] = place / (rows * columns) * height * width;
                 tiles[index] = (Tile){place / columns % rows * SIDE, place % columns * SIDE, height, width};
-                read_tile((Narrow *)(values + index * inputs), in_pitch / NARROW,
-                          (const Narrow *)(source + starts[index] * inputs), inputs / NARROW, tiles[index]);
+                read_any_tile((Vector *)(values + index * inputs), (const Vector *)(source + starts[index] * inputs),
+                              inputs / EIGHT, tiles[index]);
             }
             for (Size point = 0; point < POINTS; point++)
                 multiply(products + point * out_pitch, values + point * in_pitch, weights + point * inputs * outputs,
                          count, inputs, outputs);
             for (Size index = 0; index < count; index++)
-                write_tile((Narrow *)(target + starts[index] * outputs), outputs / NARROW, tiles[index],
-                           (const Narrow *)(products + index * outputs), out_pitch / NARROW, (const Narrow *)bias);
+                write_any_tile((Vector *)(target + starts[index] * outputs), outputs / EIGHT, tiles[index],
+                               (const Vector *)(products + index * outputs), (const Vector *)bias, slope,
+                               added ? (const Vector *)(added + starts[index] * outputs) : 0);
+        }
+    }
+}
+
+// A convolution of 2 × 2 with stride 2, plus `context` stretched from corner to corner, and then a leaky ReLU.
+KERNEL(convolve_down, Size threads, float *target OF(batch, height / 2, width / 2, outputs),
+       const float *source OF(batch, height, width, inputs), const float *weights OF(2, 2, inputs, outputs),
+       const float *bias OF(outputs), const float *context OF(batch, context_rows, context_columns, outputs) OR_NULL,
+       float slope, float *scratch OF(threads, TILES_AT_ONCE, 4 * inputs + outputs), Size batch, Size height, Size width,
+       Size inputs, Size outputs WHERE(outputs % 8 == 0), Size context_rows, Size context_columns) {
+    Size rows = height / 2, columns = width / 2, room = TILES_AT_ONCE * (4 * inputs + outputs), groups = outputs / EIGHT;
+    double down = rows > 1 ? (context_rows - 1.) / (rows - 1) : 0, across = columns > 1 ? (context_columns - 1.) / (columns - 1) : 0;
+    memset(scratch, 0, threads * room * sizeof(float));
+#pragma omp parallel for num_threads(threads)
+    for (Size job = 0; job < batch * rows; job++) {
+        Size item = job / rows, row = job % rows, upper = row * down, lower = least(upper + 1, context_rows - 1);
+        float *values = scratch + this_thread() * room, *products = values + TILES_AT_ONCE * 4 * inputs, below = row * down - upper;
+        for (Size first = 0; first < columns; first += TILES_AT_ONCE) {
+            Size count = least(columns - first, TILES_AT_ONCE);
+            for (Size half = 0; half < 2 * count; half++)
+                memcpy(values + half * 2 * inputs, source + ((item * height + 2 * row + half % 2) * width + 2 * (first + half / 2)) * inputs,
+                       2 * inputs * sizeof(float));
+            multiply(products, values, weights, count, 4 * inputs, outputs);
+            for (Size column = first; column < first + count; column++) {
+                Size left = column * across, right = least(left + 1, context_columns - 1);
+                float beyond = column * across - left;
+                for (Size group = 0; group < groups; group++) {
+                    Vector total = ((Vector *)products)[(column - first) * groups + group] + ((const Vector *)bias)[group];
+                    for (int side = 0; side < 2 && context_rows && context_columns; side++) {
+                        Size line = (item * context_rows + (side ? lower : upper)) * context_columns;
+                        const Vector *known = (const Vector *)context + line * groups + group;
+                        total += (side ? below : 1 - below) * ((1 - beyond) * known[left * groups] + beyond * known[right * groups]);
+                    }
+                    ((Vector *)target)[(job * columns + column) * groups + group] = leaky(total, slope);
+                }
+            }
+        }
+    }
+}
+
+// The transposed convolution of 2 × 2 with stride 2, plus `added`.
+KERNEL(convolve_up, Size threads, float *target OF(batch, 2 * rows, 2 * columns, outputs),
+       const float *source OF(batch, rows, columns, inputs), const float *weights OF(inputs, 2, 2, outputs),
+       const float *bias OF(outputs), const float *added OF(batch, 2 * rows, 2 * columns, outputs),
+       float *scratch OF(threads, TILES_AT_ONCE, inputs + 4 * outputs), Size batch, Size rows, Size columns, Size inputs,
+       Size outputs WHERE(outputs % 8 == 0)) {
+    Size room = TILES_AT_ONCE * (inputs + 4 * outputs), groups = outputs / EIGHT;
+    memset(scratch, 0, threads * room * sizeof(float));
+#pragma omp parallel for num_threads(threads)
+    for (Size job = 0; job < batch * rows; job++) {
+        float *values = scratch + this_thread() * room, *products = values + TILES_AT_ONCE * inputs;
+        for (Size first = 0; first < columns; first += TILES_AT_ONCE) {
+            Size count = least(columns - first, TILES_AT_ONCE);
+            memcpy(values, source + (job * columns + first) * inputs, count * inputs * sizeof(float));
+            multiply(products, values, weights, count, inputs, 4 * outputs);
+            for (Size y = 0; y < 2; y++)
+                for (Size x = 0; x < 2 * count; x++) {
+                    Size place = ((2 * job + y) * 2 * columns + 2 * first + x) * groups;
+                    const Vector *own = (const Vector *)products + (x / 2 * 4 + 2 * y + x % 2) * groups;
+                    for (Size group = 0; group < groups; group++)
+                        ((Vector *)target)[place + group] = own[group] + ((const Vector *)bias)[group] + ((const Vector *)added)[place + group];
+                }
         }
     }
 }

@@ -188,7 +188,7 @@ KERNEL(cosine_pool, Size threads, float *pooled OF(3 * pools, tiles), const floa
 KERNEL(cosine_update, Size threads, float *out OF(kinds, count, tiles), const float *observation OF(count, tiles),
        const float *predicted OF(count, tiles), const float *error_var OF(count, tiles),
        const float *noise_bands OF(count, band_count), const float *band_precision OF(band_count, tiles),
-       float softening, const float *summary OF(tiles, width), const float *readouts OF(count, 2, width + 3),
+       float softening, const float *summary OF(width, tiles), const float *readouts OF(count, 2, width + 3),
        Size kinds WHERE(kinds <= 5), Size count WHERE(count <= MOST_ROWS), Size band_count WHERE(band_count <= MOST_ROWS),
        Size tiles, Size width WHERE(width <= MOST_ROWS)) {
     const Evidence *evidence = &(Evidence){observation, predicted, error_var, noise_bands, band_precision, band_count, tiles, softening};
@@ -196,10 +196,7 @@ KERNEL(cosine_update, Size threads, float *out OF(kinds, count, tiles), const fl
     for (Size first = 0; first < tiles; first += LANES) {
         Lanes bands[MOST_ROWS], hidden[MOST_ROWS], y, x, moved, whole, error, process, decay, results[5];
         load_rows(bands, evidence->band_precision, evidence->bands, tiles, first);
-        EACH_LANE {
-            const float *own = summary + (first + lane < tiles ? first + lane : first) * width;
-            for (Size row = 0; row < width; row++) hidden[row][lane] = own[row];
-        }
+        load_rows(hidden, summary, width, tiles, first);
         for (Size row = 0; row < count; row++) {
             const float *for_process = readouts + 2 * row * (width + 3), *for_decay = for_process + width + 3;
             measure(evidence, row, first, bands, y, x, moved, whole);

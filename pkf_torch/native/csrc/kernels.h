@@ -20,9 +20,16 @@
 
 typedef int64_t Size;
 
+// A kernel that calls another must get this library's, whatever names the process has loaded.
+#ifdef __ELF__
+#define OWN __attribute__((visibility("protected")))
+#else
+#define OWN
+#endif
+
 #define KERNEL(name, ...)                               \
     const char *const name##_parameters = #__VA_ARGS__; \
-    void name(__VA_ARGS__)
+    OWN void name(__VA_ARGS__)
 #define OF(...)
 #define STRIDED(name, ...) , const Size *name##_strides
 #define OR_NULL
@@ -43,6 +50,9 @@ static inline Size this_thread(void) { return omp_get_thread_num(); }
 CONSTANT(HAS_THREADS, 0);
 static inline Size this_thread(void) { return 0; }
 #endif
+
+// A loop over fewer numbers than this is quicker on one thread.
+enum { WORTH_SHARING = 1 << 14 };
 
 static inline Size least(Size first, Size second) { return first < second ? first : second; }
 

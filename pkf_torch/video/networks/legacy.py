@@ -78,7 +78,9 @@ class FourierNetwork1(TwoScaleNetwork):
 
     def _update(self, frame: Tensor, profile: Tensor, belief: Belief | None, age: Tensor | None) -> Belief:
         states = TileStates() if belief is None else belief.stages[0]
-        estimate, moved, update, states = self._filter(self.to_opponent(frame), profile, belief, states)
+        estimate, moved, update, states = self._filter(
+            self.to_opponent(frame), profile, belief, states, perceptual=age is not None
+        )
         offset = None
         if age is not None:
             offset = self.fine.luma.tiles.synthesise(self.perceptual(self._moved_offset(moved), update))

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from pkf_torch import native
 from pkf_torch.ops.convolution import Convolution
 from pkf_torch.ops.imaging import blur, downsample, upsample
 from pkf_torch.video.networks.layers import LEAK, soft_clipped, zero_initialised
@@ -14,8 +15,14 @@ from pkf_torch.video.networks.layers import LEAK, soft_clipped, zero_initialised
 _SAMPLES = 6
 
 
-def _activated(inputs: int, outputs: int) -> nn.Sequential:
-    return nn.Sequential(Convolution(inputs, outputs), nn.LeakyReLU(LEAK, inplace=True))
+class _Activated(nn.Sequential):
+    """A convolution and a leaky ReLU. As a sequence, it gives the weights the names that files have."""
+
+    def __init__(self, inputs: int, outputs: int) -> None:
+        super().__init__(Convolution(inputs, outputs))
+
+    def forward(self, pictures: Tensor) -> Tensor:
+        return self[0](pictures, leak=LEAK)
 
 
 def _halved(pictures: Tensor) -> Tensor:
@@ -25,10 +32,10 @@ def _halved(pictures: Tensor) -> Tensor:
 class _Residual(nn.Module):
     def __init__(self, width: int) -> None:
         super().__init__()
-        self.change = nn.Sequential(_activated(width, width), zero_initialised(Convolution(width, width)))
+        self.change = nn.Sequential(_Activated(width, width), zero_initialised(Convolution(width, width)))
 
     def forward(self, hidden: Tensor) -> Tensor:
-        return self.change(hidden).add_(hidden)
+        return self.change[1](self.change[0](hidden), added=hidden)
 
 
 class Refiner(nn.Module):
@@ -52,13 +59,13 @@ class Refiner(nn.Module):
     ) -> None:
         super().__init__()
         # The estimate, what was removed, each view, and as many channels again for the colour and the level.
-        self.entry = _activated((3 + views) * _SAMPLES, width)
+        self.entry = _Activated((3 + views) * _SAMPLES, width)
         self.down = nn.Conv2d(width, deep, 2, stride=2)
         self.context = None if summary_width is None else nn.Linear(summary_width, deep, bias=False)
-        self.middle = nn.Sequential(_activated(deep, deep), _activated(deep, deep), _Residual(deep))
+        self.middle = nn.Sequential(_Activated(deep, deep), _Activated(deep, deep), _Residual(deep))
         self.up = nn.ConvTranspose2d(deep, width, 2, stride=2)
         self.blocks = nn.Sequential(*(_Residual(width) for _ in range(blocks)))
-        self.exit = nn.Sequential(_activated(width, width), zero_initialised(Convolution(width, 8 + blends)))
+        self.exit = nn.Sequential(_Activated(width, width), zero_initialised(Convolution(width, 8 + blends)))
         self.colour_edges = zero_initialised(nn.Conv2d(width, 1, 1)) if colour_edges else None
         for layer in (self.entry, *self.middle, *self.blocks, self.exit[0]):
             nn.init.kaiming_normal_(next(layer.parameters()), LEAK)
@@ -75,37 +82,87 @@ class Refiner(nn.Module):
 
         `summary` is what the Kalman filter's network made of each tile: (batch, rows, columns, width).
         """
-        own = _halved(estimate)
-        smooth = blur(torch.cat([own[:, :4].mean(1, keepdim=True), own[:, 4:]], 1), 2)
-        # Measuring in units that follow the damage lets one network serve every level.
-        unit = (level + 3 / 255).sqrt() * 0.25
-        detail = own - torch.cat([smooth[:, :1].expand(-1, 3, -1, -1), smooth], 1)
-        removed = (_halved(observation) - own) / (level + 1 / 255)
-        inputs = [
-            soft_clipped(detail / (2 * unit)),
-            removed,
-            *(soft_clipped((_halved(view) - own) / unit) for view in views),
-            smooth - 0.3,
-            (level.log() / 2 + 2).expand_as(smooth[:, :1]),
-            removed[:, :4].mean(1, keepdim=True),
-            torch.ones_like(smooth[:, :1]),
-        ]
-        fine = self.entry(torch.cat(inputs, 1).contiguous(memory_format=torch.channels_last))
-        coarse = self.down(fine)
-        if self.context is not None:
-            context = self.context(summary).permute(0, 3, 1, 2) / 4
-            coarse = coarse + functional.interpolate(context, coarse.shape[2:], mode="bilinear", align_corners=True)
-        fine = self.up(self.middle(functional.leaky_relu_(coarse, LEAK))).add_(fine)
+        inputs = _inputs(estimate, observation, views, level)
+        fine = self.entry(inputs)
+        context = None if self.context is None else self.context(summary) / 4
+        fine = self._up(self.middle(self._down(fine, context)), fine)
         fine = self.exit[0](self.blocks(fine))
-        outputs = self.exit[1](fine).to(estimate).contiguous()
-        change = outputs[:, :8] * (unit / 4 * level / (level + 2 / 255))
+        outputs = self.exit[1](fine).to(estimate)
+        share = None if self.colour_edges is None else (_pointwise(self.colour_edges, fine).to(estimate) - 4).sigmoid()
         if outputs.shape[1] > 8:
             estimate = torch.lerp(estimate, views[-1], upsample((outputs[:, 8:] - 1).sigmoid(), estimate.shape[2:]))
-        # The last two channels say how much of the chroma that was removed to give back.
-        luma = functional.pixel_shuffle(change[:, :4], 2)
-        chroma = torch.addcmul(change[:, 4:6], change[:, 6:], removed[:, 4:])
-        chroma = upsample(chroma, estimate.shape[2:])
-        if self.colour_edges is not None:
-            share = upsample((self.colour_edges(fine).to(estimate) - 4).sigmoid(), estimate.shape[2:])
-            chroma = torch.lerp(chroma, observation[:, 1:] - estimate[:, 1:], share)
-        return estimate + torch.cat([luma, chroma], 1)
+        elif native.is_supported("refiner_output", outputs, estimate, observation, share, level, **_sides(estimate)):
+            pictures = {"estimate": estimate, "observation": observation, "outputs": outputs.permute(0, 2, 3, 1)}
+            return native.call("refiner_output", **pictures, share=share, levels=level.flatten())
+        removed_chroma = inputs[:, _SAMPLES + 4 : 2 * _SAMPLES]
+        return _corrected(estimate, observation, outputs, removed_chroma, share, level)
+
+    def _down(self, fine: Tensor, context: Tensor | None) -> Tensor:
+        """`context` has its channels last."""
+        weight, bias = self.down.weight, self.down.bias
+        if native.is_supported("convolve_down", fine, context, weight, bias, outputs=len(weight)):
+            layer = {"weights": weight.permute(2, 3, 1, 0), "bias": bias, "slope": LEAK}
+            coarse = native.call("convolve_down", source=fine.permute(0, 2, 3, 1), context=context, **layer)
+            return coarse.permute(0, 3, 1, 2)
+        coarse = self.down(fine)
+        if context is not None:
+            context = context.permute(0, 3, 1, 2)
+            coarse = coarse + functional.interpolate(context, coarse.shape[2:], mode="bilinear", align_corners=True)
+        return functional.leaky_relu_(coarse, LEAK)
+
+    def _up(self, coarse: Tensor, fine: Tensor) -> Tensor:
+        weight, bias = self.up.weight, self.up.bias
+        if native.is_supported("convolve_up", coarse, fine, weight, bias, outputs=fine.shape[1]):
+            source, weights, added = (part.permute(0, 2, 3, 1) for part in (coarse, weight, fine))
+            total = native.call("convolve_up", source=source, weights=weights, bias=bias, added=added)
+            return total.permute(0, 3, 1, 2)
+        return self.up(coarse).add_(fine)
+
+
+def _pointwise(layer: nn.Conv2d, features: Tensor) -> Tensor:
+    """A convolution of 1 × 1, which is quicker as a product."""
+    return functional.linear(features.permute(0, 2, 3, 1), layer.weight.flatten(1), layer.bias).permute(0, 3, 1, 2)
+
+
+def _sides(pictures: Tensor) -> dict[str, int]:
+    return {"height": pictures.shape[2], "width": pictures.shape[3]}
+
+
+def _unit(level: Tensor) -> Tensor:
+    """Measuring in units that follow the damage lets one network serve every level."""
+    return (level + 3 / 255).sqrt() * 0.25
+
+
+def _inputs(estimate: Tensor, observation: Tensor, views: Sequence[Tensor], level: Tensor) -> Tensor:
+    """What the network is shown, at half size and with the channels last in memory."""
+    smooth = blur(downsample(estimate, 2), 2)
+    used = (estimate, observation, *views, level)
+    if len(views) == 1 and native.is_supported("refiner_inputs", *used, **_sides(estimate)):
+        pictures = {"estimate": estimate, "observation": observation, "view": views[0], "smooth": smooth}
+        return native.call("refiner_inputs", **pictures, levels=level.flatten()).permute(0, 3, 1, 2)
+    own, unit = _halved(estimate), _unit(level)
+    detail = own - torch.cat([smooth[:, :1].expand(-1, 3, -1, -1), smooth], 1)
+    removed = (_halved(observation) - own) / (level + 1 / 255)
+    inputs = [
+        soft_clipped(detail / (2 * unit)),
+        removed,
+        *(soft_clipped((_halved(view) - own) / unit) for view in views),
+        smooth - 0.3,
+        (level.log() / 2 + 2).expand_as(smooth[:, :1]),
+        removed[:, :4].mean(1, keepdim=True),
+        torch.ones_like(smooth[:, :1]),
+    ]
+    return torch.cat(inputs, 1).contiguous(memory_format=torch.channels_last)
+
+
+def _corrected(
+    estimate: Tensor, observation: Tensor, outputs: Tensor, removed_chroma: Tensor, share: Tensor | None, level: Tensor
+) -> Tensor:
+    """The estimate, changed as the network's outputs say. `share` of its chroma is the observation's."""
+    change = outputs[:, :8].contiguous() * (_unit(level) / 4 * level / (level + 2 / 255))
+    luma = functional.pixel_shuffle(change[:, :4], 2)
+    # The last two channels say how much of the chroma that was removed to give back.
+    chroma = upsample(torch.addcmul(change[:, 4:6], change[:, 6:], removed_chroma), estimate.shape[2:])
+    if share is not None:
+        chroma = torch.lerp(chroma, observation[:, 1:] - estimate[:, 1:], upsample(share, estimate.shape[2:]))
+    return estimate + torch.cat([luma, chroma], 1)

@@ -96,7 +96,7 @@ class CosineStage(nn.Module):
     ) -> tuple[Tensor, Update]:
         readouts = torch.stack([self.process.table(), self.decay.table()], 1)
         kinds = 5 if perceptual else 2
-        results = native.call("cosine_update", **evidence, summary=summary.T, readouts=readouts, kinds=kinds)
+        results = native.call("cosine_update", **evidence, summary=summary, readouts=readouts, kinds=kinds)
         estimate, gain, *others = results.view(kinds, *shape)
         change, prior_var, strength = others or [gain[:0]] * 3
         return estimate, Update(change[:, None, None], gain, gain, prior_var, summary, strength)

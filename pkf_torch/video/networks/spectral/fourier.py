@@ -51,7 +51,9 @@ class FourierNetwork(TwoScaleNetwork):
             states, last = belief.stages[0]
             # Where a codec only copied the last frame, its error is not new, and averaging gains nothing.
             novelty = (blur(downsample(downsample((luma - last).square(), 4), 2)) / variance + 0.02).log() / 2
-        estimate, moved, update, states = self._filter(observation, assumed, belief, states, [novelty])
+        estimate, moved, update, states = self._filter(
+            observation, assumed, belief, states, [novelty], perceptual=age is not None
+        )
         predicted = estimate if moved is None else moved[:, :3]
         summary = update.summary.T.reshape(*update.gain.shape[1:], -1)
         estimate = self.refiner(estimate, observation, [predicted], variance.sqrt(), summary)

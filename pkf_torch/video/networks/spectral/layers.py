@@ -1,14 +1,18 @@
 """The network that looks at a tile and its neighbours, and predicts how each coefficient moves."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from pkf_torch import native
+
 # Added to energies before their logarithm: far below the noise, they say nothing.
 SOFTENING = 0.3
 _MEMORY = 16
+_LEAK = 0.3
 # How fast these weights learn beside the others: pooling has far to move, and readouts feed an exponential.
 _POOLING_PACE = 4
 _READOUT_PACE = 0.3
@@ -49,6 +53,22 @@ class Context(nn.Module):
         shared = self.share(self.gather(hidden).relu_().permute(0, 3, 1, 2)).permute(0, 2, 3, 1)
         return hidden + self.scatter(shared.relu_())
 
+    def add_natively(self, hidden: Tensor, grid: torch.Size, slope: float) -> None:
+        """`forward` in place on (width, tiles), and then a leaky ReLU of this slope."""
+        native.call(
+            "share_context",
+            hidden=hidden,
+            gathered=native.call("dense", values=hidden, weight=self.gather.weight, bias=self.gather.bias, slope=0.0),
+            share=self.share.weight,
+            share_bias=self.share.bias,
+            scatter=self.scatter.weight,
+            scatter_bias=self.scatter.bias,
+            slope=slope,
+            dilation=self.share.dilation[0],
+            rows=grid[1],
+            columns=grid[2],
+        )
+
 
 class Pooling(nn.Module):
     """The log of each kind of energy, averaged over learned bands of neighbouring frequencies."""
@@ -73,6 +93,7 @@ class TileEncoder(nn.Module):
     def __init__(self, inputs: int, width: int, reach: int) -> None:
         """`reach` is the number of ever wider steps in which neighbours share what they see."""
         super().__init__()
+        self.width = width
         self.remembered = min(_MEMORY, width // 3)
         self.entry = nn.Linear(inputs + self.remembered, width)
         self.context = nn.Sequential(*(Context(width, 2**step) for step in range(reach)))
@@ -81,9 +102,20 @@ class TileEncoder(nn.Module):
         """Inputs of shape (any, tiles) -> the summary, (width, tiles), and the memory for the next frame."""
         if memory is None:
             memory = inputs[0].new_zeros(self.remembered, *grid)
-        hidden = self.context(self.entry(torch.cat([*inputs, memory.flatten(1)]).T).view(*grid, -1))
-        summary = functional.leaky_relu(hidden, 0.3).flatten(0, 2).T
+        summary = self._summary(torch.cat([*inputs, memory.flatten(1)]), grid)
         return summary, torch.lerp(memory, _tanh(summary[: self.remembered]).reshape_as(memory), 0.25)
+
+    def _summary(self, inputs: Tensor, grid: torch.Size) -> Tensor:
+        blocks: Any = self.context
+        sizes = {"inputs": len(inputs), "outputs": self.width, "narrow": blocks[0].gather.out_features}
+        used = (inputs, *self.parameters())
+        if all(native.is_supported(kernel, *used, **sizes) for kernel in ("dense", "share_context")):
+            hidden = native.call("dense", values=inputs, weight=self.entry.weight, bias=self.entry.bias, slope=1.0)
+            for block in blocks:
+                block.add_natively(hidden, grid, _LEAK if block is blocks[-1] else 1.0)
+            return hidden
+        hidden = self.context(self.entry(inputs.T).view(*grid, -1))
+        return functional.leaky_relu(hidden, _LEAK).flatten(0, 2).T
 
 
 def _tanh(values: Tensor) -> Tensor:

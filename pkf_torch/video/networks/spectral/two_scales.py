@@ -42,6 +42,8 @@ class TwoScaleNetwork(Network):
         belief: Belief | None,
         states: TileStates,
         clues: Sequence[Tensor] = (),
+        *,
+        perceptual: bool,
     ) -> Filtered:
         small = downsample(observation, 4)
         backdrop = smooth_backdrop(small)
@@ -56,7 +58,7 @@ class TwoScaleNetwork(Network):
         brightness = downsample(small[:, :1], 2) * GREY
         predicted = backdrop if moved is None else moved[:, :3]
         detail, fine, update = self.fine(
-            observation - backdrop, predicted - backdrop, brightness, profile, states.fine, clues
+            observation - backdrop, predicted - backdrop, brightness, profile, states.fine, clues, perceptual=perceptual
         )
         return Filtered(detail.add_(backdrop), moved, update, TileStates(coarse, fine))
 
