@@ -9,22 +9,6 @@ from torch.nn.grad import conv2d_weight
 
 from pkf_torch import native
 
-# Three taps as a polynomial at the points of convolution.c, over each point's product of distances to the others.
-# It is no buffer, since only the kernel uses it, and a cast to half and back would round it.
-_AT_POINTS = torch.tensor(
-    [
-        (1 / 4, 0, 0),
-        (-1 / 6, -1 / 6, -1 / 6),
-        (-1 / 6, 1 / 6, -1 / 6),
-        (1 / 24, 1 / 12, 1 / 6),
-        (1 / 24, -1 / 12, 1 / 6),
-        (0, 0, 1),
-    ],
-    dtype=torch.float32,
-    device="cpu",
-)
-_AT_GRID = torch.kron(_AT_POINTS, _AT_POINTS)
-
 
 class Convolution(nn.Conv2d):
     """It takes (batch, channels, height, width), pads with zeros, and is fastest with the channels last in memory."""
@@ -39,12 +23,11 @@ class Convolution(nn.Conv2d):
         outputs, inputs = self.weight.shape[:2]
         tensors = (pictures, self.weight, self.bias)
         fits = pictures.ndim == 4 and pictures.shape[1] == inputs
-        if fits and native.is_supported("convolve", *tensors, added, inputs=inputs, outputs=outputs):
+        if fits and native.is_supported("convolve", *tensors, added):
             return _convolve(*tensors, 1.0 if leak is None else leak, added)
         with torch.no_grad():
-            trains = (
-                fits and self.training and native.is_supported("convolve", *tensors, inputs=inputs, outputs=outputs)
-            )
+            sizes = {"inputs": inputs, "outputs": outputs}
+            trains = fits and self.training and native.is_supported("convolve", *tensors, **sizes)
         result = _Convolve.apply(*tensors) if trains else super().forward(pictures)
         if leak is not None:
             result = functional.leaky_relu_(result, leak)
@@ -54,21 +37,26 @@ class Convolution(nn.Conv2d):
 def _convolve(
     pictures: Tensor, weight: Tensor, bias: Tensor, slope: float = 1.0, added: Tensor | None = None
 ) -> Tensor:
+    """The kernel takes whole vectors of channels. With zeros to fill them, it is still quicker than torch."""
     outputs, inputs = weight.shape[:2]
-    weights = (_AT_GRID @ weight.permute(2, 3, 1, 0).reshape(9, -1)).view(-1, inputs, outputs)
+    spare_outputs, spare_inputs = (-count % native.constant("EIGHT") for count in (outputs, inputs))
     # Autograd would not let a view be changed in place.
-    shape = (len(pictures), outputs, *pictures.shape[2:])
+    shape = (len(pictures), outputs + spare_outputs, *pictures.shape[2:])
     target = torch.empty(shape, dtype=weight.dtype, device=weight.device, memory_format=torch.channels_last)
     native.call(
         "convolve",
         target=target.permute(0, 2, 3, 1),
-        source=pictures.permute(0, 2, 3, 1),
-        weights=weights,
-        bias=bias,
+        source=_padded(pictures.permute(0, 2, 3, 1), 0, spare_inputs),
+        weight=_padded(weight, 0, 0, 0, 0, 0, spare_inputs, 0, spare_outputs),
+        bias=_padded(bias, 0, spare_outputs),
         slope=slope,
-        added=None if added is None else added.permute(0, 2, 3, 1),
+        added=None if added is None else _padded(added.permute(0, 2, 3, 1), 0, spare_outputs),
     )
-    return target
+    return target[:, :outputs].contiguous(memory_format=torch.channels_last) if spare_outputs else target
+
+
+def _padded(values: Tensor, *padding: int) -> Tensor:
+    return functional.pad(values, padding) if any(padding) else values
 
 
 class _Convolve(torch.autograd.Function):

@@ -22,6 +22,9 @@ def opponent_matrix() -> Tensor:
 
 
 def mix_channels(matrix: Tensor, pictures: Tensor) -> Tensor:
+    sizes = {"outputs": len(matrix), "channels": pictures.shape[1]}
+    if (matrix.ndim, pictures.ndim) == (2, 4) and native.is_supported("mix_channels", pictures, matrix, **sizes):
+        return native.call("mix_channels", matrix=matrix, pictures=pictures)
     return (matrix.expand(len(pictures), -1, -1) @ pictures.flatten(2)).unflatten(2, pictures.shape[2:])
 
 

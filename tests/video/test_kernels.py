@@ -58,6 +58,12 @@ def shaken(module):
     return module
 
 
+@few
+@given(shapes)
+def test_mixing_the_channels(shape):
+    assert_fused_alike("mix_channels", imaging.mix_channels, torch.randn(3, 3).T, torch.rand(shape[0], 3, *shape[2:]))
+
+
 @given(shapes, counts(0, 8))
 def test_blur(shape, times):
     assert_fused_alike("blur", imaging.blur, torch.rand(shape), times)
@@ -154,8 +160,7 @@ def test_the_refiner(batch, rows, columns, colour_edges, width):
     assert_fused_alike(kernels, refiner, estimate, observation, [view], level, summary, tolerance=3e-5)
 
 
-@few
-@given(counts(1, 2), among([8, 24, 32, 64]), among([8, 32, 40, 64]), counts(1, 19), counts(1, 40))
+@given(counts(1, 2), among([3, 8, 20, 24, 32, 64]), among([1, 8, 20, 32, 40, 64]), counts(1, 19), counts(1, 40))
 def test_a_convolution_with_what_follows_it(batch, inputs, outputs, height, width):
     pictures, added = (torch.randn(batch, channels, height, width) for channels in (inputs, outputs))
     assert_fused_alike("convolve", Convolution(inputs, outputs), pictures, leak=0.1, added=added, tolerance=3e-5)

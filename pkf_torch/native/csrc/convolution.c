@@ -42,6 +42,34 @@ static inline void from_points(Vector *out, const Vector *in, Size pitch) {
     out[3] = odd + 8 * far_odd + in[5 * pitch];
 }
 
+// Three taps as a polynomial at those points, over each point's product of distances to the others.
+static inline void taps_to_points(Vector *out, Size pitch, const Vector *in) {
+    Vector even = (in[0] + in[2]) * (-1 / 6.f), odd = in[1] * (-1 / 6.f);
+    Vector far_even = (in[0] + 4 * in[2]) * (1 / 24.f), far_odd = in[1] * (1 / 12.f);
+    out[0] = in[0] / 4;
+    out[pitch] = even + odd;
+    out[2 * pitch] = even - odd;
+    out[3 * pitch] = far_even + far_odd;
+    out[4 * pitch] = far_even - far_odd;
+    out[5 * pitch] = in[2];
+}
+
+// (outputs, inputs, 3, 3) -> (POINTS, inputs, outputs), with the points `pitch` apart.
+static void prepare_weights(Vector *points, Size pitch, const float *weight, Size inputs, Size outputs) {
+    for (Size input = 0; input < inputs; input++)
+        for (Size output = 0; output < outputs; output += EIGHT, points++) {
+            Vector taps[9] = {0}, half[SPAN * 3];
+            for (int lane = 0; lane < EIGHT; lane++) {
+                const float *own = weight + ((output + lane) * inputs + input) * 9;
+                taps[lane] = *(const Vector *)own;
+                taps[8][lane] = own[8];
+            }
+            transpose(taps);
+            for (int row = 0; row < 3; row++) taps_to_points(half + row, 3, taps + 3 * row);
+            for (int column = 0; column < SPAN; column++) taps_to_points(points + column * pitch, SPAN * pitch, half + 3 * column);
+        }
+}
+
 static inline int is_inside(Tile tile, Size y, Size x) {
     return y >= 0 && y < tile.height && x >= 0 && x < tile.width;
 }
@@ -114,6 +142,8 @@ static void multiply(float *product, const float *values, const float *weights, 
             Wide low[TILES_IN_REGISTERS] = {0}, high[TILES_IN_REGISTERS] = {0};
             for (Size input = 0; input < inputs; input++) {
                 const Wide *row = (const Wide *)(weights + input * outputs + output);
+                // The next point's weights, which follow these.
+                __builtin_prefetch((const float *)row + (inputs + 1) * outputs, 0, 2);
                 for (int tile = 0; tile < TILES_IN_REGISTERS; tile++) {
                     float value = values[(first + tile) * inputs + input];
                     low[tile] += value * row[0];
@@ -138,12 +168,13 @@ static void multiply(float *product, const float *values, const float *weights, 
 
 // What is negative is scaled by `slope`, and then `added` is added.
 KERNEL(convolve, Size threads, float *target OF(batch, height, width, outputs),
-       const float *source OF(batch, height, width, inputs), const float *weights OF(POINTS, inputs, outputs),
+       const float *source OF(batch, height, width, inputs), const float *weight OF(outputs, inputs, 3, 3),
        const float *bias OF(outputs), float slope, const float *added OF(batch, height, width, outputs) OR_NULL,
-       float *scratch OF(threads, POINTS, SLOTS, inputs + outputs),
-       Size batch, Size height, Size width, Size inputs WHERE(inputs % 8 == 0), Size outputs WHERE(outputs % 8 == 0)) {
+       float *scratch_weights OF(POINTS, inputs + 1, outputs), float *scratch OF(threads, POINTS, SLOTS, inputs + outputs),
+       Size batch, Size height, Size width, Size inputs WHERE(inputs % EIGHT == 0), Size outputs WHERE(outputs % EIGHT == 0)) {
     Size rows = (height + SIDE - 1) / SIDE, columns = (width + SIDE - 1) / SIDE, total = batch * rows * columns;
-    Size in_pitch = SLOTS * inputs, out_pitch = SLOTS * outputs;
+    Size in_pitch = SLOTS * inputs, out_pitch = SLOTS * outputs, weight_pitch = (inputs + 1) * outputs;
+    prepare_weights((Vector *)scratch_weights, weight_pitch / EIGHT, weight, inputs, outputs);
 #pragma omp parallel for num_threads(threads)
     for (Size worker = 0; worker < threads; worker++) {
         float *values = scratch + worker * POINTS * (in_pitch + out_pitch), *products = values + POINTS * in_pitch;
@@ -160,7 +191,7 @@ KERNEL(convolve, Size threads, float *target OF(batch, height, width, outputs),
                               inputs / EIGHT, tiles[index]);
             }
             for (Size point = 0; point < POINTS; point++)
-                multiply(products + point * out_pitch, values + point * in_pitch, weights + point * inputs * outputs,
+                multiply(products + point * out_pitch, values + point * in_pitch, scratch_weights + point * weight_pitch,
                          count, inputs, outputs);
             for (Size index = 0; index < count; index++)
                 write_any_tile((Vector *)(target + starts[index] * outputs), outputs / EIGHT, tiles[index],
@@ -175,7 +206,7 @@ KERNEL(convolve_down, Size threads, float *target OF(batch, height / 2, width / 
        const float *source OF(batch, height, width, inputs), const float *weights OF(2, 2, inputs, outputs),
        const float *bias OF(outputs), const float *context OF(batch, context_rows, context_columns, outputs) OR_NULL,
        float slope, float *scratch OF(threads, TILES_AT_ONCE, 4 * inputs + outputs), Size batch, Size height, Size width,
-       Size inputs, Size outputs WHERE(outputs % 8 == 0), Size context_rows, Size context_columns) {
+       Size inputs, Size outputs WHERE(outputs % EIGHT == 0), Size context_rows, Size context_columns) {
     Size rows = height / 2, columns = width / 2, room = TILES_AT_ONCE * (4 * inputs + outputs), groups = outputs / EIGHT;
     double down = rows > 1 ? (context_rows - 1.) / (rows - 1) : 0, across = columns > 1 ? (context_columns - 1.) / (columns - 1) : 0;
     memset(scratch, 0, threads * room * sizeof(float));
@@ -211,7 +242,7 @@ KERNEL(convolve_up, Size threads, float *target OF(batch, 2 * rows, 2 * columns,
        const float *source OF(batch, rows, columns, inputs), const float *weights OF(inputs, 2, 2, outputs),
        const float *bias OF(outputs), const float *added OF(batch, 2 * rows, 2 * columns, outputs),
        float *scratch OF(threads, TILES_AT_ONCE, inputs + 4 * outputs), Size batch, Size rows, Size columns, Size inputs,
-       Size outputs WHERE(outputs % 8 == 0)) {
+       Size outputs WHERE(outputs % EIGHT == 0)) {
     Size room = TILES_AT_ONCE * (inputs + 4 * outputs), groups = outputs / EIGHT;
     memset(scratch, 0, threads * room * sizeof(float));
 #pragma omp parallel for num_threads(threads)

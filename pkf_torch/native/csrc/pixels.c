@@ -19,3 +19,20 @@ KERNEL(unclip, Size threads, float *out OF(batch, channels, height, width),
         }
     }
 }
+
+KERNEL(mix_channels, Size threads, float *out OF(batch, 3, height, width), const float *matrix OF(outputs, channels),
+       const float *pictures OF(batch, channels, height, width), Size batch, Size height, Size width,
+       Size outputs WHERE(outputs == 3), Size channels WHERE(channels == 3)) {
+    Size area = height * width;
+    float own[9];
+    memcpy(own, matrix, sizeof own);
+#pragma omp parallel for num_threads(threads) if (batch * area > WORTH_SHARING)
+    for (Size job = 0; job < batch * height; job++) {
+        Size start = job / height * 3 * area + job % height * width;
+        for (int row = 0; row < 3; row++) {
+            float *restrict target = out + start + row * area;
+            const float *source = pictures + start, first = own[3 * row], second = own[3 * row + 1], third = own[3 * row + 2];
+            for (Size x = 0; x < width; x++) target[x] = first * source[x] + second * source[area + x] + third * source[2 * area + x];
+        }
+    }
+}

@@ -4,7 +4,7 @@
 
 #include "kernels.h"
 
-enum { EIGHT = 8 };
+CONSTANT(EIGHT, 8);
 typedef float Vector __attribute__((vector_size(4 * EIGHT), aligned(4), may_alias));
 typedef int32_t Integers __attribute__((vector_size(4 * EIGHT), aligned(4), may_alias));
 
