@@ -14,8 +14,8 @@ _NO_NOISE = 1e-4
 
 def clipped_level(frame: Tensor, level: Tensor) -> Tensor:
     """The noise's `level`, (batch, brightnesses), or next to none if it reaches past black or white in the frame."""
-    least, most = frame.detach()[:, :, ::_SAMPLED_ROWS].flatten(1).aminmax(dim=1)
-    beyond = torch.maximum(-least, most - 1)[:, None]
+    rows = frame.detach()[:, :, ::_SAMPLED_ROWS]
+    beyond = torch.maximum(-rows.amin((1, 2, 3)), rows.amax((1, 2, 3)) - 1)[:, None]
     return torch.where(beyond > level.amax(1, keepdim=True) + _HEADROOM, _NO_NOISE, level)
 
 

@@ -79,6 +79,19 @@ def test_upsample(shape, height, width, mode):
     assert_fused_alike("upsample", imaging.upsample, torch.rand(shape).mT, (height, width), mode)
 
 
+def test_upsampling_to_the_same_size_spreads_no_nan():
+    pictures = torch.rand(1, 1, 5, 6)
+    pictures[..., 2, 3] = torch.nan
+    assert_fused_alike("upsample", imaging.upsample, pictures, (5, 6))
+
+
+@pytest.mark.parametrize("sizes", [{"bands": 300, "width": 8}, {"bands": 9, "width": 600}])
+def test_a_filter_beyond_the_kernels_limits_is_left_to_torch(sizes):
+    stage = KalmanStage(ProfileLayout(), tile=8, chroma_reach=4, scale=1, **sizes).requires_grad_(False)
+    pictures, profile = torch.rand(1, 3, 8, 8), torch.zeros(1, 5, ProfileLayout.columns)
+    assert stage(pictures, pictures, pictures[:, :1], profile, None)[0].isfinite().all()
+
+
 @few
 @given(shapes)
 def test_quadruple(shape):

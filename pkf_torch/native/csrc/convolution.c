@@ -9,7 +9,7 @@ enum { WIDE = 16 };
 enum { WIDE = 8 };
 #endif
 // Each tile gives SIDE × SIDE outputs from SPAN × SPAN inputs.
-enum { SIDE = 4, SPAN = 6, TILES_IN_REGISTERS = 6 };
+enum { SIDE = 4, SPAN = 6, TILES_IN_REGISTERS = 6, CACHE_LINE = 16 };
 CONSTANT(POINTS, SPAN * SPAN);
 CONSTANT(TILES_AT_ONCE, 12);
 // The spare one staggers the points in the cache.
@@ -66,7 +66,8 @@ static void prepare_weights(Vector *points, Size pitch, const float *weight, Siz
             }
             transpose(taps);
             for (int row = 0; row < 3; row++) taps_to_points(half + row, 3, taps + 3 * row);
-            for (int column = 0; column < SPAN; column++) taps_to_points(points + column * pitch, SPAN * pitch, half + 3 * column);
+            for (int column = 0; column < SPAN; column++)
+                taps_to_points(points + column * pitch, SPAN * pitch, half + 3 * column);
         }
 }
 
@@ -125,25 +126,26 @@ static void read_any_tile(Vector *points, const Vector *picture, Size groups, Ti
     else read_tile(points, SLOTS * groups, picture, groups, tile, 0);
 }
 
-__attribute__((noinline))
-static void write_any_tile(Vector *picture, Size groups, Tile tile, const Vector *points, const Vector *bias, float slope,
-                           const Vector *added) {
+__attribute__((noinline)) static void write_any_tile(Vector *picture, Size groups, Tile tile, const Vector *points,
+                                                     const Vector *bias, float slope, const Vector *added) {
     if (is_whole(tile) && groups == 4) write_tile(picture, 4, tile, points, SLOTS * 4, bias, slope, added, 1);
     else if (is_whole(tile) && groups == 8) write_tile(picture, 8, tile, points, SLOTS * 8, bias, slope, added, 1);
     else write_tile(picture, groups, tile, points, SLOTS * groups, bias, slope, added, 0);
 }
 
-// (tiles, inputs) times (inputs, outputs). There is room for TILES_AT_ONCE tiles. Inlined, it would run out of registers.
+// (tiles, inputs) times (inputs, outputs). There is room for TILES_AT_ONCE tiles.
+// Meanwhile it fetches `count` values from `ahead`. Inlined, it would run out of registers.
 __attribute__((noinline))
-static void multiply(float *product, const float *values, const float *weights, Size tiles, Size inputs, Size outputs) {
-    Size output = 0;
+static void multiply(float *product, const float *values, const float *weights, Size tiles, Size inputs, Size outputs,
+                     const float *ahead, Size count) {
+    Size output = 0, pace = count * 2 * WIDE * TILES_IN_REGISTERS / (TILES_AT_ONCE * inputs * outputs);
     for (; output + 2 * WIDE <= outputs; output += 2 * WIDE) {
         for (Size first = 0; first < tiles; first += TILES_IN_REGISTERS) {
             Wide low[TILES_IN_REGISTERS] = {0}, high[TILES_IN_REGISTERS] = {0};
             for (Size input = 0; input < inputs; input++) {
                 const Wide *row = (const Wide *)(weights + input * outputs + output);
-                // The next point's weights, which follow these.
-                __builtin_prefetch((const float *)row + (inputs + 1) * outputs, 0, 2);
+                __builtin_prefetch(ahead, 0, 2);
+                ahead += pace;
                 for (int tile = 0; tile < TILES_IN_REGISTERS; tile++) {
                     float value = values[(first + tile) * inputs + input];
                     low[tile] += value * row[0];
@@ -166,12 +168,19 @@ static void multiply(float *product, const float *values, const float *weights, 
     }
 }
 
+// Asks for one of `shares` parts of a stretch of memory, so that it arrives while products are made.
+INLINE void fetch(const float *values, Size count, Size share, Size shares) {
+    for (Size place = count / shares * share; place < count / shares * (share + 1); place += CACHE_LINE)
+        __builtin_prefetch(values + place, 0, 2);
+}
+
 // What is negative is scaled by `slope`, and then `added` is added.
 KERNEL(convolve, Size threads, float *target OF(batch, height, width, outputs),
        const float *source OF(batch, height, width, inputs), const float *weight OF(outputs, inputs, 3, 3),
        const float *bias OF(outputs), float slope, const float *added OF(batch, height, width, outputs) OR_NULL,
-       float *scratch_weights OF(POINTS, inputs + 1, outputs), float *scratch OF(threads, POINTS, SLOTS, inputs + outputs),
-       Size batch, Size height, Size width, Size inputs WHERE(inputs % EIGHT == 0), Size outputs WHERE(outputs % EIGHT == 0)) {
+       float *scratch_weights OF(POINTS, inputs + 1, outputs),
+       float *scratch OF(threads, POINTS, SLOTS, inputs + outputs), Size batch, Size height, Size width,
+       Size inputs WHERE(inputs % EIGHT == 0), Size outputs WHERE(outputs % EIGHT == 0)) {
     Size rows = (height + SIDE - 1) / SIDE, columns = (width + SIDE - 1) / SIDE, total = batch * rows * columns;
     Size in_pitch = SLOTS * inputs, out_pitch = SLOTS * outputs, weight_pitch = (inputs + 1) * outputs;
     prepare_weights((Vector *)scratch_weights, weight_pitch / EIGHT, weight, inputs, outputs);
@@ -190,9 +199,16 @@ KERNEL(convolve, Size threads, float *target OF(batch, height, width, outputs),
                 read_any_tile((Vector *)(values + index * inputs), (const Vector *)(source + starts[index] * inputs),
                               inputs / EIGHT, tiles[index]);
             }
-            for (Size point = 0; point < POINTS; point++)
-                multiply(products + point * out_pitch, values + point * in_pitch, scratch_weights + point * weight_pitch,
-                         count, inputs, outputs);
+            Size here = starts[0] + tiles[0].top * width + tiles[0].left, run = SIDE * TILES_AT_ONCE;
+            for (Size point = 0; point < POINTS; point++) {
+                Size read = here + run + (point % SPAN - 1) * width, written = here + point % SIDE * width;
+                fetch(source + read * inputs, run * inputs, point / SPAN, POINTS / SPAN);
+                fetch(target + written * outputs, run * outputs, point / SIDE, POINTS / SIDE);
+                if (added) fetch(added + written * outputs, run * outputs, point / SIDE, POINTS / SIDE);
+                multiply(products + point * out_pitch, values + point * in_pitch,
+                         scratch_weights + point * weight_pitch, count, inputs, outputs,
+                         scratch_weights + (point + 1) * weight_pitch, inputs * outputs);
+            }
             for (Size index = 0; index < count; index++)
                 write_any_tile((Vector *)(target + starts[index] * outputs), outputs / EIGHT, tiles[index],
                                (const Vector *)(products + index * outputs), (const Vector *)bias, slope,
@@ -205,30 +221,39 @@ KERNEL(convolve, Size threads, float *target OF(batch, height, width, outputs),
 KERNEL(convolve_down, Size threads, float *target OF(batch, height / 2, width / 2, outputs),
        const float *source OF(batch, height, width, inputs), const float *weights OF(2, 2, inputs, outputs),
        const float *bias OF(outputs), const float *context OF(batch, context_rows, context_columns, outputs) OR_NULL,
-       float slope, float *scratch OF(threads, TILES_AT_ONCE, 4 * inputs + outputs), Size batch, Size height, Size width,
-       Size inputs, Size outputs WHERE(outputs % EIGHT == 0), Size context_rows, Size context_columns) {
-    Size rows = height / 2, columns = width / 2, room = TILES_AT_ONCE * (4 * inputs + outputs), groups = outputs / EIGHT;
-    double down = rows > 1 ? (context_rows - 1.) / (rows - 1) : 0, across = columns > 1 ? (context_columns - 1.) / (columns - 1) : 0;
+       float slope, float *scratch OF(threads, TILES_AT_ONCE, 4 * inputs + outputs), Size batch, Size height,
+       Size width, Size inputs, Size outputs WHERE(outputs % EIGHT == 0), Size context_rows, Size context_columns) {
+    Size rows = height / 2, columns = width / 2, room = TILES_AT_ONCE * (4 * inputs + outputs),
+         groups = outputs / EIGHT;
+    double down = rows > 1 ? (context_rows - 1.) / (rows - 1) : 0,
+           across = columns > 1 ? (context_columns - 1.) / (columns - 1) : 0;
     memset(scratch, 0, threads * room * sizeof(float));
 #pragma omp parallel for num_threads(threads)
     for (Size job = 0; job < batch * rows; job++) {
         Size item = job / rows, row = job % rows, upper = row * down, lower = least(upper + 1, context_rows - 1);
-        float *values = scratch + this_thread() * room, *products = values + TILES_AT_ONCE * 4 * inputs, below = row * down - upper;
+        float *values = scratch + this_thread() * room, *products = values + TILES_AT_ONCE * 4 * inputs,
+              below = row * down - upper;
         for (Size first = 0; first < columns; first += TILES_AT_ONCE) {
             Size count = least(columns - first, TILES_AT_ONCE);
             for (Size half = 0; half < 2 * count; half++)
-                memcpy(values + half * 2 * inputs, source + ((item * height + 2 * row + half % 2) * width + 2 * (first + half / 2)) * inputs,
+                memcpy(values + half * 2 * inputs,
+                       source + ((item * height + 2 * row + half % 2) * width + 2 * (first + half / 2)) * inputs,
                        2 * inputs * sizeof(float));
-            multiply(products, values, weights, count, 4 * inputs, outputs);
+            for (Size y = 2 * row; y < 2 * row + 2; y++)
+                fetch(source + ((item * height + y) * width + 2 * (first + count)) * inputs, 2 * count * inputs, 0, 1);
+            multiply(products, values, weights, count, 4 * inputs, outputs, target + (job * columns + first) * outputs,
+                     count * outputs);
             for (Size column = first; column < first + count; column++) {
                 Size left = column * across, right = least(left + 1, context_columns - 1);
                 float beyond = column * across - left;
                 for (Size group = 0; group < groups; group++) {
-                    Vector total = ((Vector *)products)[(column - first) * groups + group] + ((const Vector *)bias)[group];
+                    Vector total =
+                        ((Vector *)products)[(column - first) * groups + group] + ((const Vector *)bias)[group];
                     for (int side = 0; side < 2 && context_rows && context_columns; side++) {
                         Size line = (item * context_rows + (side ? lower : upper)) * context_columns;
                         const Vector *known = (const Vector *)context + line * groups + group;
-                        total += (side ? below : 1 - below) * ((1 - beyond) * known[left * groups] + beyond * known[right * groups]);
+                        total += (side ? below : 1 - below) *
+                                 ((1 - beyond) * known[left * groups] + beyond * known[right * groups]);
                     }
                     ((Vector *)target)[(job * columns + column) * groups + group] = leaky(total, slope);
                 }
@@ -239,11 +264,11 @@ KERNEL(convolve_down, Size threads, float *target OF(batch, height / 2, width / 
 
 // The transposed convolution of 2 × 2 with stride 2, plus `added`.
 KERNEL(convolve_up, Size threads, float *target OF(batch, 2 * rows, 2 * columns, outputs),
-       const float *source OF(batch, rows, columns, inputs), const float *weights OF(inputs, 2, 2, outputs),
+       const float *source OF(batch, rows, columns, inputs), const float *weights OF(2, inputs, 2, outputs),
        const float *bias OF(outputs), const float *added OF(batch, 2 * rows, 2 * columns, outputs),
-       float *scratch OF(threads, TILES_AT_ONCE, inputs + 4 * outputs), Size batch, Size rows, Size columns, Size inputs,
-       Size outputs WHERE(outputs % EIGHT == 0)) {
-    Size room = TILES_AT_ONCE * (inputs + 4 * outputs), groups = outputs / EIGHT;
+       float *scratch OF(threads, TILES_AT_ONCE, inputs + 2 * outputs), Size batch, Size rows, Size columns,
+       Size inputs, Size outputs WHERE(outputs % EIGHT == 0)) {
+    Size room = TILES_AT_ONCE * (inputs + 2 * outputs), groups = outputs / EIGHT;
     memset(scratch, 0, threads * room * sizeof(float));
 #pragma omp parallel for num_threads(threads)
     for (Size job = 0; job < batch * rows; job++) {
@@ -251,14 +276,17 @@ KERNEL(convolve_up, Size threads, float *target OF(batch, 2 * rows, 2 * columns,
         for (Size first = 0; first < columns; first += TILES_AT_ONCE) {
             Size count = least(columns - first, TILES_AT_ONCE);
             memcpy(values, source + (job * columns + first) * inputs, count * inputs * sizeof(float));
-            multiply(products, values, weights, count, inputs, 4 * outputs);
-            for (Size y = 0; y < 2; y++)
-                for (Size x = 0; x < 2 * count; x++) {
-                    Size place = ((2 * job + y) * 2 * columns + 2 * first + x) * groups;
-                    const Vector *own = (const Vector *)products + (x / 2 * 4 + 2 * y + x % 2) * groups;
+            for (Size y = 0; y < 2; y++) {
+                Size start = ((2 * job + y) * columns + first) * 2 * outputs;
+                fetch(target + start, 2 * count * outputs, 0, 1);
+                multiply(products, values, weights + y * inputs * 2 * outputs, count, inputs, 2 * outputs,
+                         added + start, 2 * count * outputs);
+                Vector *own = (Vector *)(target + start);
+                const Vector *product = (const Vector *)products, *other = (const Vector *)(added + start);
+                for (Size x = 0; x < 2 * count; x++)
                     for (Size group = 0; group < groups; group++)
-                        ((Vector *)target)[place + group] = own[group] + ((const Vector *)bias)[group] + ((const Vector *)added)[place + group];
-                }
+                        *own++ = *product++ + ((const Vector *)bias)[group] + *other++;
+            }
         }
     }
 }

@@ -1,4 +1,4 @@
-// The fast preset's passes over a frame, fused. Spectra are (coefficients, tiles), and are worked on LANES tiles at a time.
+// The fast preset's passes over a frame, fused. Spectra are (coefficients, tiles), worked on LANES tiles at a time.
 
 #include "elementwise.h"
 
@@ -67,7 +67,8 @@ KERNEL(cosine_analyse, Size threads,
        float *spectra OF(stride * stride, 1, channels, batch, height / stride + 1, width / stride + 1),
        const float *pictures OF(batch, channels, height, width), const float *basis OF(stride, 2 * stride),
        Size stride WHERE(stride <= MOST_STRIDE), Size batch, Size channels,
-       Size height WHERE(height > stride, height % stride == 0), Size width WHERE(width > stride, width % stride == 0)) {
+       Size height WHERE(height > stride, height % stride == 0),
+       Size width WHERE(width > stride, width % stride == 0)) {
     Size rows = height / stride + 1, columns = width / stride + 1, tiles = batch * rows * columns;
 #pragma omp parallel for num_threads(threads)
     for (Size job = 0; job < batch * channels * rows; job++) {
@@ -82,11 +83,13 @@ KERNEL(cosine_analyse, Size threads,
                 memcpy(strip[tap] + start, source + left + start, (stop - start) * sizeof(float));
                 memset(strip[tap] + stop, 0, (SPAN - stop) * sizeof(float));
                 for (Size x = 0; x < start; x++) strip[tap][x] = source[mirrored(left + x, width)];
-                for (Size x = stop; x < stop + stride && x < span; x++) strip[tap][x] = source[mirrored(left + x, width)];
+                for (Size x = stop; x < stop + stride && x < span; x++)
+                    strip[tap][x] = source[mirrored(left + x, width)];
             }
             for (Size down = 0; down < stride; down++) {
                 Lanes phases[2 * MOST_STRIDE], out;
-                for (Size x = 0; x < span; x += LANES) mix(line + x, basis + down * 2 * stride, strip[0] + x, SPAN, 2 * stride);
+                for (Size x = 0; x < span; x += LANES)
+                    mix(line + x, basis + down * 2 * stride, strip[0] + x, SPAN, 2 * stride);
                 for (Size tap = 0; tap < stride; tap++) {
                     EACH_LANE phases[tap][lane] = line[lane * stride + tap];
                     memcpy(phases[stride + tap], phases[tap] + 1, sizeof(Lanes) - sizeof(float));
@@ -95,7 +98,8 @@ KERNEL(cosine_analyse, Size threads,
                 for (Size across = 0; across < stride; across++) {
                     Size coefficient = (across * stride + down) * channels + plane % channels;
                     mix(out, basis + across * 2 * stride, phases[0], LANES, 2 * stride);
-                    store(spectra + coefficient * tiles + (plane / channels * rows + row) * columns + first, out, columns - first);
+                    store(spectra + coefficient * tiles + (plane / channels * rows + row) * columns + first, out,
+                          columns - first);
                 }
             }
         }
@@ -107,7 +111,8 @@ KERNEL(cosine_synthesise, Size threads, float *pictures OF(batch, channels, (lin
        const float *spectra OF(stride * stride, 1, channels, batch, lines, pitch),
        const float *back OF(stride, 2 * stride), Size stride WHERE(stride <= MOST_STRIDE), Size batch, Size channels,
        Size lines, Size pitch) {
-    Size rows = lines - 1, columns = pitch - 1, height = rows * stride, width = columns * stride, tiles = batch * (rows + 1) * pitch;
+    Size rows = lines - 1, columns = pitch - 1, height = rows * stride, width = columns * stride,
+         tiles = batch * (rows + 1) * pitch;
 #pragma omp parallel for num_threads(threads)
     for (Size job = 0; job < batch * channels * rows; job++) {
         Size plane = job / rows, row = job % rows;
@@ -168,13 +173,15 @@ KERNEL(cosine_pool, Size threads, float *pooled OF(3 * pools, tiles), const floa
        const float *noise_bands OF(count, band_count), const float *band_precision OF(band_count, tiles),
        float softening, const float *weights OF(3, pools, count), Size count WHERE(count <= MOST_ROWS),
        Size band_count WHERE(band_count <= MOST_ROWS), Size tiles, Size pools) {
-    const Evidence *evidence = &(Evidence){observation, predicted, error_var, noise_bands, band_precision, band_count, tiles, softening};
+    const Evidence *evidence =
+        &(Evidence){observation, predicted, error_var, noise_bands, band_precision, band_count, tiles, softening};
 #pragma omp parallel for num_threads(threads)
     for (Size first = 0; first < tiles; first += LANES) {
         Lanes bands[MOST_ROWS], energies[3][MOST_ROWS], y, x;
         load_rows(bands, evidence->band_precision, evidence->bands, tiles, first);
         load_rows(energies[2], evidence->error_var, count, tiles, first);
-        for (Size row = 0; row < count; row++) measure(evidence, row, first, bands, y, x, energies[0][row], energies[1][row]);
+        for (Size row = 0; row < count; row++)
+            measure(evidence, row, first, bands, y, x, energies[0][row], energies[1][row]);
         for (Size row = 0; row < 3 * pools; row++) {
             mix(y, weights + row * count, energies[row / pools][0], LANES, count);
             EACH_LANE y[lane] = logarithm(y[lane]);
@@ -189,9 +196,10 @@ KERNEL(cosine_update, Size threads, float *out OF(kinds, count, tiles), const fl
        const float *predicted OF(count, tiles), const float *error_var OF(count, tiles),
        const float *noise_bands OF(count, band_count), const float *band_precision OF(band_count, tiles),
        float softening, const float *summary OF(width, tiles), const float *readouts OF(count, 2, width + 3),
-       Size kinds WHERE(kinds <= 5), Size count WHERE(count <= MOST_ROWS), Size band_count WHERE(band_count <= MOST_ROWS),
-       Size tiles, Size width WHERE(width <= MOST_ROWS)) {
-    const Evidence *evidence = &(Evidence){observation, predicted, error_var, noise_bands, band_precision, band_count, tiles, softening};
+       Size kinds WHERE(kinds <= 5), Size count WHERE(count <= MOST_ROWS),
+       Size band_count WHERE(band_count <= MOST_ROWS), Size tiles, Size width WHERE(width <= MOST_ROWS)) {
+    const Evidence *evidence =
+        &(Evidence){observation, predicted, error_var, noise_bands, band_precision, band_count, tiles, softening};
 #pragma omp parallel for num_threads(threads)
     for (Size first = 0; first < tiles; first += LANES) {
         Lanes bands[MOST_ROWS], hidden[MOST_ROWS], y, x, moved, whole, error, process, decay, results[5];
@@ -217,7 +225,8 @@ KERNEL(cosine_update, Size threads, float *out OF(kinds, count, tiles), const fl
                 results[3][lane] = prior;
                 results[4][lane] = strength;
             }
-            for (Size kind = 0; kind < kinds; kind++) store(out + (kind * count + row) * tiles + first, results[kind], tiles - first);
+            for (Size kind = 0; kind < kinds; kind++)
+                store(out + (kind * count + row) * tiles + first, results[kind], tiles - first);
         }
     }
 }
@@ -251,10 +260,11 @@ KERNEL(grey_rest, Size threads, float *out OF(batch, 1, height, width), const fl
     }
 }
 
-KERNEL(recombined, Size threads, float *out OF(batch, 3, height, width), const float *frames OF(batch, 3, height, width),
-       const float *wide OF(batch, 3, height / 4, width), const float *share OF(batch, 1, height, width),
-       const float *observation OF(batch, 1, height, width), const float *detail OF(batch, 1, height, width),
-       Size batch, Size height WHERE(height % 4 == 0), Size width, float grey) {
+KERNEL(recombined, Size threads, float *out OF(batch, 3, height, width),
+       const float *frames OF(batch, 3, height, width), const float *wide OF(batch, 3, height / 4, width),
+       const float *share OF(batch, 1, height, width), const float *observation OF(batch, 1, height, width),
+       const float *detail OF(batch, 1, height, width), Size batch, Size height WHERE(height % 4 == 0), Size width,
+       float grey) {
 #pragma omp parallel for num_threads(threads)
     for (Size job = 0; job < batch * height; job++) {
         for (Size plane = job / height * 3; plane < job / height * 3 + 3; plane++) {

@@ -52,8 +52,9 @@ INLINE Complex swapped(Complex a) { return (Complex){a.imaginary, a.real}; }
 
 // Times exp(-2πi sixteenths / 16).
 INLINE Complex turned(Complex a, int sixteenths) {
-    static const float cosines[16] = {1,  0.92387953f,  0.70710678f,  0.38268343f,  0, -0.38268343f, -0.70710678f, -0.92387953f,
-                                      -1, -0.92387953f, -0.70710678f, -0.38268343f, 0, 0.38268343f,  0.70710678f,  0.92387953f};
+    static const float cosines[16] = {
+        1,  0.92387953f,  0.70710678f,  0.38268343f,  0, -0.38268343f, -0.70710678f, -0.92387953f,
+        -1, -0.92387953f, -0.70710678f, -0.38268343f, 0, 0.38268343f,  0.70710678f,  0.92387953f};
     if (sixteenths == 0) return a;
     if (sixteenths == 4) return (Complex){a.imaginary, -a.real};
     float cosine = cosines[sixteenths], sine = cosines[(sixteenths + 12) % 16];
@@ -136,7 +137,8 @@ INLINE void analyse_eight(Vector *out, Size pitch, const Grid *grid, const float
 }
 
 // The reverse, which adds the tiles to the plane.
-INLINE void synthesise_eight(float *plane, const Grid *grid, const Tile *tiles, const Vector *in, Size pitch, int size) {
+INLINE void synthesise_eight(float *plane, const Grid *grid, const Tile *tiles, const Vector *in, Size pitch,
+                             int size) {
     Complex lines[MOST_BINS][MOST_SIZE], bins[MOST_SIZE], pair[MOST_SIZE];
     Size reach = grid->reach;
     memset(bins, 0, sizeof bins);

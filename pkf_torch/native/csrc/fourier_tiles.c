@@ -5,10 +5,12 @@
 
 CONSTANT(MOST_FEATURES, 256);
 
-KERNEL(fourier_analyse, Size threads, float *spectra OF(count, 2, channels, batch, 2 * height / size + 1, 2 * width / size + 1),
+KERNEL(fourier_analyse, Size threads,
+       float *spectra OF(count, 2, channels, batch, 2 * height / size + 1, 2 * width / size + 1),
        const float *pictures OF(batch, channels, height, width), Size size WHERE(size % 8 == 0, size > 0, size <= 16),
-       Size reach WHERE(reach >= 0, 2 * reach <= size), Size count WHERE(count == (reach + 1) * (2 * reach + 1 - 2 * reach / size)),
-       Size batch, Size channels, Size height WHERE(2 * height > size, 2 * height % size == 0),
+       Size reach WHERE(reach >= 0, 2 * reach <= size),
+       Size count WHERE(count == (reach + 1) * (2 * reach + 1 - 2 * reach / size)), Size batch, Size channels,
+       Size height WHERE(2 * height > size, 2 * height % size == 0),
        Size width WHERE(2 * width > size, 2 * width % size == 0)) {
     const Grid grid = grid_of(size, reach, batch, channels, height, width);
 #pragma omp parallel for num_threads(threads)
@@ -24,10 +26,12 @@ KERNEL(fourier_analyse, Size threads, float *spectra OF(count, 2, channels, batc
     }
 }
 
-KERNEL(fourier_synthesise, Size threads, float *pictures OF(batch, channels, (rows - 1) * size / 2, (columns - 1) * size / 2),
-       const float *spectra OF(count, 2, channels, batch, rows, columns), Size size WHERE(size % 8 == 0, size > 0, size <= 16),
-       Size reach WHERE(reach >= 0, 2 * reach <= size), Size count WHERE(count == (reach + 1) * (2 * reach + 1 - 2 * reach / size)),
-       Size batch, Size channels, Size rows WHERE(rows > 0), Size columns WHERE(columns > 0)) {
+KERNEL(fourier_synthesise, Size threads,
+       float *pictures OF(batch, channels, (rows - 1) * size / 2, (columns - 1) * size / 2),
+       const float *spectra OF(count, 2, channels, batch, rows, columns),
+       Size size WHERE(size % 8 == 0, size > 0, size <= 16), Size reach WHERE(reach >= 0, 2 * reach <= size),
+       Size count WHERE(count == (reach + 1) * (2 * reach + 1 - 2 * reach / size)), Size batch, Size channels,
+       Size rows WHERE(rows > 0), Size columns WHERE(columns > 0)) {
     Size height = (rows - 1) * size / 2, width = (columns - 1) * size / 2;
     const Grid grid = grid_of(size, reach, batch, channels, height, width);
     Size run = run_length(&grid);
@@ -58,7 +62,8 @@ typedef struct {
 
 // A group's spectra, its error's variance, and the energies of y, x and y - x in units of the noise.
 typedef struct {
-    Lanes y[4 * MOST_COEFFICIENTS], x[4 * MOST_COEFFICIENTS], error_var[MOST_COEFFICIENTS], energies[3][MOST_COEFFICIENTS];
+    Lanes y[4 * MOST_COEFFICIENTS], x[4 * MOST_COEFFICIENTS], error_var[MOST_COEFFICIENTS],
+        energies[3][MOST_COEFFICIENTS];
     Tile tiles[GROUP];
 } Measured;
 
@@ -98,12 +103,13 @@ static void take_logarithms(Lanes *rows, Size count) {
 
 // SpectrumFilter.measure's inputs to the network.
 KERNEL(fourier_pool, Size threads, float *pooled OF(3 * pools + error_pools, tiles),
-       const float *observation OF(batch, channels, height, width), const float *predicted OF(batch, channels, height, width),
-       const float *error_var OF(count, tiles) OR_NULL, const float *noise_bands OF(count, bands),
-       const float *band_precision OF(bands, tiles), float softening, const float *weights OF(3, pools, count),
-       const float *error_weights OF(1, error_pools, count), Size pools WHERE(pools <= MOST_FEATURES),
-       Size error_pools WHERE(error_pools <= MOST_FEATURES), Size bands WHERE(bands <= MOST_FEATURES),
-       Size size WHERE(size % 8 == 0, size > 0, size <= 16), Size reach WHERE(reach >= 0, 2 * reach <= size),
+       const float *observation OF(batch, channels, height, width),
+       const float *predicted OF(batch, channels, height, width), const float *error_var OF(count, tiles) OR_NULL,
+       const float *noise_bands OF(count, bands), const float *band_precision OF(bands, tiles), float softening,
+       const float *weights OF(3, pools, count), const float *error_weights OF(1, error_pools, count),
+       Size pools WHERE(pools <= MOST_FEATURES), Size error_pools WHERE(error_pools <= MOST_FEATURES),
+       Size bands WHERE(bands <= MOST_FEATURES), Size size WHERE(size % 8 == 0, size > 0, size <= 16),
+       Size reach WHERE(reach >= 0, 2 * reach <= size),
        Size count WHERE(count == (reach + 1) * (2 * reach + 1 - 2 * reach / size)), Size batch,
        Size channels WHERE(channels > 0, channels <= 2), Size height WHERE(2 * height > size, 2 * height % size == 0),
        Size width WHERE(2 * width > size, 2 * width % size == 0),
@@ -126,8 +132,8 @@ KERNEL(fourier_pool, Size threads, float *pooled OF(3 * pools + error_pools, til
 }
 
 // Readout.forward, from its table.
-INLINE void read_out(Lanes *restrict out, const float *table, Lanes *summary, Size width, Lanes (*features)[MOST_COEFFICIENTS],
-                     int kinds, Size count) {
+INLINE void read_out(Lanes *restrict out, const float *table, Lanes *summary, Size width,
+                     Lanes (*features)[MOST_COEFFICIENTS], int kinds, Size count) {
     multiply(out, table, width + kinds + 1, summary, count, width);
     for (Size row = 0; row < count; row++) {
         const float *slopes = table + row * (width + kinds + 1) + width;
@@ -140,7 +146,8 @@ INLINE void read_out(Lanes *restrict out, const float *table, Lanes *summary, Si
 }
 
 // The three readouts become the prior variance, the decay and the gain, and the error's variance is updated.
-static void find_gains(float *restrict prior, float *restrict decay, float *restrict gain, float *restrict error_var, Size count) {
+static void find_gains(float *restrict prior, float *restrict decay, float *restrict gain, float *restrict error_var,
+                       Size count) {
     for (Size place = 0; place < count * GROUP; place++) {
         float a = sigmoid(decay[place]), noise_var = power_of_two(clamp(gain[place], -10, 10));
         prior[place] = a * a * error_var[place] + power_of_two(clamp(prior[place], -12, 20));
@@ -152,15 +159,16 @@ static void find_gains(float *restrict prior, float *restrict decay, float *rest
 
 // kalman_step, and the picture of its estimate less the share `passed` of the observation.
 // `details` has the gain, the prior variance and the strength. It and `change` are only for the perceptual filter.
-KERNEL(fourier_update, Size threads, float *estimate OF(batch, channels, height, width), float *next_error_var OF(count, tiles),
-       float *change OF(count, 2, channels, tiles) OR_NULL, float *details OF(3, count, tiles) OR_NULL,
-       const float *observation OF(batch, channels, height, width), const float *predicted OF(batch, channels, height, width),
-       const float *error_var OF(count, tiles) OR_NULL, const float *noise_bands OF(count, bands),
-       const float *band_precision OF(bands, tiles), float softening, const float *summary OF(features, tiles),
-       const float *process OF(count, features + 4), const float *decay OF(count, features + 4),
-       const float *local OF(count, features + 2) OR_NULL, const float *passed OF(tiles) OR_NULL,
-       Size features WHERE(features <= MOST_FEATURES), Size bands WHERE(bands <= MOST_FEATURES),
-       Size size WHERE(size % 8 == 0, size > 0, size <= 16), Size reach WHERE(reach >= 0, 2 * reach <= size),
+KERNEL(fourier_update, Size threads, float *estimate OF(batch, channels, height, width),
+       float *next_error_var OF(count, tiles), float *change OF(count, 2, channels, tiles) OR_NULL,
+       float *details OF(3, count, tiles) OR_NULL, const float *observation OF(batch, channels, height, width),
+       const float *predicted OF(batch, channels, height, width), const float *error_var OF(count, tiles) OR_NULL,
+       const float *noise_bands OF(count, bands), const float *band_precision OF(bands, tiles), float softening,
+       const float *summary OF(features, tiles), const float *process OF(count, features + 4),
+       const float *decay OF(count, features + 4), const float *local OF(count, features + 2) OR_NULL,
+       const float *passed OF(tiles) OR_NULL, Size features WHERE(features <= MOST_FEATURES),
+       Size bands WHERE(bands <= MOST_FEATURES), Size size WHERE(size % 8 == 0, size > 0, size <= 16),
+       Size reach WHERE(reach >= 0, 2 * reach <= size),
        Size count WHERE(count == (reach + 1) * (2 * reach + 1 - 2 * reach / size)), Size batch,
        Size channels WHERE(channels > 0, channels <= 2), Size height WHERE(2 * height > size, 2 * height % size == 0),
        Size width WHERE(2 * width > size, 2 * width % size == 0),
@@ -174,7 +182,8 @@ KERNEL(fourier_update, Size threads, float *estimate OF(batch, channels, height,
         for (Size start = turn * run; start < tiles; start += 2 * run)
             for (Size first = start; first < least(start + run, tiles); first += GROUP) {
                 Measured found;
-                Lanes own[MOST_FEATURES], prior[MOST_COEFFICIENTS], a[MOST_COEFFICIENTS], gain[MOST_COEFFICIENTS], share = {0};
+                Lanes own[MOST_FEATURES], prior[MOST_COEFFICIENTS], a[MOST_COEFFICIENTS], gain[MOST_COEFFICIENTS],
+                    share = {0};
                 measure(&found, &evidence, first);
                 for (int kind = 0; kind < 3; kind++) take_logarithms(found.energies[kind], count);
                 load_rows(own, summary, features, tiles, first);

@@ -20,7 +20,8 @@ KERNEL(blur, Size threads, float *out OF(batch, channels, height, width),
         float *restrict target = out + job * width;
         for (Size x = 0; x < width; x++) line[x] = taps[times] * plane[y * width + x];
         for (Size away = 1; away <= times; away++) {
-            const float *above = plane + inside(y - away, height) * width, *below = plane + inside(y + away, height) * width;
+            const float *above = plane + inside(y - away, height) * width,
+                        *below = plane + inside(y + away, height) * width;
             for (Size x = 0; x < width; x++) line[x] += taps[times + away] * (above[x] + below[x]);
         }
         for (Size away = 1; away <= times; away++) {

@@ -79,7 +79,8 @@ INLINE int move_eight(const Row *row, Size x, int taps) {
     Size left, top, lines[5], area = row->height * row->width;
     if (!shared_window(across, &left, row->across, x, taps) || !shared_window(down, &top, row->down, x, taps)) return 0;
     if (x + left < 0 || x + left + taps + EIGHT > row->width) return 0;
-    for (int line = 0; line <= taps; line++) lines[line] = inside(row->y + top + line, row->height) * row->width + x + left;
+    for (int line = 0; line <= taps; line++)
+        lines[line] = inside(row->y + top + line, row->height) * row->width + x + left;
     for (Size channel = 0; channel < row->channels; channel++) {
         Vector total = {0};
         for (int line = 0; line <= taps; line++) {
@@ -115,7 +116,8 @@ KERNEL(warp, Size threads, float *out OF(batch, channels, height, width),
         Shifts shifts[2];
         for (int axis = 0; axis < 2; axis++) {
             float *own = scratch + (8 * this_thread() + 4 * axis) * width;
-            fields[axis] = (Resized){motion + (2 * item + axis) * rows * columns, rows, columns, height, width, blends, own, {0}};
+            fields[axis] =
+                (Resized){motion + (2 * item + axis) * rows * columns, rows, columns, height, width, blends, own, {0}};
             shifts[axis] = (Shifts){(void *)(own + 2 * width), own + 3 * width};
         }
         for (Size y = top; y < least(top + STRIP, height); y++) {
@@ -136,7 +138,8 @@ KERNEL(slopes, Size threads, float *dx OF(batch, channels, height, width), float
 #pragma omp parallel for num_threads(threads) if (batch * channels * height * width > WORTH_SHARING)
     for (Size job = 0; job < batch * channels * height; job++) {
         Size y = job % height, start = job * width, last = width - 1;
-        const float *line = pictures + start, *above = y ? line - width : line, *below = y + 1 < height ? line + width : line;
+        const float *line = pictures + start, *above = y ? line - width : line,
+                    *below = y + 1 < height ? line + width : line;
         for (Size x = 0; x < width; x++) dy[start + x] = (below[x] - above[x]) / 2;
         for (Size x = 1; x < last; x++) dx[start + x] = (line[x + 1] - line[x - 1]) / 2;
         dx[start] = (line[inside(1, width)] - line[0]) / 2;
@@ -156,7 +159,8 @@ INLINE void add_blocks(float *restrict out, const float *line, Size columns, Siz
 KERNEL(block_products, Size threads, float *out OF(batch, 6, height / block, width / block),
        const float *dx OF(batch, channels, height, width), const float *dy OF(batch, channels, height, width),
        const float *change OF(batch, channels, height, width), const float *means OF(batch, channels),
-       float *scratch OF(threads, 6, width), Size batch, Size channels, Size height, Size width, Size block WHERE(block > 0)) {
+       float *scratch OF(threads, 6, width), Size batch, Size channels, Size height, Size width,
+       Size block WHERE(block > 0)) {
     Size rows = height / block, columns = width / block;
     float scale = 1.f / (channels * block * block);
 #pragma omp parallel for num_threads(threads) if (batch * channels * height * width > WORTH_SHARING)
@@ -192,11 +196,12 @@ static inline float within_two(float step) { return step < -2 ? -2 : step > 2 ? 
 // The rest of _solve, for pictures of height × width.
 KERNEL(motion_step, float *motion OF(batch, 2, rows, columns), float *chi_square OF(batch, 1, rows, columns),
        const float *start OF(batch, 2, rows, columns), const float *sums OF(batch, 6, rows, columns),
-       const float *noise_var OF(batch), float window, float step_spread, Size batch, Size rows, Size columns, Size height,
-       Size width) {
+       const float *noise_var OF(batch), float window, float step_spread, Size batch, Size rows, Size columns,
+       Size height, Size width) {
     Size area = rows * columns;
     float half_width = width / 2.f, half_height = height / 2.f;
-    for (Size item = 0; item < batch; item++, motion += 2 * area, chi_square += area, start += 2 * area, sums += 6 * area) {
+    for (Size item = 0; item < batch;
+         item++, motion += 2 * area, chi_square += area, start += 2 * area, sums += 6 * area) {
         float noise = noise_var[item];
 #pragma omp simd
         for (Size place = 0; place < area; place++) {
@@ -217,12 +222,13 @@ KERNEL(motion_step, float *motion OF(batch, 2, rows, columns), float *chi_square
 // _refine, which is all of the above in turn.
 KERNEL(lucas_kanade, Size threads, float *refined OF(batch, 2, height / block, width / block),
        float *chi_square OF(batch, 1, height / block, width / block), const float *motion OF(batch, 2, rows, columns),
-       const float *previous OF(batch, channels, height, width), const float *current OF(batch, channels, height, width),
-       const float *noise_var OF(batch), float window, float step_spread,
-       float *scratch_pictures OF(3, batch, channels, height, width), float *scratch_means OF(batch, channels),
-       float *scratch_sums OF(2, batch, 6, height / block, width / block), float *scratch_blends OF(width, BLEND_SIZE),
-       float *scratch OF(threads, 8, width + 4), Size batch, Size channels, Size rows WHERE(rows > 0),
-       Size columns WHERE(columns > 0), Size height, Size width, Size block WHERE(block > 0, block <= height, block <= width)) {
+       const float *previous OF(batch, channels, height, width),
+       const float *current OF(batch, channels, height, width), const float *noise_var OF(batch), float window,
+       float step_spread, float *scratch_pictures OF(3, batch, channels, height, width),
+       float *scratch_means OF(batch, channels), float *scratch_sums OF(2, batch, 6, height / block, width / block),
+       float *scratch_blends OF(width, BLEND_SIZE), float *scratch OF(threads, 8, width + 4), Size batch, Size channels,
+       Size rows WHERE(rows > 0), Size columns WHERE(columns > 0), Size height, Size width,
+       Size block WHERE(block > 0, block <= height, block <= width)) {
     Size area = height * width, size = batch * channels * area, down = height / block, across = width / block;
     float *change = scratch_pictures, *dx = change + size, *dy = dx + size;
     float *products = scratch_sums, *sums = products + batch * 6 * down * across, *start = products;
@@ -233,7 +239,8 @@ KERNEL(lucas_kanade, Size threads, float *refined OF(batch, 2, height / block, w
         for (Size first = plane * area; first < (plane + 1) * area; first += width) {
             float sum = 0;
 #pragma omp simd reduction(+ : sum)
-            for (Size place = first; place < first + width; place++) sum += change[place] = current[place] - change[place];
+            for (Size place = first; place < first + width; place++)
+                sum += change[place] = current[place] - change[place];
             total += sum;
         }
         scratch_means[plane] = total / area;

@@ -31,8 +31,10 @@ KERNEL(mix_channels, Size threads, float *out OF(batch, 3, height, width), const
         Size start = job / height * 3 * area + job % height * width;
         for (int row = 0; row < 3; row++) {
             float *restrict target = out + start + row * area;
-            const float *source = pictures + start, first = own[3 * row], second = own[3 * row + 1], third = own[3 * row + 2];
-            for (Size x = 0; x < width; x++) target[x] = first * source[x] + second * source[area + x] + third * source[2 * area + x];
+            const float *source = pictures + start, first = own[3 * row], second = own[3 * row + 1],
+                        third = own[3 * row + 2];
+            for (Size x = 0; x < width; x++)
+                target[x] = first * source[x] + second * source[area + x] + third * source[2 * area + x];
         }
     }
 }

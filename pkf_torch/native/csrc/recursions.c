@@ -148,11 +148,13 @@ KERNEL(run_steps, Size threads, float *state STRIDED(state, sequences, 1, carrie
        const float *controls STRIDED(controls, sequences, steps, pushes),
        const float *noise STRIDED(noise, sequences, steps, draws),
        const float *matrices OF(length, carried + sensors + pushes + draws + 1, rows), Size length WHERE(length > 0),
-       Size rows WHERE(rows % ROWS_AT_ONCE == 0, rows >= states + carried, rows <= MOST_ENTRIES), Size sequences, Size steps,
-       Size states, Size sensors, Size pushes, Size draws,
+       Size rows WHERE(rows % ROWS_AT_ONCE == 0, rows >= states + carried, rows <= MOST_ENTRIES), Size sequences,
+       Size steps, Size states, Size sensors, Size pushes, Size draws,
        Size carried WHERE(states + carried + sensors + pushes + draws < MOST_ENTRIES)) {
     Series memory = {state, state_strides, carried}, results = {output, output_strides, states};
-    Series inputs[3] = {{(float *)y, y_strides, sensors}, {(float *)controls, controls_strides, pushes}, {(float *)noise, noise_strides, draws}};
+    Series inputs[3] = {{(float *)y, y_strides, sensors},
+                        {(float *)controls, controls_strides, pushes},
+                        {(float *)noise, noise_strides, draws}};
     Size columns = carried + sensors + pushes + draws + 1;
 #pragma omp parallel for num_threads(threads) if (sequences > 4 * SEQUENCES)
     for (Size first = 0; first < sequences; first += SEQUENCES) {

@@ -30,7 +30,8 @@ INLINE void halve(Vector *out, const float *pixels, Size width, Size area) {
 
 INLINE void soft_clip(Vector *vectors) {
     float *values = (float *)vectors;
-    for (int place = 0; place < SAMPLES * EIGHT; place++) values[place] /= sqrtf(1 + values[place] * values[place] / 16);
+    for (int place = 0; place < SAMPLES * EIGHT; place++)
+        values[place] /= sqrtf(1 + values[place] * values[place] / 16);
 }
 
 static inline float unit_of(float level) { return sqrtf(level + 3 / 255.f) / 4; }
@@ -39,7 +40,8 @@ static inline float unit_of(float level) { return sqrtf(level + 3 / 255.f) / 4; 
 KERNEL(refiner_inputs, Size threads, float *out OF(batch, height / 2, width / 2, REFINER_INPUTS),
        const float *estimate OF(batch, 3, height, width), const float *observation OF(batch, 3, height, width),
        const float *view OF(batch, 3, height, width), const float *smooth OF(batch, 3, height / 2, width / 2),
-       const float *levels OF(batch), Size batch, Size height WHERE(height % 2 == 0), Size width WHERE(width % 16 == 0)) {
+       const float *levels OF(batch), Size batch, Size height WHERE(height % 2 == 0),
+       Size width WHERE(width % 16 == 0)) {
     Size rows = height / 2, columns = width / 2, area = height * width;
 #pragma omp parallel for num_threads(threads)
     for (Size job = 0; job < batch * rows; job++) {
@@ -77,19 +79,23 @@ KERNEL(refiner_inputs, Size threads, float *out OF(batch, height / 2, width / 2,
 }
 
 // _corrected, from eight `outputs` with the channels last.
-KERNEL(refiner_output, Size threads, float *out OF(batch, 3, height, width), const float *estimate OF(batch, 3, height, width),
-       const float *observation OF(batch, 3, height, width), const float *outputs OF(batch, height / 2, width / 2, 8),
+KERNEL(refiner_output, Size threads, float *out OF(batch, 3, height, width),
+       const float *estimate OF(batch, 3, height, width), const float *observation OF(batch, 3, height, width),
+       const float *outputs OF(batch, height / 2, width / 2, 8),
        const float *share OF(batch, 1, height / 2, width / 2) OR_NULL, const float *levels OF(batch),
        float *scratch_chroma OF(batch, 2, height / 2, width / 2), float *scratch_blends OF(width, BLEND_SIZE),
-       float *scratch OF(threads, 8, width), Size batch, Size height WHERE(height % 2 == 0), Size width WHERE(width % 16 == 0)) {
+       float *scratch OF(threads, 8, width), Size batch, Size height WHERE(height % 2 == 0),
+       Size width WHERE(width % 16 == 0)) {
     Size rows = height / 2, columns = width / 2, area = height * width, strips = (height + STRIP - 1) / STRIP;
 #pragma omp parallel for num_threads(threads)
     for (Size job = 0; job < batch * rows; job++) {
         Size item = job / rows, row = job % rows;
-        float level = levels[item], scale = unit_of(level) / 4 * level / (level + 2 / 255.f), per_level = 1 / (level + 1 / 255.f);
+        float level = levels[item], scale = unit_of(level) / 4 * level / (level + 2 / 255.f),
+              per_level = 1 / (level + 1 / 255.f);
         for (Size column = 0; column < columns; column += EIGHT) {
             Vector change[EIGHT];
-            for (int lane = 0; lane < EIGHT; lane++) change[lane] = ((const Vector *)outputs)[job * columns + column + lane] * scale;
+            for (int lane = 0; lane < EIGHT; lane++)
+                change[lane] = ((const Vector *)outputs)[job * columns + column + lane] * scale;
             transpose(change);
             Size start = 3 * item * area + 2 * (row * width + column);
             for (int y = 0; y < 2; y++) {
@@ -100,7 +106,8 @@ KERNEL(refiner_output, Size threads, float *out OF(batch, 3, height, width), con
             }
             for (int channel = 0; channel < 2; channel++) {
                 Size place = start + (channel + 1) * area;
-                Vector removed = (block_mean(observation + place, width) - block_mean(estimate + place, width)) * per_level;
+                Vector removed =
+                    (block_mean(observation + place, width) - block_mean(estimate + place, width)) * per_level;
                 *(Vector *)(scratch_chroma + ((2 * item + channel) * rows + row) * columns + column) =
                     change[4 + channel] + change[6 + channel] * removed;
             }
@@ -113,7 +120,9 @@ KERNEL(refiner_output, Size threads, float *out OF(batch, 3, height, width), con
         float *own = scratch + 8 * this_thread() * width, *change = own + 6 * width, *shares = change + width;
         Resized planes[3];
         for (int index = 0; index < 3; index++) {
-            const float *plane = index < 2 ? scratch_chroma + (2 * item + index) * area / 4 : share ? share + item * area / 4 : 0;
+            const float *plane = index < 2 ? scratch_chroma + (2 * item + index) * area / 4
+                                 : share   ? share + item * area / 4
+                                           : 0;
             planes[index] = (Resized){plane, rows, columns, height, width, blends, own + 2 * index * width, {0}};
         }
         memset(shares, 0, width * sizeof(float));

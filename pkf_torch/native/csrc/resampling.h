@@ -30,7 +30,9 @@ INLINE Blend blend_at(Size place, Size from, Size to, int taps) {
     float t = source - whole;
     Blend blend = {{0}, {0}};
     INTERPOLATION_WEIGHTS(blend.weights, t, taps)
-    for (int tap = 0; tap < taps; tap++) blend.places[tap] = inside((Size)whole + tap + 1 - taps / 2, from);
+    // At the same size the neighbours have no weight, and a NaN must not come in from them.
+    for (int tap = 0; tap < taps; tap++)
+        blend.places[tap] = from == to ? place : inside((Size)whole + tap + 1 - taps / 2, from);
     return blend;
 }
 

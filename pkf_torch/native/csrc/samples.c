@@ -32,9 +32,8 @@ KERNEL(changed_plane, uint8_t *target OF(height / down_factor, target_stride),
        const float *after OF(3, height, width), const float *mix OF(3), float zero,
        const float *down_shares OF(down_count), Size down_factor, Size down_first, Size down_count,
        const float *across_shares OF(across_count), Size across_factor, Size across_first, Size across_count,
-       const float *rounding OF(8, width / across_factor), float reach, float *scratch OF(3, width),
-       Size height, Size width,
-       Size target_stride WHERE(target_stride >= width / across_factor),
+       const float *rounding OF(8, width / across_factor), float reach, float *scratch OF(3, width), Size height,
+       Size width, Size target_stride WHERE(target_stride >= width / across_factor),
        Size source_stride WHERE(source_stride >= width / across_factor)) {
     const Taps *down = &(Taps){down_factor, down_first, down_count, down_shares};
     const Taps *across = &(Taps){across_factor, across_first, across_count, across_shares};

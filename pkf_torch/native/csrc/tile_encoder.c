@@ -29,10 +29,10 @@ KERNEL(dense, Size threads, float *out OF(outputs, tiles), const float *values O
 
 // The rest of Context.forward, in place, and then a leaky ReLU.
 KERNEL(share_context, Size threads, float *hidden OF(width, tiles), const float *gathered OF(narrow, tiles),
-       const float *share OF(narrow, narrow, 3, 3), const float *share_bias OF(narrow), const float *scatter OF(width, narrow),
-       const float *scatter_bias OF(width), float slope, Size dilation, Size rows WHERE(rows > 0), Size columns WHERE(columns > 0),
-       Size tiles WHERE(tiles % (rows * columns) == 0), Size width WHERE(width <= MOST_INPUTS),
-       Size narrow WHERE(9 * narrow <= MOST_INPUTS)) {
+       const float *share OF(narrow, narrow, 3, 3), const float *share_bias OF(narrow),
+       const float *scatter OF(width, narrow), const float *scatter_bias OF(width), float slope, Size dilation,
+       Size rows WHERE(rows > 0), Size columns WHERE(columns > 0), Size tiles WHERE(tiles % (rows * columns) == 0),
+       Size width WHERE(width <= MOST_INPUTS), Size narrow WHERE(9 * narrow <= MOST_INPUTS)) {
 #pragma omp parallel for num_threads(threads)
     for (Size first = 0; first < tiles; first += GROUP) {
         Lanes around[MOST_INPUTS], shared[MOST_INPUTS], *change = around;
@@ -42,7 +42,8 @@ KERNEL(share_context, Size threads, float *hidden OF(width, tiles), const float 
             own_columns[lane] = (first + lane) % columns;
         }
         for (int tap = 0; tap < 9; tap++) {
-            Size down = (tap / 3 - 1) * dilation, across = (tap % 3 - 1) * dilation, start = first + down * columns + across;
+            Size down = (tap / 3 - 1) * dilation, across = (tap % 3 - 1) * dilation,
+                 start = first + down * columns + across;
             int32_t present[GROUP];
             EACH_LANE {
                 Size row = own_rows[lane] + down, column = own_columns[lane] + across;
@@ -56,7 +57,8 @@ KERNEL(share_context, Size threads, float *hidden OF(width, tiles), const float 
                     continue;
                 }
                 for (int half = 0; half < GROUP; half += EIGHT)
-                    *(Integers *)(target + half) = *(const Integers *)(line + start + half) & *(Integers *)(present + half);
+                    *(Integers *)(target + half) =
+                        *(const Integers *)(line + start + half) & *(Integers *)(present + half);
             }
         }
         multiply(shared, share, 9 * narrow, around, narrow, 9 * narrow);

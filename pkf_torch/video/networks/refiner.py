@@ -113,7 +113,8 @@ class Refiner(nn.Module):
     def _up(self, coarse: Tensor, fine: Tensor) -> Tensor:
         weight, bias = self.up.weight, self.up.bias
         if native.is_supported("convolve_up", coarse, fine, weight, bias, outputs=fine.shape[1]):
-            source, weights, added = (part.permute(0, 2, 3, 1) for part in (coarse, weight, fine))
+            source, added = (part.permute(0, 2, 3, 1) for part in (coarse, fine))
+            weights = weight.permute(2, 0, 3, 1)
             total = native.call("convolve_up", source=source, weights=weights, bias=bias, added=added)
             return total.permute(0, 3, 1, 2)
         return self.up(coarse).add_(fine)

@@ -75,9 +75,7 @@ class KalmanStage(nn.Module):
         grid = torch.Size((len(observation), rows, columns))
         precision, noise_inputs = self.layout.in_tiles(profile, at_tiles(brightness, rows, columns))
         used = (observation, predicted, precision, *clues, luma_error, chroma_error, memory, *self.parameters())
-        sizes = {"features": self.summariser.width, "height": observation.shape[2], "width": observation.shape[3]}
-        is_native = native.is_supported("fourier_update", *used, **self.luma.tiles.sizes, **sizes)
-        start = NativeSpectrumStep if is_native else SpectrumStep
+        start = NativeSpectrumStep if self._runs_natively(*used) else SpectrumStep
         luma = start(self.luma, observation[:, :1], predicted[:, :1], precision, luma_error)
         chroma = start(self.chroma, observation[:, 1:], predicted[:, 1:], precision, chroma_error)
         inputs = luma.inputs + chroma.inputs + noise_inputs
@@ -95,6 +93,11 @@ class KalmanStage(nn.Module):
             colours = torch.addcmul(colours, self.luma.tiles.spread(share), observation[:, 1:])
         picture = torch.cat([grey, colours], 1)
         return picture, StageState(update.error_var, chroma_update.error_var, memory), update
+
+    def _runs_natively(self, observation: Tensor, *others: Tensor | None) -> bool:
+        sizes = self.luma.tiles.sizes | {"height": observation.shape[2], "width": observation.shape[3]}
+        pools = native.is_supported("fourier_pool", observation, **sizes, pools=self.luma.pooling.logits.shape[1])
+        return pools and native.is_supported("fourier_update", observation, *others, features=self.summariser.width)
 
     def _fine_energy(self, chroma: Tensor, rows: int, columns: int) -> Tensor:
         """The variance of chroma from one pixel to the next, in each tile: (1, tiles)."""
