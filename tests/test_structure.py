@@ -17,7 +17,8 @@ LAYERS = {
         "metrics learning estimators benchmark video export cli"
     ),
     "pkf_torch.video": (
-        "networks scene stages restorer consistency texture files degradations panels pipeline jobs training demo"
+        "motion networks scene stages restorer consistency texture files degradations "
+        "panels pipeline jobs training demo"
     ),
 }
 NAMED_TUPLE = ("_replace", "_asdict", "_fields", "_make")

@@ -44,11 +44,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    from pkf_torch.video import Blur, Compose, Downsample, Luma, Mask, Noise
+    from pkf_torch.video import Blur, Compose, Downsample, Luma, Noise
     from pkf_torch.video.files.encoding import Encoding
     from pkf_torch.video.files.reader import VideoReader
     from pkf_torch.video.files.writer import open_writer
-    from pkf_torch.video.jobs.gaps import read_mask
+    from pkf_torch.video.jobs.masks import with_masks
     from pkf_torch.video.pipeline import Pipeline
 
     stages = [Downsample(options.scale), Blur(options.blur), *[Luma()] * options.luma]
@@ -58,15 +58,15 @@ def run(options: argparse.Namespace) -> None:
         info = reader.info.resized(-(-reader.info.height // options.scale), -(-reader.info.width // options.scale))
         # Subsampled chroma would average the noise away, and that is a loss.
         info = info.in_rgb() if options.lossless else info
-        if options.mask:
-            stages.append(Mask(read_mask(options.mask, info), value=0))
-        numbered = enumerate(itertools.islice(reader, options.frames))
+        numbered = enumerate(itertools.islice(with_masks(reader, options.mask, info), options.frames))
         # Without its origin, a frame's chroma is averaged down as a camera's would be.
         kept = (frame.without_origin() for index, frame in numbered if not any(index in span for span in options.drop))
         with open_writer(options.out, info, encoding, source=reader, overwrite=options.overwrite) as write:
             Pipeline([Compose(*stages)], seed=options.seed).run(
                 kept,
-                lambda frame, colours: write(frame.with_colours(colours)),
+                lambda frame, colours: write(
+                    frame.with_colours(colours if frame.hidden is None else colours * ~frame.hidden)
+                ),
                 "degrading",
                 count=reader.count,
                 most=options.frames,

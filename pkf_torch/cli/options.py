@@ -48,7 +48,7 @@ def add_mask(parser: "argparse._ActionsContainer", verb: str) -> None:
         type=parse,
         action="append",
         default=[],
-        help=f"{verb} a box, X,Y,WIDTH,HEIGHT, or where this picture is white",
+        help=f"{verb} a box, X,Y,WIDTH,HEIGHT, or where this picture, video or folder of pictures is white",
     )
 
 

@@ -10,11 +10,14 @@ from pkf_torch.cli.devices import add_device, choose_device
 from pkf_torch.cli.jobs import add_file_options, described, files_from
 from pkf_torch.cli.messages import say
 from pkf_torch.cli.options import StoreAndRecord, add_mask, add_seed, add_sigma, refuse_given
-from pkf_torch.cli.values import frame_ranges, within
+from pkf_torch.cli.values import frame_ranges, frame_rate, within
 from pkf_torch.errors import InputError
 
 if TYPE_CHECKING:
     from pkf_torch.video import Restorer
+
+# How many frames ahead the filling of masks and gaps looks.
+_FILL_LOOKAHEAD = 12
 
 
 def _strengths(text: str) -> list[float]:
@@ -72,9 +75,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="a restorer or a scene from `pkf fit`; give one of each to use both",
     )
     film = parser.add_argument_group("film and tape")
-    film.add_argument(
-        "--dust", action="store_true", help="take out specks, scratches, dropouts and hot pixels; rain too"
-    )
+    film.add_argument("--dust", action="store_true", help="take out specks, hairs, dropouts and hot pixels; rain too")
     film.add_argument(
         "--dust-strength",
         action=StoreAndRecord,
@@ -83,6 +84,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="S",
         help="how readily --dust takes a speck: 2 takes those of half the contrast (default: 1)",
     )
+    film.add_argument("--scratches", action="store_true", help="fill thin vertical scratches that last")
     film.add_argument(
         "--deflicker", action="store_true", help="even out brightness and colour that jump between frames"
     )
@@ -133,6 +135,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     missing.add_argument(
         "--extend", type=within(int, 0, 100_000), default=0, metavar="N", help="carry on N frames past the end"
     )
+    missing.add_argument(
+        "--fps", type=frame_rate, metavar="R", help="change the frame rate, making new frames along the motion: 60"
+    )
     add_device(parser)
     add_seed(parser)
 
@@ -160,6 +165,7 @@ def run(options: argparse.Namespace) -> None:
         options.deinterlace,
         options.dust,
         options.deflicker,
+        options.fps,
     )
     restorer = make()
     others = [*options.model, *(mask for mask in options.mask if isinstance(mask, str))]
@@ -175,6 +181,7 @@ def run(options: argparse.Namespace) -> None:
         if gaps:
             spans = [f"{span[0]}-{span[-1]}" if len(span) > 1 else str(span[0]) for span in job.summary.invented]
             where = out if files.resume is None else "this run's part"
+            where += " before its rate was changed" if options.fps else ""
             say(f"invented frames, counted from 0 in {where}: {', '.join(spans) or 'none'}.")
         if target is not None or options.preview:
             part = "" if files.resume is None else " in this run,"
@@ -191,20 +198,27 @@ def _restorer(options: argparse.Namespace, *, fills: bool, **overrides: Any) -> 
 
     device = choose_device(options.device, needs_double=False)
     models = _models(options)
-    if "scene" not in models and any(0 in span for span in options.fill):
-        raise InputError("frame 0 has no past to be invented from: fill later frames, or pass a scene with --model.")
+    is_start_lost = all(any(number in span for span in options.fill) for number in range(_FILL_LOOKAHEAD + 1))
+    if is_start_lost and "scene" not in models:
+        raise InputError(
+            f"frame 0 has no past to be invented from, and no real frame within {_FILL_LOOKAHEAD} after it: "
+            "fill fewer frames, or pass a scene with --model."
+        )
     settings: dict[str, Any] = {
         "strength": options.strength,
         "chroma_strength": options.chroma_strength,
         "lookahead": options.lookahead,
         "dust": options.dust,
         "dust_strength": options.dust_strength,
+        "scratches": options.scratches,
         "deflicker": options.deflicker,
         "sigma": options.sigma and options.sigma / 255,
         "scale": options.scale,
         "blur": options.blur,
         "scene": Scene.load(models["scene"]) if "scene" in models else None,
         "fill_gaps": fills,
+        "fill_masks": bool(options.mask),
+        "fill_lookahead": _FILL_LOOKAHEAD if fills or options.mask else 0,
         # On a GPU, looking at each frame's values would hold the work up.
         "missing": "detect" if device.type == "cpu" or fills or options.mask or "scene" in models else "planned",
     } | overrides

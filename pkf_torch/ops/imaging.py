@@ -169,6 +169,13 @@ def block_means(pictures: Tensor, factor: int) -> Tensor:
     return small.view(*pictures.shape[:-2], *small.shape[-2:])
 
 
+def few_channels(pictures: Tensor) -> Tensor:
+    """The mean of a picture's colours, or of eight groups of a map's features."""
+    if pictures.shape[1] <= 4:
+        return pictures.mean(1, keepdim=True)
+    return functional.adaptive_avg_pool3d(pictures, (min(pictures.shape[1], 8), None, None))
+
+
 def or_one(variances: Tensor) -> Tensor:
     """A safe divisor in any units: 1 where a picture is blank, since a tiny one would overflow the gradient."""
     return torch.where(variances > 1e-18, variances, 1)

@@ -1,4 +1,4 @@
-"""Video: the restorer, dynamic textures, degradations, and reading and writing clips.
+"""Video: the restorer, motion, dynamic textures, degradations, and reading and writing clips.
 
 Names load on first use, so that only what touches files or codecs needs PyAV.
 """
@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from pkf_torch.video.degradations.noise import Noise as Noise
     from pkf_torch.video.files.clips import read_video as read_video
     from pkf_torch.video.files.clips import write_video as write_video
+    from pkf_torch.video.motion import estimate_motion as estimate_motion
+    from pkf_torch.video.motion import warp as warp
     from pkf_torch.video.restorer import Restorer as Restorer
     from pkf_torch.video.scene import Scene as Scene
     from pkf_torch.video.texture import DynamicTexture as DynamicTexture
@@ -40,8 +42,10 @@ _HOMES = {
     "Scene": "scene",
     "TemporalConsistency": "consistency",
     "adapt": "training.adaptation",
+    "estimate_motion": "motion",
     "finetune": "training.finetuning",
     "read_video": "files.clips",
+    "warp": "motion",
     "write_video": "files.clips",
 }
 

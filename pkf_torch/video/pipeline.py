@@ -68,14 +68,19 @@ class Pipeline:
             if self.overlap is not None:
                 frames, sink = stack.enter_context(overlapped(frames, sink, self.overlap))
             generator = torch.Generator(self.device or "cpu").manual_seed(self.seed)
-            pairs: Pairs = ((frame, self.feed(frame).to(self.device)) for frame in frames)
+            pairs = self._fed(frames, bar.update)
             for filter in self.filters:
                 pairs = self._through(filter, pairs, generator) if isinstance(filter, Filter) else filter(pairs)
             for frame, output in pairs:
                 sink(frame, output)
-                bar.update()
                 done += 1
         return Timing(done, time.perf_counter() - started)
+
+    def _fed(self, frames: Iterable[Frame], count: Callable[[], object]) -> Pairs:
+        """Progress is in the source's frames, since a filter may give more or fewer."""
+        for frame in frames:
+            yield frame, self.feed(frame).to(self.device)
+            count()
 
     def _through(
         self, filter: Filter[Any], pairs: Iterable[tuple[Frame, Tensor]], generator: torch.Generator

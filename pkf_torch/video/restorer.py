@@ -23,13 +23,16 @@ from pkf_torch.video.networks.upscaler import Upscaler
 from pkf_torch.video.scene import Scene
 from pkf_torch.video.stages.analyse import Analyse
 from pkf_torch.video.stages.blend import Blend, Clamp
+from pkf_torch.video.stages.bridge import Bridge
 from pkf_torch.video.stages.deflicker import Deflicker
 from pkf_torch.video.stages.denoise import Denoise
 from pkf_torch.video.stages.dust import Dust
 from pkf_torch.video.stages.enlarge import Enlarge
 from pkf_torch.video.stages.fields import Fields
 from pkf_torch.video.stages.fill import Fill
+from pkf_torch.video.stages.inpaint import Inpaint
 from pkf_torch.video.stages.match import MatchScene
+from pkf_torch.video.stages.scratches import Scratches
 from pkf_torch.video.stages.smooth import Smooth
 from pkf_torch.video.stages.stage import Chain, Stage
 from pkf_torch.video.stages.stream import StreamState, VideoFilter
@@ -50,12 +53,14 @@ class Restorer(Tuned, VideoFilter):
     pixels, of a Gaussian blur to undo. Grey frames have one channel.
 
     With a `lookahead`, each frame gains from that many later ones. `dust` takes out specks, as readily as
-    `dust_strength` says, and looks 5 frames ahead. `deflicker` evens out brightness and colour, and looks 12. `step`
-    and `run` are then `delay` frames late, and `flush` gives the rest. `interlaced` frames are restored field by field,
-    and stay interlaced.
+    `dust_strength` says, and looks 5 frames ahead. `scratches` fills thin vertical scratches, and looks 7. `deflicker`
+    evens out brightness and colour, and looks 12. `step` and `run` are then `delay` frames late, and `flush` gives the
+    rest. `interlaced` frames are restored field by field, and stay interlaced.
 
     NaN marks what was not observed. A frame of NaN repeats the last, unless there is a `scene` or `fill_gaps` is set:
     then the motion carries on. Only those two draw noise, one white picture of the output's size per frame.
+    `fill_masks` fills the NaN parts of a frame with what other frames saw there, and not only from around them. Both
+    use the past alone, unless `fill_lookahead` lets each of them look that many frames ahead too.
     """
 
     network: Network
@@ -73,12 +78,15 @@ class Restorer(Tuned, VideoFilter):
         lookahead: int = 0,
         dust: bool = False,
         dust_strength: float = 1.0,
+        scratches: bool = False,
         deflicker: bool = False,
         interlaced: bool = False,
         scale: int = 1,
         blur: float = 0.0,
         scene: Scene | None = None,
         fill_gaps: bool = False,
+        fill_masks: bool = False,
+        fill_lookahead: int = 0,
         missing: Missing = "detect",
     ) -> None:
         super().__init__()
@@ -86,8 +94,11 @@ class Restorer(Tuned, VideoFilter):
             raise TypeError(f"scene is a {type(scene).__name__}: pass a Scene, from Scene.fit or Scene.load.")
         if as_count("scale", scale) not in (1, 2, 4):
             raise InputError(f"scale is {scale}: pass 1, 2 or 4.")
-        if as_count("lookahead", lookahead) > MOST_LOOKAHEAD:
-            raise InputError(f"lookahead is {lookahead}, and the most is {MOST_LOOKAHEAD}: later frames add nothing.")
+        for name, frames in (("lookahead", lookahead), ("fill_lookahead", fill_lookahead)):
+            if as_count(name, frames) > MOST_LOOKAHEAD:
+                raise InputError(f"{name} is {frames}, and the most is {MOST_LOOKAHEAD}: later frames add nothing.")
+        if fill_lookahead and not (fill_gaps or fill_masks):
+            raise InputError("fill_lookahead has nothing to fill: pass fill_gaps=True or fill_masks=True too.")
         if interlaced and (scale > 1 or blur or scene is not None):
             raise InputError(
                 "interlaced frames cannot be enlarged, sharpened or matched to a scene: deinterlace them first."
@@ -101,7 +112,12 @@ class Restorer(Tuned, VideoFilter):
         self._lookahead = lookahead
         self._dust = dust and dust_strength > 0
         self._dust_strength = _checked_strength("dust_strength", dust_strength)
+        self._scratches = scratches
         self._deflicker = deflicker
+        # A scene knows better what lies behind a mask.
+        self._fill_masks = fill_masks and scene is None
+        self._fill_lookahead = fill_lookahead
+        self._bridges = fill_gaps and fill_lookahead > 0
         self._interlaced = interlaced
         self._scale = scale
         self._blur = checked_blur(blur)
@@ -237,13 +253,18 @@ class Restorer(Tuned, VideoFilter):
     def _stages(self) -> list[Stage[Any]]:
         tuning = self._tuning
         stages: list[Stage[Any]] = []
-        is_film = self._dust or self._deflicker
+        is_film = self._dust or self._scratches or self._deflicker
         repeats = is_film or self.network.skips_repeats
         motion = self.network.noise.uses_motion or (self._scale > 1 and self.upscaler.uses_motion)
-        if repeats or motion:
-            stages.append(Analyse(tuning, repeats=repeats, coded_repeats=is_film, motion=motion, cuts=is_film))
+        cuts = is_film or self._fill_masks
+        if repeats or motion or cuts:
+            stages.append(Analyse(tuning, repeats=repeats, coded_repeats=is_film, motion=motion, cuts=cuts))
         if self._deflicker:
             stages.append(Deflicker(tuning))
+        if self._scratches:
+            stages.append(Scratches(tuning))
+        if self._scratches or self._fill_masks:
+            stages.append(Inpaint(self._fill_lookahead if self._fill_masks else 1, tuning))
         if self._dust:
             stages.append(Dust(tuning, self._dust_strength))
         if self.scene is not None:
@@ -255,7 +276,9 @@ class Restorer(Tuned, VideoFilter):
         if self._scale > 1 or self._blur:
             stages.append(Enlarge(self.upscaler, self._scale, self._blur, tuning))
         if self._pyramid is not None:
-            stages.append(Fill(self._pyramid, self._scale, tuning))
+            stages.append(Fill(self._pyramid, self._scale, tuning, bridges=self._bridges))
+        if self._bridges:
+            stages.append(Bridge(self._fill_lookahead, tuning))
         if not isinstance(stages[-1], Blend):
             stages.append(Clamp(tuning))
         return stages

@@ -111,6 +111,8 @@ REFUSED = [
     ("--keep-names", "--deinterlace field"),
     ("--keep-names", "--extend"),
     ("--keep-names", "--fill-missing"),
+    ("--keep-names", "--fps"),
+    ("--deinterlace off", "--fps"),
     ("--deinterlace field", "--field-order progressive"),
     ("--deinterlace off", "--blur"),
     ("--deinterlace off", "--scale"),

@@ -73,7 +73,7 @@ def test_an_input_that_is_no_video(capsys, tmp_path, name, command):
         ("out.mp4", ["--crf", "99"], "--crf"),
         ("out.mp4", ["--realism", "nan"], "--realism"),
         ("out.mp4", ["--sigma", "-1"], "--sigma"),
-        ("out.mp4", ["--fill", "0-2"], "no past"),
+        ("out.mp4", ["--fill", "0-20"], "no past"),
         ("out.mp4", ["--mask", "1,2,3"], "not a box"),
         ("out.mp4", ["--mask", "40,40,3,3"], "nothing of the 32×32"),
         ("out.mp4", ["--device", "abacus"], "no device"),

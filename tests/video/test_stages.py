@@ -18,7 +18,9 @@ from pkf_torch.video.stages.dust import Dust
 from pkf_torch.video.stages.enlarge import Enlarge
 from pkf_torch.video.stages.fields import Fields
 from pkf_torch.video.stages.fill import Fill
+from pkf_torch.video.stages.inpaint import Inpaint
 from pkf_torch.video.stages.match import MatchScene
+from pkf_torch.video.stages.scratches import Scratches
 from pkf_torch.video.stages.smooth import Smooth
 from pkf_torch.video.stages.stage import Chain
 from pkf_torch.video.stages.tuning import Tuning
@@ -33,6 +35,7 @@ STAGES = {
     "clamp": Clamp,
     "analyse": lambda: Analyse(cuts=True),
     "dust": lambda: analysed(Dust()),
+    "scratches": lambda: analysed(Scratches(), Inpaint(1)),
     "deflicker": lambda: analysed(Deflicker()),
     "fields": lambda: Fields(analysed(Dust(), Denoise(PARTS.network))),
     "enlarge": lambda: Enlarge(PARTS.upscaler, 2, blur=1.0),

@@ -30,6 +30,7 @@ class Frame(NamedTuple):
     number: int = 0  # in the source, from 0
     origin: Origin | None = None
     guide: Tensor | None = None  # the same moment of another video
+    hidden: Tensor | None = None  # (height, width): the pixels that count as not observed
     invented: bool = False  # whether its picture is only a stand-in
     dithered: bool = False  # whether it is to be, if it is written in 8 bits
     excess: Tensor | None = None  # what lay outside [0, 1] in an origin that it has lost

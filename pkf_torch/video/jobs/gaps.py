@@ -4,12 +4,6 @@ import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
-import torch
-from torch import Tensor
-
-from pkf_torch.errors import InputError
-from pkf_torch.storage import PathLike
-from pkf_torch.video.files.clips import read_video
 from pkf_torch.video.files.info import Frame, VideoInfo
 
 # A longer jump in the timestamps is a pause in the recording, not lost frames.
@@ -65,28 +59,3 @@ def _lost_times(before: int, after: int, info: VideoInfo) -> list[int]:
         return []
     steps = round(seconds * info.rate)
     return [before + round(step * (after - before) / steps) for step in range(1, steps)]
-
-
-def read_mask(masks: Sequence[PathLike | tuple[int, ...]], info: VideoInfo) -> Tensor:
-    """The union of pictures that are white where pixels are missing, and of boxes (x, y, width, height).
-
-    They lie on the upright frame, and the result, (height, width), lies as the frames are stored.
-    """
-    hidden = info.upright(torch.zeros(info.height, info.width, dtype=torch.bool))
-    size = f"{hidden.shape[1]}×{hidden.shape[0]}"
-    for mask in masks:
-        if isinstance(mask, tuple):
-            left, top, width, height = mask
-            part = torch.zeros_like(hidden)
-            part[top : top + height, left : left + width] = True
-        else:
-            part = read_video(mask, frames=1)[0].mean(0) > 0.5
-        if part.shape != hidden.shape:
-            raise InputError(f"the mask is {part.shape[1]}×{part.shape[0]}, but the frames are {size}: resize it.")
-        if not part.any():
-            remedy = "a box must lie inside them" if isinstance(mask, tuple) else "a picture must have white in it"
-            raise InputError(f"the mask {mask} covers nothing of the {size} frames: {remedy}.")
-        hidden |= part
-    if hidden.all():
-        raise InputError(f"the mask covers the whole of the {size} frames, so nothing is left to fill it from.")
-    return info.as_stored(hidden).contiguous()

@@ -27,6 +27,7 @@ from pkf_torch.video.files.stills import Stills
 from pkf_torch.video.files.survey import Survey, survey
 from pkf_torch.video.files.target import Target, plan_output
 from pkf_torch.video.files.writer import write_to
+from pkf_torch.video.jobs.retiming import Clock
 from pkf_torch.video.pipeline import Pipeline
 
 
@@ -70,6 +71,10 @@ class Job:
 
     def output_info(self, reader: VideoReader) -> VideoInfo:
         return reader.info
+
+    def output_clock(self, reader: VideoReader) -> Clock:
+        """Tells the times of the frames that the pipeline gives."""
+        return Clock(reader.info)
 
     def note(self, frame: Frame, output: Tensor) -> None:
         """Is shown each wanted frame with its output."""
@@ -124,26 +129,22 @@ class Job:
     def filter(self, reader: VideoReader, span: Span, sink: Callable[[Frame, Tensor], None]) -> None:
         """Give the sink each frame of `span` with its output, at its time in the output."""
         info, whole = reader.info, self.files.span
-        offset = round(whole.start / info.time_base)
+        source, given = Clock(info), self.output_clock(reader)
+        offset = given.ticks(whole.start)
 
-        def time_of(frame: Frame) -> Fraction:
-            return frame.pts * info.time_base + ROUNDING
-
-        def end_of(frame: Frame) -> Fraction:
-            return (frame.pts + frame.duration) * info.time_base
-
-        def is_wanted(frame: Frame) -> bool:
-            is_held_into_it = time_of(frame) < span.start < end_of(frame) - 1 / info.rate
-            return span.holds(time_of(frame)) or (is_held_into_it and span.start == whole.start)
+        def is_wanted(frame: Frame, clock: Clock = source) -> bool:
+            time = clock.start_of(frame) + ROUNDING
+            is_held_into_it = time < span.start < clock.end_of(frame) - 1 / clock.info.rate
+            return span.holds(time) or (is_held_into_it and span.start == whole.start)
 
         def keep(frame: Frame, output: Tensor) -> None:
-            if not is_wanted(frame):
+            if not is_wanted(frame, given):
                 return
             self.note(frame, output)
             start = max(frame.pts, offset) if offset else frame.pts
             end = frame.pts + frame.duration
             if whole.stop is not None:
-                end = min(end, max(round(whole.stop / info.time_base), start + info.period))
+                end = min(end, max(given.ticks(whole.stop), start + given.info.period))
             sink(frame._replace(pts=start - offset, duration=end - start, dithered=True), output)
 
         pipeline = self.pipeline(reader, is_wanted)
@@ -151,8 +152,8 @@ class Job:
 
         def needed() -> Iterator[Frame]:
             late = 0
-            for frame in itertools.dropwhile(lambda early: end_of(early) <= earliest, self.frames(reader)):
-                late += span.stop is not None and time_of(frame) >= span.stop
+            for frame in itertools.dropwhile(lambda early: source.end_of(early) <= earliest, self.frames(reader)):
+                late += span.stop is not None and source.start_of(frame) + ROUNDING >= span.stop
                 if late > pipeline.delay:
                     return
                 yield frame

@@ -95,14 +95,15 @@ class Preview(Restoration):
         with self.open(files.span.start) as reader:
             info = reader.info
             window = self._window(info)
-            rate = self.output_info(reader).rate
+            given = self.output_info(reader)
+            rate = given.rate
             # The pictures are still as they were coded, so HDR keeps its tags.
             colour = Colour(primaries=info.colour.primaries, transfer=info.colour.transfer)
             with picture_writer(files.out, rate, files.encoding, overwrite=files.overwrite, colour=colour) as put:
 
                 def show(frame: Frame, output: Tensor) -> None:
                     panels = self._panels(frame, output.cpu(), info, window)
-                    for _ in range(max(round(frame.duration * info.time_base * rate), 1)):
+                    for _ in range(max(round(frame.duration * given.time_base * rate), 1)):
                         put(panels)
 
                 self.filter(reader, files.span, show)

@@ -5,6 +5,7 @@ import hashlib
 import math
 import warnings
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,7 +15,6 @@ from torch import Tensor
 
 from pkf_torch.errors import InputError
 from pkf_torch.filters.contract import Filter
-from pkf_torch.storage import PathLike
 from pkf_torch.video.files.encoding import can_stay_interlaced
 from pkf_torch.video.files.info import Frame, VideoInfo
 from pkf_torch.video.files.interlacing import Deinterlace, FieldOrder, deinterlaced
@@ -23,8 +23,10 @@ from pkf_torch.video.files.overlap import Overlap
 from pkf_torch.video.files.reader import VideoReader
 from pkf_torch.video.jobs.alpha import with_bled_edges
 from pkf_torch.video.jobs.artifacts import ArtifactDetector
-from pkf_torch.video.jobs.gaps import Gaps, read_mask
+from pkf_torch.video.jobs.gaps import Gaps
 from pkf_torch.video.jobs.job import FileOptions, Job
+from pkf_torch.video.jobs.masks import Mask, with_masks
+from pkf_torch.video.jobs.retiming import Clock, retimed
 from pkf_torch.video.jobs.summary import Summary
 from pkf_torch.video.pipeline import Pipeline, Reframe
 from pkf_torch.video.restorer import Restorer
@@ -44,12 +46,13 @@ class RestoreOptions(NamedTuple):
 
     make: Callable[..., Restorer]
     gaps: Gaps
-    masks: Sequence[PathLike | tuple[int, ...]]
+    masks: Sequence[Mask]
     seed: int
     field_order: FieldOrder
     deinterlace: Deinterlace | None
     has_dust: bool
     has_deflicker: bool
+    rate: Fraction | None = None
 
 
 class Restoration(Job):
@@ -61,19 +64,20 @@ class Restoration(Job):
         super().__init__(files)
         self.options = options
         self.restorer = restorer = options.make()
-        self.summary = Summary()
+        self.summary = Summary(counts_fields=options.rate is None)
         self.warm_up = _GAP_WARM_UP if options.gaps else Job.warm_up
         self.enlarges = restorer.scale > 1 or restorer.blur > 0
         self.deinterlace = options.deinterlace or self._usual_deinterlace()
         if restorer.scene is not None and self.deinterlace == "off" and restorer.strength:
             raise InputError("a scene is of whole frames: leave out --deinterlace off.")
-        if files.keep_names and (options.gaps.timestamps or options.gaps.extend or self.deinterlace == "field"):
+        adds_frames = options.gaps.timestamps or options.gaps.extend or options.rate or self.deinterlace == "field"
+        if files.keep_names and adds_frames:
             raise InputError("new frames would have no names to keep: leave out --keep-names.")
 
     def _usual_deinterlace(self) -> Deinterlace:
         files, restorer = self.files, self.restorer
         suffix = Path(files.out).suffix.lower()
-        leaves_alone = not (restorer.strength or self.enlarges or self.options.gaps)
+        leaves_alone = not (restorer.strength or self.enlarges or self.options.gaps or self.options.rate)
         if leaves_alone and can_stay_interlaced(suffix, files.encoding):
             return "off"
         return "frame" if files.keep_names or suffix in (".png", ".dpx") else "field"
@@ -103,7 +107,7 @@ class Restoration(Job):
         )
         bleeds = self.enlarges and self.target is not None and self.target.holds_alpha
         try:
-            for frame in options.gaps.mark(reader, reader.info):
+            for frame in with_masks(options.gaps.mark(reader, reader.info), options.masks, reader.info):
                 if self.restorer.strength and not frame.invented:
                     detector.update(frame.picture[:3])
                 yield frame._replace(picture=with_bled_edges(frame.picture)) if bleeds else frame
@@ -118,13 +122,24 @@ class Restoration(Job):
             )
         if info.field_order and self.enlarges:
             raise InputError("interlaced frames cannot be enlarged or sharpened: leave out --deinterlace off.")
+        if info.field_order and self.options.rate:
+            raise InputError("interlaced frames cannot change their rate: leave out --deinterlace off.")
         if self._is_by_fields(reader) and self.options.deinterlace is None and self.deinterlace != "off":
             warnings.warn(
                 f"{name_of(reader.path)} is interlaced: it gives one picture for each {self.deinterlace}. "
                 "--deinterlace has other choices.",
                 stacklevel=2,
             )
-        return info.resized(info.height * scale, info.width * scale)
+        return self._at_new_rate(info).resized(info.height * scale, info.width * scale)
+
+    def output_clock(self, reader: VideoReader) -> Clock:
+        if self.options.rate is None:
+            return super().output_clock(reader)
+        return Clock(self._at_new_rate(reader.info), self.files.span.start)
+
+    def _at_new_rate(self, info: VideoInfo) -> VideoInfo:
+        rate = self.options.rate
+        return info if rate is None else replace(info, rate=rate, time_base=1 / rate)
 
     def note(self, frame: Frame, output: Tensor) -> None:
         if not frame.invented:
@@ -135,7 +150,6 @@ class Restoration(Job):
 
     def pipeline(self, reader: VideoReader, is_wanted: Callable[[Frame], bool]) -> Pipeline:
         info = reader.info
-        mask = read_mask(self.options.masks, info) if self.options.masks else None
         is_by_fields = self._is_by_fields(reader)
         restorer = self.options.make(interlaced=True, scale=1, blur=0) if is_by_fields else self.restorer
 
@@ -143,7 +157,7 @@ class Restoration(Job):
             seen = frame.picture[: 1 if info.is_grey else 3]
             if frame.invented:
                 return torch.full_like(seen, math.nan)
-            return seen if mask is None else seen.masked_fill(mask, math.nan)
+            return seen if frame.hidden is None else seen.masked_fill(frame.hidden, math.nan)
 
         def watch(frame: Frame, filter: Filter[Any], state: Any) -> None:
             if filter is first and is_wanted(frame) and frame.invented:
@@ -153,6 +167,9 @@ class Restoration(Job):
 
         first = self.around(restorer)
         filters = [first, *(self._after_fields(info) if is_by_fields and self.deinterlace != "off" else ())]
+        if self.options.rate is not None:
+            clocks = {"source": Clock(reader.info_if(self.deinterlace)), "output": self.output_clock(reader)}
+            filters.append(functools.partial(retimed, **clocks, realism=restorer.realism))
         overlap = Overlap(info.width * info.height * self.restorer.scale**2, self._threads())
         return Pipeline(filters, feed, watch, restorer.network.opponent.device, self.options.seed, overlap)
 

@@ -23,6 +23,7 @@ _MOST_ADVISED_STRENGTH = 4
 class Summary:
     """The frames taken, the runs of them that were invented, and sums over the others, on the 0-255 scale."""
 
+    counts_fields: bool = True  # whether more pictures than frames mean that each field gave one
     frames: int = 0
     invented: list[range] = field(default_factory=list)
     measured: int = 0
@@ -69,7 +70,7 @@ class Summary:
         if self.most_level > 1.3 * self.least_level + 1:
             level += f", from {self.least_level:.1f} to {self.most_level:.1f}"
         words = f"{self.frames} frame{'s' * (self.frames != 1)}"
-        if self.compared > self.measured:
+        if self.counts_fields and self.compared > self.measured:
             words += " of two fields"
         words += f", noise level {level}."
         if restorer.sigma is None:

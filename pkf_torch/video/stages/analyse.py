@@ -9,7 +9,7 @@ from torch.nn import functional
 from pkf_torch.errors import InputError
 from pkf_torch.linalg import holds
 from pkf_torch.ops.bands import at_most, fit
-from pkf_torch.ops.imaging import fill_holes, per_item
+from pkf_torch.ops.imaging import few_channels, fill_holes, per_item
 from pkf_torch.ops.motion import motion_between, warp
 from pkf_torch.ops.shots import is_cut
 from pkf_torch.video.stages.choosing import choose, unless_repeated
@@ -159,16 +159,9 @@ def _searched(picture: Picture) -> tuple[Tensor, Tensor | None]:
     pixels, guide = picture.pixels, picture.given.guide
     # Motion is best seen in the larger of the two.
     if guide is None or guide.shape[2:].numel() < pixels.shape[2:].numel():
-        return _few_channels(pixels), picture.absent
+        return few_channels(pixels), picture.absent
     size = [max(side, _GUIDE_SIDE) for side in pixels.shape[2:]]
-    return _few_channels(at_most(guide.nan_to_num(0, 0, 0), size)), None
-
-
-def _few_channels(pictures: Tensor) -> Tensor:
-    """The mean of a picture's colours, or of eight groups of a map's features."""
-    if pictures.shape[1] <= 4:
-        return pictures.mean(1, keepdim=True)
-    return functional.adaptive_avg_pool3d(pictures, (min(pictures.shape[1], 8), None, None))
+    return few_channels(at_most(guide.nan_to_num(0, 0, 0), size)), None
 
 
 def _unhidden(now: Tensor, hidden: Tensor, last: Followed | None, restart: Tensor | None) -> Tensor:

@@ -62,14 +62,20 @@ class Filling(NamedTuple):
 
 
 class Fill(Stage[Filling]):
-    """`reduction` is how many times smaller the frames were when they were observed."""
+    """`reduction` is how many times smaller the frames were when they were observed.
+
+    What was invented in a gap fades out of the real frames after it, unless a later stage `bridges` the gap's end.
+    """
 
     draws_noise = True
 
-    def __init__(self, pyramid: Pyramid, reduction: int = 1, tuning: Tuning | None = None) -> None:
+    def __init__(
+        self, pyramid: Pyramid, reduction: int = 1, tuning: Tuning | None = None, *, bridges: bool = False
+    ) -> None:
         super().__init__(tuning)
         self.pyramid = pyramid
         self.reduction = reduction
+        self.bridges = bridges
 
     def advance(self, picture: Picture, memory: Filling | None) -> tuple[Picture, Filling]:
         colours = to_opponent(picture.pixels)
@@ -77,8 +83,11 @@ class Fill(Stage[Filling]):
         if memory is None or picture.restart is not None:
             fresh = self._start(colours, spectra, picture.view)
             memory = fresh if memory is None or picture.restart is None else choose(picture.restart, fresh, memory)
-        colours, memory = self._invent(picture, colours, spectra, memory)
-        return picture._replace(pixels=from_opponent(colours)), memory
+        colours, offset, memory = self._invent(picture, colours, spectra, memory)
+        if offset is None:
+            return picture._replace(pixels=from_opponent(colours)).with_offset(None), memory
+        picture = picture._replace(pixels=from_opponent(colours + offset))
+        return picture.with_offset(from_opponent(offset) if self.bridges else None), memory
 
     def _start(self, colours: Tensor, spectra: Tensor, view: View | None) -> Filling:
         moments = Moments.start(spectra if view is None else self.pyramid.analyse(view.mean))
@@ -87,7 +96,10 @@ class Fill(Stage[Filling]):
         texture = Texture(spectra, blank.real, blank, moments, zeros, zeros)
         return Filling(texture, (colours, colours), colours.new_zeros(len(colours), 2, 1, 1))
 
-    def _invent(self, picture: Picture, colours: Tensor, spectra: Tensor, memory: Filling) -> tuple[Tensor, Filling]:
+    def _invent(
+        self, picture: Picture, colours: Tensor, spectra: Tensor, memory: Filling
+    ) -> tuple[Tensor, Tensor | None, Filling]:
+        """The estimate of least error, and what realism adds to it."""
         assert picture.given.noise is not None
         size = colours.shape[2:]
         view = picture.view
@@ -117,11 +129,12 @@ class Fill(Stage[Filling]):
             spectra = torch.where(lost, predicted, spectra)
         learned = texture.frames > 0 if shown is None else shown
         offset = offset * (learned & (still | ~lost))
+        offset = offset * (unseen > 0) if self.bridges else offset
         texture = texture._replace(spectra=spectra, error_var=prior_var * (lost & still), offset=offset)
         memory = Filling(texture, (memory.recent[1], colours), motion * lost[..., None, None])
-        if self.tuning.realism:
-            colours = colours + self.tuning.realism * self.pyramid.synthesise(tint * offset, size)
-        return colours, memory
+        if not self.tuning.realism:
+            return colours, None, memory
+        return colours, self.tuning.realism * self.pyramid.synthesise(tint * offset, size), memory
 
     def _unseen(self, picture: Picture) -> Tensor:
         """The share of each coefficient's amplitude that masks and the reduction hide."""

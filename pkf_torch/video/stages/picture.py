@@ -44,7 +44,7 @@ class Denoising(NamedTuple):
 class Picture(NamedTuple):
     """A frame of each batch item. A note is empty until its stage has seen the frame."""
 
-    pixels: Tensor  # (batch, channels, height, width), zero where absent
+    pixels: Tensor  # (batch, channels, height, width); zero or a guess where absent
     absent: Tensor | None = None  # (batch, 1, height, width), or None if all was observed
     restart: Tensor | None = None  # (batch,): the items that have no past
     given: Given = Given()

@@ -1,0 +1,41 @@
+"""Thin vertical lines, as a profile: their signed contrast in each column of each band of rows."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+BAND = 16
+# A line stands out from the pixels this far to each side, so it is at most three wide.
+_SIDE = 2
+# One strong edge must not make a line of a whole band.
+_MOST_CONTRAST = 0.15
+# Sharpening leaves a line beside an edge, of up to this share of its step.
+_HALO = 0.15
+
+
+def line_profile(grey: Tensor) -> Tensor:
+    """(batch, 1, height, width) -> (batch, 2, bands, width): how far a bright and a dark line stand out."""
+    padded = functional.pad(grey, (_SIDE, _SIDE, 0, 0), mode="replicate")
+    steps = torch.cat([grey - padded[..., : -2 * _SIDE], grey - padded[..., 2 * _SIDE :]], 1)
+    size = (-(-grey.shape[2] // BAND), grey.shape[3])
+    means = functional.adaptive_avg_pool2d(steps.clamp(-_MOST_CONTRAST, _MOST_CONTRAST), size)
+    edge = functional.adaptive_avg_pool2d(steps.diff(dim=1), size).abs()
+    return (torch.cat([means.amin(1, keepdim=True), -means.amax(1, keepdim=True)], 1) - _HALO * edge).relu()
+
+
+def widened(profile: Tensor, reach: int) -> Tensor:
+    """The largest value within so many columns."""
+    return functional.max_pool2d(profile, (1, 2 * reach + 1), 1, (0, reach))
+
+
+def along(profile: Tensor, reach: int, rank: int) -> Tensor:
+    """The `rank`th least of the bands up to `reach` above and below."""
+    padded = functional.pad(profile, (0, 0, reach, reach), mode="reflect" if profile.shape[2] > reach else "replicate")
+    return padded.unfold(2, 2 * reach + 1, 1).kthvalue(rank, -1).values
+
+
+def moved(profile: Tensor, shift: Tensor) -> Tensor:
+    """The value at each column plus the band's `shift`, (batch, 1, bands, 1). Beyond an edge, that is the edge's."""
+    width = profile.shape[3]
+    columns = (torch.arange(width, device=profile.device) + shift.round().long()).clamp(0, width - 1)
+    return profile.gather(3, columns.expand_as(profile))

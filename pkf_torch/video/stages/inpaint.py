@@ -1,0 +1,196 @@
+"""Filling the parts of a frame that were not observed with what other frames saw there."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from pkf_torch.linalg import holds
+from pkf_torch.ops.bands import fit
+from pkf_torch.ops.imaging import blur, fill_holes, per_item, upsample
+from pkf_torch.ops.motion import reversed_motion
+from pkf_torch.ops.sightings import Sighting, fused
+from pkf_torch.ops.specks import local_mean
+from pkf_torch.video.stages.choosing import unless_repeated
+from pkf_torch.video.stages.picture import Picture
+from pkf_torch.video.stages.tuning import Tuning
+from pkf_torch.video.stages.window import LookAhead
+
+# The variance of the error of what no frame saw, and the least of any sighting's.
+_UNKNOWN = 0.02
+_LEAST_VAR = 1e-5
+# A hole up to this wide is interpolated straight across.
+_THIN = 7
+# Sightings are judged on this many pixels around the holes.
+_MARGIN = 12
+# Inside a hole, a pixel stays absent if other frames have less than this share in it.
+_LEAST_SHARE = 0.3
+
+Box = tuple[slice, slice, slice, slice]
+
+
+class Known(NamedTuple):
+    """A filled frame; the same from other frames alone, and the variance of its error; and what no frame has shown."""
+
+    pixels: Tensor
+    sighted: Tensor
+    error_var: Tensor
+    absent: Tensor
+
+
+class Entry(NamedTuple):
+    picture: Picture
+    towards: Tensor  # where each point of the frame before is in this one
+
+
+class Inpaint(LookAhead[Entry, Known]):
+    """Follows each absent pixel along the motion: back through all of its shot, and up to `lag` frames on.
+
+    It needs the motion and cuts that `Analyse` notes. What no frame saw is guessed from around it, and stays absent.
+    """
+
+    def __init__(self, lag: int, tuning: Tuning | None = None) -> None:
+        super().__init__(tuning)
+        self.lag = lag
+
+    def describe(self) -> str:
+        return f"inpaint {self.lag} ahead"
+
+    def enter(self, picture: Picture, newest: Entry | None) -> Entry:
+        assert picture.motion is not None
+        return Entry(picture, reversed_motion(picture.motion))
+
+    def settle(self, waiting: Sequence[Entry], past: Known | None) -> tuple[Picture, Known]:
+        picture = waiting[0].picture
+        if picture.absent is None:
+            none = picture.pixels.new_zeros(()).expand_as(picture.pixels[:, :1])
+            return picture, Known(picture.pixels, picture.pixels.clone(), none, none > 0)
+        known = unless_repeated(picture, self.tuning, past, lambda: self._filled(waiting, past))
+        is_whole = self.tuning.missing == "detect" and holds(~known.absent)
+        pixels = torch.where(picture.absent, known.pixels, picture.pixels)
+        return picture._replace(pixels=pixels, absent=None if is_whole else known.absent & picture.absent), known
+
+    def _filled(self, waiting: Sequence[Entry], past: Known | None) -> Known:
+        picture = waiting[0].picture
+        assert picture.absent is not None
+        is_lost = per_item(picture.is_lost)
+        box = self._box(picture.absent & ~is_lost)
+        frame, hole = picture.pixels[box], picture.absent[box]
+        places = _places(picture.pixels, box)
+        guess = _from_around(frame, hole)
+        others = [self._later(waiting[1:], places, frame, hole)] if len(waiting) > 1 else []
+        if past is not None:
+            others.append(_earlier(picture, past, places, frame, hole))
+        pixels, precision = fused([guess, *others])
+        shown = precision - guess.precision
+        unseen = (shown < _LEAST_SHARE * precision) & (blur(hole.to(frame), 2) > 0.99)
+
+        error_var = picture.absent * picture.pixels.new_full((), _UNKNOWN)
+        known = Known(picture.pixels.clone(), picture.pixels.clone(), error_var, picture.absent.clone())
+        filled = hole & ~is_lost
+        known.pixels[box] = torch.where(filled, pixels, frame)
+        # If the guess went on with them, it would wear down the sightings frame by frame.
+        sighted = fused([Sighting(guess.pixels, shown.new_full((), 1 / _UNKNOWN)), *others])
+        known.sighted[box] = torch.where(filled, sighted.pixels, frame)
+        known.error_var[box] = torch.where(filled, 1 / sighted.precision, error_var[box])
+        known.absent[box] = torch.where(filled, unseen, hole)
+        if past is None:
+            return known
+        # The frame after a gap has the motion across it.
+        waits = is_lost & ~per_item(picture.is_cut)
+        sighted_pixels = past.sighted.where(waits, known.sighted)
+        return known._replace(sighted=sighted_pixels, error_var=past.error_var.where(waits, known.error_var))
+
+    def _box(self, holes: Tensor) -> Box:
+        """Around the holes of all the items."""
+        spans = [slice(None), slice(None)]
+        for axis, others in enumerate(((0, 1, 3), (0, 1, 2)) if self.tuning.missing == "detect" else ()):
+            found = holes.any(others).nonzero().flatten().tolist() or [0]
+            spans[axis] = slice(max(found[0] - _MARGIN, 0), found[-1] + 1 + _MARGIN)
+        return slice(None), slice(None), spans[0], spans[1]
+
+    def _later(self, entries: Sequence[Entry], places: Tensor, frame: Tensor, hole: Tensor) -> Sighting:
+        """From the first later frame that shows each point."""
+        pixels = torch.zeros_like(frame)
+        steps = torch.zeros_like(frame[:, :1])
+        is_sought = torch.ones_like(hole)
+        for count, (later, towards) in enumerate(entries, 1):
+            places = places + _at(towards, places)
+            is_sought = is_sought & _is_inside(places) & ~per_item(later.is_cut)
+            is_shown = is_sought
+            if later.absent is not None:
+                # Bicubic sampling reaches two pixels.
+                is_shown = is_sought & (_at(later.absent.to(frame), places, "bicubic").abs() < 1e-3)
+            if self.tuning.missing == "planned" or not holds(~is_shown):
+                pixels = torch.where(is_shown, _at(later.pixels, places, "bicubic"), pixels)
+            steps = steps.masked_fill(is_shown, count)
+            is_sought = is_sought & ~is_shown
+            if self.tuning.missing == "detect" and holds(~(is_sought & hole)):
+                break
+        step_var = _step_var(pixels - frame, ~hole & (steps > 0))
+        return Sighting(pixels, (steps > 0) * _precision(steps * step_var))
+
+
+def _earlier(picture: Picture, past: Known, places: Tensor, frame: Tensor, hole: Tensor) -> Sighting:
+    assert picture.motion is not None
+    places = places + _at(picture.motion, places)
+    pixels = _at(past.sighted, places, "bicubic")
+    error_var = _at(past.error_var, places)
+    is_shown = _is_inside(places) & ~per_item(picture.is_cut)
+    step_var = _step_var(pixels - frame, ~hole & is_shown & (error_var < _LEAST_VAR))
+    return Sighting(pixels, is_shown * _precision(error_var + step_var))
+
+
+def _from_around(frame: Tensor, hole: Tensor) -> Sighting:
+    smooth = Sighting(fill_holes(frame, ~hole), frame.new_full((), 1e-4))
+    across = fused([smooth, *_sides(frame, hole, 2), *_sides(frame, hole, 3)]).pixels
+    pixels = torch.where(hole, across, frame)
+    grey = pixels.detach().mean(1, keepdim=True)
+    variance = _around((grey - local_mean(grey)).square(), ~hole)
+    # A thin hole is better known from its sides than a wide one.
+    return Sighting(pixels, 1 / (variance * blur(hole.to(grey), 8).square() + _LEAST_VAR))
+
+
+def _sides(frame: Tensor, hole: Tensor, axis: int) -> list[Sighting]:
+    """The nearest known pixel each way along an axis, where a hole is thin. Together they interpolate linearly."""
+    side = frame.shape[axis]
+    places = torch.arange(side, device=frame.device).view(-1, *[1] * (3 - axis))
+    first = torch.where(hole, -side, places).cummax(axis).values
+    last = torch.where(hole, 2 * side, places).flip(axis).cummin(axis).values.flip(axis)
+    width = (last - first).clamp_min(1).to(frame)
+    weight = ((width <= _THIN + 1) & (first >= 0) & (last < side)) / width**3
+    ends = ((first, last - places), (last, places - first))
+    return [Sighting(frame.take_along_dim(end.clamp(0, side - 1), axis), weight * share) for end, share in ends]
+
+
+def _step_var(misfit: Tensor, known: Tensor) -> Tensor:
+    """What one step along the motion adds to the error, as seen around the holes. Blurring leaves the noise out."""
+    return _around(blur(misfit.detach().mean(1, keepdim=True) * known).square(), known) + _LEAST_VAR
+
+
+def _around(values: Tensor, known: Tensor) -> Tensor:
+    """At each pixel, the mean of the nearest known values."""
+    cells = [-(-side // 8) for side in values.shape[2:]]
+    total, weight = (blur(fit(part, cells)) for part in (values * known, known.to(values)))
+    return upsample(fill_holes(total / weight.clamp_min(0.1), weight > 0.1), values.shape[2:])
+
+
+def _precision(error_var: Tensor) -> Tensor:
+    return (1 / error_var.clamp_min(_LEAST_VAR) - 1 / _UNKNOWN).relu()
+
+
+def _places(pictures: Tensor, box: Box) -> Tensor:
+    """Of a box's pixels, from -1 to 1 across the picture: (batch, 2, rows, columns)."""
+    sides = pictures.shape[2:]
+    y, x = ((2 * torch.arange(side, device=pictures.device).to(pictures) + 1) / side - 1 for side in sides)
+    return torch.stack(torch.meshgrid(x[box[3]], y[box[2]], indexing="xy")).expand(len(pictures), -1, -1, -1)
+
+
+def _at(pictures: Tensor, places: Tensor, mode: str = "bilinear") -> Tensor:
+    return functional.grid_sample(pictures, places.movedim(1, -1), mode, "border", False)
+
+
+def _is_inside(places: Tensor) -> Tensor:
+    return places.abs().amax(1, keepdim=True) < 1
