@@ -68,9 +68,9 @@ class CosineStage(nn.Module):
         def summarise(pooled: list[Tensor]) -> tuple[Tensor, Tensor]:
             return self.summariser(pooled + inputs, y.shape[1:], memory)
 
-        used = (y, x, error_var, band_precision, memory, *self.parameters())
+        used = (x, error_var, band_precision, memory, *self.parameters())
         count, width = self.process.weight.shape
-        if native.is_supported("cosine_update", *used, count=count, width=width):
+        if native.is_supported("cosine_update", y, *used, count=count, width=width):
             fused = {
                 "observation": y.flatten(1),
                 "predicted": x.flatten(1),

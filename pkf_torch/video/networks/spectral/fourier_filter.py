@@ -74,8 +74,8 @@ class KalmanStage(nn.Module):
         rows, columns = (side // self.luma.tiles.stride + 1 for side in observation.shape[2:])
         grid = torch.Size((len(observation), rows, columns))
         precision, noise_inputs = self.layout.in_tiles(profile, at_tiles(brightness, rows, columns))
-        used = (observation, predicted, precision, *clues, luma_error, chroma_error, memory, *self.parameters())
-        start = NativeSpectrumStep if self._runs_natively(*used) else SpectrumStep
+        used = (predicted, precision, *clues, luma_error, chroma_error, memory, *self.parameters())
+        start = NativeSpectrumStep if self._runs_natively(observation, *used) else SpectrumStep
         luma = start(self.luma, observation[:, :1], predicted[:, :1], precision, luma_error)
         chroma = start(self.chroma, observation[:, 1:], predicted[:, 1:], precision, chroma_error)
         inputs = luma.inputs + chroma.inputs + noise_inputs
