@@ -23,6 +23,8 @@ class ArmaModel(LinearGaussianModel):
         orders: (p, q), the degrees of the denominator and of the numerator. By default, the most that the state holds.
     """
 
+    _settings = ("initial_cov", "time_varying", "orders")
+
     def __init__(self, *args: Any, orders: Sequence[int] | None = None, **parts: Any) -> None:
         super().__init__(*args, **parts)
         self._orders = (self.state_size - 1,) * 2 if orders is None else tuple(orders)

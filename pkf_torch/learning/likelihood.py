@@ -167,6 +167,10 @@ def fit_em(
 def _problem(model: Model, y: Tensor, fixed: Fixed, controls: ArrayLike | None, tolerance: float) -> _Problem:
     y = _widened(y).to(model.transition.device)
     free = free_parts(fixed, _parts(model), PARTS if isinstance(model, LinearGaussianModel) else Values._fields)
+    # A model may hold a part fixed by its very form, as an ARMA model does its sensor.
+    parameters = dict(model.trainable(fixed=fixed).named_parameters())
+    moving = {name.removeprefix("parametrizations.").split(".")[0] for name in parameters}
+    free = {name: mask for name, mask in free.items() if name in moving}
     pushes = None if controls is None else as_tensor("controls", controls).to(y)
     return _Problem(y, pushes, fixed, free, tolerance * float(mean_over_workers((~y.isnan()).sum())))
 

@@ -13,7 +13,7 @@ from pkf_torch.linalg import diagonal, factor
 from pkf_torch.runtime.workers import mean_over_workers
 from pkf_torch.statespace.diagonal import DiagonalGaussianModel, values_of
 from pkf_torch.statespace.low_rank import flattened
-from pkf_torch.statespace.model import LinearGaussianModel
+from pkf_torch.statespace.model import LinearGaussianModel, system_of
 
 Model = TypeVar("Model", LinearGaussianModel, DiagonalGaussianModel)
 # The parts that have free entries, each with the mask of its fixed ones.
@@ -27,14 +27,46 @@ _MOST_LIFTED_ALONE = 16
 
 @torch.no_grad()
 def scaled_guess(model: Model, free: Free, y: Tensor, score: Callable[[Model], float]) -> Model:
-    """The guess, or the same with variances nearer the size of the data, whichever scores best."""
-    shares = _shares(model, free, y)
-    if not shares:
-        return model
+    """The guess, or the same with its gains and variances nearer the data's size, whichever scores best."""
     candidates: list[Model] = [model]
-    for bounds in _RANGES:
-        candidates.append(_scaled(model, {name: share.clamp(*bounds) / share for name, share in shares.items()}))
+    starts: list[Model] = [model, _with_scaled_sensors(model, free, y)] if "observation" in free else [model]
+    for start in starts:
+        shares = _shares(start, free, y)
+        for bounds in _RANGES:
+            candidates.append(_scaled(start, {name: share.clamp(*bounds) / share for name, share in shares.items()}))
     return max(candidates, key=score)
+
+
+def _with_scaled_sensors(model: Model, free: Free, y: Tensor) -> Model:
+    """Each free sensor reads the process noise as half the variance of its own steps."""
+    sensor = model.observation.detach()
+    is_fixed = _fixed_entries(free, "observation", sensor)
+    if isinstance(model, DiagonalGaussianModel):
+        values = values_of(model)
+        read = values.observation.abs().square() * values.process_var
+        change = _pooled(_powers(y, model.state_axes)[0] / read, sensor.shape)
+    else:
+        steps = _powers(flattened(model, y), 1)[0]
+        gains = _mean_square(sensor)
+        is_fixed = (is_fixed & (sensor != 0)).any(-1, keepdim=True)
+        is_anchor = _mean_square(is_fixed.double()) > 0
+        variances = diagonal(system_of(model).process_cov[..., -1, :, :]).reshape(-1, model.state_size).mean(0)
+        if "process_cov" in free:
+            # A fixed sensor sets the units of the states that it reads.
+            anchored = _least_ratio(steps, gains * is_anchor)
+            variances = anchored.where(anchored.isfinite(), variances)
+        change = (steps / (gains @ variances))[:, None]
+    scale = torch.where(~is_fixed & (change > 0) & change.isfinite(), change / 2, 1).sqrt()
+    return model.replace(observation=sensor * scale)
+
+
+def _fixed_entries(free: Free, name: str, part: Tensor) -> Tensor:
+    mask = free[name]
+    return torch.zeros_like(part, dtype=torch.bool) if mask is None else mask
+
+
+def _mean_square(matrices: Tensor) -> Tensor:
+    return matrices.detach().square().reshape(-1, *matrices.shape[-2:]).mean(0)
 
 
 @torch.no_grad()
@@ -69,8 +101,7 @@ def _shares(model: Model, free: Free, y: Tensor) -> dict[str, Tensor]:
     shares = {}
     for name in [name for name in typical if name in free]:
         part = getattr(model, name).detach().real
-        mask = torch.zeros_like(part, dtype=torch.bool) if free[name] is None else free[name]
-        assert mask is not None
+        mask = _fixed_entries(free, name, part)
         if _is_matrix(model, name):
             part, mask = diagonal(part), diagonal(mask)
         is_shared = isinstance(model, LinearGaussianModel) and part.ndim == (name in model.time_varying)
@@ -122,9 +153,8 @@ def _typical_diagonal(model: DiagonalGaussianModel, y: Tensor) -> dict[str, Tens
 
 def _typical_linear(model: LinearGaussianModel, y: Tensor) -> dict[str, Tensor]:
     steps, levels = _powers(flattened(model, y), 1)
-    sensor, transition = (
-        part.detach().square().reshape(-1, *part.shape[-2:]).mean(0) for part in (model.observation, model.transition)
-    )
+    sensor = _mean_square(model.observation)
+    transition = _mean_square(model.transition)
 
     def of_states(readings: Tensor) -> Tensor:
         """The most that each state could vary without moving a reading, at once or later, by more than it moves."""

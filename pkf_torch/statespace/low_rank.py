@@ -31,6 +31,7 @@ class LowRankModel(LinearGaussianModel):
     mean: Tensor
 
     _kind = "low-rank"
+    _settings = ("initial_cov", "time_varying", "observation_shape")
 
     def __init__(
         self,

@@ -67,8 +67,9 @@ class LinearGaussianModel(nn.Module):
     transition_offset: Tensor | None
     observation_offset: Tensor | None
 
-    # What its files are called inside.
+    # What its files are called inside, and the arguments that it takes from their settings.
     _kind = "linear"
+    _settings: tuple[str, ...] = ("initial_cov", "time_varying")
 
     def __init__(
         self,
@@ -217,9 +218,9 @@ class LinearGaussianModel(nn.Module):
         """
         with open_model(path, cls._kind) as (tensors, settings):
             # Format 2 has a flag in place of the argument.
-            if settings.pop("diffuse", False):
+            if settings.get("diffuse"):
                 settings["initial_cov"] = "diffuse"
-            return cls(**tensors, **settings)
+            return cls(**tensors, **{name: settings[name] for name in cls._settings if name in settings})
 
     def _arguments(self) -> dict[str, Any]:
         """What the constructor takes to make a model with its values now."""

@@ -170,3 +170,12 @@ def test_both_kinds_of_model_are_saved_and_loaded(tmp_path):
         assert torch.equal(loaded.sample(4, generator=seeded())[1], model.sample(4, generator=seeded())[1])
     with pytest.raises(ValueError, match="holds a linear model"):
         pkf.DiagonalGaussianModel.load(tmp_path / "model")
+
+
+def test_a_settled_tic_filter_equals_the_pkf_until_a_gap():
+    model = pkf.DiagonalGaussianModel([0.8, -0.5], 1.0, 0.3, 1.0, 4.0)
+    y = model.sample(130, generator=seeded())[1]
+    y[120:] = torch.nan
+    tic, perceptual = (kind(model)(y) for kind in (pkf.DiagonalTicFilter, pkf.DiagonalPerceptualFilter))
+    assert_near(tic[100:120], perceptual[100:120], 1e-7)
+    assert min((tic - perceptual)[steps].abs().max() for steps in (slice(1, 5), slice(120, None))) > 0.01

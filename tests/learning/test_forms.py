@@ -24,6 +24,7 @@ def test_the_sunspots_arma(fit, tmp_path):
     assert_near(model.denominator, peer.polynomial_ar, 1e-3)
     assert_near(model.numerator, peer.polynomial_ma, 1e-3)
     assert_near(torch.cat([model.observation_offset, model.input_var[None]]), peer.params[[0, -1]], 1e-3)
+    assert torch.equal(pkf.LinearGaussianModel.load(tmp_path / "model").initial_cov, model.initial_cov)
     assert model.transition[:, 1:].tolist() == [[1, 0], [0, 1], [0, 0]]
 
 

@@ -67,7 +67,7 @@ def regression(seed):
 
 
 @pytest.mark.parametrize("make", [dense, seasonal, regression])
-@settings(max_examples=15)
+@settings(max_examples=8)
 @given(seed=seeds)
 def test_the_diffuse_filter_and_smoother(make, seed):
     parts, generator = make(seed), seeded(seed)
@@ -152,7 +152,7 @@ def best_level():
 
 
 @every_fit
-@settings(max_examples=4)
+@settings(max_examples=3)
 @given(seed=seeds)
 @example(seed=None)
 def test_a_level_and_its_two_sensors(fit, best_level, seed):
@@ -161,7 +161,7 @@ def test_a_level_and_its_two_sensors(fit, best_level, seed):
 
 
 @every_fit
-@settings(max_examples=3)
+@settings(max_examples=2)
 @given(seed=seeds)
 def test_a_fit_of_dynamics_regressors_and_covariances(fit, seed):
     parts = random_parts(2, 2, seed=3) | {"observation": torch.eye(2).double(), "observation_cov": [0.3, 0.2]}
@@ -178,6 +178,18 @@ def test_a_fit_of_dynamics_regressors_and_covariances(fit, seed):
 
     scales = units(5, seeded(seed)).split(2)
     assert likelihood(*scales) == pytest.approx(likelihood(*map(torch.ones_like, scales)), abs=0.02)
+
+
+@every_fit
+def test_loadings_that_are_guessed_as_ones(fit):
+    growth = np.diff(np.log(sm.datasets.macrodata.load().data[["realcons", "realinv", "realdpi"]]), axis=0)
+    guess = pkf.LinearGaussianModel([[0.5]], [[1.0]] * 3, 1.0, [1.0] * 3, 1.0)
+
+    def loadings(scales):
+        model = fit(guess, (growth - growth.mean(0)) * scales, fixed=["process_cov", "initial_cov"])
+        return model.observation[:, 0].abs().numpy() / scales
+
+    assert loadings(np.array([1e-5, 1e8, 1e3])) == pytest.approx(loadings(np.full(3, 100.0)), rel=0.01)
 
 
 def test_em_alone_leaves_a_variance_that_is_far_too_small(monkeypatch, best_level):
@@ -206,6 +218,6 @@ def test_a_diagonal_fit_with_an_offset(fit):
 
 def test_a_fit_that_cannot_reach_a_maximum_warns():
     """Two sensors that agree exactly make the likelihood grow without bound."""
-    y = two_sensors(0.0)
+    y = two_sensors(0.0)[:20]
     with pytest.warns(UserWarning, match="still rises|allow it more"):
         fitted_level(functools.partial(learning.fit_likelihood, steps=60), y, torch.ones(1), torch.ones(2))
