@@ -97,7 +97,8 @@ def main(arguments=None):
     clean = encode(autoencoder, frames, options.out / "clean")
     observed = encode(autoencoder, noisy, options.out / "observed")
 
-    estimates = predict(clean, observed, fitted, options.rank, gap)
+    # The clean latents show what the autoencoder itself costs.
+    estimates = {"clean": clean[fitted:]} | predict(clean, observed, fitted, options.rank, gap)
 
     truth = frames[-2 * gap :]
     clips = {"truth": truth, "observed": torch.cat([noisy[-2 * gap : -gap], torch.zeros_like(truth[gap:])])}

@@ -181,6 +181,6 @@ def test_the_example_with_a_tiny_autoencoder(tmp_path, capsys):
     }
     assert rows["Kalman"][0] < rows["observed"][0] / 2
     assert rows["PKF"][-1] > 0
-    assert read_video(tmp_path / "out/prediction.mp4").shape[::3] == (8, 5 * 18 - 2)
+    assert read_video(tmp_path / "out/prediction.mp4").shape[::3] == (8, 6 * 18 - 2)
     with pytest.raises(SystemExit):
         example["main"]([str(word) for word in (tmp_path / "clip.mkv", *options)])
