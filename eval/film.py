@@ -1,7 +1,8 @@
-"""Measure dust removal, deflickering and interlaced video beside FFmpeg, on made damage. Needs the `ffmpeg` program."""
+"""Measure dust, scratches, flicker and interlacing beside FFmpeg, on made damage. Needs the `ffmpeg` program."""
 
 import argparse
 import itertools
+import math
 import statistics
 from pathlib import Path
 
@@ -12,7 +13,8 @@ from damage import as_pictures
 from figures import markdown
 from restorer import remembered, restore_420
 
-from pkf_torch.ops.imaging import bicubic, upsample
+from pkf_torch.metrics import psnr
+from pkf_torch.ops.imaging import bicubic, downsample, upsample
 from pkf_torch.video import Restorer
 from pkf_torch.video.files.info import Frame
 from pkf_torch.video.files.interlacing import deinterlaced
@@ -38,6 +40,21 @@ def dusty(clean, generator):
 def flickering(clean, generator, cells):
     gains = 0.06 * torch.randn(len(clean), 1, cells, cells, generator=generator)
     return (clean * (1 + upsample(bicubic(bicubic(gains, 2), 2), clean.shape[2:]))).clamp(0, 1)
+
+
+def scratched(clean, generator):
+    """Three scratches of the full height, which wander."""
+    columns = torch.arange(clean.shape[3])
+    for place, width, shade, opacity in ((50.3, 1.2, 1.0, 0.35), (120, 2.0, 0.0, 0.6), (200.5, 1.6, 1.0, 0.7)):
+        places = place + 0.4 * torch.randn(len(clean), 1, 1, 1, generator=generator).cumsum(0)
+        cover = (width / 2 + 0.5 - (columns - places).abs()).clamp(0, 1)
+        clean = torch.lerp(clean, torch.tensor(shade), opacity * cover)
+    return clean
+
+
+def alone(**options):
+    """The option without the denoiser."""
+    return Restorer.pretrained(preset="fast", strength=0, **options)
 
 
 def woven(clean):
@@ -102,18 +119,66 @@ def padded(output, frames):
     return [*frames[: lost // 2], *output, *frames[len(frames) - (lost - lost // 2) :]]
 
 
+def with_mean(rows, form):
+    rows["mean"] = [statistics.mean(column) for column in zip(*rows.values(), strict=True)]
+    return {name: [shape.format(value) for shape, value in zip(form, row, strict=True)] for name, row in rows.items()}
+
+
 def clean_table(options):
     rows = {}
-    for name, clean in crops(options.folder):
-        marked = (Restorer.pretrained(preset="fast", strength=0, dust=True)(clean) != clean).any(1).float().mean()
-        change = (Restorer.pretrained(preset="fast", strength=0, deflicker=True)(clean) - clean).square().mean().sqrt()
-        rows[name] = [100 * float(marked), 255 * float(change)]
-    rows["mean"] = [statistics.mean(column) for column in zip(*rows.values(), strict=True)]
-    cells = {name: [f"{marked:.3f}%", f"{change:.2f}"] for name, (marked, change) in rows.items()}
-    print(markdown(["Clean clip", "Pixels that `--dust` marks", "RMS change of `--deflicker`, of 255"], cells))
+    for name, clean in crops(options):
+        marked = [(alone(**{kind: True})(clean) != clean).any(1).float().mean() for kind in ("dust", "scratches")]
+        change = (alone(deflicker=True)(clean) - clean).square().mean().sqrt()
+        rows[name] = [*map(float, marked), 255 * float(change)]
+    header = ["Clean clip", "Pixels that `--dust` changes", "`--scratches`", "RMS change of `--deflicker`, of 255"]
+    print(markdown(header, with_mean(rows, ["{:.3%}", "{:.3%}", "{:.2f}"])))
 
 
-TABLES = {"gains": gains_table, "clean": clean_table}
+def left_table(options):
+    """Flicker is judged by the error's change from frame to frame, and scratches by their contrast."""
+    left = {}
+    for _, clean in crops(options):
+        marks = scratched(clean, torch.Generator().manual_seed(0)) - clean
+        kept = ((alone(scratches=True)(clean + marks) - clean) * marks).sum() / marks.square().sum()
+        left.setdefault("Scratches", []).append(float(kept))
+        clean = 0.9 * downsample(clean, 2)
+        time = torch.arange(len(clean))[:, None, None, None]
+        down = torch.linspace(0, 1, clean.shape[2])[:, None]
+        gains = {
+            "Every other frame 10% darker": 1 - 0.1 * (time % 2),
+            "Every third 10% darker": 1 - 0.1 * (time % 3 == 0),
+            "Every ninth half as bright": 1 - 0.5 * (time % 9 == 4),
+            "Bands at 24 frames a second": 1 + 0.08 * torch.sin(2 * math.pi * (100 * time / 24 + 3 * down)),
+            "Bands at 30": 1 + 0.08 * torch.sin(2 * math.pi * (100 * time / 30 + 3 * down)),
+        }
+        seen = torch.stack([clean * gain for gain in gains.values()])
+        before, after = (
+            (clips - clean).diff(dim=1).flatten(1).norm(dim=1) for clips in (seen, alone(deflicker=True)(seen))
+        )
+        for kind, share in zip(gains, (after / before).tolist(), strict=True):
+            left.setdefault(kind, []).append(share)
+    rows = {
+        kind: [f"{pick(shares):.0%}" for pick in (statistics.mean, statistics.median, max)]
+        for kind, shares in left.items()
+    }
+    print(markdown(["Share that is left", "mean", "median", "worst clip"], rows))
+
+
+def fields_table(options):
+    rows = {}
+    for name, clean in crops(options):
+        truth = damage.planes_of(damage.to_420(clean))[0][:, None]
+        frames = woven(truth)
+        grey = torch.full((len(frames), frames.shape[2] // 2, frames.shape[3] // 2), 128.0)
+        peer = damage.through_ffmpeg(damage.from_planes([frames[:, 0], grey, grey]), "bwdif=1:tff:all")
+        pairs = deinterlaced(((Frame(picture, order="tff"), picture) for picture in frames / 255), each_field=True)
+        ours = torch.stack([(255 * picture).round() for _, picture in pairs])
+        theirs, found = (psnr(output / 255, truth / 255) for output in (damage.planes_of(peer)[0][:, None], ours))
+        rows[name] = [theirs, found - theirs]
+    print(markdown(["Clean and interlaced", "bwdif, dB", "Our gain"], with_mean(rows, ["{:.2f}"] * 2)))
+
+
+TABLES = {"gains": gains_table, "left": left_table, "fields": fields_table, "clean": clean_table}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -24,6 +24,8 @@ Sink = Callable[[Frame, Tensor], None]
 Pairs = Iterator[tuple[Frame, Tensor]]
 # Works on the stream itself, where frames are to be added or retimed.
 Reframe = Callable[[Pairs], Pairs]
+# Deinterlacing looks this many frames ahead, and no other looks further.
+_REFRAME_DELAY = 2
 
 
 class Timing(NamedTuple):
@@ -52,7 +54,7 @@ class Pipeline:
     @property
     def delay(self) -> int:
         """How many later frames an output may depend on."""
-        return sum(filter.delay if isinstance(filter, Filter) else 1 for filter in self.filters)
+        return sum(filter.delay if isinstance(filter, Filter) else _REFRAME_DELAY for filter in self.filters)
 
     @torch.inference_mode()
     def run(

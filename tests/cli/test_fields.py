@@ -5,7 +5,12 @@ import json
 import av
 import numpy as np
 import pytest
-from footage import decoded, grey_frames, luma_of, make_video, restore_to, run, with_options
+import torch
+from footage import decoded, grey_frames, luma_of, make_video, moving_picture, restore_to, run, with_options
+
+from pkf_torch.metrics import psnr
+from pkf_torch.video.files.info import Frame
+from pkf_torch.video.files.interlacing import deinterlaced
 
 FRAMES = 13
 
@@ -55,6 +60,43 @@ def test_every_field_becomes_a_picture_in_its_turn(capsys, tmp_path, orders, com
     assert [moment_of(luma_of(frame)) for frame in frames] == [moment for _, moment in expected]
     assert [frame.time for frame in frames] == pytest.approx([(2 * FRAMES * part + at) / 50 for part, at in expected])
     assert max(abs(np.diff(luma_of(frame), axis=0)).mean() for frame in frames) < 1.5
+
+
+@pytest.mark.parametrize("noise", [0, 4])
+def test_a_still_grille_of_single_lines_keeps_them(capsys, tmp_path, noise):
+    grille = np.full((32, 48), 120.0)
+    grille[4:28, 8:40] = np.where(np.arange(24)[:, None] % 2, 220, 30)
+    lumas = (grille + np.random.default_rng(0).normal(0, noise, (5, 32, 48))).round()
+    source = make_video(tmp_path / "in.mkv", grey_frames(list(lumas)), codec="ffv1")
+    assert run(capsys, "restore", source, "-o", tmp_path / "out.mkv", "--field-order", "tff", "--lossless")[0] == 0
+    errors = [np.sqrt(((luma_of(frame) - grille) ** 2).mean()) for frame in decoded(tmp_path / "out.mkv")]
+    assert max(errors) < 6
+
+
+@pytest.mark.parametrize("height", [48, 47])
+def test_moving_detail_is_deinterlaced_better_than_by_bwdif(height):
+    clean = moving_picture(8, height, 64, speed=3)[:, :1].mul(255).round()
+    woven = clean[0::2].clone()
+    woven[:, :, 1::2] = clean[1::2, :, 1::2]
+    graph = av.filter.Graph()
+    source = graph.add_buffer(width=64, height=height, format="gray", time_base=1)
+    graph.link_nodes(source, graph.add("bwdif", "1:tff:all"), graph.add("buffersink")).configure()
+    for index, picture in enumerate(woven):
+        frame = av.VideoFrame.from_ndarray(picture[0].byte().numpy(), "gray")
+        frame.pts = 2 * index
+        graph.vpush(frame)
+    graph.vpush(None)
+    theirs = torch.tensor(np.stack([graph.vpull().to_ndarray() for _ in clean]))[:, None]
+    pairs = deinterlaced(((Frame(picture, order="tff"), picture) for picture in woven / 255), each_field=True)
+    ours = torch.stack([picture for _, picture in pairs])
+    assert psnr(ours, clean / 255) > psnr(theirs / 255, clean / 255) + 1
+
+
+@pytest.mark.parametrize("height", [1, 2, 3])
+def test_one_tiny_frame_is_deinterlaced(height):
+    picture = torch.full((3, height, 5), 0.4)
+    pairs = deinterlaced([(Frame(picture, order="bff"), picture)], each_field=True)
+    assert [torch.allclose(whole, picture) for _, whole in pairs] == [True, True]
 
 
 def test_video_that_is_left_interlaced_keeps_each_frames_order(capsys, tmp_path):

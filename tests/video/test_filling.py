@@ -46,6 +46,13 @@ def test_a_gap_at_a_cut_takes_the_nearer_side_and_one_at_the_start_the_next_fram
 
 
 @pytest.mark.parametrize("realism", [0, 1])
+def test_with_no_lookahead_a_walker_walks_on(realism):
+    clean = walking(2)
+    output = fast(realism=realism, fill_gaps=True)(DropFrames([7, 8, 9])(clean), generator=seeded())
+    assert metrics.psnr(output[7:10], clean[7:10]) > metrics.psnr(clean[[6, 6, 6]], clean[7:10]) + 3
+
+
+@pytest.mark.parametrize("realism", [0, 1])
 def test_real_frames_around_a_gap_are_as_good_as_without_it(realism):
     clean = walking(2)
     seen = Noise(2 / 255)(clean, generator=seeded())

@@ -1,16 +1,14 @@
-"""Telling interlaced frames, and deinterlacing them with FFmpeg's bwdif."""
+"""Telling interlaced frames, and deinterlacing them."""
 
 import itertools
-from collections import deque
 from collections.abc import Iterable, Iterator
 from fractions import Fraction
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import av
-import numpy as np
-import torch
 from torch import Tensor
 
+from pkf_torch.ops.deinterlace import Field, interpolated, settled, whole
 from pkf_torch.video.files.graphs import filter_graph, ready
 from pkf_torch.video.files.info import Frame, Order
 from pkf_torch.video.files.quantising import with_excess
@@ -19,9 +17,8 @@ Deinterlace = Literal["field", "frame", "off"]
 FieldOrder = Literal["auto", "tff", "bff", "progressive"]
 # As FFmpeg's `field_order` numbers them.
 FIELD_ORDERS: dict[Order | None, int] = {None: 0, "tff": 2, "bff": 3}
-# bwdif takes 16 bits. They span -½ to 1½ here, to leave room for what lies outside the RGB cube.
-_BLACK = 16384
-_WHITE = 32767
+# A field's picture depends on this many fields on each side.
+_REACH = 3
 
 
 def order_of(frame: av.VideoFrame) -> Order | None:
@@ -40,6 +37,14 @@ def flagged(frame: av.VideoFrame, order: Order | None) -> av.VideoFrame:
     return graph.vpull()
 
 
+class _Moment(NamedTuple):
+    """A field, or a progressive frame, and the frame that shows it if any does."""
+
+    frame: Frame | None
+    source: Tensor
+    field: Field
+
+
 def deinterlaced(
     pairs: Iterable[tuple[Frame, Tensor]], *, each_field: bool, period: int = 1
 ) -> Iterator[tuple[Frame, Tensor]]:
@@ -48,35 +53,54 @@ def deinterlaced(
     Each frame's own `order` is followed, and a progressive one passes as it is. The pictures may have more axes in
     front. `period` is a frame's usual duration.
     """
-    waiting: deque[tuple[Frame, Tensor, bool]] = deque()
-    graph = None
+    moments = _moments(pairs, each_field, period)
+    held: dict[int, _Moment] = {}
+    second_guesses: dict[int, Field] = {}
 
-    def finished(graph: av.filter.Graph) -> Iterator[tuple[Frame, Tensor]]:
-        for done in ready(graph):
-            frame, picture, is_interlaced = waiting.popleft()
-            yield _from_plane(done, frame, picture) if is_interlaced else (frame, picture)
+    def around(index: int) -> list[Field]:
+        """Past an end of the clip, the field as far to the other side stands in, or else the nearest other."""
+        choices = ((index + step, index - step, index + 1, index - 1, index) for step in range(-2, 3))
+        return [held[next(place for place in places if place in held)].field for places in choices]
 
-    for index, (frame, picture) in enumerate(pairs):
-        if graph is None and frame.order is None:
-            yield frame, picture
+    def second_guess(index: int) -> Field | None:
+        if index in held and index not in second_guesses:
+            second_guesses[index] = settled(around(index))
+        return second_guesses.get(index)
+
+    for index in itertools.count():
+        # Progressive video waits for nothing.
+        while (last := max(held, default=-1)) < index or (
+            last < index + _REACH and held[index].field.parity is not None
+        ):
+            if (moment := next(moments, None)) is None:
+                break
+            held[last + 1] = moment
+        if index not in held:
+            return
+        frame, source, field = held[index]
+        if frame is not None and field.parity is None:
+            yield frame, source
+        elif frame is not None:
+            values = whole(around(index), second_guess(index - 1), second_guess(index + 1)).view_as(source)
+            yield _in_range(frame, values)
+        held.pop(index - _REACH, None)
+        second_guesses.pop(index - 1, None)
+
+
+def _moments(pairs: Iterable[tuple[Frame, Tensor]], each_field: bool, period: int) -> Iterator[_Moment]:
+    last = None
+    for frame, picture in pairs:
+        if frame.order is None:
+            last = interpolated(picture.reshape(-1, *picture.shape[-3:]), None, last)
+            yield _Moment(frame, picture, last)
             continue
-        order = frame.order
-        if order is None:
-            waiting.append((frame, picture, False))
-        else:
-            frame = frame.without_origin()._replace(order=None)
-            parts = _fields_of(frame, period) if each_field else [frame]
-            waiting.extend(zip(parts, itertools.repeat(picture), itertools.repeat(True)))
-        plane = _as_plane(picture, frame.excess)
-        plane.pts = 2 * index
-        if graph is None:
-            mode = "send_field" if each_field else "send_frame"
-            graph = filter_graph(plane, Fraction(1), [("bwdif", f"mode={mode}:parity=auto:deint=interlaced")])
-        graph.vpush(flagged(plane, order))
-        yield from finished(graph)
-    if graph is not None:
-        graph.vpush(None)
-        yield from finished(graph)
+        parities = (0, 1) if frame.order == "tff" else (1, 0)
+        frame = frame.without_origin()._replace(order=None)
+        excess = None if frame.excess is None else frame.excess.to(picture)
+        values = with_excess(picture.clamp(0, 1), excess).reshape(-1, *picture.shape[-3:])
+        for shown, parity in zip(_fields_of(frame, period) if each_field else (frame, None), parities, strict=True):
+            last = interpolated(values, parity, last)
+            yield _Moment(shown, picture, last)
 
 
 def _fields_of(frame: Frame, period: int) -> list[Frame]:
@@ -86,17 +110,9 @@ def _fields_of(frame: Frame, period: int) -> list[Frame]:
     return [frame._replace(duration=half), second]
 
 
-def _as_plane(picture: Tensor, excess: Tensor | None) -> av.VideoFrame:
-    """bwdif works down the columns, so the channels can lie side by side."""
-    plane = with_excess(picture.cpu().clamp(0, 1), excess).movedim(-2, 0).flatten(1)
-    samples = (plane * _WHITE + _BLACK).round_().clamp_(0, 65535).numpy().astype(np.uint16)
-    return av.VideoFrame.from_ndarray(samples, "gray16le")
-
-
-def _from_plane(plane: av.VideoFrame, frame: Frame, like: Tensor) -> tuple[Frame, Tensor]:
-    values = (torch.from_numpy(plane.to_ndarray().astype(np.float32)) - _BLACK) / _WHITE
-    values = values.view(like.movedim(-2, 0).shape).movedim(0, -2)
+def _in_range(frame: Frame, values: Tensor) -> tuple[Frame, Tensor]:
+    """What lies outside the RGB cube goes back to the frame, if it had any."""
     picture = values.clamp(0, 1)
-    if frame.excess is not None and like.ndim == 3:
-        frame = frame._replace(excess=(values - picture)[:3].expand(3, -1, -1))
-    return frame, picture.to(like)
+    if frame.excess is not None and values.ndim == 3:
+        frame = frame._replace(excess=(values - picture)[:3].expand(3, -1, -1).cpu())
+    return frame, picture

@@ -168,8 +168,8 @@ class Restoration(Job):
         first = self.around(restorer)
         filters = [first, *(self._after_fields(info) if is_by_fields and self.deinterlace != "off" else ())]
         if self.options.rate is not None:
-            clocks = {"source": Clock(reader.info_if(self.deinterlace)), "output": self.output_clock(reader)}
-            filters.append(functools.partial(retimed, **clocks, realism=restorer.realism))
+            source, output = Clock(reader.info_if(self.deinterlace)), self.output_clock(reader)
+            filters.append(functools.partial(retimed, source=source, output=output, realism=restorer.realism))
         overlap = Overlap(info.width * info.height * self.restorer.scale**2, self._threads())
         return Pipeline(filters, feed, watch, restorer.network.opponent.device, self.options.seed, overlap)
 

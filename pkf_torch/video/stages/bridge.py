@@ -57,13 +57,14 @@ class Bridge(LookAhead[Picture, tuple[Gap, ...]]):
         if ahead is None:
             return guess, gap
         after = waiting[ahead].pixels[item, None]
-        if gap.before is None:
+        before = gap.before
+        if before is None:
             return after, gap
-        ends = gap.ends or ends_of(gap.before, after)
+        ends = gap.ends or ends_of(before, after)
         gap = gap._replace(ends=ends)
         length = gap.lost + ahead - 1
         if ends.is_cut:
-            nearer = gap.before if gap.lost <= ahead else after
+            nearer = before if gap.lost <= ahead else after
             return guess if length > self.lag else nearer, gap
         if length > self.lag:
             # The guesses began before the gap's end was in sight, so they are drawn towards it.

@@ -12,8 +12,9 @@ from torch.nn import functional
 
 from pkf_torch.filters import elementwise
 from pkf_torch.linalg import occurs
-from pkf_torch.ops.imaging import from_opponent, pad_to_multiple, to_opponent
-from pkf_torch.ops.motion import MotionSearch, estimate_motion, warp
+from pkf_torch.ops.bands import fit
+from pkf_torch.ops.imaging import blur, from_opponent, pad_to_multiple, to_opponent, upsample
+from pkf_torch.ops.motion import MotionSearch, estimate_motion, motion_between, warp
 from pkf_torch.ops.tile_statistics import Moments, Pyramid, magnitude
 from pkf_torch.video.scene import View
 from pkf_torch.video.stages.choosing import choose
@@ -33,6 +34,8 @@ _VIOLENT = 2.5
 _DRIFTING = 0.3
 _PANNING = 0.35
 _COASTING = 0.85
+# A thing's own motion leaves less than this share of the change.
+_SOLID = 0.35
 _SEARCH = MotionSearch(levels=4, smallest_side=8, block=4, significance=6.0, step_spread=0.7, full_size=False)
 
 
@@ -55,10 +58,18 @@ class Texture(NamedTuple):
         return self.error_var.amax((0, 1, 3))[:, None] > 0
 
 
+class Things(NamedTuple):
+    """In a gap with a still camera: the motion of what moves as a whole, and from 0 to 1 where that is."""
+
+    motion: Tensor
+    share: Tensor
+
+
 class Filling(NamedTuple):
     texture: Texture
     recent: tuple[Tensor, Tensor]  # the last two pictures
-    motion: Tensor
+    motion: Tensor  # the camera's, in a gap
+    things: Things
 
 
 class Fill(Stage[Filling]):
@@ -94,7 +105,8 @@ class Fill(Stage[Filling]):
         zeros = colours.new_zeros(len(colours), 1)
         blank = torch.zeros_like(spectra[:, :1])
         texture = Texture(spectra, blank.real, blank, moments, zeros, zeros)
-        return Filling(texture, (colours, colours), colours.new_zeros(len(colours), 2, 1, 1))
+        still = colours.new_zeros(len(colours), 2, 1, 1)
+        return Filling(texture, (colours, colours), still, Things(still, still[:, :1]))
 
     def _invent(
         self, picture: Picture, colours: Tensor, spectra: Tensor, memory: Filling
@@ -120,18 +132,27 @@ class Fill(Stage[Filling]):
         offset = offset + unseen * process_var.sqrt() * self.pyramid.analyse(picture.given.noise, white=True)
 
         motion = memory.motion
+        things = memory.things
         still = torch.ones_like(lost)
         if occurs(lost):
             motion, still = _camera(memory, shown, size)
             coasted = warp(memory.recent[1], motion)
             continued = torch.where(still[..., None, None], self.pyramid.synthesise(predicted, size), coasted)
+            if view is None:
+                things = choose((lost & still)[:, 0], _moved_on(memory), things)
+                carried = warp(memory.recent[1], things.motion)
+                continued = torch.lerp(continued, carried, upsample(things.share, size) * still[..., None, None])
             colours = torch.where(lost[..., None, None], continued, colours)
             spectra = torch.where(lost, predicted, spectra)
         learned = texture.frames > 0 if shown is None else shown
         offset = offset * (learned & (still | ~lost))
+        if occurs(things.share > 0):
+            offset = offset * self.pyramid.shares(1 - upsample(things.share, size))
         offset = offset * (unseen > 0) if self.bridges else offset
         texture = texture._replace(spectra=spectra, error_var=prior_var * (lost & still), offset=offset)
-        memory = Filling(texture, (memory.recent[1], colours), motion * lost[..., None, None])
+        in_gap = lost[..., None, None]
+        things = things._replace(share=things.share * in_gap)
+        memory = Filling(texture, (memory.recent[1], colours), motion * in_gap, things)
         if not self.tuning.realism:
             return colours, None, memory
         return colours, self.tuning.realism * self.pyramid.synthesise(tint * offset, size), memory
@@ -164,6 +185,20 @@ def _learn(memory: Filling, spectra: Tensor, colours: Tensor, lost: Tensor) -> T
     return texture._replace(
         moments=moments, frames=count, usual_step=torch.lerp(texture.usual_step, step * ~cut, weight)
     )
+
+
+def _moved_on(memory: Filling) -> Things:
+    """A gap's first frame finds the things, by how much of the last change their motion explains. Water's does not."""
+    before, last = (picture[:, :1].detach() for picture in memory.recent)
+    motion = motion_between(before, last)
+    left, change = (blur(fit((last - other).square(), motion.shape[2:])) for other in (warp(before, motion), before))
+    found = Things(motion, ((_SOLID - left / (change + 1e-7)) / 0.15).clamp(0, 1))
+    known = memory.things
+    going_on = Things(*(upsample(part, motion.shape[2:]) for part in (_COASTING * known.motion, known.share)))
+    things = choose(memory.texture.in_gap[:, 0], going_on, found)
+    # The place that a thing leaves is carried too, or its ghost would stay there.
+    share = torch.maximum(things.share, warp(things.share, things.motion, "bilinear"))
+    return Things(warp(things.motion, things.motion, "bilinear"), share)
 
 
 def _camera(memory: Filling, shown: Tensor | None, size: torch.Size) -> tuple[Tensor, Tensor]:
