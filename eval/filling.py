@@ -6,9 +6,9 @@ from pathlib import Path
 
 import damage
 import torch
-from clips import clip_frames, clips_in
+from clips import FRAMES, SIDE, clip_frames, clips_in, crops
 from figures import markdown
-from restorer import FRAMES, SIDE, as_pictures, crops, remembered
+from restorer import as_pictures, remembered
 
 from pkf_torch.metrics import psnr
 from pkf_torch.video import DropFrames, Mask, Restorer
@@ -31,7 +31,7 @@ def luma(frames):
 
 def lost_table(options):
     rows = {}
-    for name, clean in crops(options):
+    for name, clean in crops(options.folder):
         truth = damage.to_420(clean[:SHOWN])
         rows[name] = []
         for step in (2, 4):

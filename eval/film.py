@@ -126,7 +126,7 @@ def with_mean(rows, form):
 
 def clean_table(options):
     rows = {}
-    for name, clean in crops(options):
+    for name, clean in crops(options.folder):
         marked = [(alone(**{kind: True})(clean) != clean).any(1).float().mean() for kind in ("dust", "scratches")]
         change = (alone(deflicker=True)(clean) - clean).square().mean().sqrt()
         rows[name] = [*map(float, marked), 255 * float(change)]
@@ -137,7 +137,7 @@ def clean_table(options):
 def left_table(options):
     """Flicker is judged by the error's change from frame to frame, and scratches by their contrast."""
     left = {}
-    for _, clean in crops(options):
+    for _, clean in crops(options.folder):
         marks = scratched(clean, torch.Generator().manual_seed(0)) - clean
         kept = ((alone(scratches=True)(clean + marks) - clean) * marks).sum() / marks.square().sum()
         left.setdefault("Scratches", []).append(float(kept))
@@ -166,7 +166,7 @@ def left_table(options):
 
 def fields_table(options):
     rows = {}
-    for name, clean in crops(options):
+    for name, clean in crops(options.folder):
         truth = damage.planes_of(damage.to_420(clean))[0][:, None]
         frames = woven(truth)
         grey = torch.full((len(frames), frames.shape[2] // 2, frames.shape[3] // 2), 128.0)
