@@ -7,8 +7,9 @@ from pathlib import Path
 import damage
 import torch
 from clips import FRAMES, SIDE, clip_frames, clips_in, crops
+from damage import as_pictures
 from figures import markdown
-from restorer import as_pictures, remembered
+from restorer import remembered
 
 from pkf_torch.metrics import psnr
 from pkf_torch.video import DropFrames, Mask, Restorer
