@@ -19,9 +19,9 @@ def run_afresh(arguments, folder):
 
 
 def run_forked(arguments, folder):
-    """The same, from a copy of a process that has loaded torch and nothing of ours, which saves two seconds."""
+    """The same, from a copy of a process that has loaded the large libraries, and nothing of ours."""
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["torch", "torch._dynamo", "av"])
+    context.set_forkserver_preload(["torch", "av", "matplotlib.pyplot"])
     process = context.Process(target=_become_pkf, args=(arguments, folder))
     process.start()
     process.join()

@@ -15,7 +15,9 @@ from pkf_torch.cli import build_parser
 from pkf_torch.ops.imaging import gaussian_blur
 from pkf_torch.video import DynamicTexture, Restorer, Scene
 
-FRAMES, HEIGHT, WIDTH = 8, 32, 48
+FRAMES, HEIGHT, WIDTH = 5, 32, 48
+# The fewest that a model can be learned from.
+FRAMES_TO_FIT = 8
 
 
 @cache
@@ -29,12 +31,13 @@ def is_file_name(word):
     return re.fullmatch(r"[\w/]+(\.[a-z]\w+|/)", word) is not None
 
 
-def clean(scale=1):
-    return moving_picture(FRAMES, scale * HEIGHT, scale * WIDTH)
+def clean(scale=1, frames=FRAMES):
+    return moving_picture(frames, scale * HEIGHT, scale * WIDTH)
 
 
-def noisy(scale=1):
-    return (clean(scale) + 0.05 * torch.randn(clean(scale).shape, generator=seeded())).clamp(0, 1)
+def noisy(scale=1, frames=FRAMES):
+    clip = clean(scale, frames)
+    return (clip + 0.05 * torch.randn(clip.shape, generator=seeded())).clamp(0, 1)
 
 
 def save_picture(path, picture):
@@ -72,13 +75,14 @@ MAKERS = {
     "blurred.png": lambda path: save_picture(path, gaussian_blur(clean()[0], 1.5)),
     "clips": make_clips,
     "frames": lambda path: make_frames(path, noisy()),
-    "good.mp4": lambda path: make_video(path, clean(4)),
-    "noisy.mp4": lambda path: make_video(path, noisy(2)),
+    "good.mp4": lambda path: make_video(path, clean(4, FRAMES_TO_FIT)),
+    "lake.mp4": lambda path: make_video(path, noisy(1, FRAMES_TO_FIT)),
+    "noisy.mp4": lambda path: make_video(path, noisy(2, FRAMES_TO_FIT)),
     "tape.avi": make_interlaced,
     "resnet.safetensors": make_resnet,
     "restorer.safetensors": lambda path: Restorer.pretrained(preset="fast").save(path),
-    "scene.safetensors": lambda path: Scene.fit(clean()).save(path),
-    "texture.safetensors": lambda path: DynamicTexture.fit(clean()[..., :HEIGHT], 2).save(path),
+    "scene.safetensors": lambda path: Scene.fit(clean(1, FRAMES_TO_FIT)).save(path),
+    "texture.safetensors": lambda path: DynamicTexture.fit(clean(1, FRAMES_TO_FIT)[..., :HEIGHT], 2).save(path),
     ".mkv": lambda path: make_video(path, noisy(), extra=sound),
     ".mov": lambda path: make_video(path, noisy(), codec="prores_ks", pixels="yuv422p10le"),
     ".mp4": lambda path: make_video(path, noisy(), extra=sound),

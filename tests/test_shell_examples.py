@@ -18,6 +18,7 @@ NOT_RUN = {
     r"pytest\b": "it would run this test",
     r"ffmpeg ": "the tests need no ffmpeg program: PyAV feeds the pipe, and reads what comes out",
     r"python eval/gpu\.py": "test_structure.py runs it, with --small",
+    r"python examples/": "test_docs.py runs each example, without footage",
     r"python (eval|data)/": "it takes minutes to hours, and most need footage",
     r"(python|torchrun .*) train/": "it takes hours, and needs footage",
     r"python -m pkf_torch\.native\b": "test_native_build.py runs it",
@@ -30,7 +31,7 @@ SCALED_DOWN = {
     "fit restorer": "--steps 1",
     "bench": "--sizes 2,1,4,8 --repeats 1",
     "bench --data": "--repeats 1",
-    "restore --start": "--start 0.1",
+    "restore --start": "--start 0.05",
 }
 
 
@@ -104,7 +105,6 @@ def test_the_commands_are_found():
     "page", [page for page in PAGES if any(words[0] == "pkf" for words in commands_on(page))], ids=name_of
 )
 def test_the_commands_of_a_page_run(page, tmp_path):
-    run = run_afresh if page.name == "README.md" else run_forked
     make_sample(tmp_path / "pipe.y4m").rename(tmp_path / "stdin")
     for _, *arguments in (words for words in commands_on(page) if words[0] == "pkf"):
         out = output_of(arguments)
@@ -114,6 +114,7 @@ def test_the_commands_of_a_page_run(page, tmp_path):
             if is_file_name(word) and word != out and flag != "--save":
                 make_sample(tmp_path / word)
 
+        run = run_afresh if (page.name, arguments[0]) == ("README.md", "restore") else run_forked
         code = run(scaled_down(arguments), tmp_path)
 
         assert code == 0, f"pkf {' '.join(arguments)}\n{(tmp_path / 'stderr').read_text('utf-8')}"

@@ -22,8 +22,9 @@ BASES = {
     "fuse": ["blurred blurred.png", "noisy noisy.png", "--out out.mkv"],
     "degrade": ["input in.mkv", "--out out.mkv"],
     "compare": ["reference in.mkv", "videos in.mp4"],
-    "demo": ["--out out/", "--model texture.safetensors", "--frames 4"],
-    "fit": ["clip in.mkv", "--kind scene", "--out out.safetensors"],
+    # A demo is slow, so its independent options share one run.
+    "demo": ["--out out/", "--model texture.safetensors", "--frames 4", "--sigma 10", "--seed 7", "--device cpu"],
+    "fit": ["clip lake.mp4", "--kind scene", "--out out.safetensors"],
     "bench": ["--sizes 2,1,4,8", "--repeats 1", "--filters kalman"],
 }
 # The values to try, for options that are no switch and have no choices. A command's own entry comes first.
@@ -33,7 +34,7 @@ VALUES = {
     "restore --model": ["restorer.safetensors", "scene.safetensors"],
     "compare --out": ["out.mp4"],
     "degrade --scale": ["2"],
-    "demo clip": ["in.mkv"],
+    "demo clip": ["lake.mp4"],
     "--blur": ["1"],
     "--centre": ["20,10"],
     "--chroma-strength": ["2"],
@@ -42,10 +43,10 @@ VALUES = {
     "--data": ["latents.npy"],
     "--device": ["cpu"],
     "--drop": ["2-3"],
-    "--duration": ["0.2"],
+    "--duration": ["0.1"],
     "--dust-strength": ["1.5"],
     "--extend": ["1"],
-    "--fill": ["3"],
+    "--fill": ["2"],
     "--fit-frames": ["8"],
     "--fps": ["45"],
     "--frames": ["4"],
@@ -72,7 +73,7 @@ VALUES = {
     "--zoom": ["2"],
 }
 # What a setting makes no sense without. "no" takes an option of the base away.
-_FROM_A_CLIP = ["no --model", "clip in.mkv", "--size 16", "--latents 2"]
+_FROM_A_CLIP = ["no --model", "clip lake.mp4", "--size 16", "--latents 2"]
 NEEDS = {
     "restore --centre": ["--preview"],
     "restore --deinterlace": ["input tape.avi or --field-order tff or --field-order bff"],
@@ -196,9 +197,11 @@ def inputs(tmp_path_factory):
 def pkf(inputs, tmp_path, capsys, monkeypatch):
     """Runs a command with these settings, and returns its exit code, what it wrote or printed, and its messages."""
     monkeypatch.chdir(tmp_path)
-    # These two take seconds whatever the options. The manual's commands run with them as they are.
+    # These take seconds whatever the options. The manual's commands run with them as they are.
     monkeypatch.setattr(timing, "product_rate", lambda device: 1e11)
-    monkeypatch.setattr(adaptation, "_BATCH", 1)
+    for name, value in {"_BATCH": 1, "_LENGTH": 4, "_SAMPLES": 400}.items():
+        monkeypatch.setattr(adaptation, name, value)
+    monkeypatch.setattr(adaptation, "fallen_leaves", lambda sampler, picture: picture)
 
     def typed(setting):
         flag, *values = setting.split()
