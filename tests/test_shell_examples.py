@@ -18,7 +18,7 @@ NOT_RUN = {
     r"pytest\b": "it would run this test",
     r"ffmpeg ": "the tests need no ffmpeg program: PyAV feeds the pipe, and reads what comes out",
     r"python eval/gpu\.py": "test_structure.py runs it, with --small",
-    r"python examples/": "test_docs.py runs each example, without footage",
+    r"python examples/": "test_docs.py and test_pairs.py run the examples, without footage",
     r"python (eval|data)/": "it takes minutes to hours, and most need footage",
     r"(python|torchrun .*) train/": "it takes hours, and needs footage",
     r"python -m pkf_torch\.native\b": "test_native_build.py runs it",
