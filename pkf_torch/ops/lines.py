@@ -1,5 +1,7 @@
 """Thin vertical lines, as a profile: their signed contrast in each column of each band of rows."""
 
+import functools
+
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -25,13 +27,23 @@ def line_profile(grey: Tensor) -> Tensor:
 
 def widened(profile: Tensor, reach: int) -> Tensor:
     """The largest value within so many columns."""
-    return functional.max_pool2d(profile, (1, 2 * reach + 1), 1, (0, reach))
+    padded = functional.pad(profile, (reach, reach))
+    return functools.reduce(torch.maximum, padded.unfold(3, profile.shape[3], 1).unbind(3))
 
 
-def along(profile: Tensor, reach: int, rank: int) -> Tensor:
-    """The `rank`th least of the bands up to `reach` above and below."""
+def second_least(profile: Tensor, reach: int) -> Tensor:
+    """Of the bands up to `reach` above and below."""
+    first, second, *others = _bands_near(profile, reach).unbind(-1)
+    least, second = torch.minimum(first, second), torch.maximum(first, second)
+    for other in others:
+        second = torch.minimum(second, torch.maximum(least, other))
+        least = torch.minimum(least, other)
+    return second
+
+
+def _bands_near(profile: Tensor, reach: int) -> Tensor:
     padded = functional.pad(profile, (0, 0, reach, reach), mode="reflect" if profile.shape[2] > reach else "replicate")
-    return padded.unfold(2, 2 * reach + 1, 1).kthvalue(rank, -1).values
+    return padded.unfold(2, 2 * reach + 1, 1)
 
 
 def moved(profile: Tensor, shift: Tensor) -> Tensor:

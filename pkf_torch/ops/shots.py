@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from pkf_torch.ops.bands import fit
+from pkf_torch.ops.bands import fit, halve
 from pkf_torch.ops.imaging import blur
 from pkf_torch.ops.motion import warp
 
@@ -16,7 +16,8 @@ _BLANK = 0.015
 def thumbnail(pictures: Tensor) -> Tensor:
     """With a shorter side of about 96 pixels, or as they are if they are smaller."""
     reduction = max(min(pictures.shape[2:]) / _SMALL, 1)
-    return fit(pictures, [round(side / reduction) for side in pictures.shape[2:]])
+    size = [round(side / reduction) for side in pictures.shape[2:]]
+    return fit(halve(pictures) if reduction >= 2 else pictures, size)
 
 
 def is_cut(previous: Tensor, current: Tensor, motion: Tensor) -> Tensor:

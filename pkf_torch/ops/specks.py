@@ -1,10 +1,14 @@
 """Finding what lasts for one frame and fits neither of its neighbours, and pixels that are stuck."""
 
+import functools
+from collections.abc import Callable, Sequence
+
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from pkf_torch.ops.imaging import blur, downsample, per_item, upsample
+from pkf_torch.linalg import holds
+from pkf_torch.ops.imaging import blur, downsample, pad_to_multiple, per_item, upsample
 
 # A speck stands out from both neighbours by this much and this share of their brightness, plus so many times the noise
 # and the local misfit of the motion.
@@ -45,9 +49,20 @@ def local_mean(pictures: Tensor, cell: int = 4) -> Tensor:
 def lit_like(other: Tensor, frame: Tensor, specks: Tensor | None = None) -> Tensor:
     """A neighbouring frame with this one's local brightness, to which specks count little, and known ones nothing."""
     change = frame - other
-    overall = change[..., ::4, ::4].flatten(2).median(2).values[..., None, None]
+    overall = change[..., ::8, ::8].flatten(2).median(2).values[..., None, None]
     local = (change - overall).clamp(-0.04, 0.04)
     return other + overall + local_mean(local if specks is None else local.masked_fill(specks, 0))
+
+
+def in_view(motions: Sequence[Tensor], size: Sequence[int]) -> Tensor:
+    """The pixels that none of the motions takes out of the picture, judged by the motion along each edge."""
+    height, width = size
+    stacked = torch.stack(list(motions)).detach()
+    least, most = stacked.amin(0), stacked.amax(0)
+    y, x = ((2 * torch.arange(side, device=least.device) + 1) / side - 1 for side in size)
+    left, right = (upsample(edge, (height, 1)) for edge in (least[:, :1, :, :1], most[:, :1, :, -1:]))
+    top, bottom = (upsample(edge, (1, width)) for edge in (least[:, 1:, :1], most[:, 1:, -1:]))
+    return (x > -1 - left) & (x < 1 - right) & (y[:, None] > -1 - top) & (y[:, None] < 1 - bottom)
 
 
 def find_specks(
@@ -59,7 +74,7 @@ def find_specks(
     and the same. `strength` divides the threshold.
     """
     away = torch.stack([frame - before, frame - after])
-    noise = per_item(away[..., ::3, ::3].abs().flatten(2).median(2).values.amin(0)) / 0.954
+    noise = per_item(away[..., ::5, ::5].abs().flatten(2).median(2).values.amin(0)) / 0.954
     threshold = _threshold(frame, before, after, noise) / strength
     # Comparing with the range around each pixel forgives motion that is a pixel out.
     highest = highest_near(torch.maximum(before, after))
@@ -68,7 +83,7 @@ def find_specks(
     excess = torch.maximum(frame - highest, lowest - frame) - own_range
     # With one neighbour, a speck could as well be its own. It is in whichever stands out from what is around it.
     stands_out = (frame - local_mean(frame)).abs() > (before - local_mean(before)).abs() + threshold / 2
-    seeds = torch.where(per_item(one_sided), stands_out & (excess > _ONE_SIDED * threshold), excess > threshold)
+    seeds = (excess > threshold) & (~per_item(one_sided) | (stands_out & (excess > _ONE_SIDED * threshold)))
     seeds = seeds & ~_flying(frame, before + speckles, after, one_sided)
     edge = _EDGE_SHARE * (threshold + own_range) + noise
     likely = torch.cat([away.amin(0) > edge, away.amax(0) < -edge], 1)
@@ -96,33 +111,48 @@ def _grown(mask: Tensor, allowed: Tensor) -> Tensor:
 def _flying(frame: Tensor, before: Tensor, after: Tensor, one_sided: Tensor) -> Tensor:
     """Where the frame has something that the neighbours have too, at equal steps to either side."""
     usual = torch.maximum(torch.minimum(before, after), torch.minimum(torch.maximum(before, after), frame))
-    # With one neighbour there is no majority, and each of the two is judged by the other.
     own = frame - usual
-    others = torch.cat([before, after], 1) - torch.where(per_item(one_sided), frame, usual)
-    cells = blur(torch.cat([own, others], 1))
-    cells = functional.max_pool2d(torch.cat([cells, -cells]).relu(), _CELL, ceil_mode=True)
-    own, others = highest_near(cells).split([1, 2], 1)
-    shifted = functional.pad(others, (_FLIGHT,) * 4).unfold(2, own.shape[2], 1).unfold(3, own.shape[3], 1)
-    earlier, later = shifted[:, :1], shifted[:, 1:]
-    opposite = torch.where(one_sided.repeat(2).view(-1, 1, 1, 1, 1, 1), later, later.flip(2, 3))
-    support = torch.minimum(earlier, opposite).amax((2, 3))
-    is_flying = support > _LIKE * own
-    is_flying = functional.interpolate(is_flying.to(frame), scale_factor=_CELL)
+    # With one neighbour there is no majority, and each of the two is judged by the other.
+    changes = blur(torch.cat([own, before - usual, after - torch.lerp(usual, frame, per_item(one_sided).to(frame))], 1))
+    cells = torch.cat([_cell_peaks(changes, torch.maximum), -_cell_peaks(changes, torch.minimum)]).relu()
+    peak, earlier, later = highest_near(cells).split(1, 1)
+    rows, columns = peak.shape[2:]
+    earlier, later = (functional.pad(part, (_FLIGHT,) * 4) for part in (earlier, later))
+    earlier = earlier.masked_fill(per_item(one_sided.repeat(2)), 1).unfold(3, columns, 1)
+    later = later.unfold(3, columns, 1).flip(3)
+    paths = (
+        torch.minimum(earlier.narrow(2, down, rows), later.narrow(2, 2 * _FLIGHT - down, rows))
+        for down in range(2 * _FLIGHT + 1)
+    )
+    support = functools.reduce(torch.maximum, paths).amax(3)
+    is_flying = (support > _LIKE * peak).repeat_interleave(_CELL, 3).repeat_interleave(_CELL, 2)
     bright, dark = is_flying[..., : frame.shape[2], : frame.shape[3]].chunk(2)
-    return torch.where(frame > usual, bright, dark) > 0
+    return (bright & (own > 0)) | (dark & (own < 0))
 
 
-def mend_hot_pixels(frame: Tensor, other: Tensor) -> Tensor:
+def _cell_peaks(pictures: Tensor, pick: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+    pictures = pad_to_multiple(pictures, _CELL)
+    rows = functools.reduce(pick, (pictures[..., first::_CELL, :] for first in range(_CELL)))
+    return functools.reduce(pick, (rows[..., first::_CELL] for first in range(_CELL)))
+
+
+def mend_hot_pixels(frame: Tensor, other: Tensor, *, may_look: bool) -> Tensor:
     """Single samples far brighter than a smooth ring around them take that ring's level, if `other` has them too.
 
-    That is another frame, as it lies. A dot that moves, as in credits, is real.
+    That is another frame, as it lies. A dot that moves, as in credits, is real. If it `may_look` at the values,
+    it stops early where there are none.
     """
     padded = functional.pad(frame, (1, 1, 1, 1), mode="reflect" if min(frame.shape[2:]) > 1 else "replicate")
-    extremes = []
-    for pick in (torch.maximum, torch.minimum):
+
+    def ring(pick: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
         beside = pick(padded[..., :-2], padded[..., 2:])
         rows = pick(beside, padded[..., 1:-1])
-        extremes.append(pick(pick(rows[..., :-2, :], rows[..., 2:, :]), beside[..., 1:-1, :]))
-    highest, lowest = extremes
-    is_hot = (frame - highest > _HOT_CONTRAST + 2 * (highest - lowest)) & (other - highest > _HOT_CONTRAST / 2)
+        return pick(pick(rows[..., :-2, :], rows[..., 2:, :]), beside[..., 1:-1, :])
+
+    highest = ring(torch.maximum)
+    lasting = torch.minimum(frame, other + _HOT_CONTRAST / 2) - highest
+    if may_look and holds(lasting.amax() <= _HOT_CONTRAST):
+        return frame
+    lowest = ring(torch.minimum)
+    is_hot = (lasting > _HOT_CONTRAST) & (frame - highest > _HOT_CONTRAST + 2 * (highest - lowest))
     return torch.where(is_hot, (highest + lowest) / 2, frame)

@@ -7,6 +7,7 @@ import torch
 from footage import analysed, moving_picture
 from helpers import assert_near, seeded
 
+from pkf_torch.benchmark.operations import Operations
 from pkf_torch.metrics import psnr
 from pkf_torch.video import Noise, Restorer
 from pkf_torch.video.stages.deflicker import Deflicker
@@ -60,6 +61,34 @@ def test_a_speck_goes_from_a_picture_that_is_shown_again(missing, coding_error):
     output = analysed(Dust(), missing=missing)(seen)
     assert kept_share(marks[orders], output, PAN[orders]) < 0.15
     assert torch.equal(output[:, 4], output[:, 5])
+
+
+def test_the_film_options_ask_nothing_of_the_host_when_planned():
+    restorer = fast(dust=True, scratches=True, deflicker=True, missing="planned")
+    _, state = restorer.run(PAN[:3, :, :32, :48], restorer.initial_state())
+    with Operations() as operations:
+        restorer.flush(restorer.step(PAN[3, :, :32, :48], state)[1])
+    assert operations.counts.total()
+    assert operations.syncs == 0
+
+
+def test_gradients_through_the_film_options_are_finite():
+    frames = PAN[:4, :, :32, :48].clone()
+    frames[:, :, :, 20] = 1
+    frames[2, :, 8:11, 8:11] = 0
+    frames[:, :, 20:28, 30:40] = torch.nan
+    restorer = fast(dust=True, scratches=True, deflicker=True, fill_masks=True, fill_gaps=True, fill_lookahead=2)
+    for clip in (torch.cat([frames, frames[:1] * torch.nan, frames[:1]]), torch.zeros_like(frames)):
+        (gradient,) = torch.autograd.grad(restorer(clip.requires_grad_()).square().sum(), clip)
+        assert gradient.isfinite().all()
+
+
+@pytest.mark.parametrize("size", [(1, 1), (3, 50), (37, 5)])
+def test_the_film_options_take_any_size(size):
+    frames = PAN[:5, :1, : size[0], : size[1]].clone()
+    frames[1, :, 0, 0] = frames[3] = torch.nan
+    restorer = fast(dust=True, scratches=True, deflicker=True, fill_masks=True, fill_gaps=True, fill_lookahead=2)
+    assert restorer(frames).isfinite().all()
 
 
 def test_a_faint_hair_goes_from_a_dark_wall_and_fine_boards_stay():

@@ -12,7 +12,7 @@ from pkf_torch.ops.bands import at_most, fit
 from pkf_torch.ops.imaging import few_channels, fill_holes, per_item
 from pkf_torch.ops.motion import motion_between, warp
 from pkf_torch.ops.shots import is_cut
-from pkf_torch.video.stages.choosing import choose, unless_repeated
+from pkf_torch.video.stages.choosing import choose, either, unless_repeated
 from pkf_torch.video.stages.picture import Analysis, Picture
 from pkf_torch.video.stages.stage import Stage
 from pkf_torch.video.stages.tuning import Tuning
@@ -112,7 +112,7 @@ class Analyse(Stage[Analysed]):
         if picture.restart is not None:
             now = choose(picture.restart, new, now)
         is_repeat = (now.repeats > 0) & (now.repeats <= MOST_REPEATS)
-        return is_repeat, choose(is_repeat, last._replace(repeats=repeats), now)
+        return is_repeat, either(is_repeat, last._replace(repeats=repeats), now, self.tuning)
 
     def _follow(self, picture: Picture, last: Followed | None) -> Followed:
         now, hidden = _searched(picture)

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from pkf_torch.linalg import holds, occurs
+from pkf_torch.linalg import holds
 from pkf_torch.video.stages.picture import Picture
 from pkf_torch.video.stages.tuning import Tuning
 
@@ -28,6 +28,15 @@ def choose(mask: Tensor, chosen: Memory, other: Memory, axis: int = 0) -> Memory
     return first
 
 
+def either(mask: Tensor, chosen: Memory, other: Memory, tuning: Tuning) -> Memory:
+    """`choose`, with no copy if a host sync is allowed and shows that all the items go one way."""
+    if tuning.missing == "detect" and holds(mask):
+        return chosen
+    if tuning.missing == "detect" and holds(~mask):
+        return other
+    return choose(mask, chosen, other)
+
+
 def unless_repeated(picture: Picture, tuning: Tuning, held: Memory | None, compute: Callable[[], Memory]) -> Memory:
     """What `compute` gives, or `held` for the items whose picture repeats the last.
 
@@ -38,9 +47,7 @@ def unless_repeated(picture: Picture, tuning: Tuning, held: Memory | None, compu
         return compute()
     if tuning.missing == "detect" and holds(is_repeat):
         return held
-    if tuning.missing == "detect" and not occurs(is_repeat):
-        return compute()
-    return choose(is_repeat, held, compute())
+    return either(is_repeat, held, compute(), tuning)
 
 
 def restarting(

@@ -113,8 +113,8 @@ def _evened(picture: Picture, steps: Sequence[Step], centre: int) -> Tensor:
     pixels = picture.pixels
     tone = torch.stack([flicker(part) for part in tones.unbind(2)], 1)
     gain = (-flicker(bands) - upsample(flicker(cells), (bands.shape[3], cells.shape[4]))).exp()
-    flat = (pixels + _DARK) * upsample(gain, pixels.shape[2:]) - _DARK
-    sample = pixels[..., ::4, ::4]
+    flat = ((pixels + _DARK) * upsample(gain, pixels.shape[2:])).sub_(_DARK)
+    sample = pixels[..., ::6, ::6]
     evened = retoned(flat, tone_of(sample, (sample.amax(1, keepdim=True) > _DARK).to(sample) + 1e-4), tone)
     # A black border does not flicker with the picture.
     evened = torch.lerp(pixels, evened, (pixels.amax(1, keepdim=True) / (2 * _DARK)).clamp(0, 1)).clamp(0, 1)

@@ -9,9 +9,9 @@ from torch import Tensor
 from pkf_torch.linalg import holds
 from pkf_torch.ops.imaging import per_item
 from pkf_torch.ops.motion import reversed_motion, warp
-from pkf_torch.ops.specks import find_specks, lit_like, mend_hot_pixels
+from pkf_torch.ops.specks import find_specks, in_view, lit_like, mend_hot_pixels
 from pkf_torch.video.stages.analyse import MOST_REPEATS
-from pkf_torch.video.stages.choosing import choose, unless_repeated
+from pkf_torch.video.stages.choosing import choose, either, unless_repeated
 from pkf_torch.video.stages.picture import Picture
 from pkf_torch.video.stages.tuning import Tuning
 from pkf_torch.video.stages.window import LookAhead
@@ -21,6 +21,7 @@ class Mended(NamedTuple):
     pixels: Tensor
     is_seen: Tensor  # (batch,): whether the frame was observed at all
     source: Tensor
+    speckles: Tensor  # what was taken from its grey level
 
 
 class Neighbour(NamedTuple):
@@ -50,27 +51,33 @@ class Dust(LookAhead[Picture, Mended]):
 
     def _mended(self, waiting: Sequence[Picture], past: Mended | None) -> Mended:
         picture = waiting[0]
-        past = past or Mended(picture.pixels, torch.zeros_like(picture.is_cut), picture.pixels)
+        past = past or Mended(picture.pixels, torch.zeros_like(picture.is_cut), picture.pixels, picture.pixels[:, :1])
         has_before = past.is_seen & ~picture.is_cut
         following = self._next_distinct(waiting)
         # A hot pixel outlasts a cut.
         has_past = past.is_seen if picture.restart is None else past.is_seen & ~picture.restart
-        frame = mend_hot_pixels(picture.pixels, choose(has_past, past.source, following.pixels))
-        grey = frame.detach().mean(1, keepdim=True)
+        unmoved = either(has_past, past.source, following.pixels, self.tuning)
+        frame = mend_hot_pixels(picture.pixels, unmoved, may_look=self.tuning.missing == "detect")
+        grey = _grey(frame)
         assert picture.motion is not None
-        taken = (past.source - past.pixels).detach().mean(1, keepdim=True)
-        before = warp(torch.cat([past.pixels, taken], 1), picture.motion, "bilinear")
-        after = warp(following.pixels, reversed_motion(following.motion), "bilinear")
-        speckles = before[:, -1:].detach() * per_item(has_before)
-        before = choose(has_before, before[:, :-1], after)
-        after = choose(following.exists, after, before)
-        greys = [lit_like(other.detach().mean(1, keepdim=True), grey) for other in (before, after)]
-        specks = find_specks(grey, greys[0], greys[1], speckles, has_before != following.exists, self.strength)
+        before = warp(past.pixels, picture.motion, "bilinear")
+        onward = reversed_motion(following.motion) * per_item(following.exists)
+        after = warp(following.pixels, onward, "bilinear")
+        speckles = warp(past.speckles * per_item(has_before), picture.motion.detach(), "bilinear")
+        before = either(has_before, before, after, self.tuning)
+        after = either(following.exists, after, before, self.tuning)
+        greys = _grey(before), _grey(after)
+        lit = [lit_like(other, grey) for other in greys]
+        specks = find_specks(grey, lit[0], lit[1], speckles, has_before != following.exists, self.strength)
         specks = specks & per_item((has_before | following.exists) & ~picture.is_lost)
+        specks = specks & in_view([picture.motion * per_item(has_before), onward], frame.shape[2:])
         if picture.absent is not None:
             specks = specks & ~picture.absent
-        predicted = lit_like((before + after) / 2, frame, specks).clamp(0, 1)
-        return Mended(torch.where(specks, predicted, frame), ~picture.is_lost, picture.pixels)
+        expected = (greys[0] + greys[1]) / 2
+        relit = lit_like(expected, grey, specks)
+        predicted = torch.lerp(before, after, 0.5).add_(relit - expected).clamp(0, 1)
+        share = specks.to(frame)
+        return Mended(torch.lerp(frame, predicted, share), ~picture.is_lost, picture.pixels, (grey - relit) * share)
 
     def _next_distinct(self, waiting: Sequence[Picture]) -> Neighbour:
         first = waiting[0]
@@ -86,3 +93,7 @@ class Dust(LookAhead[Picture, Mended]):
             found = choose(takes, neighbour, found)
             is_found = is_found | takes
         return found
+
+
+def _grey(pictures: Tensor) -> Tensor:
+    return pictures.detach().mean(1, keepdim=True)

@@ -10,7 +10,7 @@ from torch.nn import functional
 from pkf_torch.linalg import holds
 from pkf_torch.ops.bands import fit
 from pkf_torch.ops.imaging import per_item
-from pkf_torch.ops.lines import along, line_profile, moved, widened
+from pkf_torch.ops.lines import line_profile, moved, second_least, widened
 from pkf_torch.video.stages.picture import Picture
 from pkf_torch.video.stages.window import LookAhead
 
@@ -19,7 +19,6 @@ _REACH = 6
 _LEAST_CONTRAST = 0.012
 _TEXTURE_MARGIN = 2.0
 _RUN = 3
-_RANK = 2
 # It wanders by up to this many pixels.
 _WANDER = 2
 # A line that is found again with this share of its contrast is the same line.
@@ -73,24 +72,24 @@ def _marked(lines: Sequence[Lines], centre: int) -> Tensor:
     travelled = (shifts * ~cuts[..., None, None, None]).cumsum(0)
     travelled = (travelled[centre] - travelled) * same_shot
 
-    def usual(series: Tensor) -> Tensor:
-        return torch.where(same_shot, series, torch.nan).nanmedian(0).values
-
     own = profiles[centre]
-    flat = profiles.flatten(0, 1)
-    in_frame = usual(widened(flat, _WANDER).view_as(profiles))
-    in_picture = usual(widened(moved(flat, travelled.flatten(0, 1)), 1).view_as(profiles))
-    is_moving = travelled.amax(0) - travelled.amin(0) >= _MOVING
+    strength = second_least(own, _RUN)
 
-    strength = along(own, _RUN, _RANK)
+    def is_in_most(others: Tensor) -> Tensor:
+        """Whether most frames of the shot show the line, all along it."""
+        votes = ((others.view_as(profiles) > _SAME * strength) & same_shot).sum(0, dtype=own.dtype)
+        return 2 * second_least(votes, _RUN) > same_shot.sum(0)
+
+    flat = profiles.flatten(0, 1)
     texture = functional.avg_pool2d(strength, (1, 33), 1, (0, 16), count_include_pad=False)
     threshold = _LEAST_CONTRAST + _TEXTURE_MARGIN * texture
-    is_line = (strength > threshold) & (along(in_frame, _RUN, _RANK) > _SAME * strength)
-    is_real = along(in_picture, _RUN, _RANK) > _SAME * strength
+    is_line = (strength > threshold) & is_in_most(widened(flat, _WANDER))
+    is_real = is_in_most(widened(moved(flat, travelled.flatten(0, 1)), 1))
+    is_moving = travelled.amax(0) - travelled.amin(0) >= _MOVING
     # A third of the threshold is enough to carry a scratch on.
-    extent = along(widened(own, 1), 1, 2) > threshold / 3
+    extent = second_least(widened(own, 1), 1) > threshold / 3
     crosses = (widened(own, 1) > _SAME * torch.maximum(threshold, strength)).to(own).mean(2, keepdim=True) >= _CROSSING
     found = (is_line & (~is_real | (crosses & ~is_moving)) & per_item(same_shot.sum(0).flatten() > 2)).to(own)
     for _ in range(2 * _RUN):
-        found = torch.maximum(found, functional.max_pool2d(found, (3, 1), 1, (1, 0)) * extent)
+        found = torch.maximum(found, widened(found.mT, 1).mT * extent)
     return widened(found.amax(1, keepdim=True), 1) > 0
