@@ -63,6 +63,17 @@ def test_a_speck_goes_from_a_picture_that_is_shown_again(missing, coding_error):
     assert torch.equal(output[:, 4], output[:, 5])
 
 
+def test_calm_frames_after_a_flash_are_not_repeats():
+    clip = (0.4 + 0.04 * PAN[:8]).clone()
+    clip[3] += 0.5
+    assert torch.equal(analysed(Dust())(grainy(clip, 0.5)), grainy(clip, 0.5))
+
+
+def test_black_after_a_lost_frame_is_not_a_repeat():
+    clip = torch.cat([PAN[:2], torch.nan * PAN[:1], 0 * PAN[:1]])
+    assert fast()(clip)[-1].mean() < 0.02
+
+
 def test_the_film_options_ask_nothing_of_the_host_when_planned():
     restorer = fast(dust=True, scratches=True, deflicker=True, missing="planned")
     _, state = restorer.run(PAN[:3, :, :32, :48], restorer.initial_state())

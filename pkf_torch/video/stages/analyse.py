@@ -22,9 +22,12 @@ MOST_REPEATS = 4
 # A frame repeats the last if no sample moves by the noise's level, and their mean square is this share of its variance.
 _REPEAT = 0.02
 _LEAST_NOISE = 0.25 / 255
-# A codec changes a repeat a little: in energy by less than this share of a real step, and no sample by this much.
+# A codec changes a repeat a little: in energy by less than this share of a real step, and by less than these levels.
 _CODED_REPEAT = 0.015
+_CODED_RMS = 2.5 / 255
 _CODED_PEAK = 0.25
+# The least of this many steps is the real one, so that calm frames after a cut or a flash are not taken for repeats.
+_STEPS = 3
 # A guide is followed at up to this side, even if the frames are smaller.
 _GUIDE_SIDE = 256
 
@@ -34,7 +37,8 @@ class Held(NamedTuple):
 
     pixels: Tensor
     repeats: Tensor
-    steps: Tensor  # (batch, 2): the mean square change into it, and into the one before
+    steps: Tensor  # (batch, _STEPS): the mean square change into it and those before, or 0 before the first
+    is_lost: Tensor  # 0 or 1, since ONNX Runtime cannot choose between booleans
 
 
 class Followed(NamedTuple):
@@ -90,7 +94,7 @@ class Analyse(Stage[Analysed]):
     def _repeat(self, picture: Picture, last: Held | None) -> tuple[Tensor, Held]:
         pixels = picture.pixels.detach()
         count = torch.zeros(len(pixels), dtype=torch.long, device=pixels.device)
-        new = Held(pixels.clone(), count, pixels.new_zeros(len(pixels), 2))
+        new = Held(pixels.clone(), count, pixels.new_zeros(len(pixels), _STEPS), picture.is_lost.long())
         if last is None:
             return count > 0, new
         noise_var = _noise_var(pixels)
@@ -104,11 +108,12 @@ class Analyse(Stage[Analysed]):
         step = change.mean(1)
         same = (peak < noise_var) & (step < _REPEAT * noise_var)
         if self.finds_coded_repeats:
-            # The lesser of two steps, so that a calm shot after a cut is not taken for repeats.
-            same = same | ((peak < _CODED_PEAK**2) & (step < _CODED_REPEAT * last.steps.amin(1)))
-        repeats = torch.where(same, last.repeats + 1, 0)
-        before = torch.where(last.steps[:, 0] > 0, last.steps[:, 0], step)
-        now = new._replace(repeats=repeats, steps=torch.stack([step, before], 1))
+            most = (_CODED_REPEAT * last.steps.amin(1)).clamp_max(_CODED_RMS**2)
+            same = same | ((peak < _CODED_PEAK**2) & (step < most))
+        # A black frame has the same pixels as a lost one.
+        repeats = torch.where(same & (new.is_lost == last.is_lost), last.repeats + 1, 0)
+        earlier = torch.where(last.steps > 0, last.steps, step[:, None])
+        now = new._replace(repeats=repeats, steps=torch.cat([step[:, None], earlier[:, :-1]], 1))
         if picture.restart is not None:
             now = choose(picture.restart, new, now)
         is_repeat = (now.repeats > 0) & (now.repeats <= MOST_REPEATS)
