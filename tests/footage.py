@@ -40,7 +40,7 @@ def analysed(*stages, missing="detect"):
     tuning = Tuning(missing=missing)
     for stage in stages:
         stage.tuning = tuning
-    return Chain([Analyse(tuning, coded_repeats=True, cuts=True), *stages], tuning)
+    return Chain([Analyse(tuning, coded_repeats=True, cuts=True, flicker=True), *stages], tuning)
 
 
 def to_bytes(clip):

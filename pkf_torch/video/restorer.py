@@ -258,7 +258,8 @@ class Restorer(Tuned, VideoFilter):
         motion = self.network.noise.uses_motion or (self._scale > 1 and self.upscaler.uses_motion)
         cuts = is_film or self._fill_masks
         if repeats or motion or cuts:
-            stages.append(Analyse(tuning, repeats=repeats, coded_repeats=is_film, motion=motion, cuts=cuts))
+            finds = {"repeats": repeats, "coded_repeats": is_film, "motion": motion, "cuts": cuts}
+            stages.append(Analyse(tuning, **finds, flicker=self._deflicker))
         if self._deflicker:
             stages.append(Deflicker(tuning))
         if self._scratches:

@@ -9,7 +9,7 @@ from torch.nn import functional
 from pkf_torch.errors import InputError
 from pkf_torch.linalg import holds
 from pkf_torch.ops.bands import at_most, fit
-from pkf_torch.ops.imaging import few_channels, fill_holes, per_item
+from pkf_torch.ops.imaging import few_channels, fill_holes, per_item, upsample
 from pkf_torch.ops.motion import motion_between, warp
 from pkf_torch.ops.shots import is_cut
 from pkf_torch.video.stages.choosing import choose, either, unless_repeated
@@ -28,6 +28,9 @@ _CODED_RMS = 2.5 / 255
 _CODED_PEAK = 0.25
 # The least of this many steps is the real one, so that calm frames after a cut or a flash are not taken for repeats.
 _STEPS = 3
+# Bands of light are measured at this many heights, as gains of the picture plus this level.
+_BANDS = 48
+_DARK = 0.02
 # A guide is followed at up to this side, even if the frames are smaller.
 _GUIDE_SIDE = 256
 
@@ -58,7 +61,8 @@ class Analyse(Stage[Analysed]):
     """Notes an `Analysis` on each picture, of what it is asked to find.
 
     Motion and cuts are from the last distinct picture, and are found in the guide if there is one. `coded_repeats` also
-    counts a repeat that a codec has changed, as in any copy of a film.
+    counts a repeat that a codec has changed, as in any copy of a film. `flicker` keeps bands of light that roll
+    through the picture from being taken for motion.
     """
 
     takes_colours = False
@@ -71,12 +75,14 @@ class Analyse(Stage[Analysed]):
         coded_repeats: bool = False,
         motion: bool = True,
         cuts: bool = False,
+        flicker: bool = False,
     ) -> None:
         super().__init__(tuning)
         self.finds_repeats = repeats
         self.finds_coded_repeats = coded_repeats
         self.finds_motion = motion or cuts
         self.finds_cuts = cuts
+        self.expects_flicker = flicker
 
     def advance(self, picture: Picture, memory: Analysed | None) -> tuple[Picture, Analysed]:
         held, followed = memory or (None, None)
@@ -130,7 +136,8 @@ class Analyse(Stage[Analysed]):
             before = choose(picture.restart, now, before)
         # Gradients through the motion are rough, and training does better without them.
         with torch.set_grad_enabled(torch.is_grad_enabled() and not self.training):
-            motion = motion_between(before, now)
+            pair = (_without_bands(before), _without_bands(now)) if self.expects_flicker else (before, now)
+            motion = motion_between(*pair)
         if hidden is not None:
             motion = _from_around(motion, hidden)
         cut = None
@@ -167,6 +174,12 @@ def _searched(picture: Picture) -> tuple[Tensor, Tensor | None]:
         return few_channels(pixels), picture.absent
     size = [max(side, _GUIDE_SIDE) for side in pixels.shape[2:]]
     return few_channels(at_most(guide.nan_to_num(0, 0, 0), size)), None
+
+
+def _without_bands(grey: Tensor) -> Tensor:
+    lit = grey.relu() + _DARK
+    rows = at_most(lit.mean(3, keepdim=True), (_BANDS, 1))
+    return lit / upsample(rows, (grey.shape[2], 1))
 
 
 def _unhidden(now: Tensor, hidden: Tensor, last: Followed | None, restart: Tensor | None) -> Tensor:

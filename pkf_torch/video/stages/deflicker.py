@@ -34,6 +34,7 @@ class Step(NamedTuple):
     tone: Tensor  # (batch, 2, 3)
     bands: Tensor  # (batch, 3, rows, 1)
     cells: Tensor  # (batch, 3, rows, columns)
+    shift: Tensor  # (batch, 2, 1, 1): the usual motion
     is_cut: Tensor
     is_repeat: Tensor
 
@@ -77,7 +78,8 @@ def _measured(picture: Picture, newest: Measured | None) -> tuple[Tensor, Step]:
     moved = small if newest is None else choose(is_cut, small, warp(newest.small, motion))
     if picture.absent is not None:
         small = torch.where(fit(picture.absent.to(small), small.shape[2:]) > 0, moved, small)
-    return small, Step(*_step(moved, small), is_cut, torch.zeros_like(is_cut))
+    shift = motion.detach().flatten(2).median(2).values[..., None, None] * per_item(~is_cut)
+    return small, Step(*_step(moved, small), shift, is_cut, torch.zeros_like(is_cut))
 
 
 def _step(moved: Tensor, small: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -105,7 +107,11 @@ def _step(moved: Tensor, small: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def _evened(picture: Picture, steps: Sequence[Step], centre: int) -> Tensor:
-    tones, bands, cells, cuts, repeats = (torch.stack(parts) for parts in zip(*steps, strict=True))
+    tones, bands, cells, shifts, cuts, repeats = (torch.stack(parts) for parts in zip(*steps, strict=True))
+    # The steps follow the picture, so they add up only where the picture's parts are now.
+    travelled = shifts.cumsum(0)
+    to_then = (travelled[centre] - travelled).flatten(0, 1)
+    bands, cells = (warp(part.flatten(0, 1), to_then, "bilinear").view_as(part) for part in (bands, cells))
 
     def flicker(series: Tensor) -> Tensor:
         return flicker_at(centre, series.flatten(2), cuts, repeats, _REACH).view(series.shape[1:])
