@@ -34,8 +34,9 @@ _VIOLENT = 2.5
 _DRIFTING = 0.3
 _PANNING = 0.35
 _COASTING = 0.85
-# A thing's own motion leaves less than this share of the change.
-_SOLID = 0.35
+# A thing's own motion leaves less than this share of the change, if that is not slight.
+_SOLID = 0.25
+_SLIGHT = 5e-4
 _SEARCH = MotionSearch(levels=4, smallest_side=8, block=4, significance=6.0, step_spread=0.7, full_size=False)
 
 
@@ -192,7 +193,7 @@ def _moved_on(memory: Filling) -> Things:
     before, last = (picture[:, :1].detach() for picture in memory.recent)
     motion = motion_between(before, last)
     left, change = (blur(fit((last - other).square(), motion.shape[2:])) for other in (warp(before, motion), before))
-    found = Things(motion, ((_SOLID - left / (change + 1e-7)) / 0.15).clamp(0, 1))
+    found = Things(motion, ((_SOLID - (left + _SLIGHT) / (change + _SLIGHT)) / 0.15).clamp(0, 1))
     known = memory.things
     going_on = Things(*(upsample(part, motion.shape[2:]) for part in (_COASTING * known.motion, known.share)))
     things = choose(memory.texture.in_gap[:, 0], going_on, found)
