@@ -37,7 +37,7 @@ def flicker_at(centre: int, steps: Tensor, cuts: Tensor, repeats: Tensor, reach:
     for _ in range(2):
         # A rare dark frame must not pull the rest down.
         usual = (weight * residual.abs()).sum(0) / or_one(weight.sum(0))
-        residual = _residual(level, times, weight / (1 + (residual / (2.5 * usual + 1e-5)).square()).square())
+        residual = _residual(level, times, weight / (1 + (residual / (4 * usual + 1e-5)).square()).square())
     left = (weight * residual.square()).sum(0) / or_one(weight.sum(0))
     return residual[centre] * _is_flicker(steps, inside & same_light & ~jumps, repeats, left)[:, None]
 
@@ -81,7 +81,7 @@ def _residual(level: Tensor, times: Tensor, weight: Tensor) -> Tensor:
     # Near a cut the line is seen from one side, so it tilts only as far as flicker could not have made it.
     left = (weight * (level - slope * times).square()).sum(0)
     chance = left * (weight * times).square().sum(0) / spread.square()
-    return level - times * slope * slope.square() / or_one(slope.square() + 4 * chance)
+    return level - times * slope * slope.square() / or_one(slope.square() + 8 * chance)
 
 
 def _is_flicker(steps: Tensor, counted: Tensor, repeats: Tensor, residual_var: Tensor) -> Tensor:
