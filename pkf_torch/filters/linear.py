@@ -21,6 +21,7 @@ from pkf_torch.filters.state import FilterState, gradient_link, mask_gaps
 from pkf_torch.linalg import holds
 from pkf_torch.runtime.records import map_tensors
 from pkf_torch.statespace.checks import ArrayLike, as_count, broadcast_batches
+from pkf_torch.statespace.diagonal import DiagonalGaussianModel
 from pkf_torch.statespace.low_rank import decoded
 from pkf_torch.statespace.model import LinearGaussianModel, system_of
 from pkf_torch.statespace.precision import are_products_coarse
@@ -47,6 +48,11 @@ class LinearFilter(ModelFilter[FilterState]):
         missing: Missing = "detect",
     ) -> None:
         super().__init__()
+        if isinstance(model, DiagonalGaussianModel):
+            raise TypeError(
+                f"{type(self).__name__} needs a LinearGaussianModel: for a DiagonalGaussianModel, use "
+                "DiagonalKalmanFilter, DiagonalTicFilter, DiagonalPerceptualFilter or DiagonalKalmanSmoother."
+            )
         if not isinstance(model, LinearGaussianModel):
             raise TypeError(f"model is a {type(model).__name__}: pass a LinearGaussianModel.")
         self.model = model

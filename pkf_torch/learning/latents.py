@@ -63,10 +63,16 @@ def ever_changes(groups: Groups) -> bool:
     return any((group[:, 1:] != group[:, :-1]).any() for group in groups)
 
 
-def held_out(group: Tensor) -> tuple[Tensor, Tensor]:
-    """Four fifths of the sequences and the rest, or of the steps if there are fewer than five sequences."""
+def held_out(group: Tensor, shares: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """Four fifths of the sequences and the rest, or of the steps if there are fewer than five sequences.
+
+    `shares`, (batch, time), is how much each step counts for. By default they count alike.
+    """
     axis = 0 if len(group) >= 1 / _HELD_OUT else 1
     held = max(round(_HELD_OUT * group.shape[axis]), 1)
+    if shares is not None and shares.any() and (shares != shares[0, 0]).any():
+        from_end = shares.sum(1 - axis).flip(0).cumsum(0)
+        held = min(int((from_end < _HELD_OUT * from_end[-1]).sum()) + 1, group.shape[axis] - 1)
     first, rest = group.split([group.shape[axis] - held, held], axis)
     return first, rest
 
@@ -92,12 +98,11 @@ def check_time_axis(name: str, group: Tensor) -> None:
             f"{name} has shape {shape}, and hangs together along its first axis more than along its second, which is "
             "taken for the time: if it is one sequence, put an axis of size 1 before it."
         )
-    if (
-        group.ndim == 5
-        and shape[2] >= 8
-        and in_time > 0.85
-        and _disorder(sample - sample.mean(2, keepdim=True), 2) < 0.5
-    ):
+    if group.ndim != 5 or shape[2] < 8:
+        return
+    in_third = _disorder(sample - sample.mean(2, keepdim=True), 2)
+    # Correlated channels have some order of their own, but far less than the time has.
+    if (in_time > 0.85 and in_third < 0.5) or (in_time > 0.5 and in_third < 0.1):
         raise InputError(
             f"{name} has shape {shape}, and hangs together along its third axis but not along its second, which is "
             "taken for the time: put the time before the channels."

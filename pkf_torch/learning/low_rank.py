@@ -5,7 +5,7 @@ Kalman filter trust its readings many times too much. More white noise would men
 be smaller than the model says, and the perceptual filters would barely move. So the errors that last get states too.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -36,6 +36,13 @@ class _Noise(NamedTuple):
     decay: float = 0.0
 
 
+class _Regression(NamedTuple):
+    """A model with regressed sensors, and what is known of each."""
+
+    model: LowRankModel
+    evidence: Tensor
+
+
 def fit_low_rank(pairs: Pairs, rank: int) -> LowRankModel:
     trust, noise = 1.0, _Noise()
     early, late = _split(pairs)
@@ -51,13 +58,15 @@ def _split(pairs: Pairs) -> tuple[Pairs, Pairs]:
     early, late = Pairs([], []), Pairs([], [])
     for clean, observed in zip(*pairs, strict=True):
         if clean.shape[1] >= _FEWEST_STEPS or len(clean) >= 5:
-            for part, states, readings in zip((early, late), held_out(clean), held_out(observed), strict=True):
+            shares = (~observed.isnan()).flatten(2).sum(2)
+            halves = held_out(clean, shares), held_out(observed, shares)
+            for part, states, readings in zip((early, late), *halves, strict=True):
                 part.clean.append(states)
                 part.observed.append(readings)
     return early, late
 
 
-def _regressed(pairs: Pairs, rank: int) -> LowRankModel:
+def _regressed(pairs: Pairs, rank: int) -> _Regression:
     """The basis is orthonormal, so that what a filter minimises is the error in the latents."""
     x = rows_of(pairs.clean)
     mean, loadings, white, spreads = principal_components(x, min(rank, max(len(x) - 3, 1)))
@@ -69,12 +78,13 @@ def _regressed(pairs: Pairs, rank: int) -> LowRankModel:
     parts = pairs.cast(
         **stationary_dynamics(white, later_rows(pairs.clean), spreads.diag(), spreads.reciprocal().diag()),
         observation=sensors.gain / spreads,
-        observation_cov=sensors.noise_var + _NOISE_FLOOR * typical,
+        observation_cov=sensors.error_var() + _NOISE_FLOOR * typical,
         observation_offset=sensors.offset,
         basis=loadings.div_(spreads[:, None]).unflatten(1, shape),
         mean=mean.view(shape),
     )
-    return LowRankModel(**parts, observation_shape=pairs.observed[0].shape[2:])
+    model = LowRankModel(**parts, observation_shape=pairs.observed[0].shape[2:])
+    return _Regression(model, sensors.evidence.to(model.dtype))
 
 
 def _scores(model: LowRankModel, pairs: Pairs) -> Tensor:
@@ -96,28 +106,41 @@ def _variances(model: LowRankModel) -> Tensor:
     return model.initial_cov.diagonal()
 
 
-def _plain_sensor(model: LowRankModel) -> Tensor:
-    """C if each sensor read its own latent, all with one gain. It has none of the noise of a regression."""
+def _plain_sensor(regression: _Regression) -> Tensor:
+    """C if each known sensor read its own latent, all with one gain. It has none of the noise of a regression."""
+    model, evidence = regression
     basis = model.basis.flatten(1).T
     variances = _variances(model)
-    return basis * ((model.observation * basis).sum(0) @ variances / variances.sum())
+    gain = evidence @ (model.observation * basis) @ variances / (evidence @ basis.square() @ variances)
+    return basis * gain.nan_to_num() * (evidence > 0)[:, None]
 
 
-def _trust_in_regression(model: LowRankModel, late: Pairs) -> float:
+def _trust_in_regression(regression: _Regression, late: Pairs) -> float:
     """How far from the plain sensor towards the regressed one best predicts the later observations."""
+    model, evidence = regression
     if model.observation_shape != model.mean.shape:
         return 1.0
     errors = _errors(model, late)
-    change = (_scores(model, late).to(model.dtype) @ (model.observation - _plain_sensor(model)).T) * ~errors.isnan()
-    return float((1 + (errors * change).nansum() / change.square().sum()).nan_to_num(1).clamp(0, 1))
+    difference = model.observation - _plain_sensor(regression)
+    change = (_scores(model, late).to(model.dtype) @ difference.T) * ~errors.isnan()
+    step = (errors * change).nansum(0) @ evidence / (change.square().sum(0) @ evidence)
+    return float((1 + step).nan_to_num(1).clamp(0, 1))
 
 
-def _blended(model: LowRankModel, pairs: Pairs, trust: float) -> LowRankModel:
+def _blended(regression: _Regression, pairs: Pairs, trust: float) -> LowRankModel:
+    model, evidence = regression
     if trust == 1:
         return model
-    blended = model.replace(observation=torch.lerp(_plain_sensor(model), model.observation, trust))
-    noise_var = _errors(blended, pairs).square().nanmean(0).nan_to_num()
-    return blended.replace(observation_cov=noise_var.maximum(model.observation_cov))
+    blended = model.replace(observation=torch.lerp(_plain_sensor(regression), model.observation, trust))
+    errors = _errors(blended, pairs)
+    # The states of a sensor with gaps do not average to 0, so its offset moves with its gain.
+    shift = errors.nanmean(0).nan_to_num()
+    noise_var = (errors - shift).square().nanmean(0).nan_to_num().maximum(model.observation_cov * evidence)
+    gain_error_var = trust**2 * model.observation_cov * (1 - evidence)
+    return blended.replace(
+        observation_offset=shift + cast(Tensor, model.observation_offset),
+        observation_cov=(noise_var + gain_error_var).where(evidence > 0, model.observation_cov),
+    )
 
 
 def _reduction(model: LowRankModel) -> tuple[Tensor, Tensor]:
@@ -131,9 +154,12 @@ def _reduction(model: LowRankModel) -> tuple[Tensor, Tensor]:
 def _noise_of(model: LowRankModel, pairs: Pairs) -> _Noise:
     """From the autocovariances of the readings' errors, pooled over the readings."""
     to_readings, to_sensors = _reduction(model)
-    count = float((to_readings * to_sensors.T).sum())
+    weights = (to_readings * to_sensors.T).sum(0)
+    count = float(weights.sum())
+    if not count:
+        return _Noise()
     errors = _errors(model, pairs)
-    observed_share = (~errors.isnan()).double().mean(1, keepdim=True)
+    observed_share = (~errors.isnan()).double() @ weights[:, None] / count
     readings = errors.nan_to_num().double() @ to_readings.T / observed_share.sqrt()
     times = torch.cat([torch.arange(group.shape[1]).repeat(len(group)) for group in pairs.clean]).to(readings.device)
     products = [(readings * readings.roll(lag, 0)).sum(1)[times >= lag] for lag in range(_LAGS + 1)]

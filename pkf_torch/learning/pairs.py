@@ -8,7 +8,7 @@ from torch import Tensor
 from pkf_torch.errors import InputError
 from pkf_torch.learning.latents import Pairs, as_groups, check_time_axis, ever_changes, later_rows, rows_of
 from pkf_torch.learning.low_rank import fit_low_rank
-from pkf_torch.learning.regression import regress_sensors, stationary_dynamics
+from pkf_torch.learning.regression import evidence_of, regress_sensors, stationary_dynamics
 from pkf_torch.learning.subspace import (
     LARGEST_GAIN,
     column_blocks,
@@ -100,13 +100,18 @@ def _diagonal_parts(x: Tensor, y: Tensor, later: Tensor) -> dict[str, Tensor]:
     variance = centred.square().mean(0)
     transition = slope(centred[later], centred[later - 1]).clamp(-LARGEST_GAIN, LARGEST_GAIN)
     paired = x.masked_fill(y.isnan(), torch.nan)
-    gain = slope(y - y.nanmean(0), paired - paired.nanmean(0))
+    moved = paired - paired.nanmean(0)
+    count = (~y.isnan()).sum(0)
+    spread = variance + (paired.nanmean(0) - x.mean(0)).square()
+    leverage = 1 / count + (spread / moved.square().nansum(0)).nan_to_num(0, torch.inf)
+    evidence = evidence_of(count, leverage, 2, len(x))
+    gain = slope(y - y.nanmean(0), moved) * (evidence > 0)
     offset = (y - gain * x).nanmean(0)
     return {
         "transition": transition,
         "observation": gain,
         "process_var": variance * (1 - transition.square()),
-        "observation_var": (y - gain * x - offset).square().nanmean(0).nan_to_num(1),
+        "observation_var": (y - gain * x - offset).square().nanmean(0).div(evidence).where(evidence > 0, 1),
         "initial_var": variance,
         "mean": x.mean(0),
         "observation_offset": offset.nan_to_num(),
@@ -133,7 +138,7 @@ def _fit_full(pairs: Pairs) -> LinearGaussianModel:
         return LinearGaussianModel(**pairs.cast(**parts, observation=torch.eye(size).to(x)), observation_cov=0.0)
     y = rows_of(pairs.observed)
     sensors = regress_sensors(y, white)
-    noise_cov = sensors.noise_var
+    noise_cov = sensors.error_var()
     whole = ~y.isnan().any(1)
     if y.shape[1] <= MOST_FULL_STATES and int(whole.sum()) - size > _STEPS_PER_SENSOR * y.shape[1]:
         noise = y[whole] - white[whole] @ sensors.gain.T - sensors.offset

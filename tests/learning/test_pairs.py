@@ -184,3 +184,37 @@ def test_the_example_with_a_tiny_autoencoder(tmp_path, capsys):
     assert read_video(tmp_path / "out/prediction.mp4").shape[::3] == (8, 6 * 18 - 2)
     with pytest.raises(SystemExit):
         example["main"]([str(word) for word in (tmp_path / "clip.mkv", *options)])
+
+
+@pytest.mark.parametrize("form", ["low rank", "diagonal", "full"])
+@pytest.mark.parametrize(
+    "gap",
+    [np.s_[:, seen:, :3] for seen in (0, 1, 2, 6, 8)] + [np.s_[:, :80, :3], np.s_[:, 76:]],
+    ids=["never", "once", "twice", "6 times", "8 times", "late", "early"],
+)
+def test_sensors_with_little_evidence_do_no_harm_when_they_return(form, gap):
+    x = waves(300).flatten(2)
+    y = 0.7 * x + 5 + 2 * torch.randn(x.shape, generator=seeded(2))
+    x = x[..., :4] if form == "full" else x
+    options = {"low rank": {"rank": 2}, "diagonal": {"diagonal": True}, "full": {}}[form]
+    kalman = pkf.DiagonalKalmanFilter if form == "diagonal" else pkf.KalmanFilter
+    gappy = y[:, :96].clone()
+    gappy[gap] = torch.nan
+    whole, found = (
+        error(kalman(fit_pairs(x[:, :96], seen, **options))(y[:, 96:]), x[:, 96:]) for seen in (y[:, :96], gappy)
+    )
+    assert found < 1.4 * whole
+
+
+def test_correlated_channels_before_the_time_are_refused():
+    slow = torch.randn(1, 96, 1, 6, 6, generator=seeded()).cumsum(1)
+    x = slow * torch.tensor([1.0, 1.0, 1.3, 1.8]).view(4, 1, 1)
+    x = x + torch.tensor([0.0, 1.6, 0.0, 1.6]).view(4, 1, 1)
+    fit_pairs(x)
+    with pytest.raises(pkf.InputError, match="time before the channels"):
+        fit_pairs(x.transpose(1, 2))
+
+
+def test_a_linear_filter_names_the_one_for_a_diagonal_model():
+    with pytest.raises(TypeError, match="DiagonalKalmanFilter"):
+        pkf.KalmanFilter(fit_pairs(waves(20)))
