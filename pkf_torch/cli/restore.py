@@ -181,7 +181,7 @@ def run(options: argparse.Namespace) -> None:
         if gaps:
             spans = [f"{span[0]}-{span[-1]}" if len(span) > 1 else str(span[0]) for span in job.summary.invented]
             where = out if files.resume is None else "this run's part"
-            where += " before its rate was changed" if options.fps else ""
+            where += ", besides those made for the new rate" if options.fps else ""
             say(f"invented frames, counted from 0 in {where}: {', '.join(spans) or 'none'}.")
         if target is not None or options.preview:
             part = "" if files.resume is None else " in this run,"
@@ -236,7 +236,13 @@ def _models(options: argparse.Namespace) -> dict[str, str]:
     from pkf_torch.storage import model_kind
 
     models = {model_kind(path): path for path in options.model}
-    if len(models) < len(options.model) or models.keys() - {"restorer", "scene"}:
+    for kind, path in models.items():
+        if kind not in ("restorer", "scene"):
+            raise InputError(
+                f"{path} holds a {kind} model, the wrong kind for --model: "
+                "pass a file from `pkf fit --kind restorer` or `pkf fit --kind scene`."
+            )
+    if len(models) < len(options.model):
         kinds = ", ".join(map(model_kind, options.model))
         raise InputError(f"--model takes at most one restorer and one scene, and was given: {kinds}.")
     if "restorer" in models and options.preset != "default":

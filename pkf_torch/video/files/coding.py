@@ -26,7 +26,7 @@ from pkf_torch.video.files.target import Target
 _GIF_TICK = Fraction(1, 100)
 _GIF_STEP = 2
 # By how many ticks a frame that crowds an even rate may be put off before it is dropped.
-_LATENESS = {".avi": 1, ".y4m": math.inf}
+_LATENESS = {".avi": 1, ".gif": 1, ".y4m": math.inf}
 # So few frames cannot be reordered, and x265 gives them stray memory for decoding times.
 _UNORDERED_FRAMES = 2
 
@@ -81,6 +81,7 @@ class FrameEncoder:
         self._order = self._first_order
         self._count = 0
         self._sent = 0
+        self._dropped = 0
 
     def add(self, frame: Frame) -> Iterator[av.Packet]:
         target = self._target
@@ -96,6 +97,7 @@ class FrameEncoder:
         elif self._waiting is not None and start < earliest - _LATENESS.get(target.suffix, 0):
             self._waiting.duration = max(self._waiting.duration, end - (self._waiting.pts or 0))
             self._keep_captions(frame, self._waiting.pts or 0)
+            self._dropped += 1
             return
         else:
             start = max(start, earliest)
@@ -112,6 +114,9 @@ class FrameEncoder:
         self._waiting = coded
 
     def finish(self) -> Iterator[av.Packet]:
+        if self._dropped and self._target.suffix == ".gif":
+            total = self._count + self._dropped
+            warnings.warn(f"a GIF shows at most 50 frames a second: it keeps {self._count} of {total}.", stacklevel=2)
         if self._waiting is not None:
             yield from self._held(self._waiting, (self._waiting.pts or 0) + self._waiting.duration, is_last=True)
             yield from self._encoded(None)
@@ -178,6 +183,7 @@ class FrameEncoder:
             yield from self._encoded(None)
         self._context = new_context(target)
         self._sent = 0
+        self._dropped = 0
         if target.can_change_aspect:
             change = self._aspect / target.info.pixel_aspect
             is_turned = target.stored.width != target.info.width

@@ -32,6 +32,7 @@ class Frame(NamedTuple):
     guide: Tensor | None = None  # the same moment of another video
     hidden: Tensor | None = None  # (height, width): the pixels that count as not observed
     invented: bool = False  # whether its picture is only a stand-in
+    interpolated: bool = False  # whether it was made between two others, for a new rate
     dithered: bool = False  # whether it is to be, if it is written in 8 bits
     excess: Tensor | None = None  # what lay outside [0, 1] in an origin that it has lost
     order: Order | None = None  # of its fields, if it is interlaced

@@ -65,6 +65,8 @@ def open_sink(target: Target, source: VideoReader | None, span: Span = WHOLE) ->
 
             yield sink._replace(put=put)
         if not count:
+            if span.start:
+                raise InputError("the source has no frames from --start on: pass an earlier time.")
             raise InputError(f"there are no frames left to write to {target.path}.")
     # A script must learn that the program before this one may have failed.
     if demuxer is not None and demuxer.is_damaged and is_pipe(demuxer.path):

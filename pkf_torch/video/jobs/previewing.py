@@ -81,7 +81,7 @@ class Preview(Restoration):
 
     def note(self, frame: Frame, output: Tensor) -> None:
         super().note(frame, output[0])
-        if not frame.invented:
+        if not (frame.invented or frame.interpolated):
             for strength, picture in zip(self.layout.strengths, output, strict=False):
                 self._summaries[strength].add_change(frame.picture[:3], picture)
 

@@ -64,7 +64,7 @@ class Restoration(Job):
         super().__init__(files)
         self.options = options
         self.restorer = restorer = options.make()
-        self.summary = Summary(counts_fields=options.rate is None)
+        self.summary = Summary()
         self.warm_up = _GAP_WARM_UP if options.gaps else Job.warm_up
         self.enlarges = restorer.scale > 1 or restorer.blur > 0
         self.deinterlace = options.deinterlace or self._usual_deinterlace()
@@ -142,7 +142,8 @@ class Restoration(Job):
         return info if rate is None else replace(info, rate=rate, time_base=1 / rate)
 
     def note(self, frame: Frame, output: Tensor) -> None:
-        if not frame.invented:
+        self.summary.add_frame(invented=frame.invented)
+        if not (frame.invented or frame.interpolated):
             self.summary.add_change(frame.picture[:3], output)
 
     def in_words(self) -> str:
@@ -160,9 +161,7 @@ class Restoration(Job):
             return seen if frame.hidden is None else seen.masked_fill(frame.hidden, math.nan)
 
         def watch(frame: Frame, filter: Filter[Any], state: Any) -> None:
-            if filter is first and is_wanted(frame) and frame.invented:
-                self.summary.add_invented()
-            elif filter is first and is_wanted(frame):
+            if filter is first and is_wanted(frame) and not frame.invented:
                 self.summary.add_findings(restorer.findings(self.own_state(state)))
 
         first = self.around(restorer)

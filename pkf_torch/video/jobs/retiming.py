@@ -52,7 +52,8 @@ def retimed(pairs: Pairs, source: Clock, output: Clock, realism: float) -> Pairs
                 made, shown = (frame, picture) if time <= 0.5 else following
                 ends = ends or ends_of(*(part.reshape(-1, *part.shape[-3:]) for part in (picture, following[1])))
                 if not ends.is_cut.any():
-                    made = made.without_origin()._replace(invented=True)
+                    invented = frame.invented or following[0].invented
+                    made = made.without_origin()._replace(invented=invented, interpolated=True)
                     shown = between(ends, time, realism).pixels.clamp(0, 1).view_as(picture)
             yield made._replace(pts=tick, duration=1, captions=captions), shown
             captions = b""

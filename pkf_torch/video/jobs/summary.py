@@ -21,9 +21,8 @@ _MOST_ADVISED_STRENGTH = 4
 
 @dataclass
 class Summary:
-    """The frames taken, the runs of them that were invented, and sums over the others, on the 0-255 scale."""
+    """The output's frames, the runs of them that were invented, and sums over the others, on the 0-255 scale."""
 
-    counts_fields: bool = True  # whether more pictures than frames mean that each field gave one
     frames: int = 0
     invented: list[range] = field(default_factory=list)
     measured: int = 0
@@ -33,14 +32,14 @@ class Summary:
     compared: int = 0
     squared_change: float = 0.0
 
-    def add_invented(self) -> None:
-        goes_on = bool(self.invented) and self.invented[-1].stop == self.frames
-        self.invented.append(range(self.invented.pop().start if goes_on else self.frames, self.frames + 1))
+    def add_frame(self, *, invented: bool) -> None:
+        if invented:
+            goes_on = bool(self.invented) and self.invented[-1].stop == self.frames
+            self.invented.append(range(self.invented.pop().start if goes_on else self.frames, self.frames + 1))
         self.frames += 1
 
     def add_findings(self, findings: Findings) -> None:
         levels = 255 * torch.stack(findings).cpu()
-        self.frames += 1
         self.measured += 1
         self.found = self.found + levels
         self.least_level = min(self.least_level, float(levels[0]))
@@ -70,8 +69,6 @@ class Summary:
         if self.most_level > 1.3 * self.least_level + 1:
             level += f", from {self.least_level:.1f} to {self.most_level:.1f}"
         words = f"{self.frames} frame{'s' * (self.frames != 1)}"
-        if self.counts_fields and self.compared > self.measured:
-            words += " of two fields"
         words += f", noise level {level}."
         if restorer.sigma is None:
             words += f" It found {_kinds(found)}."
