@@ -201,6 +201,23 @@ def test_the_convolution_at_any_size(batch, inputs, outputs, height, width):
     assert operations.counts["convolution"] == 1
 
 
+@pytest.mark.parametrize(("inputs", "outputs"), [(32, 64), (64, 32)])
+def test_the_convolutions_gradients(inputs, outputs):
+    layer = Convolution(inputs, outputs)
+    pictures = torch.randn(2, inputs, 7, 9)
+    weights = torch.randn(2, outputs, 7, 9)
+
+    def gradients(layer, pictures):
+        loss = (layer(pictures.requires_grad_()) * weights).sum()
+        return torch.autograd.grad(loss, [pictures, layer.weight, layer.bias])
+
+    with Operations() as operations:
+        fused = gradients(layer, pictures.clone())
+    assert operations.counts["convolution"] == 0
+    for found, expected in zip(fused, gradients(layer.double(), pictures.double()), strict=True):
+        assert_near(found, expected, 3e-5)
+
+
 # In float32 the default preset is itself 3e-5 from its result in float64.
 @pytest.mark.parametrize(
     ("preset", "tolerance", "replaced"), [("default", 5e-5, "convolution"), ("fast", 1e-5, "exp2_")]
