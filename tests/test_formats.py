@@ -16,7 +16,7 @@ from pkf_torch.video import Restorer, Scene
 from pkf_torch.video.networks.config import Part, preset_config
 
 # Recording a release again with later code would hide a change, so each folder's contents are fixed here.
-CHECKSUMS = {"1": "e461508a7a4d97bc", "2": "37099dafb160a02d"}
+CHECKSUMS = {"1": "e461508a7a4d97bc", "2": "37099dafb160a02d", "3": "c3f61a9a2dab8f51"}
 
 
 @pytest.mark.parametrize("version", CHECKSUMS)
@@ -51,6 +51,18 @@ def test_a_state_dict_opens_with_its_scene():
     noise = torch.randn(2, 1, 64, 96)
     saved = Restorer.load(HERE / "1/fast-file.safetensors", scene=Scene.load(HERE / "1/scene.safetensors"))
     assert torch.equal(Restorer.from_state_dict(saved.state_dict())(frames, noise=noise), saved(frames, noise=noise))
+
+
+def test_format_2_tells_a_repeat_by_its_own_noise_level():
+    frame = clip(1, 64, 64, level=0)
+    frames = torch.cat([frame, frame + 2 / 255 * torch.randn_like(frame)])
+    output = Restorer.load(HERE / "2/fast-file.safetensors", sigma=0.1)(frames)
+    assert torch.equal(output[0], output[1])
+
+
+def test_a_scene_cannot_be_swapped_unseen():
+    with pytest.raises(AttributeError, match="new restorer"):
+        Restorer(preset="fast").scene = Scene.load(HERE / "1/scene.safetensors")
 
 
 def test_a_state_dict_of_no_preset_is_refused():

@@ -2,6 +2,7 @@
 
 import argparse
 import functools
+import json
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,7 +18,7 @@ from pkf_torch.video.networks.config import PRESETS, ModelConfig
 from pkf_torch.video.training.damage import damage
 from pkf_torch.video.training.examples import Examples, batches
 from pkf_torch.video.training.footage import footage_in
-from pkf_torch.video.training.phases import PHASES, train_phase
+from pkf_torch.video.training.phases import PHASES, open_phase, train_phase
 from pkf_torch.video.training.reduction import reduced
 from pkf_torch.video.training.synthetic import ClipMaker
 
@@ -34,20 +35,18 @@ RECIPES = {
         "kalman": Plan(6000, 5e-4, 6),
         "perceptual": Plan(300, 1e-3, 6),
         "smoother": Plan(200, 3e-4, 4),
-        "enlarge-2": Plan(2000, 1.5e-3, 4),
-        "enlarge-4": Plan(6000, 2.5e-3, 4),
-        "perceptual-2": Plan(200, 2e-3, 4),
-        "perceptual-4": Plan(200, 2e-3, 4),
+        "single-frame": Plan(1000, 3e-4, 4),
+        "perceptual-single-frame": Plan(200, 1e-3, 4),
+        "enlarge-2": Plan(3000, 2e-3, 4),
+        "enlarge-4": Plan(6000, 1.8e-3, 4),
     },
     "fast": {
         "damage": Plan(2000, 1.5e-3, 16),
         "kalman": Plan(3000, 8e-4, 8),
         "perceptual": Plan(300, 1e-3, 8),
         "smoother": Plan(200, 1e-3, 4),
-        "enlarge-2": Plan(2000, 3e-3, 4),
-        "enlarge-4": Plan(2000, 3e-3, 4),
-        "perceptual-2": Plan(200, 2e-3, 4),
-        "perceptual-4": Plan(200, 2e-3, 4),
+        "single-frame": Plan(1000, 5e-4, 4),
+        "perceptual-single-frame": Plan(200, 1e-3, 4),
     },
 }
 # For each scale: the side of the clean crops, and the share of shots in which sharp things only move.
@@ -61,22 +60,22 @@ def parse(arguments=None):
     add("footage", nargs="*", type=Path, help="folders to train on; none are needed if --store holds every example")
     add("-o", "--out", type=Path, help="the model file to write, again after each phase")
     add("--validation", type=Path, help="a folder of other footage, which chooses among each phase's checkpoints")
-    add("--preset", choices=RECIPES, default="default")
+    add("--preset", choices=RECIPES, help="the networks (default: those of --init, or the default preset's)")
     add("--init", type=Path, metavar="FILE", help="start from the weights of this model that fit (default: from none)")
     add("--size", action="append", default=[], metavar="PART.NAME=N", help="such as network.channels=64")
-    add("--phases", nargs="+", choices=PHASES, default=list(PHASES), help="run only these")
+    add("--phases", nargs="+", choices=PHASES, help="run only these")
     add("--steps", type=int, help="of each phase")
     add("--learning-rate", type=float)
     add("--batch", type=int, help="clips in a step, for each process")
-    add("--crop", type=int, help="the side of the clean crops: a multiple of 32")
+    add("--crop", type=int, help="the side of the clean crops: a multiple of 16, and of 32 to enlarge")
     add("--clip-length", type=int, default=12, help="frames in an example")
-    add("--examples", type=int, default=5000, help="how many there are, for each scale")
+    add("--examples", type=int, help="for each scale (default: 5000 with --store, or else always new ones)")
     add("--validation-examples", type=int, default=96)
     add("--store", type=Path, help="a folder that keeps each example once it is made")
     add("--prepare", action="store_true", help="only fill --store, for a machine without PyAV")
     add("--workers", type=int, default=1, help="processes that make or read examples")
     add("--every", type=int, default=500, help="steps between validations and checkpoints")
-    add("--checkpoints", type=Path, default=Path("checkpoints"))
+    add("--checkpoints", type=Path, help="their folder (default: beside the model file)")
     add("--seed", type=int, default=0)
     options = parser.parse_args(arguments)
     if options.prepare and not options.store:
@@ -85,13 +84,19 @@ def parse(arguments=None):
         parser.error("pass -o, the model file to write")
     if not (options.footage or options.store):
         parser.error("pass a folder of footage, or --store")
-    if options.crop is not None and (options.crop < 64 or options.crop % 32):
-        parser.error("--crop must be a multiple of 32, and 64 or more")
+    if options.out and not options.out.parent.is_dir():
+        parser.error(f"the folder {options.out.parent} does not exist")
     return options
 
 
 def config_of(options) -> ModelConfig:
-    config = PRESETS[options.preset]
+    config = PRESETS[options.preset or "default"]
+    if options.init and not options.preset:
+        given = Restorer.load(options.init).config
+        config = PRESETS[given.preset]
+        # A part of an older kind gives way to today's.
+        same = {name: part for name, part in given.parts.items() if part.kind == config.parts[name].kind}
+        config = config._replace(parts={**config.parts, **same})
     parts = {name: part._replace(sizes=dict(part.sizes)) for name, part in config.parts.items()}
     known = {f"{name}.{size}": (part.sizes, size) for name, part in parts.items() for size in part.sizes}
     for text in options.size:
@@ -103,11 +108,33 @@ def config_of(options) -> ModelConfig:
     return config._replace(parts=parts)
 
 
-def initialise(restorer: Restorer, path: Path) -> None:
-    own, given = restorer.state_dict(), Restorer.load(path).state_dict()
+def plans_of(options, config: ModelConfig) -> dict[str, Plan]:
+    recipe = RECIPES[config.preset]
+    if unknown := [name for name in options.phases or () if name not in recipe]:
+        raise InputError(f"the {config.preset} preset has no phase {unknown[0]}: choose among {', '.join(recipe)}.")
+    return {name: plan for name, plan in recipe.items() if name in (options.phases or recipe)}
+
+
+def initialise(restorer: Restorer, path: Path | None, phases) -> None:
+    own = restorer.state_dict()
+    given = Restorer.load(path).state_dict() if path else {}
     fitting = {name: value for name, value in given.items() if name in own and own[name].shape == value.shape}
     restorer.load_state_dict(fitting, strict=False)
-    print(f"{len(fitting)} of {len(own)} tensors start from {path}")
+    trained = {name for phase in phases for name in open_phase(restorer, PHASES[phase])}
+    if random := sorted(own.keys() - fitting.keys() - trained):
+        raise InputError(f"{random[0]} would stay random: run every phase, or pass an --init that has it.")
+    print(f"{len(fitting)} of {len(own)} tensors start from --init")
+
+
+def claim(store: Path, paths: list[Path]) -> None:
+    """A store remembers its footage, so that its examples never pass for another's."""
+    store.mkdir(parents=True, exist_ok=True)
+    record = store / "footage.json"
+    files = sorted([path.name, path.stat().st_size] for path in paths)
+    if files and not record.exists():
+        record.write_text(json.dumps(files))
+    elif files and json.loads(record.read_text()) != files:
+        raise InputError(f"{store} holds examples from other footage: pass another --store.")
 
 
 def examples_for(options, scale: int, *, validates: bool) -> Examples | None:
@@ -116,21 +143,25 @@ def examples_for(options, scale: int, *, validates: bool) -> Examples | None:
     folders = [options.validation] if validates and options.validation else [] if validates else options.footage
     if validates and not folders and not (store and store.exists()):
         return None
+    stills, clips = footage_in(folders)
     if store:
-        store.mkdir(parents=True, exist_ok=True)
+        claim(store, [*stills.paths, *clips.paths])
+    crop = options.crop or CROPS[scale]
+    if crop < 64 or crop % (16 if scale == 1 else 32):
+        raise InputError(f"--crop is {crop}: pass 64 or more, a multiple of 16, and of 32 to enlarge.")
     return Examples(
-        ClipMaker(*footage_in(folders), rigid_share=RIGID_SHARES[scale]),
+        ClipMaker(stills, clips, rigid_share=RIGID_SHARES[scale]),
         damage if scale == 1 else functools.partial(reduced, scale=scale),
-        count=options.validation_examples if validates else options.examples,
+        count=options.validation_examples if validates else options.examples or (5000 if store else 10**6),
         length=options.clip_length,
-        crop=options.crop or CROPS[scale],
+        crop=crop,
         seed=options.seed,
         store=store,
     )
 
 
 def prepare(options) -> None:
-    for scale in sorted({PHASES[name].scale for name in options.phases}):
+    for scale in sorted({PHASES[name].scale for name in plans_of(options, config_of(options))}):
         for examples in filter(None, (examples_for(options, scale, validates=flag) for flag in (False, True))):
             made = batches(examples, 1, torch.device("cpu"), workers=options.workers)
             for _ in progress_bar(made, examples.store.name, shown=True, total=len(examples)):
@@ -141,13 +172,12 @@ def train(options) -> None:
     torch.manual_seed(options.seed)
     # A restorer that looks ahead has a smoother to train.
     restorer = Restorer(preset=config_of(options), lookahead=1)
-    if options.init:
-        initialise(restorer, options.init)
+    plans = plans_of(options, restorer.config)
+    initialise(restorer, options.init, plans)
     restorer.to(join_workers())
-    options.checkpoints.mkdir(parents=True, exist_ok=True)
-    for name, plan in RECIPES[options.preset].items():
-        if name not in options.phases:
-            continue
+    checkpoints = options.checkpoints or options.out.with_name(f"{options.out.name}.checkpoints")
+    checkpoints.mkdir(parents=True, exist_ok=True)
+    for name, plan in plans.items():
         phase = PHASES[name]
         scores = train_phase(
             restorer,
@@ -161,7 +191,7 @@ def train(options) -> None:
             optimiser=functools.partial(SOAP, betas=(0.95, 0.99), weight_decay=0, precondition_frequency=20),
             average=0.995,
             every=options.every,
-            checkpoint=options.checkpoints / f"{options.preset}-{name}.safetensors",
+            checkpoint=checkpoints / f"{restorer.config.preset}-{name}.safetensors",
             progress=True,
         )
         if rank() == 0:
@@ -175,5 +205,5 @@ if __name__ == "__main__":
     chosen = parse()
     try:
         (prepare if chosen.prepare else train)(chosen)
-    except (InputError, OSError) as error:
+    except (InputError, OSError, FloatingPointError) as error:
         raise SystemExit(f"error: {error}") from None

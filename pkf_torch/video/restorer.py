@@ -27,7 +27,7 @@ from pkf_torch.video.stages.bridge import Bridge
 from pkf_torch.video.stages.deflicker import Deflicker
 from pkf_torch.video.stages.denoise import Denoise
 from pkf_torch.video.stages.dust import Dust
-from pkf_torch.video.stages.enlarge import Enlarge
+from pkf_torch.video.stages.enlarge import MOST_AHEAD, Enlarge
 from pkf_torch.video.stages.fields import Fields
 from pkf_torch.video.stages.fill import Fill
 from pkf_torch.video.stages.inpaint import Inpaint
@@ -126,10 +126,10 @@ class Restorer(Tuned, VideoFilter):
         parts = loading.build(self.config)
         if lookahead and "smoother" not in parts:
             raise InputError("this model has no smoother, and cannot look ahead: leave out lookahead, or use a preset.")
-        if not lookahead and "smoother" in parts:
-            set_aside(parts["smoother"])
         for name in PARTS:
             setattr(self, name, getattr(parts, name, None))
+        if self.smoother is not None and not self._lags()[0]:
+            set_aside(self.smoother)
         self.scene = scene
         chain = Chain(self._stages(), self._tuning)
         # The stages only borrow the parts, so that each weight has one name in the `state_dict`.
@@ -243,6 +243,12 @@ class Restorer(Tuned, VideoFilter):
     def _default_tensor(self) -> Tensor:
         return self.network.opponent
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        # The stages would go on using the old one.
+        if name in (*PARTS, "scene") and "_chain" in self.__dict__:
+            raise AttributeError(f"a restorer's {name} cannot be replaced: make a new restorer.")
+        super().__setattr__(name, value)
+
     def train(self, mode: bool = True) -> Self:
         self._stage().train(mode)
         return super().train(mode)
@@ -250,11 +256,18 @@ class Restorer(Tuned, VideoFilter):
     def _stage(self) -> Chain | Fields:
         return self._chain  # type: ignore[return-value]
 
+    def _lags(self) -> tuple[int, int]:
+        """The frames of the look-ahead that smoothing has, and those that enlarging has, which gains more from them."""
+        if self._scale == 1 or not self.upscaler.uses_motion:
+            return self._lookahead, 0
+        enlarging = min(self._lookahead - self._lookahead // 4, MOST_AHEAD)
+        return self._lookahead - enlarging, enlarging
+
     def _stages(self) -> list[Stage[Any]]:
         tuning = self._tuning
         stages: list[Stage[Any]] = []
         is_film = self._dust or self._scratches or self._deflicker
-        repeats = is_film or self.network.skips_repeats
+        repeats = is_film or (self.network.skips_repeats and self.network.repeat_test is None)
         motion = self.network.noise.uses_motion or (self._scale > 1 and self.upscaler.uses_motion)
         cuts = is_film or self._fill_masks
         if repeats or motion or cuts:
@@ -271,11 +284,12 @@ class Restorer(Tuned, VideoFilter):
         if self.scene is not None:
             stages.append(MatchScene(self.scene, self._scale, self._blur, tuning))
         stages.append(Denoise(self.network, tuning, notes_offset=self._lookahead > 0 or self._scale > 1))
-        if self._lookahead and self.smoother is not None:
-            stages.append(Smooth(self.smoother, self.network, self._lookahead, tuning))
+        smoothing, enlarging = self._lags()
+        if smoothing and self.smoother is not None:
+            stages.append(Smooth(self.smoother, self.network, smoothing, tuning))
         stages.append(Blend(tuning))
         if self._scale > 1 or self._blur:
-            stages.append(Enlarge(self.upscaler, self._scale, self._blur, tuning))
+            stages.append(Enlarge(self.upscaler, self._scale, self._blur, tuning, lag=enlarging))
         if self._pyramid is not None:
             stages.append(Fill(self._pyramid, self._scale, tuning, bridges=self._bridges))
         if self._bridges:

@@ -46,7 +46,7 @@ def test_compression_damage_is_lessened(codec, options, gain):
     assert metrics.psnr(restored(seen), clean) > metrics.psnr(seen, clean) + gain
 
 
-@pytest.mark.parametrize(("channels", "blur", "gain"), [(1, 0.8, 1.5), (3, 1.5, 3)], ids=["grain", "blotches"])
+@pytest.mark.parametrize(("channels", "blur", "gain"), [(1, 0.8, 3), (3, 1.5, 3)], ids=["grain", "blotches"])
 def test_noise_that_is_not_white(channels, blur, gain):
     seen = (PAN + 10 * field(PAN, channels, blur)).clamp(0, 1)
     assert metrics.psnr(restored(seen), PAN) > metrics.psnr(seen, PAN) + gain

@@ -28,7 +28,7 @@ def levels(restorer, clip):
     return torch.stack(found)
 
 
-@pytest.mark.parametrize(("level", "gain"), [(10, 4.5), (25, 8), (50, 10)])
+@pytest.mark.parametrize(("level", "gain"), [(10, 5), (25, 8), (50, 10)])
 def test_noise_is_found_and_removed_without_a_colour_shift(level, gain):
     restorer, seen = Restorer.pretrained(realism=0), noisy(CLEAN, level)
     restored = restorer(seen)

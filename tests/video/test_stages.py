@@ -38,7 +38,8 @@ STAGES = {
     "scratches": lambda: analysed(Scratches(), Inpaint(1)),
     "deflicker": lambda: analysed(Deflicker()),
     "fields": lambda: Fields(analysed(Dust(), Denoise(PARTS.network))),
-    "enlarge": lambda: Enlarge(PARTS.upscaler, 2, blur=1.0),
+    "enlarge": lambda: analysed(Enlarge(PARTS.upscaler, 2, blur=1.0)),
+    "enlarge both ways": lambda: analysed(Enlarge(PARTS.upscaler, 4, lag=2)),
     "fill": lambda: Fill(Pyramid()),
     "match": lambda: MatchScene(Scene.fit(CLEAN), tuning=Tuning(missing="planned")),
     "two delays": lambda: Chain(

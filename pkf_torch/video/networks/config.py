@@ -7,10 +7,11 @@ from typing import Any, Literal, NamedTuple
 from torch import nn
 
 from pkf_torch.errors import InputError
+from pkf_torch.video.networks.kalman_upscaler import KalmanUpscaler
 from pkf_torch.video.networks.smoother import Smoother
 from pkf_torch.video.networks.spectral.cosine import CosineNetwork
 from pkf_torch.video.networks.spectral.fourier import FourierNetwork
-from pkf_torch.video.networks.upscaler import KalmanUpscaler
+from pkf_torch.video.networks.upscaler import ResidualUpscaler
 
 Preset = Literal["default", "fast"]
 
@@ -20,6 +21,7 @@ KINDS: dict[str, Callable[..., nn.Module]] = {
     "fourier-3": FourierNetwork,
     "cosine-3": CosineNetwork,
     "upscaler-3": KalmanUpscaler,
+    "single-frame-3": ResidualUpscaler,
     "smoother": Smoother,
 }
 
@@ -53,8 +55,10 @@ class ModelConfig(NamedTuple):
 PRESETS: dict[str, ModelConfig] = {
     "default": ModelConfig(
         {
-            "network": Part("fourier-2", {"width": 96, "bands": 30, "channels": 32, "deep_channels": 64}),
-            "upscaler": Part("upscaler-2", {"width": 32, "blocks": 12}),
+            "network": Part("fourier-3", {"width": 96, "bands": 30, "channels": 32, "deep_channels": 64}),
+            "upscaler": Part(
+                "upscaler-3", {"width": 32, "blocks": 12, "width2": 32, "blocks2": 5, "width4": 64, "blocks4": 6}
+            ),
             "smoother": Part("smoother", {"width": 48, "bands": 12, "channels": 64}),
         },
         "default",
@@ -62,8 +66,8 @@ PRESETS: dict[str, ModelConfig] = {
     ),
     "fast": ModelConfig(
         {
-            "network": Part("cosine-2", {"width": 24, "bands": 6}),
-            "upscaler": Part("upscaler-2", {"width": 16, "blocks": 2}),
+            "network": Part("cosine-3", {"width": 24, "bands": 6}),
+            "upscaler": Part("single-frame-3", {"width": 16, "blocks": 2}),
             "smoother": Part("smoother", {"width": 48, "bands": 12}),
         },
         "fast",

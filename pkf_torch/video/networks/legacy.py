@@ -12,13 +12,13 @@ from pkf_torch.ops.imaging import blur
 from pkf_torch.video.networks.blocks import BLOCK, RINGS, BlockEstimator
 from pkf_torch.video.networks.damage import DamageEstimator
 from pkf_torch.video.networks.network import Belief, TileStates
-from pkf_torch.video.networks.profile import BANDS, BRIGHTNESSES, CODEC, FLOOR, ProfileLayout, hats
+from pkf_torch.video.networks.profile import BANDS, BRIGHTNESSES, CODEC, FLOOR, ProfileLayout, hats, noise_level
 from pkf_torch.video.networks.realism import PerceptualStage
 from pkf_torch.video.networks.spectral.cosine import CosineNetwork
 from pkf_torch.video.networks.spectral.fourier import FourierNetwork
 from pkf_torch.video.networks.spectral.fourier_filter import KalmanStage
 from pkf_torch.video.networks.spectral.two_scales import MOTION, TwoScaleNetwork
-from pkf_torch.video.networks.upscaler import SmallFrame, Upscaler, consistent_upsample
+from pkf_torch.video.networks.upscaler import SingleFrameUpscaler
 
 
 class NoiseLayout(ProfileLayout):
@@ -68,6 +68,7 @@ class NoiseEstimator(BlockEstimator):
 
 class FourierNetwork1(TwoScaleNetwork):
     search = MOTION
+    assumes_clipping = True
 
     def __init__(self, *, width: int, bands: int) -> None:
         super().__init__(NoiseEstimator(1200))
@@ -89,14 +90,23 @@ class FourierNetwork1(TwoScaleNetwork):
 
 class CosineNetwork1(CosineNetwork):
     skips_repeats = False
+    assumes_clipping = True
 
     def __init__(self, *, width: int, bands: int) -> None:
         super().__init__(width=width, bands=bands, noise=NoiseEstimator(500))
 
 
+def _is_within_the_noise(frame: Tensor, last: Tensor, profile: Tensor) -> Tensor:
+    noise_var = noise_level(profile).square()
+    change = (frame.detach() - last).square().flatten(1)
+    return (change.amax(1) < noise_var) & (change.mean(1) < 0.02 * noise_var)
+
+
 class FourierNetwork2(FourierNetwork):
     """It raises the damage's levels by the share `caution`, if a codec has reshaped noise."""
 
+    assumes_clipping = True
+    repeat_test = staticmethod(_is_within_the_noise)
     caution: Tensor
 
     def __init__(self, **sizes: int) -> None:
@@ -114,25 +124,11 @@ class FourierNetwork2(FourierNetwork):
 
 
 class CosineNetwork2(CosineNetwork):
+    repeat_test = staticmethod(_is_within_the_noise)
+    assumes_clipping = True
+
     def __init__(self, *, width: int, bands: int) -> None:
         super().__init__(width=width, bands=bands, noise=DamageEstimator(260, 48, sparsity=False))
-
-
-class SingleFrameUpscaler(Upscaler):
-    """Doubles each frame alone, once or twice."""
-
-    uses_motion = False
-
-    def forward(self, frame: SmallFrame, state: None, *, scale: int, realism: Tensor | float) -> tuple[Tensor, None]:
-        estimate = frame.estimate if frame.offset is None else frame.estimate + frame.offset
-        for _ in range(scale // 2):
-            detail, offset = functional.pixel_shuffle(self._predict(estimate), 2).split(1, 1)
-            estimate = consistent_upsample(estimate, 2) + functional.pad(detail + realism * offset, (0, 0, 0, 0, 0, 2))
-        return estimate, None
-
-    def _predict(self, pictures: Tensor) -> Tensor:
-        """For each pixel, four of the luma's detail and four of its perceptual offset."""
-        raise NotImplementedError
 
 
 class Upscaler1(SingleFrameUpscaler):
@@ -173,7 +169,7 @@ KINDS: dict[str, Callable[..., nn.Module]] = {
 
 _DEFAULT: dict[str, Any] = {"preset": "default", "defaults": {"realism": 0.5, "light": False}}
 _FAST: dict[str, Any] = {"preset": "fast", "defaults": {"realism": 0.0, "light": True}}
-_FORMAT_1 = [
+_FORMAT_1: list[dict[str, Any]] = [
     _DEFAULT | {"architecture": "fourier-1", "sizes": {"network": {"width": 96, "bands": 30}}},
     _FAST | {"architecture": "cosine-1", "sizes": {"network": {"width": 24, "bands": 6}}},
 ]
@@ -205,5 +201,6 @@ def migrated(settings: Mapping[str, Any]) -> Mapping[str, Any]:
     kinds = {"network": architecture, "upscaler": "upscaler-1"}
     if architecture.endswith("-2"):
         kinds |= {"upscaler": "upscaler-2", "smoother": "smoother"}
-    parts = {name: {"kind": kind, "sizes": dict(settings["sizes"]).get(name, {})} for name, kind in kinds.items()}
+    sizes = {**settings["sizes"]}
+    parts = {name: {"kind": kind, "sizes": sizes.get(name, {})} for name, kind in kinds.items()}
     return {"parts": parts, "preset": settings["preset"], "defaults": settings["defaults"]}

@@ -2,11 +2,13 @@
 
 import itertools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from pkf_torch.ops.clipping import clipped_level, unclip
 from pkf_torch.ops.imaging import GREY, blur, downsample, mix_channels, opponent_matrix, quadruple
 from pkf_torch.video.networks.blocks import BlockEstimator
 
@@ -54,6 +56,10 @@ class Network(nn.Module):
     band_pixels: int
     # Whether it was trained to have repeated frames kept from it.
     skips_repeats = False
+    # Whether it takes all noise to have been clipped, even in a frame that goes past black or white.
+    assumes_clipping = False
+    # Takes a frame, the last one and its profile, if the network has its own way to tell a repeat.
+    repeat_test: Callable[[Tensor, Tensor, Tensor], Tensor] | None = None
 
     def __init__(self, noise: BlockEstimator) -> None:
         super().__init__()
@@ -101,6 +107,11 @@ class Network(nn.Module):
         """The RGB picture at this realism, as noise that was clipped leaves it."""
         picture = self._to_rgb(belief.estimate)
         return picture.add(belief.offset, alpha=realism * GREY) if realism and belief.offset is not None else picture
+
+    def unclipped(self, picture: Tensor, frame: Tensor, profile: Tensor) -> Tensor:
+        """An RGB estimate of `frame`, without the shift that clipping the noise gave it."""
+        level = self.noise.layout.clipped_level(profile)
+        return unclip(picture, level if self.assumes_clipping else clipped_level(frame, level))
 
     def _update(self, frame: Tensor, profile: Tensor, belief: Belief | None, age: Tensor | None) -> Belief:
         """`age` is the frame's number, or None if the perceptual filter is not wanted."""

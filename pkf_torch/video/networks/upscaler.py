@@ -1,8 +1,4 @@
-"""Enlarging from many frames: a Kalman filter whose state is the luma at the output's size.
-
-Each frame, the state is moved along the motion and reduced. What the frame has beyond that is the innovation, which
-updates the state. A network sets the gain between that and the frame alone, and corrects the result.
-"""
+"""What an upscaler takes and gives, and enlarging each frame alone."""
 
 from typing import Any, NamedTuple
 
@@ -11,12 +7,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from pkf_torch.ops.convolution import Convolution
-from pkf_torch.ops.imaging import bicubic, blur, downsample, upsample
-from pkf_torch.ops.motion import refined_motion, warp
-from pkf_torch.video.networks.layers import LEAK, soft_clipped, zero_initialised
-
-# The channels that the network remembers at the frame's size.
-_HIDDEN = 11
+from pkf_torch.ops.imaging import bicubic, blur, downsample
+from pkf_torch.video.networks.layers import LEAK, zero_initialised
 
 
 class SmallFrame(NamedTuple):
@@ -26,102 +18,64 @@ class SmallFrame(NamedTuple):
     offset: Tensor | None  # that realism added to it
     removed: Tensor  # the luma that denoising took, which holds aliased detail as well as damage
     motion: Tensor | None  # from the last frame
+    alone: Tensor | None = None  # the large luma that the frame gives by itself
+    boost: Tensor | None = None  # what realism 1 adds to that
 
 
 class Upscaler(nn.Module):
     uses_motion = True
+
+    def prepare(self, frame: SmallFrame, scale: int) -> SmallFrame:
+        """The work that needs no state, which is done once however many filters then take the frame."""
+        return frame
 
     def forward(self, frame: SmallFrame, state: Any, *, scale: int, realism: Tensor | float) -> tuple[Tensor, Any]:
         """The picture at `scale` times the size, in opponent colours, and the next state. The first state is None."""
         raise NotImplementedError
 
 
-class LargeState(NamedTuple):
-    luma: Tensor
-    hidden: Tensor
+class SingleFrameUpscaler(Upscaler):
+    """Doubles each frame alone, once or twice."""
+
+    uses_motion = False
+
+    def forward(self, frame: SmallFrame, state: None, *, scale: int, realism: Tensor | float) -> tuple[Tensor, None]:
+        estimate = frame.estimate if frame.offset is None else frame.estimate + frame.offset
+        for _ in range(scale // 2):
+            estimate, boost = self.double(estimate)
+            estimate = estimate + _as_luma(realism * boost)
+        return estimate, None
+
+    def double(self, pictures: Tensor) -> tuple[Tensor, Tensor]:
+        """The pictures of least error at twice the size, and what realism 1 adds to their luma."""
+        detail, boost = functional.pixel_shuffle(self._predict(pictures), 2).split(1, 1)
+        return consistent_upsample(pictures, 2) + _as_luma(detail), boost
+
+    def _predict(self, pictures: Tensor) -> Tensor:
+        """For each pixel, four of the luma's detail and four of its perceptual offset."""
+        raise NotImplementedError
 
 
-class ScaleFilter(nn.Module):
-    """The filter for one scale. Its network works at the frame's size, with a channel for each part of a pixel."""
-
-    def __init__(self, scale: int, width: int, blocks: int) -> None:
+class ResidualUpscaler(SingleFrameUpscaler):
+    def __init__(self, width: int, blocks: int) -> None:
         super().__init__()
-        self.scale = scale
         self.entry = nn.Conv2d(3, width, 5, padding=2, bias=False)
-        self.past = Convolution(5 + scale**2 + _HIDDEN, width)
         self.blocks = nn.ModuleList(Convolution(width, width) for _ in range(blocks))
-        self.exit = zero_initialised(Convolution(width, scale**2 + 5 + _HIDDEN))
-        self.perceptual = zero_initialised(Convolution(width, scale**2))
+        self.exit = zero_initialised(Convolution(width, 4))
+        self.perceptual = zero_initialised(Convolution(width, 4))
 
-    def forward(
-        self, frame: SmallFrame, state: LargeState | None, realism: Tensor | float
-    ) -> tuple[Tensor, LargeState]:
-        scale = self.scale
-        luma, chroma = frame.estimate.split([1, 2], 1)
-        interpolated = consistent_upsample(luma, scale)
-        known, past = self._update(frame, interpolated, state)
-        detail = frame.estimate - blur(frame.estimate, 3)
-        features = self.entry(_channels_last(8 * detail)) + self.past(_channels_last(past))
+    def _predict(self, pictures: Tensor) -> Tensor:
+        detail = 8 * (pictures - blur(pictures, 3))
+        features = self.entry(detail.contiguous(memory_format=torch.channels_last))
         for block in self.blocks:
-            features = block(functional.leaky_relu(features, LEAK)).add_(features)
-        outputs = self.exit(features).to(luma).contiguous()
-        correction, gain, tint, recolouring, hidden = outputs.split([scale**2, 1, 2, 2, _HIDDEN], 1)
-        detail = functional.pixel_shuffle(torch.addcmul(correction / 32, gain.sigmoid(), known), scale)
-        luma = interpolated + detail
-        # Colour mostly changes where brightness does, so chroma takes a share of the luma's detail.
-        chroma = consistent_upsample(chroma + recolouring / 64, scale)
-        chroma = torch.addcmul(chroma, upsample(tint / 8, detail.shape[2:]), detail)
-        # The bounds keep a long stream stable.
-        state = LargeState(luma.clamp(-1, 3), soft_clipped(hidden))
-        if isinstance(realism, Tensor) or realism:
-            luma = luma + realism * functional.pixel_shuffle(self.perceptual(features).to(luma) / 32, scale)
-        large = torch.cat([luma, chroma], 1)
-        return large if frame.offset is None else large + bicubic(frame.offset, scale), state
-
-    def _update(self, frame: SmallFrame, interpolated: Tensor, state: LargeState | None) -> tuple[Tensor, Tensor]:
-        """The detail that the updated state has beyond interpolation, and all that the network is shown of the past."""
-        observation = frame.estimate[:, :1]
-        ones = torch.ones_like(observation)
-        removed = soft_clipped(30 * frame.removed)
-        if state is None or frame.motion is None:
-            blank = ones.new_zeros(len(ones), 3 + self.scale**2 + _HIDDEN, *ones.shape[2:])
-            return blank[:, : self.scale**2], torch.cat([ones, removed, blank], 1)
-        # Gradients through the motion are rough, and training does better without them.
-        with torch.set_grad_enabled(torch.is_grad_enabled() and not self.training):
-            motion = refined_motion(frame.motion, state.luma, observation)
-        predicted = warp(state.luma, motion)
-        # How the frame was made small is not known, so the network sees what each of two usual ways would give.
-        by_area = downsample(predicted, self.scale)
-        by_bicubic = functional.interpolate(predicted, observation.shape[2:], mode="bicubic", antialias=True)
-        innovation = observation - (by_area + by_bicubic) / 2
-        updated = predicted + consistent_upsample(innovation, self.scale)
-        known = functional.pixel_unshuffle(updated - interpolated, self.scale)
-        misfit = blur(innovation.square()).add_(1e-5).log() / 4 + 2
-        past = [soft_clipped(20 * innovation), 30 * (by_area - by_bicubic), misfit, 8 * known]
-        return known, torch.cat([-ones, removed, *past, warp(state.hidden, motion, "bilinear")], 1)
+            features = block(functional.leaky_relu(features, LEAK), added=features)
+        return torch.cat([self.exit(features), self.perceptual(features)], 1).to(pictures).contiguous() / 32
 
 
-class KalmanUpscaler(Upscaler):
-    """A filter for 2× and one for 4×."""
-
-    def __init__(self, *, width2: int, blocks2: int, width4: int, blocks4: int) -> None:
-        super().__init__()
-        self.by2 = ScaleFilter(2, width2, blocks2)
-        self.by4 = ScaleFilter(4, width4, blocks4)
-
-    def filter_for(self, scale: int) -> ScaleFilter:
-        return self.by2 if scale == 2 else self.by4
-
-    def forward(
-        self, frame: SmallFrame, state: LargeState | None, *, scale: int, realism: Tensor | float
-    ) -> tuple[Tensor, LargeState]:
-        return self.filter_for(scale)(frame, state, realism)
+def _as_luma(luma: Tensor) -> Tensor:
+    return functional.pad(luma, (0, 0, 0, 0, 0, 2))
 
 
 def consistent_upsample(pictures: Tensor, scale: int) -> Tensor:
     """Sharpening first makes the result average back to what it came from."""
     return bicubic(2 * pictures - downsample(bicubic(pictures, scale), scale), scale)
-
-
-def _channels_last(pictures: Tensor) -> Tensor:
-    return pictures.contiguous(memory_format=torch.channels_last)

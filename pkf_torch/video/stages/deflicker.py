@@ -26,6 +26,7 @@ _REACH = 12
 _CELL = 8
 # Added before a ratio is taken, since the gain of what is nearly black cannot be seen.
 _DARK = 0.02
+_FAINT_GAIN = 0.008
 
 
 class Step(NamedTuple):
@@ -118,7 +119,10 @@ def _evened(picture: Picture, steps: Sequence[Step], centre: int) -> Tensor:
 
     pixels = picture.pixels
     tone = torch.stack([flicker(part) for part in tones.unbind(2)], 1)
-    gain = (-flicker(bands) - upsample(flicker(cells), (bands.shape[3], cells.shape[4]))).exp()
+    uneven = flicker(bands) + upsample(flicker(cells), (bands.shape[3], cells.shape[4]))
+    # Motion that was not followed leaves faint gains in every clip, and those are no flicker.
+    power = uneven.square().mean((1, 2, 3), keepdim=True)
+    gain = (-uneven * power / (power + _FAINT_GAIN**2)).exp()
     flat = ((pixels + _DARK) * upsample(gain, pixels.shape[2:])).sub_(_DARK)
     sample = pixels[..., ::6, ::6]
     evened = retoned(flat, tone_of(sample, (sample.amax(1, keepdim=True) > _DARK).to(sample) + 1e-4), tone)

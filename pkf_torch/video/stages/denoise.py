@@ -6,12 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pkf_torch.ops.clipping import clipped_level, unclip
 from pkf_torch.ops.imaging import fill_holes, pad_to_multiple, per_item
 from pkf_torch.ops.motion import warp
 from pkf_torch.video.networks.blocks import NoiseState
 from pkf_torch.video.networks.network import Belief, Network
 from pkf_torch.video.networks.profile import FLOOR, luma_variance
+from pkf_torch.video.stages.analyse import MOST_REPEATS
 from pkf_torch.video.stages.choosing import restarting, unless_repeated
 from pkf_torch.video.stages.picture import Denoising, Picture
 from pkf_torch.video.stages.stage import Stage
@@ -25,7 +25,8 @@ class Filtering(NamedTuple):
     noise: NoiseState | None
     profile: Tensor
     belief: Belief
-    frame: Tensor | None  # the last one that was filtered, for a network that reads it along the motion
+    frame: Tensor | None  # the last one that was filtered, for a network that reads it
+    repeats: Tensor | None = None  # how often that has come again, by the network's own test
 
 
 class Denoise(Stage[Filtering]):
@@ -54,11 +55,10 @@ class Denoise(Stage[Filtering]):
             absent = pad_to_multiple(absent.to(observation), self.network.alignment) > 0
             observation = self._filled(observation, absent, memory)
         state = self._unless_repeated(observation, absent, memory, picture)
-        level = clipped_level(picture.pixels, self.network.noise.layout.clipped_level(state.profile))
 
         def shown(realism: float) -> Tensor:
             output = self.network.picture(state.belief, realism)[..., :height, :width]
-            return unclip(output if still is None else output + still, level)
+            return self.network.unclipped(output if still is None else output + still, picture.pixels, state.profile)
 
         output = shown(self.tuning.realism)
         source = picture.pixels if picture.absent is None else torch.where(picture.absent, output, picture.pixels)
@@ -78,11 +78,18 @@ class Denoise(Stage[Filtering]):
         self, observation: Tensor, absent: Tensor | None, memory: Filtering | None, picture: Picture
     ) -> Filtering:
         """A repeat brings the same noise again, which the filter would take for detail."""
-        held = None
-        if memory is not None and self.network.skips_repeats:
-            age = memory.belief.age
-            held = memory._replace(belief=memory.belief._replace(age=None if age is None else age + 1))
-        return unless_repeated(picture, self.tuning, held, lambda: self._filter(observation, absent, memory, picture))
+        if memory is None or not self.network.skips_repeats:
+            return self._filter(observation, absent, memory, picture)
+        age = memory.belief.age
+        held = memory._replace(belief=memory.belief._replace(age=None if age is None else age + 1))
+        repeats = None
+        if self.network.repeat_test is not None and memory.frame is not None and memory.repeats is not None:
+            same = self.network.repeat_test(observation, memory.frame, memory.profile)
+            repeats = torch.where(same, memory.repeats + 1, 0)
+            is_repeat = picture.is_repeat | (same & (repeats <= MOST_REPEATS))
+            picture = picture._replace(analysis=picture.analysis._replace(is_repeat=is_repeat))
+        state = unless_repeated(picture, self.tuning, held, lambda: self._filter(observation, absent, memory, picture))
+        return state._replace(repeats=repeats)
 
     def _filter(
         self, observation: Tensor, absent: Tensor | None, memory: Filtering | None, picture: Picture
@@ -104,12 +111,14 @@ class Denoise(Stage[Filtering]):
         if absent is not None and last is not None:
             # Filtering the last estimate again would wear it down, as if it still had noise.
             belief = belief.holding(last, per_item(absent.flatten(1).all(1)))
-        frame = observation.detach().clone() if network.noise.uses_motion else None
-        return Filtering(noise, profile, belief, frame)
+        if network.repeat_test is not None:
+            repeats = observation.new_zeros(len(observation), dtype=torch.long)
+            return Filtering(noise, profile, belief, observation.detach().clone(), repeats)
+        return Filtering(noise, profile, belief, observation.detach().clone() if network.noise.uses_motion else None)
 
     def _moved(self, memory: Filtering | None, picture: Picture) -> Tensor | None:
         """The last frame's grey level, where things are now."""
-        if memory is None or memory.frame is None or picture.motion is None:
+        if memory is None or memory.frame is None or picture.motion is None or not self.network.noise.uses_motion:
             return None
         height, width = picture.pixels.shape[2:]
         grey = memory.frame[..., :height, :width].mean(1, keepdim=True)

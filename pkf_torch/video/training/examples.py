@@ -31,18 +31,20 @@ class Examples(Dataset[Clips]):
     seed: int = 0
     store: Path | None = None
 
+    def __post_init__(self) -> None:
+        if self.store is not None and not (self.maker.stills or self.maker.clips):
+            for path in (self._path(self.store, index) for index in range(self.count)):
+                if not path.exists():
+                    raise InputError(f"{path} is missing: pass the footage, or the options that it was stored with.")
+
     def __len__(self) -> int:
         return self.count
 
     def __getitem__(self, index: int) -> Clips:
         if self.store is None:
             return self._make(index)
-        path = self.store / f"{self.seed}-{self.length}x{self.crop}-{index}.safetensors"
+        path = self._path(self.store, index)
         if not path.exists():
-            if not (self.maker.stills or self.maker.clips):
-                raise InputError(
-                    f"{path} is missing: pass the footage to make it from, or the options it was stored with."
-                )
             made = self._make(index)
             # Half precision is finer than eight bits.
             save_model(
@@ -50,6 +52,9 @@ class Examples(Dataset[Clips]):
             )
         with open_model(path, "example", finite=False) as (tensors, _):
             return Clips(**tensors)
+
+    def _path(self, store: Path, index: int) -> Path:
+        return store / f"{self.seed}-{self.length}x{self.crop}-{index}.safetensors"
 
     def _make(self, index: int) -> Clips:
         sampler = Sampler(self.seed, index)

@@ -18,6 +18,7 @@ from pkf_torch.video.restorer import Restorer, parts_of
 from pkf_torch.video.training.examples import shuffled
 from pkf_torch.video.training.losses import band_loss, log_errors, realism_loss
 from pkf_torch.video.training.objectives import NOISE_WEIGHT, damage_profiles
+from pkf_torch.video.training.phases import is_perceptual
 from pkf_torch.video.training.sampler import Sampler
 
 Pair = tuple[Tensor, Tensor]
@@ -116,7 +117,7 @@ def finetune(
         # Damage that the estimator overlooks would give the rest almost no gradient.
         frames = damaged.transpose(0, 1)
         for profile, truth, frame in zip(damage_profiles(network, frames)[0], clean.unbind(1), frames, strict=True):
-            value = value + NOISE_WEIGHT * band_loss(network.noise, profile, truth, frame)[0] / len(frames)
+            value = value + NOISE_WEIGHT * band_loss(network.noise, profile, truth, frame)[0].mean() / len(frames)
         return value
 
     def unrealness(step: int) -> Tensor:
@@ -130,7 +131,7 @@ def finetune(
     ):
         trainee.realism = realism
         for name, parameter in trainee.named_parameters():
-            parameter.requires_grad_((".perceptual." in name) == bool(realism))
+            parameter.requires_grad_(is_perceptual(name) == bool(realism))
         train(trainee, objective, steps=count, learning_rate=rate, progress=progress)
     parts_of(tuned).load_state_dict(parts_of(trainee).state_dict())
     return tuned.requires_grad_(False).eval()

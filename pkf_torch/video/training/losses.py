@@ -45,12 +45,12 @@ def steadiness_of(clips: Clips) -> Tensor:
 
 
 def band_loss(estimator: BlockEstimator, profile: Tensor, clean: Tensor, damaged: Tensor) -> tuple[Tensor, Tensor]:
-    """The negative log-likelihood of one frame's true error under the profile, and each block's brightness weights."""
+    """The negative log-likelihood of each frame's true error under the profile, and each block's brightnesses."""
     blocks = estimator.spectra(damaged)
     shares = brightness_weights(estimator.brightness(blocks))
     expected = shares @ profile[..., : estimator.layout.count]
     excess = ((blocks - estimator.spectra(clean)).square() @ estimator.bands + FLOOR).log() - expected
-    return (torch.where(excess < 1, excess.clamp_max(1).exp(), math.e * excess) - excess).mean(), shares
+    return (torch.where(excess < 1, excess.clamp_max(1).exp(), math.e * excess) - excess).mean((1, 2)), shares
 
 
 def noise_loss(estimator: BlockEstimator, profile: Tensor, clips: Clips, time: int) -> Tensor:
@@ -59,7 +59,7 @@ def noise_loss(estimator: BlockEstimator, profile: Tensor, clips: Clips, time: i
     misfit = (profile[..., -1] - clips.log_var[time]).abs()
     if estimator.layout.columns > CODEC:
         misfit = misfit + (profile[..., CODEC] - clips.codec_log_var[time, :, None]).abs() / 4
-    return likelihood + (shares @ misfit[..., None]).mean() / 2
+    return likelihood + (shares @ misfit[..., None]).mean((1, 2)) / 2
 
 
 def realism_loss(output: Tensor, clean: Tensor, aims: Tensor | None = None) -> Tensor:

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from pkf_torch.ops.clipping import clipped_level, unclip
 from pkf_torch.ops.imaging import bicubic
 from pkf_torch.ops.motion import motion_between, warp
 from pkf_torch.video.networks.blocks import NoiseState
 from pkf_torch.video.networks.network import Belief, Network
+from pkf_torch.video.networks.upscaler import Upscaler
 from pkf_torch.video.restorer import Restorer
 from pkf_torch.video.stages.analyse import Analyse
 from pkf_torch.video.stages.denoise import Denoise
@@ -25,14 +25,14 @@ from pkf_torch.video.training.losses import log_errors, noise_loss, realism_loss
 # Of the damage estimate's own loss, beside the log of the squared error.
 NOISE_WEIGHT = 0.3
 # Most of enlarging's error lies in the few clips with fine detail, so the plain ones count for little.
-_ENLARGING_FLOOR = (4 / 255) ** 2
+_ENLARGING_FLOOR = (2.5 / 255) ** 2
 # A crop's outer pixels have less around them than a frame's mostly do.
 _BORDER = 2
 
 
 class Outcome(NamedTuple):
     loss: Tensor
-    scores: Tensor  # (batch,): the log of each clip's squared error over that of its input
+    scores: Tensor  # (batch,): for most phases, the log of each clip's squared error over that of its input
     state: Any
 
 
@@ -63,9 +63,8 @@ def damage_profiles(
 
 
 def _misfit(network: Network, profiles: list[Tensor], clips: Clips) -> Tensor:
-    return torch.stack(
-        [noise_loss(network.noise, profile, clips, time) for time, profile in enumerate(profiles)]
-    ).mean()
+    losses = [noise_loss(network.noise, profile, clips, time) for time, profile in enumerate(profiles)]
+    return torch.stack(losses).mean(0)
 
 
 def _filtered(network: Network, clips: Clips, state: FilterState | None, realism: float) -> tuple[Tensor, Tensor, Any]:
@@ -78,21 +77,20 @@ def _filtered(network: Network, clips: Clips, state: FilterState | None, realism
         given = layout.white(clips.log_var[time, :, 0])
         profile = torch.where(clips.is_level_given[time, :, None, None], given, estimated)
         belief = network(frame, profile, belief, perceptual=realism > 0)
-        level = clipped_level(frame, layout.clipped_level(profile.detach()))
-        outputs.append(unclip(network.picture(belief, realism), level))
+        outputs.append(network.unclipped(network.picture(belief, realism), frame, profile.detach()))
     return torch.stack(outputs), _misfit(network, profiles, clips), state._replace(belief=belief)
 
 
 def damage(restorer: Restorer, clips: Clips, state: FilterState | None) -> Outcome:
     profiles, state = damage_profiles(restorer.network, clips.damaged, state)
     misfit = _misfit(restorer.network, profiles, clips)
-    return Outcome(misfit, misfit.expand(clips.clean.shape[1]), state)
+    return Outcome(misfit.mean(), misfit, state)
 
 
 def kalman(restorer: Restorer, clips: Clips, state: FilterState | None) -> Outcome:
     output, misfit, state = _filtered(restorer.network, clips, state, 0)
     errors = log_errors(output, clips.clean, steadiness_of(clips))
-    loss = (clips.weight[0] * errors).mean() + NOISE_WEIGHT * misfit
+    loss = (clips.weight[0] * errors + NOISE_WEIGHT * misfit).mean()
     return Outcome(loss, errors - log_errors(clips.damaged, clips.clean, steadiness_of(clips)), state)
 
 
@@ -128,12 +126,17 @@ def smoother(restorer: Restorer, clips: Clips, state: Any) -> Outcome:
     return Outcome((clips.weight[0] * errors).mean(), errors - log_errors(clips.damaged, clips.clean), state)
 
 
-def upscaler(restorer: Restorer, clips: Clips, state: Any, *, realism: float = 0) -> Outcome:
-    """The scale is that of the clips."""
+def single_frame_part(restorer: Restorer) -> Upscaler:
+    return getattr(restorer.upscaler, "single_frame", restorer.upscaler)
+
+
+def upscaler(restorer: Restorer, clips: Clips, state: Any, *, realism: float = 0, alone: bool = False) -> Outcome:
+    """The scale is that of the clips. With `alone`, only the part that takes each frame alone is used."""
     scale = clips.clean.shape[-1] // clips.damaged.shape[-1]
     denoising, enlarging = state or (None, None)
     pictures, denoising = _denoised(restorer, clips, denoising)
-    stage = Enlarge(restorer.upscaler, scale, tuning=Tuning(realism=realism))
+    network = single_frame_part(restorer) if alone else restorer.upscaler
+    stage = Enlarge(network, scale, tuning=Tuning(realism=realism, missing="planned"))
     pictures, enlarging = _through(stage, pictures, enlarging)
     inner = slice(_BORDER, -_BORDER)
     output = torch.stack([picture.pixels for picture in pictures])[..., inner, inner]

@@ -2,13 +2,15 @@
 
 import functools
 from collections.abc import Callable, Iterator
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import torch
+from torch import nn
 
 from pkf_torch.learning.trainer import train
 from pkf_torch.runtime.workers import rank
-from pkf_torch.video.restorer import Restorer, parts_of
+from pkf_torch.video.restorer import Restorer
 from pkf_torch.video.training import objectives
 from pkf_torch.video.training.damage import Clips
 from pkf_torch.video.training.examples import Examples, batches, shuffled
@@ -22,8 +24,8 @@ _WORST_WEIGHT = 0.25
 
 class Phase(NamedTuple):
     objective: Callable[[Restorer, Clips, Any], Outcome]
-    # The start of the names of the weights that it trains, and whether they are realism's or the others.
-    trains: str
+    # The part that it trains, and whether realism's weights in that or the others.
+    part: Callable[[Restorer], nn.Module]
     is_realism: bool = False
     # How many times smaller its damaged clips are.
     scale: int = 1
@@ -31,23 +33,31 @@ class Phase(NamedTuple):
     frames: int = 3
 
 
-_real_upscaler = functools.partial(objectives.upscaler, realism=1)
+_single_frame = functools.partial(objectives.upscaler, alone=True)
+_real_single_frame = functools.partial(_single_frame, realism=1)
 PHASES = {
-    "damage": Phase(objectives.damage, "network.noise."),
-    "kalman": Phase(objectives.kalman, "network."),
-    "perceptual": Phase(objectives.perceptual, "network.", is_realism=True),
-    "smoother": Phase(objectives.smoother, "smoother.", frames=4),
-    "enlarge-2": Phase(objectives.upscaler, "upscaler.by2.", scale=2),
-    "enlarge-4": Phase(objectives.upscaler, "upscaler.by4.", scale=4),
-    "perceptual-2": Phase(_real_upscaler, "upscaler.by2.", is_realism=True, scale=2),
-    "perceptual-4": Phase(_real_upscaler, "upscaler.by4.", is_realism=True, scale=4),
+    "damage": Phase(objectives.damage, attrgetter("network.noise")),
+    "kalman": Phase(objectives.kalman, attrgetter("network")),
+    "perceptual": Phase(objectives.perceptual, attrgetter("network"), is_realism=True),
+    "smoother": Phase(objectives.smoother, attrgetter("smoother"), frames=4),
+    "single-frame": Phase(_single_frame, objectives.single_frame_part, scale=2),
+    "perceptual-single-frame": Phase(_real_single_frame, objectives.single_frame_part, is_realism=True, scale=2),
+    "enlarge-2": Phase(objectives.upscaler, attrgetter("upscaler.by2"), scale=2),
+    "enlarge-4": Phase(objectives.upscaler, attrgetter("upscaler.by4"), scale=4),
 }
 
 
-def open_phase(restorer: Restorer, phase: Phase) -> None:
-    """Let only the weights that this phase trains take gradients."""
-    for name, parameter in restorer.train().named_parameters():
-        parameter.requires_grad_(name.startswith(phase.trains) and (".perceptual." in name) == phase.is_realism)
+def is_perceptual(name: str) -> bool:
+    """Whether a weight of this name serves realism alone."""
+    return "perceptual" in name.split(".")
+
+
+def open_phase(restorer: Restorer, phase: Phase) -> dict[str, nn.Parameter]:
+    """Let only the weights that this phase trains take gradients, and return those."""
+    restorer.train().requires_grad_(False)
+    for name, parameter in phase.part(restorer).named_parameters():
+        parameter.requires_grad_(is_perceptual(name) == phase.is_realism)
+    return {name: parameter for name, parameter in restorer.named_parameters() if parameter.requires_grad}
 
 
 def train_phase(
@@ -61,7 +71,8 @@ def train_phase(
     **options: Any,
 ) -> list[float]:
     """Returns the validation scores, of which the lowest chooses the weights. `options` are `learning.train`'s."""
-    open_phase(restorer, phase)
+    # A checkpoint holds only these, so that it cannot undo what another phase has learned since.
+    trained = nn.ParameterDict({name.replace(".", ":"): value for name, value in open_phase(restorer, phase).items()})
     device = restorer.network.opponent.device
     objective = functools.partial(phase.objective, restorer)
     held_out = [] if validation is None else list(batches(validation, batch, device, workers=workers))
@@ -77,4 +88,4 @@ def train_phase(
 
     loss = stream_loss(objective, source, phase.frames, examples.seed, rank())
     with mixed_precision(restorer):
-        return train(parts_of(restorer), loss, validate=validate if held_out else None, **options)
+        return train(trained, loss, validate=validate if held_out else None, **options)

@@ -1,29 +1,41 @@
 """Mixed precision for training."""
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
+
+from pkf_torch.ops.convolution import Convolution
+
+
+def has_bfloat16(device: torch.device) -> bool:
+    if device.type == "cuda":
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    # Older versions of torch do not tell.
+    processor: dict[str, Any] = getattr(torch.cpu, "get_capabilities", dict)()
+    return device.type == "cpu" and bool(processor.get("avx512_bf16"))
 
 
 @contextmanager
 def mixed_precision(module: nn.Module) -> Iterator[None]:
-    """Runs the convolutions in bfloat16, where the hardware has it. They see only detail: whole pictures need more."""
+    """Runs the 3 × 3 convolutions in bfloat16, where the hardware has it. Variances and whole pictures need more."""
     device = next(module.parameters()).device
-    # Older versions of torch do not tell.
-    processor: dict[str, Any] = getattr(torch.cpu, "get_capabilities", dict)()
-    has_it = (
-        torch.cuda.is_bf16_supported()
-        if device.type == "cuda"
-        else device.type == "cpu" and processor.get("avx512_bf16")
-    )
-    layers = [layer for layer in module.modules() if has_it and isinstance(layer, nn.Conv2d | nn.ConvTranspose2d)]
+    layers = [layer for layer in module.modules() if isinstance(layer, Convolution)] if has_bfloat16(device) else []
     for layer in layers:
-        layer.forward = torch.autocast(device.type, torch.bfloat16)(layer.forward)  # type: ignore[method-assign]
+        layer.forward = functools.partial(_in_bfloat16, layer.forward)  # type: ignore[method-assign]
     try:
         yield
     finally:
         for layer in layers:
             del layer.forward
+
+
+def _in_bfloat16(
+    convolve: Callable[..., Tensor], pictures: Tensor, *, added: Tensor | None = None, **options: Any
+) -> Tensor:
+    with torch.autocast(pictures.device.type, torch.bfloat16):
+        result = convolve(pictures, **options).to(pictures.dtype)
+    return result if added is None else result + added
