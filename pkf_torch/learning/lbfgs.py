@@ -21,6 +21,8 @@ _MOST_CHANGE = 2.5
 _LEAST_GAIN = 1e-7
 # A slope of this many standard errors is not that of a maximum.
 _STEEP = 6
+# A standard deviation that has fallen by e to this power was stopped by rounding, not by a maximum.
+_COLLAPSE = 28
 
 
 class Outcome(Enum):
@@ -44,13 +46,15 @@ def maximise(
     first, in standard errors. `report` is told the steps taken after each round, which are also returned.
     """
     parameters = list(model.parameters())
+    start = _flat(parameters) if parameters else torch.zeros(0)
     taken = 0
     while parameters and taken < steps:
         gain, count, is_steep = _round(model, terms, min(_ROUND, steps - taken), first_step)
         taken += max(count, 1)
         report(taken)
         if gain < tolerance:
-            return Outcome.STUCK if is_steep else Outcome.CONVERGED, taken
+            has_collapsed = ((start - _flat(parameters)) * _flat(log_scales(model)) > _COLLAPSE).any()
+            return Outcome.STUCK if is_steep or has_collapsed else Outcome.CONVERGED, taken
     return Outcome.UNFINISHED if parameters else Outcome.CONVERGED, taken
 
 

@@ -130,6 +130,8 @@ class Restorer(Tuned, VideoFilter):
             setattr(self, name, getattr(parts, name, None))
         if self.smoother is not None and not self._lags()[0]:
             set_aside(self.smoother)
+        for part in self.upscaler.unused_at(scale):
+            set_aside(part)
         self.scene = scene
         chain = Chain(self._stages(), self._tuning)
         # The stages only borrow the parts, so that each weight has one name in the `state_dict`.
@@ -248,10 +250,6 @@ class Restorer(Tuned, VideoFilter):
         if name in (*PARTS, "scene") and "_chain" in self.__dict__:
             raise AttributeError(f"a restorer's {name} cannot be replaced: make a new restorer.")
         super().__setattr__(name, value)
-
-    def train(self, mode: bool = True) -> Self:
-        self._stage().train(mode)
-        return super().train(mode)
 
     def _stage(self) -> Chain | Fields:
         return self._chain  # type: ignore[return-value]

@@ -50,8 +50,8 @@ def store(tmp_path_factory):
         make_video(folder / name / "clips/pan.mkv", moving_picture(6, 128, 128))
     save_image(photograph()[:, :200, :200], folder / "footage/still.png")
     chosen = options(folder, folder / "footage", "--validation", folder / "validation", "--store", folder, "--prepare")
-    chosen.workers = 1
-    SCRIPT["prepare"](chosen)
+    for chosen.workers, chosen.phases in ((1, ["damage"]), (0, None)):
+        SCRIPT["prepare"](chosen)
     for name in ("footage", "validation"):
         shutil.rmtree(folder / name)
     return folder

@@ -4,7 +4,7 @@ import re
 
 import av
 import numpy as np
-from av.video.reformatter import ColorRange
+from av.video.reformatter import ColorRange, VideoReformatter
 
 PLANAR = re.compile(r"(yuv[aj]?4\d\dp|gray)(\d+le)?")
 # Packed RGB of 8 and of 16 bits, without and with alpha.
@@ -19,7 +19,9 @@ def planar_form(frame: av.VideoFrame) -> av.VideoFrame:
     depth = next((bits for bits in (8, 10, 12) if bit_depth(pixels) <= bits), 16)
     sampling = {(4, 4): "444", (2, 4): "422", (2, 2): "420", (1, 4): "411"}
     family = f"yuv{'a' * has_alpha(pixels)}{sampling.get((pixels.chroma_width(4), pixels.chroma_height(4)), '444')}p"
-    return frame.reformat(format=("gray" if is_grey(pixels) else family) + (f"{depth}le" if depth > 8 else ""))
+    return VideoReformatter().reformat(
+        frame, format=("gray" if is_grey(pixels) else family) + (f"{depth}le" if depth > 8 else "")
+    )
 
 
 def bit_depth(pixels: av.VideoFormat) -> int:

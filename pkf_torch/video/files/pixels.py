@@ -115,8 +115,8 @@ def excess_of(frame: av.VideoFrame) -> Tensor | None:
         return None
     matrix = matrix_of(usable_matrix(frame))
     with retagged(frame, BT601):
-        wide = frame.reformat(
-            format="yuv444p16le", interpolation=Interpolation.LANCZOS, dst_color_range=ColorRange.MPEG, threads=1
+        wide = VideoReformatter().reformat(
+            frame, format="yuv444p16le", interpolation=Interpolation.LANCZOS, dst_color_range=ColorRange.MPEG, threads=1
         )
     samples = torch.from_numpy(np.stack([samples_of(plane, wide.format) for plane in wide.planes]).astype(np.float32))
     samples -= 256 * torch.tensor([16, 128, 128]).view(3, 1, 1)

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Self
 
 import av
+from av.video.reformatter import VideoReformatter
 
 from pkf_torch.errors import InputError
 from pkf_torch.storage import PathLike
@@ -90,7 +91,8 @@ class VideoReader:
             suffix=self.path.suffix.lower(),
             alpha=has_alpha(first.format),
             # Every GIF claims an alpha plane.
-            is_opaque=self.source.codec == "gif" and bool(first.to_ndarray(format="rgba")[..., 3].all()),
+            is_opaque=self.source.codec == "gif"
+            and bool(VideoReformatter().reformat(first, format="rgba").to_ndarray()[..., 3].all()),
             pixel_aspect=survey.pixel_aspect or self.source.pixel_aspect,
             side_data=self.source.completed(side_data),
         )

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import av
 import torch
+from av.video.reformatter import VideoReformatter
 from torch import Tensor
 from torch.nn import functional
 
@@ -29,13 +30,14 @@ def siting_of(frame: av.VideoFrame) -> Siting:
     """PyAV does not tell, but its conversions know: one sample is converted, to see where it lands."""
     if frame.format.chroma_width(4) == 4 or len(frame.planes) < 3 or frame.interlaced_frame:
         return LEFT
-    probe = frame.reformat(36 if frame.width == 32 else 32, 32)
+    # A frame's own `reformat` shares one scaler, whose threads a forked process would wait on for ever.
+    probe = VideoReformatter().reformat(frame, 36 if frame.width == 32 else 32, 32)
     for plane in probe.planes:
         plane.update(bytes(plane.buffer_size))
     chroma = probe.planes[1]
     samples = torch.frombuffer(chroma, dtype=torch.uint8).view(chroma.height, -1)
     samples[3, 3 * (1 + (probe.format.components[1].bits > 8)) :][:1] = 255
-    landed = probe.reformat(format="yuv444p16le").planes[1]
+    landed = VideoReformatter().reformat(probe, format="yuv444p16le").planes[1]
     weights = torch.frombuffer(landed, dtype=torch.uint16).view(32, -1)[:, :32].float()
     weights = weights - weights[-1, -1]
     places = []

@@ -99,6 +99,9 @@ class KalmanUpscaler(Upscaler):
         self.by2 = ScaleFilter(2, width2, blocks2)
         self.by4 = ScaleFilter(4, width4, blocks4)
 
+    def unused_at(self, scale: int) -> list[nn.Module]:
+        return [part for part in (self.by2, self.by4) if scale not in (1, part.scale)]
+
     def prepare(self, frame: SmallFrame, scale: int) -> SmallFrame:
         alone, boost = self.single_frame.double(frame.estimate)
         if scale == 4:

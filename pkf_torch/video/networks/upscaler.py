@@ -25,6 +25,10 @@ class SmallFrame(NamedTuple):
 class Upscaler(nn.Module):
     uses_motion = True
 
+    def unused_at(self, scale: int) -> list[nn.Module]:
+        """The parts that serve only another scale of enlarging."""
+        return []
+
     def prepare(self, frame: SmallFrame, scale: int) -> SmallFrame:
         """The work that needs no state, which is done once however many filters then take the frame."""
         return frame

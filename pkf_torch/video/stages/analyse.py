@@ -134,10 +134,8 @@ class Analyse(Stage[Analysed]):
         before = now if last is None else last.pixels
         if picture.restart is not None:
             before = choose(picture.restart, now, before)
-        # Gradients through the motion are rough, and training does better without them.
-        with torch.set_grad_enabled(torch.is_grad_enabled() and not self.training):
-            pair = (_without_bands(before), _without_bands(now)) if self.expects_flicker else (before, now)
-            motion = motion_between(*pair)
+        pair = (_without_bands(before), _without_bands(now)) if self.expects_flicker else (before, now)
+        motion = motion_between(*pair)
         if hidden is not None:
             motion = _from_around(motion, hidden)
         cut = None

@@ -114,7 +114,7 @@ class Denoise(Stage[Filtering]):
         if network.repeat_test is not None:
             repeats = observation.new_zeros(len(observation), dtype=torch.long)
             return Filtering(noise, profile, belief, observation.detach().clone(), repeats)
-        return Filtering(noise, profile, belief, observation.detach().clone() if network.noise.uses_motion else None)
+        return Filtering(noise, profile, belief, observation.clone() if network.noise.uses_motion else None)
 
     def _moved(self, memory: Filtering | None, picture: Picture) -> Tensor | None:
         """The last frame's grey level, where things are now."""

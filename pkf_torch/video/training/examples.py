@@ -70,6 +70,8 @@ def batches(
         batch,
         sampler=order,
         num_workers=workers,
+        # A forked worker would wait for ever on the threads that FFmpeg had in its parent.
+        multiprocessing_context="spawn" if workers else None,
         collate_fn=_collate,
         pin_memory=device.type == "cuda",
         # The loader draws a seed, which must not move the caller's random stream.
