@@ -1,4 +1,4 @@
-"""Measure enlarging and gap filling on held-out frames, and print the docs' tables."""
+"""Measure scenes, gap filling and deblurring on held-out frames, and print the docs' tables."""
 
 import argparse
 import statistics
@@ -73,13 +73,12 @@ TABLES = {
     "scene-scale": ("4× with a scene", ENLARGED, lambda scene, clean: enlarge(clean, 4, scene)),
     "scene-gap": ("Gap, with a scene", FILLED, lambda scene, clean: gap(clean, scene=scene)),
     "gap": ("Gap, with no scene", FILLED, lambda scene, clean: gap(clean, fill_gaps=True)),
-    "scale": ("2× with no scene", ENLARGED, lambda scene, clean: enlarge(clean, 2)),
     "blur": ("Blur 1.5", ["input, dB", "denoised", "with --blur"], lambda scene, clean: deblur(clean[:20])),
 }
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("clips", nargs="+", type=Path, help="clean clips; all but scale and blur need a fixed camera")
+    parser.add_argument("clips", nargs="+", type=Path, help="clean clips; all but blur need a fixed camera")
     parser.add_argument("--tables", nargs="+", choices=TABLES, default=list(TABLES))
     options = parser.parse_args()
     tables = {name: {} for name in options.tables}
