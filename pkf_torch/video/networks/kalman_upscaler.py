@@ -103,9 +103,9 @@ class KalmanUpscaler(Upscaler):
         return [part for part in (self.by2, self.by4) if scale not in (1, part.scale)]
 
     def prepare(self, frame: SmallFrame, scale: int) -> SmallFrame:
-        alone, boost = self.single_frame.double(frame.estimate)
+        alone, boost = self.single_frame.doubled(frame.estimate)
         if scale == 4:
-            alone, finer = self.single_frame.double(alone)
+            alone, finer = self.single_frame.doubled(alone)
             boost = bicubic(boost, 2) + finer
         return frame._replace(alone=alone[:, :1], boost=boost)
 

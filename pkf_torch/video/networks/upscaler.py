@@ -46,11 +46,11 @@ class SingleFrameUpscaler(Upscaler):
     def forward(self, frame: SmallFrame, state: None, *, scale: int, realism: Tensor | float) -> tuple[Tensor, None]:
         estimate = frame.estimate if frame.offset is None else frame.estimate + frame.offset
         for _ in range(scale // 2):
-            estimate, boost = self.double(estimate)
+            estimate, boost = self.doubled(estimate)
             estimate = estimate + _as_luma(realism * boost)
         return estimate, None
 
-    def double(self, pictures: Tensor) -> tuple[Tensor, Tensor]:
+    def doubled(self, pictures: Tensor) -> tuple[Tensor, Tensor]:
         """The pictures of least error at twice the size, and what realism 1 adds to their luma."""
         detail, boost = functional.pixel_shuffle(self._predict(pictures), 2).split(1, 1)
         return consistent_upsample(pictures, 2) + _as_luma(detail), boost
