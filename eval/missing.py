@@ -33,7 +33,7 @@ def degrade(clean, degradation):
     return (Noise(5 / 255)(degradation(clean), generator=torch.Generator().manual_seed(1)) * 255).round() / 255
 
 
-def enlarge(clean, scale, scene=None):
+def enlarge(clean, scale, scene):
     small = degrade(clean, Downsample(scale))
     bicubic = metrics.psnr(functional.interpolate(small, scale_factor=scale, mode="bicubic").clamp(0, 1), clean)
     plain, real = (restore(small, realism, scale=scale, scene=scene) for realism in (0, 1))

@@ -67,8 +67,10 @@ def _misfit(network: Network, profiles: list[Tensor], clips: Clips) -> Tensor:
     return torch.stack(losses).mean(0)
 
 
-def _filtered(network: Network, clips: Clips, state: FilterState | None, realism: float) -> tuple[Tensor, Tensor, Any]:
-    """The restored frames, the loss of the damage estimate, and the state."""
+def _filtered(
+    network: Network, clips: Clips, state: FilterState | None, realism: float
+) -> tuple[Tensor, list[Tensor], FilterState]:
+    """The restored frames, the estimated profiles, and the state."""
     layout = network.noise.layout
     profiles, state = damage_profiles(network, clips.damaged, state)
     belief = state.belief
@@ -78,7 +80,7 @@ def _filtered(network: Network, clips: Clips, state: FilterState | None, realism
         profile = torch.where(clips.is_level_given[time, :, None, None], given, estimated)
         belief = network(frame, profile, belief, perceptual=realism > 0)
         outputs.append(network.unclipped(network.picture(belief, realism), frame, profile.detach()))
-    return torch.stack(outputs), _misfit(network, profiles, clips), state._replace(belief=belief)
+    return torch.stack(outputs), profiles, state._replace(belief=belief)
 
 
 def damage(restorer: Restorer, clips: Clips, state: FilterState | None) -> Outcome:
@@ -88,10 +90,12 @@ def damage(restorer: Restorer, clips: Clips, state: FilterState | None) -> Outco
 
 
 def kalman(restorer: Restorer, clips: Clips, state: FilterState | None) -> Outcome:
-    output, misfit, state = _filtered(restorer.network, clips, state, 0)
-    errors = log_errors(output, clips.clean, steadiness_of(clips))
+    output, profiles, state = _filtered(restorer.network, clips, state, 0)
+    misfit = _misfit(restorer.network, profiles, clips)
+    steadiness = steadiness_of(clips)
+    errors = log_errors(output, clips.clean, steadiness)
     loss = (clips.weight[0] * errors + NOISE_WEIGHT * misfit).mean()
-    return Outcome(loss, errors - log_errors(clips.damaged, clips.clean, steadiness_of(clips)), state)
+    return Outcome(loss, errors - log_errors(clips.damaged, clips.clean, steadiness), state)
 
 
 def perceptual(restorer: Restorer, clips: Clips, state: FilterState | None) -> Outcome:
