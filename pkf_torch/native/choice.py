@@ -12,6 +12,7 @@ from pkf_torch.linalg import is_transformed
 from pkf_torch.native.library import constant, kernel, load
 
 _LOG = logging.getLogger("pkf_torch.native")
+_PLAIN = (Tensor, torch.nn.Parameter)
 
 
 def is_supported(name: str, first: Tensor, /, *others: Tensor | None, **sizes: int) -> bool:
@@ -31,24 +32,29 @@ def why_not(name: str, first: Tensor, /, *others: Tensor | None, **sizes: int) -
         return "PKF_NATIVE is 0"
     tensors = [tensor for tensor in (first, *others) if tensor is not None]
     for tensor in tensors:
-        if type(tensor) not in (Tensor, torch.nn.Parameter) or not tensor.is_cpu:
+        if type(tensor) not in _PLAIN or not tensor.is_cpu:
             return "it takes plain tensors on the CPU"
-        if (tensor.requires_grad and torch.is_grad_enabled()) or forward_ad.unpack_dual(tensor).tangent is not None:
-            return "a gradient is needed"
+    if not torch.is_inference_mode_enabled() and any(map(_has_gradient, tensors)):
+        return "a gradient is needed"
     if torch.is_autocast_enabled("cpu"):
         return "autocast is on"
     if failure := _failure_to_load():
         return failure
     found = kernel(name)
-    if any(tensor.dtype != found.dtype for tensor in tensors):
+    if {tensor.dtype for tensor in tensors} != {found.dtype}:
         return f"it takes {found.dtype}"
     if not first.numel():
         return "the input is empty"
     if found.takes_threads and not constant("HAS_THREADS") and torch.get_num_threads() > 1:
         return "it was built without OpenMP, and torch has several threads"
-    if is_transformed(*tensors):
+    # What torch.func wraps is never a Parameter.
+    if is_transformed(*[tensor for tensor in tensors if type(tensor) is Tensor]):
         return "it cannot run inside torch.func"
     return found.broken_limit(sizes)
+
+
+def _has_gradient(tensor: Tensor) -> bool:
+    return (tensor.requires_grad and torch.is_grad_enabled()) or forward_ad.unpack_dual(tensor).tangent is not None
 
 
 @functools.cache

@@ -2,8 +2,10 @@
 
 import ctypes
 import functools
+import math
 import re
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import torch
@@ -11,7 +13,11 @@ from torch import Tensor
 
 _DTYPES = {"float": torch.float32, "double": torch.float64, "uint8_t": torch.uint8, "Size": torch.int64}
 _SCALARS = {"Size": ctypes.c_int64, "float": ctypes.c_float, "double": ctypes.c_double}
-_IN_BRACKETS = r"(?:[^()]|\([^()]*\))*"
+_CPU = torch.device("cpu")
+# Each scratch array starts on a line of the cache.
+_LINE = 64
+# Brackets may nest twice more.
+_IN_BRACKETS = r"(?:[^()]|\((?:[^()]|\([^()]*\))*\))*"
 _PARAMETER = re.compile(rf"(const )?(\w+) (\*?)(\w+)((?: [A-Z_]+(?:\({_IN_BRACKETS}\))?)*)")
 _NOTE = re.compile(rf"([A-Z_]+)(?:\(({_IN_BRACKETS})\))?")
 
@@ -30,6 +36,18 @@ def _parsed(const: str, type: str, pointer: str, name: str, notes: str) -> Param
     found = {note: text.replace("/", "//").split(", ") for note, text in _NOTE.findall(notes)}
     axes = (found.get("OF") or found["STRIDED"][1:]) if pointer else None
     return Parameter(name, type, bool(const), axes, found.get("WHERE", []), "STRIDED" in found, "OR_NULL" in found)
+
+
+@dataclass
+class _Plan:
+    """What a call with certain shapes passes to C. Each entry starts with its place among C's arguments."""
+
+    sizes: list[int | None] = field(default_factory=list)  # at their places, with None elsewhere
+    numbers: list[tuple[int, str]] = field(default_factory=list)
+    given: list[tuple[int, Parameter, torch.dtype]] = field(default_factory=list)
+    made: list[tuple[int, Parameter, tuple[int, ...]]] = field(default_factory=list)
+    scratch: list[tuple[int, int]] = field(default_factory=list)  # with its offset in one allocation
+    scratch_bytes: int = 0
 
 
 class Kernel:
@@ -52,7 +70,7 @@ class Kernel:
             for type in ([ctypes.c_void_p] * (2 if each.is_strided else 1) if each.axes else [_SCALARS[each.type]])
         ]
         # A stream makes the same calls for each frame.
-        self._resolve = functools.lru_cache(256)(self._sizes_and_shapes)
+        self._plan = functools.lru_cache(256)(self._planned)
         self._broken_limit = functools.lru_cache(256)(self._first_broken_limit)
 
     def broken_limit(self, sizes: Mapping[str, int]) -> str | None:
@@ -69,53 +87,68 @@ class Kernel:
     def __call__(self, arguments: dict[str, Any]) -> Any:
         if self.takes_threads:
             arguments["threads"] = torch.get_num_threads()
-        forms = tuple((name, _form(value)) for name, value in arguments.items())
-        sizes, shapes = self._resolve(forms)
-        values, outputs = [], []
-        for name, parameter in self.parameters.items():
-            if parameter.axes is None:
-                values.append(sizes[name] if parameter.type == "Size" else arguments[name])
-                continue
-            if name not in arguments:
-                arguments[name] = torch.empty(shapes[name], dtype=_DTYPES[parameter.type], device="cpu")
-                if not name.startswith("scratch"):
-                    outputs.append(arguments[name])
-            elif arguments[name] is not None:
-                # Keeping a copy here keeps it alive.
-                arguments[name] = self._checked(parameter, arguments[name])
-            tensor = arguments[name]
-            values.append(None if tensor is None else tensor.data_ptr())
+        forms = [value.shape if isinstance(value, Tensor) else _form(value) for value in arguments.values()]
+        plan = self._plan(tuple(arguments), tuple(forms))
+        values: list[Any] = list(plan.sizes)
+        for place, name in plan.numbers:
+            values[place] = arguments[name]
+        for place, parameter, dtype in plan.given:
+            # Keeping a copy here keeps it alive.
+            tensor = arguments[parameter.name] = self._checked(parameter, arguments[parameter.name], dtype)
+            values[place] = tensor.data_ptr()
             if parameter.is_strided:
-                values.append((ctypes.c_int64 * tensor.ndim)(*tensor.stride()))
+                values[place + 1] = (ctypes.c_int64 * tensor.ndim)(*tensor.stride())
+        outputs = []
+        for place, parameter, shape in plan.made:
+            tensor = arguments[parameter.name] = torch.empty(shape, dtype=_DTYPES[parameter.type], device=_CPU)
+            outputs.append(tensor)
+            values[place] = tensor.data_ptr()
+            if parameter.is_strided:
+                values[place + 1] = (ctypes.c_int64 * tensor.ndim)(*tensor.stride())
+        if plan.scratch:
+            room = torch.empty(plan.scratch_bytes, dtype=torch.uint8, device=_CPU)
+            start = room.data_ptr()
+            for place, offset in plan.scratch:
+                values[place] = start + offset
         self._function(*values)
         return outputs[0] if len(outputs) == 1 else tuple(outputs)
 
-    def _checked(self, parameter: Parameter, tensor: Tensor) -> Tensor:
-        if tensor.dtype != _DTYPES[parameter.type] or not tensor.is_cpu:
-            raise TypeError(f"{self.name}: {parameter.name} must be {_DTYPES[parameter.type]}, on the CPU.")
-        if parameter.is_input:
-            # The imaginary part of a conjugate is negated only lazily.
-            tensor = tensor.resolve_neg() if tensor.is_neg() else tensor
+    def _checked(self, parameter: Parameter, tensor: Tensor, dtype: torch.dtype) -> Tensor:
+        if tensor.dtype is not dtype or not tensor.is_cpu:
+            raise TypeError(f"{self.name}: {parameter.name} must be {dtype}, on the CPU.")
+        # The imaginary part of a conjugate is negated only lazily.
+        if parameter.is_input and tensor.is_neg():
+            tensor = tensor.resolve_neg()
         if parameter.is_strided or tensor.is_contiguous():
             return tensor
         if not parameter.is_input:
             raise ValueError(f"{self.name}: {parameter.name} is written to, and must be contiguous.")
         return tensor.contiguous()
 
-    def _sizes_and_shapes(self, forms: tuple[tuple[str, Any], ...]) -> tuple[dict[str, int], dict[str, list[int]]]:
-        given = dict(forms)
+    def _planned(self, names: tuple[str, ...], forms: tuple[Any, ...]) -> _Plan:
+        given = dict(zip(names, forms, strict=True))
         sizes = self._sizes(given)
         if limit := self.broken_limit(sizes):
             raise ValueError(f"{self.name}: {limit}, and has {sizes}.")
-        shapes = {
-            name: [self._evaluate(axis, sizes) for axis in parameter.axes]
-            for name, parameter in self.parameters.items()
-            if parameter.axes
-        }
-        for name, shape in shapes.items():
-            if given.get(name) is not None and list(given[name]) != shape:
-                raise ValueError(f"{self.name}: {name} has shape {tuple(given[name])}, and must have {tuple(shape)}.")
-        return sizes, shapes
+        plan = _Plan()
+        for name, parameter in self.parameters.items():
+            place = len(plan.sizes)
+            plan.sizes += [sizes.get(name)] * (2 if parameter.is_strided else 1)
+            if parameter.axes is None:
+                if parameter.type != "Size":
+                    plan.numbers.append((place, name))
+                continue
+            shape = tuple(self._evaluate(axis, sizes) for axis in parameter.axes)
+            if given.get(name) is not None:
+                if given[name] != shape:
+                    raise ValueError(f"{self.name}: {name} has shape {tuple(given[name])}, and must have {shape}.")
+                plan.given.append((place, parameter, _DTYPES[parameter.type]))
+            elif name.startswith("scratch"):
+                plan.scratch.append((place, plan.scratch_bytes))
+                plan.scratch_bytes += math.ceil(math.prod(shape) * _DTYPES[parameter.type].itemsize / _LINE) * _LINE
+            elif name not in given:
+                plan.made.append((place, parameter, shape))
+        return plan
 
     def _sizes(self, given: dict[str, Any]) -> dict[str, int]:
         """Those that were passed, and those that are a whole axis of a tensor. One of an absent tensor alone is 0."""
@@ -148,9 +181,7 @@ class Kernel:
 
 
 def _form(value: Any) -> Any:
-    """All of an argument that decides the shapes."""
-    if isinstance(value, Tensor):
-        return value.shape
+    """All of a number that decides the shapes."""
     return float if isinstance(value, float) else value
 
 

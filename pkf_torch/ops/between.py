@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from pkf_torch.ops.bands import fit
-from pkf_torch.ops.flow import as_motion, dense_flow, inside, resized, sample, splat
+from pkf_torch.ops.flow import as_motion, dense_flow, dullness, inside, resized, restored_detail, sample, splat
 from pkf_torch.ops.imaging import blur, upsample
 from pkf_torch.ops.shots import is_cut
 from pkf_torch.ops.sightings import Sighting, fused
@@ -49,13 +49,7 @@ def ends_of(before: Tensor, after: Tensor) -> Ends:
     small = fit(greys, flow.shape[2:])
     misfit = blur((small - sample(small.roll(len(before), 0), flow)).abs())
     first, second = map(Side, (before, after), flow.chunk(2), (1 / (1 + (misfit / _MISFIT).square())).chunk(2))
-    return Ends(first, second, _is_cut(small[: len(before)], small[len(before) :], second.flow))
-
-
-def _is_cut(before: Tensor, after: Tensor, flow: Tensor) -> Tensor:
-    # A fine flow can make anything look a little like anything else.
-    broad = as_motion(resized(flow, (3, 3)))
-    return is_cut(before, after, broad) & is_cut(before, after, torch.zeros_like(broad))
+    return Ends(first, second, is_cut(greys[: len(before)], greys[len(before) :], as_motion(second.flow)))
 
 
 def between(ends: Ends, time: float, realism: float = 0.0) -> Between:
@@ -81,6 +75,8 @@ def between(ends: Ends, time: float, realism: float = 0.0) -> Between:
     pixels = fused(sightings).pixels
     spread = fused(Sighting((part - pixels).square().mean(1, keepdim=True), weight) for part, weight in sightings)
     error_var = blur(spread.pixels, 4)
+    travel = resized(first, size)
+    pixels = restored_detail(pixels, torch.lerp(dullness(time * travel), dullness((1 - time) * travel), time))
     soft = blur(pixels, 6)
     detail_var = blur((pixels - soft).square().mean(1, keepdim=True), 4)
     softening = _DOUBT * error_var / (_DOUBT * error_var + detail_var + 1e-7)

@@ -9,6 +9,8 @@ from torch.nn.grad import conv2d_weight
 
 from pkf_torch import native
 
+_WEIGHTS_TO_A_PLACE = 512
+
 
 class Convolution(nn.Conv2d):
     """It takes (batch, channels, height, width), pads with zeros, and is fastest with the channels last in memory."""
@@ -23,6 +25,8 @@ class Convolution(nn.Conv2d):
         outputs, inputs = self.weight.shape[:2]
         tensors = (pictures, self.weight, self.bias)
         fits = pictures.ndim == 4 and pictures.shape[1] == inputs
+        # The kernel transforms the weights at each call, which pays only over enough places.
+        fits = fits and pictures.numel() // inputs * _WEIGHTS_TO_A_PLACE >= inputs * outputs
         if fits and native.is_supported("convolve", *tensors, added):
             return _convolve(*tensors, 1.0 if leak is None else leak, added)
         with torch.no_grad():
@@ -68,8 +72,13 @@ class _Convolve(torch.autograd.Function):
         return _convolve(pictures, weight, bias)
 
     @staticmethod
-    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor | None, Tensor | None]:
         pictures, weight = context.saved_tensors
         gradient = gradient.contiguous(memory_format=torch.channels_last)
-        of_pictures = _Convolve.apply(gradient, weight.transpose(0, 1).flip(2, 3), weight.new_zeros(weight.shape[1]))
+        of_pictures = None
+        if context.needs_input_grad[0]:
+            turned = weight.transpose(0, 1).flip(2, 3)
+            of_pictures = _Convolve.apply(gradient, turned, weight.new_zeros(weight.shape[1]))
+        if not any(context.needs_input_grad[1:]):
+            return of_pictures, None, None
         return of_pictures, conv2d_weight(pictures, weight.shape, gradient, padding=1), gradient.sum((0, 2, 3))

@@ -5,6 +5,7 @@ better, and a robust Horn–Schunck step then refines them all. Flow is in pixel
 """
 
 import itertools
+import math
 from collections.abc import Sequence
 
 import torch
@@ -64,6 +65,22 @@ def as_motion(flow: Tensor) -> Tensor:
 def sample(pictures: Tensor, flow: Tensor, mode: str = "bilinear") -> Tensor:
     """The value at each place plus its flow, with the edges repeated. The flow may be that of a smaller picture."""
     return warp(pictures, as_motion(flow), mode)
+
+
+def dullness(flow: Tensor) -> Tensor:
+    """How much of the finest detail bicubic sampling loses along x and y: none at whole pixels, and all half way."""
+    return (math.pi * flow).sin().square()
+
+
+def restored_detail(pictures: Tensor, dull: Tensor) -> Tensor:
+    """Makes up for a `dullness`, by raising each axis's frequencies above half of its highest."""
+    for axis, lost in enumerate(dull.split(1, 1)):
+        finest = pictures
+        for _ in range(4):
+            before, after = neighbours(finest)[2 * axis : 2 * axis + 2]
+            finest = (finest - (before + after) / 2) / 2
+        pictures = torch.addcmul(pictures, lost, finest)
+    return pictures
 
 
 def inside(flow: Tensor) -> Tensor:

@@ -14,6 +14,7 @@ _OPPONENT = [[3**-0.5] * 3, [2**-0.5, 0.0, -(2**-0.5)], [6**-0.5, -2 * 6**-0.5, 
 GREY = _OPPONENT[0][0]
 # How many pixels each kind of interpolation reads along an axis.
 TAPS = {"bilinear": 2, "bicubic": 4}
+BLANK_VARIANCE = 1e-18
 
 
 def opponent_matrix() -> Tensor:
@@ -78,6 +79,13 @@ def downsample(pictures: Tensor, factor: int) -> Tensor:
     return (rows[..., :-1:2] + rows[..., 1::2]).mul_(0.25)
 
 
+def mean_square_change(first: Tensor, second: Tensor, factor: int) -> Tensor:
+    """In each `factor` × `factor` block."""
+    if native.is_supported("mean_square_change", first, second):
+        return native.call("mean_square_change", first=first, second=second, factor=factor)
+    return downsample((first - second).square(), factor)
+
+
 def upsample(pictures: Tensor, size: tuple[int, ...], mode: str = "bilinear") -> Tensor:
     if native.is_supported("upsample", pictures):
         return native.call("upsample", pictures=pictures, height=size[0], width=size[1], taps=TAPS[mode])
@@ -96,6 +104,8 @@ def _quarters(like: Tensor) -> Tensor:
 
 
 def quadruple_across(pictures: Tensor) -> Tensor:
+    if native.is_supported("upsample", pictures):
+        return upsample(pictures, (pictures.shape[2], 4 * pictures.shape[3]))
     shares = _quarters(pictures)
     padded = functional.pad(pictures, (1, 1, 0, 0), mode="replicate")
     pairs = torch.stack([padded[..., :-1], padded[..., 1:]]).flatten(1)
@@ -169,13 +179,19 @@ def block_means(pictures: Tensor, factor: int) -> Tensor:
     return small.view(*pictures.shape[:-2], *small.shape[-2:])
 
 
+def channel_mean(pictures: Tensor) -> Tensor:
+    if pictures.ndim == 4 and native.is_supported("channel_mean", pictures, channels=pictures.shape[1]):
+        return native.call("channel_mean", pictures=pictures)
+    return pictures.mean(1, keepdim=True)
+
+
 def few_channels(pictures: Tensor) -> Tensor:
     """The mean of a picture's colours, or of eight groups of a map's features."""
     if pictures.shape[1] <= 4:
-        return pictures.mean(1, keepdim=True)
+        return channel_mean(pictures)
     return functional.adaptive_avg_pool3d(pictures, (min(pictures.shape[1], 8), None, None))
 
 
 def or_one(variances: Tensor) -> Tensor:
     """A safe divisor in any units: 1 where a picture is blank, since a tiny one would overflow the gradient."""
-    return torch.where(variances > 1e-18, variances, 1)
+    return torch.where(variances > BLANK_VARIANCE, variances, 1)

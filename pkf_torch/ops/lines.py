@@ -32,22 +32,14 @@ def widened(profile: Tensor, reach: int) -> Tensor:
 
 
 def second_least(profile: Tensor, reach: int) -> Tensor:
-    """Of the bands up to `reach` above and below."""
-    first, second, *others = _bands_near(profile, reach).unbind(-1)
+    """Of the bands up to `reach` above and below. Near the top and the bottom, of as many bands further in."""
+    bands = profile.shape[2]
+    if bands == 1:
+        return profile
+    run = min(2 * reach + 1, bands)
+    first, second, *others = profile.unfold(2, run, 1).unbind(-1)
     least, second = torch.minimum(first, second), torch.maximum(first, second)
     for other in others:
         second = torch.minimum(second, torch.maximum(least, other))
         least = torch.minimum(least, other)
-    return second
-
-
-def _bands_near(profile: Tensor, reach: int) -> Tensor:
-    padded = functional.pad(profile, (0, 0, reach, reach), mode="reflect" if profile.shape[2] > reach else "replicate")
-    return padded.unfold(2, 2 * reach + 1, 1)
-
-
-def moved(profile: Tensor, shift: Tensor) -> Tensor:
-    """The value at each column plus the band's `shift`, (batch, 1, bands, 1). Beyond an edge, that is the edge's."""
-    width = profile.shape[3]
-    columns = (torch.arange(width, device=profile.device) + shift.round().long()).clamp(0, width - 1)
-    return profile.gather(3, columns.expand_as(profile))
+    return functional.pad(second, (0, 0, run // 2, (run - 1) // 2), mode="replicate")

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from pkf_torch import native
-from pkf_torch.ops.imaging import TAPS, blur, downsample, or_one, upsample
+from pkf_torch.ops.imaging import BLANK_VARIANCE, TAPS, blur, downsample, or_one, upsample
 
 
 class MotionSearch(NamedTuple):
@@ -33,6 +33,7 @@ class MotionSearch(NamedTuple):
         return 12 * self.block**2
 
 
+_CONTRAST = 0.2
 _ANY_PICTURE = MotionSearch(levels=5, smallest_side=8, block=4, significance=6.0, step_spread=0.7, full_size=False)
 
 
@@ -42,6 +43,12 @@ def estimate_motion(previous: Tensor, current: Tensor, noise_var: Tensor, search
     The pictures are (batch, channels, height, width), and `noise_var`, (batch, 1, 1, 1), is that of `current`.
     The result has one vector for each block of the finest level: (batch, 2, rows, columns), x first.
     """
+    sizes = {name: getattr(search, name) for name in ("levels", "smallest_side", "block", "steps")}
+    sides = {"height": current.shape[2], "width": current.shape[3]}
+    if native.is_supported("lucas_kanade", current, previous, noise_var, **sizes, **sides):
+        settings = {name: getattr(search, name) for name in ("window", "step_spread", "significance")}
+        given = {"previous": previous, "current": current, "noise_var": noise_var.flatten().expand(len(current))}
+        return native.call("lucas_kanade", **given, **sizes, **settings, reduction=1 if search.full_size else 2)
     pyramid = [torch.cat([downsample(previous, 2), downsample(current, 2)], 1)]
     while len(pyramid) < search.levels and min(pyramid[-1].shape[2:]) >= 2 * search.smallest_side:
         pyramid.append(downsample(blur(pyramid[-1]), 2))
@@ -57,14 +64,19 @@ def estimate_motion(previous: Tensor, current: Tensor, noise_var: Tensor, search
 
 def motion_between(previous: Tensor, current: Tensor) -> Tensor:
     """`estimate_motion` for pictures of any size and units, whose noise is not known."""
-    size = [max(8 * round(side / 8), 32) for side in current.shape[2:]]
-    pair = torch.stack(
-        [upsample(part, tuple(size)) if size != list(part.shape[2:]) else part for part in (previous, current)]
-    )
-    pair = pair - pair.mean((3, 4), keepdim=True)
-    # Each in its own contrast, so that a flicker of gain is not taken for motion.
-    pair = pair * (0.2 * or_one(pair.square().mean((2, 3, 4), keepdim=True)).rsqrt())
-    return estimate_motion(pair[0], pair[1], pair.new_full((len(current), 1, 1, 1), 1e-5), _ANY_PICTURE)
+    noise_var = current.new_full((len(current), 1, 1, 1), 1e-5)
+    return estimate_motion(_standardised(previous), _standardised(current), noise_var, _ANY_PICTURE)
+
+
+def _standardised(pictures: Tensor) -> Tensor:
+    """At a size that halves well, and in its own contrast, so that a flicker of gain is not taken for motion."""
+    size = tuple(max(8 * round(side / 8), 32) for side in pictures.shape[2:])
+    if size != pictures.shape[2:]:
+        pictures = upsample(pictures, size)
+    if native.is_supported("standardise", pictures):
+        return native.call("standardise", pictures=pictures, contrast=_CONTRAST, blank=BLANK_VARIANCE)
+    pictures = pictures - pictures.mean((2, 3), keepdim=True)
+    return pictures * (_CONTRAST * or_one(pictures.square().mean((1, 2, 3), keepdim=True)).rsqrt())
 
 
 def refined_motion(motion: Tensor, previous: Tensor, current: Tensor) -> Tensor:
@@ -72,6 +84,8 @@ def refined_motion(motion: Tensor, previous: Tensor, current: Tensor) -> Tensor:
 
     The large one is moved before it is reduced, so it aliases as the small one does.
     """
+    if min(current.shape[2:]) < 2:
+        return motion
     scale = previous.shape[3] // current.shape[3]
     noise_var = current.new_full((len(current), 1, 1, 1), 1e-5)
     # The larger the scale, the more the small picture aliases, and the more pixels a vector needs.
@@ -108,12 +122,6 @@ def reversed_motion(motion: Tensor) -> Tensor:
 
 def _refine(motion: Tensor, pair: Tensor, noise_var: Tensor, search: MotionSearch) -> tuple[Tensor, Tensor]:
     previous, current = pair.chunk(2, 1)
-    sizes = {"block": search.block, "height": pair.shape[2], "width": pair.shape[3]}
-    if native.is_supported("lucas_kanade", pair, motion, noise_var, **sizes):
-        settings = {"window": search.window, "step_spread": search.step_spread, "block": search.block}
-        noise_var = noise_var.flatten().expand(len(pair))
-        pictures = {"previous": previous, "current": current}
-        return native.call("lucas_kanade", motion=motion, **pictures, noise_var=noise_var, **settings)
     moved = warp(previous, motion, "bilinear")
     return _solve(motion, *_slopes(moved), current - moved, noise_var, search)
 

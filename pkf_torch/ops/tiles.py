@@ -76,9 +76,13 @@ class TileTransform(nn.Module):
         """One value per tile, (batch, rows, columns) -> (batch, 1, height, width), blended as tiles are."""
         stride = self.stride
         batch, rows, columns = values.shape
-        wide = torch.lerp(values[..., :-1, None], values[..., 1:, None], self.rising).flatten(2)
+        wide = self.spread_across(values)
         tall = torch.lerp(wide[:, :-1, None], wide[:, 1:, None], self.rising[:, None])
         return tall.view(batch, 1, (rows - 1) * stride, (columns - 1) * stride)
+
+    def spread_across(self, values: Tensor) -> Tensor:
+        """The first half of `spread`: (batch, rows, width)."""
+        return torch.lerp(values[..., :-1, None], values[..., 1:, None], self.rising).flatten(2)
 
 
 def _window(size: int) -> Tensor:

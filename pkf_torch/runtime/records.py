@@ -3,10 +3,16 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
 
+import torch
 from torch import Tensor
 from torch.utils._pytree import tree_iter, tree_map, tree_map_only
 
 Record = TypeVar("Record")
+
+
+def is_size(part: object) -> bool:
+    """A size is kept whole, or it would come back as a tuple."""
+    return isinstance(part, torch.Size)
 
 
 def tensors_in(record: object) -> Iterator[Tensor]:
@@ -14,7 +20,7 @@ def tensors_in(record: object) -> Iterator[Tensor]:
 
 
 def map_tensors(change: Callable[[Tensor], Tensor], record: Record) -> Record:
-    return tree_map_only(Tensor, change, record)
+    return tree_map_only(Tensor, change, record, is_size)
 
 
 def combine(merge: Callable[[list[Tensor]], Tensor], records: Sequence[Record]) -> Record:

@@ -1,6 +1,7 @@
-// Convolutions on pictures with the channels last. That of 3 × 3, with zero padding, is by Winograd's F(4 × 4, 3 × 3),
-// which takes a quarter of the multiplications.
+// Convolutions on pictures with the channels last. That of 3 × 3, with zero padding, is by Winograd's
+// F(6 × 6, 3 × 3), which takes a fifth of the multiplications.
 
+#include "convolution.h"
 #include "vectors.h"
 
 #ifdef __AVX512F__
@@ -8,12 +9,7 @@ enum { WIDE = 16 };
 #else
 enum { WIDE = 8 };
 #endif
-// Each tile gives SIDE × SIDE outputs from SPAN × SPAN inputs.
-enum { SIDE = 4, SPAN = 6, TILES_IN_REGISTERS = 6, CACHE_LINE = 16 };
-CONSTANT(POINTS, SPAN * SPAN);
-CONSTANT(TILES_AT_ONCE, 12);
-// The spare one staggers the points in the cache.
-CONSTANT(SLOTS, TILES_AT_ONCE + 1);
+enum { TILES_IN_REGISTERS = 6 };
 typedef float Wide __attribute__((vector_size(4 * WIDE), aligned(4), may_alias));
 
 // A tile's place in its picture.
@@ -21,37 +17,46 @@ typedef struct {
     Size top, left, height, width;
 } Tile;
 
-// Along one axis, for the points 0, 1, -1, 2, -2 and infinity.
-static inline void to_points(Vector *out, Size pitch, const Vector *in) {
-    Vector even = in[4] - 4 * in[2], odd = in[3] - 4 * in[1];
-    Vector far_even = in[4] - in[2], far_odd = in[3] - in[1];
-    out[0] = 4 * in[0] - 5 * in[2] + in[4];
+// Along one axis, for the points 0, ±1, ±2, ±1/2 and infinity.
+INLINE void to_points(Vector *out, Size pitch, const Vector *in) {
+    Vector even = in[2] + in[6] - 4.25f * in[4], odd = in[1] + in[5] - 4.25f * in[3];
+    Vector far_even = in[6] + 0.25f * in[2] - 1.25f * in[4], far_odd = in[5] + 0.25f * in[1] - 1.25f * in[3];
+    Vector near_even = in[6] + 4 * in[2] - 5 * in[4], near_odd = in[5] + 4 * in[1] - 5 * in[3];
+    out[0] = in[0] - in[6] + 5.25f * (in[4] - in[2]);
     out[pitch] = even + odd;
     out[2 * pitch] = even - odd;
     out[3 * pitch] = far_even + 2 * far_odd;
     out[4 * pitch] = far_even - 2 * far_odd;
-    out[5 * pitch] = 4 * in[1] - 5 * in[3] + in[5];
+    out[5 * pitch] = near_even + 0.5f * near_odd;
+    out[6 * pitch] = near_even - 0.5f * near_odd;
+    out[7 * pitch] = in[7] - in[1] + 5.25f * (in[3] - in[5]);
 }
 
-static inline void from_points(Vector *out, const Vector *in, Size pitch) {
+INLINE void from_points(Vector *out, const Vector *in, Size pitch) {
     Vector even = in[pitch] + in[2 * pitch], odd = in[pitch] - in[2 * pitch];
     Vector far_even = in[3 * pitch] + in[4 * pitch], far_odd = in[3 * pitch] - in[4 * pitch];
-    out[0] = in[0] + even + far_even;
-    out[1] = odd + 2 * far_odd;
-    out[2] = even + 4 * far_even;
-    out[3] = odd + 8 * far_odd + in[5 * pitch];
+    Vector near_even = in[5 * pitch] + in[6 * pitch], near_odd = in[5 * pitch] - in[6 * pitch];
+    out[0] = (in[0] + even) + (far_even + near_even);
+    out[1] = odd + 2 * far_odd + 0.5f * near_odd;
+    out[2] = even + 4 * far_even + 0.25f * near_even;
+    out[3] = odd + 8 * far_odd + 0.125f * near_odd;
+    out[4] = even + 16 * far_even + 0.0625f * near_even;
+    out[5] = odd + in[7 * pitch] + 32 * far_odd + 0.03125f * near_odd;
 }
 
 // Three taps as a polynomial at those points, over each point's product of distances to the others.
 static inline void taps_to_points(Vector *out, Size pitch, const Vector *in) {
-    Vector even = (in[0] + in[2]) * (-1 / 6.f), odd = in[1] * (-1 / 6.f);
-    Vector far_even = (in[0] + 4 * in[2]) * (1 / 24.f), far_odd = in[1] * (1 / 12.f);
-    out[0] = in[0] / 4;
+    Vector even = (in[0] + in[2]) * (-2 / 9.f), odd = in[1] * (-2 / 9.f);
+    Vector far_even = (in[0] + 4 * in[2]) * (1 / 90.f), far_odd = in[1] * (1 / 45.f);
+    Vector near_even = (4 * in[0] + in[2]) * (8 / 45.f), near_odd = in[1] * (16 / 45.f);
+    out[0] = in[0];
     out[pitch] = even + odd;
     out[2 * pitch] = even - odd;
     out[3 * pitch] = far_even + far_odd;
     out[4 * pitch] = far_even - far_odd;
-    out[5 * pitch] = in[2];
+    out[5 * pitch] = near_even + near_odd;
+    out[6 * pitch] = near_even - near_odd;
+    out[7 * pitch] = in[2];
 }
 
 // (outputs, inputs, 3, 3) -> (POINTS, inputs, outputs), with the points `pitch` apart.
@@ -128,24 +133,46 @@ static void read_any_tile(Vector *points, const Vector *picture, Size groups, Ti
 
 __attribute__((noinline)) static void write_any_tile(Vector *picture, Size groups, Tile tile, const Vector *points,
                                                      const Vector *bias, float slope, const Vector *added) {
-    if (is_whole(tile) && groups == 4) write_tile(picture, 4, tile, points, SLOTS * 4, bias, slope, added, 1);
+    if (is_whole(tile) && groups == 1) write_tile(picture, 1, tile, points, SLOTS, bias, slope, added, 1);
+    else if (is_whole(tile) && groups == 4) write_tile(picture, 4, tile, points, SLOTS * 4, bias, slope, added, 1);
     else if (is_whole(tile) && groups == 8) write_tile(picture, 8, tile, points, SLOTS * 8, bias, slope, added, 1);
     else write_tile(picture, groups, tile, points, SLOTS * groups, bias, slope, added, 0);
 }
 
+// Memory that is soon to be used. A processor drops most of a burst of requests, so a busy loop asks at each step.
+typedef struct {
+    const float *first;
+    Size count;
+} Stretch;
+
+typedef struct {
+    const char *place;
+    Size pace;
+} Ahead;
+
+INLINE Ahead in_steps(Stretch stretch, Size steps) {
+    return (Ahead){(const char *)stretch.first, steps ? (stretch.count * (Size)sizeof(float) + steps - 1) / steps : 0};
+}
+
+INLINE void fetch(Ahead *ahead) {
+    __builtin_prefetch(ahead->place, 0, 2);
+    ahead->place += ahead->pace;
+}
+
 // (tiles, inputs) times (inputs, outputs). There is room for TILES_AT_ONCE tiles.
-// Meanwhile it fetches `count` values from `ahead`. Inlined, it would run out of registers.
+// Meanwhile it fetches two stretches of memory. Inlined, it would run out of registers.
 __attribute__((noinline))
 static void multiply(float *product, const float *values, const float *weights, Size tiles, Size inputs, Size outputs,
-                     const float *ahead, Size count) {
-    Size output = 0, pace = count * 2 * WIDE * TILES_IN_REGISTERS / (TILES_AT_ONCE * inputs * outputs);
+                     Stretch one, Stretch other) {
+    Size output = 0, passes = outputs / (2 * WIDE) * 2 + outputs % (2 * WIDE) / EIGHT;
+    Ahead first_ahead = in_steps(one, passes * inputs), second_ahead = in_steps(other, passes * inputs);
     for (; output + 2 * WIDE <= outputs; output += 2 * WIDE) {
         for (Size first = 0; first < tiles; first += TILES_IN_REGISTERS) {
             Wide low[TILES_IN_REGISTERS] = {0}, high[TILES_IN_REGISTERS] = {0};
             for (Size input = 0; input < inputs; input++) {
                 const Wide *row = (const Wide *)(weights + input * outputs + output);
-                __builtin_prefetch(ahead, 0, 2);
-                ahead += pace;
+                fetch(&first_ahead);
+                fetch(&second_ahead);
                 for (int tile = 0; tile < TILES_IN_REGISTERS; tile++) {
                     float value = values[(first + tile) * inputs + input];
                     low[tile] += value * row[0];
@@ -161,17 +188,32 @@ static void multiply(float *product, const float *values, const float *weights, 
     }
     for (; output < outputs; output += EIGHT) {
         Vector totals[TILES_AT_ONCE] = {0};
-        for (Size input = 0; input < inputs; input++)
+        for (Size input = 0; input < inputs; input++) {
+            fetch(&second_ahead);
             for (int tile = 0; tile < TILES_AT_ONCE; tile++)
                 totals[tile] += values[tile * inputs + input] * *(const Vector *)(weights + input * outputs + output);
+        }
         for (int tile = 0; tile < TILES_AT_ONCE; tile++) *(Vector *)(product + tile * outputs + output) = totals[tile];
     }
 }
 
-// Asks for one of `shares` parts of a stretch of memory, so that it arrives while products are made.
-INLINE void fetch(const float *values, Size count, Size share, Size shares) {
-    for (Size place = count / shares * share; place < count / shares * (share + 1); place += CACHE_LINE)
-        __builtin_prefetch(values + place, 0, 2);
+// A run of tiles' pixels in a picture: the first number, the step to the next row, and the numbers in a row.
+typedef struct {
+    const float *first;
+    Size pitch, length;
+} Patch;
+
+static inline Stretch share_of(Patch patch, Size turn, Size turns_per_row) {
+    Size length = patch.length / turns_per_row;
+    return (Stretch){patch.first + turn / turns_per_row * patch.pitch + length * (turn % turns_per_row), length};
+}
+
+// What to fetch at each point: the pixels that are about to be written, and then those that the next tiles read.
+static inline Stretch pixels_ahead(Size point, Patch target, Patch added, Patch source) {
+    enum { TURNS = 2 * SIDE };
+    if (point < TURNS) return share_of(target, point, 2);
+    if (point < 2 * TURNS) return share_of(added, point - TURNS, 2);
+    return share_of(source, point - 2 * TURNS, (POINTS - 2 * TURNS) / SPAN);
 }
 
 // What is negative is scaled by `slope`, and then `added` is added.
@@ -179,14 +221,16 @@ KERNEL(convolve, Size threads, float *target OF(batch, height, width, outputs),
        const float *source OF(batch, height, width, inputs), const float *weight OF(outputs, inputs, 3, 3),
        const float *bias OF(outputs), float slope, const float *added OF(batch, height, width, outputs) OR_NULL,
        float *scratch_weights OF(POINTS, inputs + 1, outputs),
-       float *scratch OF(threads, POINTS, SLOTS, inputs + outputs), Size batch, Size height, Size width,
+       float *scratch OF(threads, POINTS + 1, SLOTS, inputs + outputs), Size batch, Size height, Size width,
        Size inputs WHERE(inputs % EIGHT == 0), Size outputs WHERE(outputs % EIGHT == 0)) {
     Size rows = (height + SIDE - 1) / SIDE, columns = (width + SIDE - 1) / SIDE, total = batch * rows * columns;
     Size in_pitch = SLOTS * inputs, out_pitch = SLOTS * outputs, weight_pitch = (inputs + 1) * outputs;
     prepare_weights((Vector *)scratch_weights, weight_pitch / EIGHT, weight, inputs, outputs);
 #pragma omp parallel for num_threads(threads)
     for (Size worker = 0; worker < threads; worker++) {
-        float *values = scratch + worker * POINTS * (in_pitch + out_pitch), *products = values + POINTS * in_pitch;
+        // To stay in the cache, each point's products take the place of earlier points' values.
+        float *products = scratch + worker * (POINTS + 1) * (in_pitch + out_pitch);
+        float *values = products + out_pitch + (outputs > inputs ? POINTS * (out_pitch - in_pitch) : 0);
         memset(values, 0, POINTS * in_pitch * sizeof(float));
         Size stop = total * (worker + 1) / threads;
         for (Size first = total * worker / threads; first < stop; first += TILES_AT_ONCE) {
@@ -200,14 +244,14 @@ KERNEL(convolve, Size threads, float *target OF(batch, height, width, outputs),
                               inputs / EIGHT, tiles[index]);
             }
             Size here = starts[0] + tiles[0].top * width + tiles[0].left, run = SIDE * TILES_AT_ONCE;
+            Patch written = {target + here * outputs, width * outputs, run * outputs};
+            Patch summed = added ? (Patch){added + here * outputs, width * outputs, run * outputs} : written;
+            Patch read = {source + (here + run - width) * inputs, width * inputs, run * inputs};
             for (Size point = 0; point < POINTS; point++) {
-                Size read = here + run + (point % SPAN - 1) * width, written = here + point % SIDE * width;
-                fetch(source + read * inputs, run * inputs, point / SPAN, POINTS / SPAN);
-                fetch(target + written * outputs, run * outputs, point / SIDE, POINTS / SIDE);
-                if (added) fetch(added + written * outputs, run * outputs, point / SIDE, POINTS / SIDE);
+                Stretch next = {scratch_weights + (point + 1) * weight_pitch, inputs * outputs};
+                Stretch pixels = pixels_ahead(point, written, summed, read);
                 multiply(products + point * out_pitch, values + point * in_pitch,
-                         scratch_weights + point * weight_pitch, count, inputs, outputs,
-                         scratch_weights + (point + 1) * weight_pitch, inputs * outputs);
+                         scratch_weights + point * weight_pitch, count, inputs, outputs, next, pixels);
             }
             for (Size index = 0; index < count; index++)
                 write_any_tile((Vector *)(target + starts[index] * outputs), outputs / EIGHT, tiles[index],
@@ -239,10 +283,9 @@ KERNEL(convolve_down, Size threads, float *target OF(batch, height / 2, width / 
                 memcpy(values + half * 2 * inputs,
                        source + ((item * height + 2 * row + half % 2) * width + 2 * (first + half / 2)) * inputs,
                        2 * inputs * sizeof(float));
-            for (Size y = 2 * row; y < 2 * row + 2; y++)
-                fetch(source + ((item * height + y) * width + 2 * (first + count)) * inputs, 2 * count * inputs, 0, 1);
-            multiply(products, values, weights, count, 4 * inputs, outputs, target + (job * columns + first) * outputs,
-                     count * outputs);
+            const float *next = source + ((item * height + 2 * row) * width + 2 * (first + count)) * inputs;
+            multiply(products, values, weights, count, 4 * inputs, outputs, (Stretch){next, 2 * count * inputs},
+                     (Stretch){next + width * inputs, 2 * count * inputs});
             for (Size column = first; column < first + count; column++) {
                 Size left = column * across, right = least(left + 1, context_columns - 1);
                 float beyond = column * across - left;
@@ -262,7 +305,7 @@ KERNEL(convolve_down, Size threads, float *target OF(batch, height / 2, width / 
     }
 }
 
-// The transposed convolution of 2 × 2 with stride 2, plus `added`.
+// The transposed convolution of 2 × 2 with stride 2, plus `added`, which may be the target.
 KERNEL(convolve_up, Size threads, float *target OF(batch, 2 * rows, 2 * columns, outputs),
        const float *source OF(batch, rows, columns, inputs), const float *weights OF(2, inputs, 2, outputs),
        const float *bias OF(outputs), const float *added OF(batch, 2 * rows, 2 * columns, outputs),
@@ -278,9 +321,8 @@ KERNEL(convolve_up, Size threads, float *target OF(batch, 2 * rows, 2 * columns,
             memcpy(values, source + (job * columns + first) * inputs, count * inputs * sizeof(float));
             for (Size y = 0; y < 2; y++) {
                 Size start = ((2 * job + y) * columns + first) * 2 * outputs;
-                fetch(target + start, 2 * count * outputs, 0, 1);
                 multiply(products, values, weights + y * inputs * 2 * outputs, count, inputs, 2 * outputs,
-                         added + start, 2 * count * outputs);
+                         (Stretch){added + start, 2 * count * outputs}, (Stretch){target + start, 2 * count * outputs});
                 Vector *own = (Vector *)(target + start);
                 const Vector *product = (const Vector *)products, *other = (const Vector *)(added + start);
                 for (Size x = 0; x < 2 * count; x++)

@@ -217,7 +217,7 @@ KERNEL(cosine_update, Size threads, float *out OF(kinds, count, tiles), const fl
                 float log_process = process[lane] + p[0] * surprise + p[1] * strength + p[2];
                 float logit = decay[lane] + d[0] * surprise + d[1] * strength + d[2];
                 float a = sigmoid(logit);
-                float prior = a * a * error[lane] + power_of_two(clamp(log_process, -12, 20));
+                float prior = a * a * error[lane] + power_of_two(within(log_process, -12, 20));
                 float gain = prior / (prior + 1), change = gain * (y[lane] - a * x[lane]);
                 results[0][lane] = a * x[lane] + change;
                 results[1][lane] = gain;

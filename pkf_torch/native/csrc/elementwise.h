@@ -8,6 +8,14 @@ static inline float clamp(float value, float low, float high) {
     return value < low ? low : value > high ? high : value;
 }
 
+// `clamp` from low <= -0 to high >= 0, in two operations on the bits. A NaN becomes one of the two.
+static inline float within(float value, float low, float high) {
+    union { float number; int32_t whole; uint32_t natural; } bits = {value}, lowest = {low}, highest = {high};
+    bits.whole = bits.whole < highest.whole ? bits.whole : highest.whole;
+    bits.natural = bits.natural < lowest.natural ? bits.natural : lowest.natural;
+    return bits.number;
+}
+
 // For powers from -126 to 126. libm's would keep the loops from being vectorised.
 static inline float power_of_two(float power) {
     int32_t whole = (int32_t)(power + 127.5f);
@@ -29,6 +37,18 @@ static inline float logarithm(float value) {
     return (float)exponent * 0.69314718f + ratio * (2 + square * (2 / 3.f + square * (2 / 5.f + square * (2 / 7.f))));
 }
 
-static inline float sigmoid(float logit) {
-    return 1 / (1 + power_of_two(clamp(-1.44269504f * logit, -40, 40)));
+static inline float exponential(float power) { return power_of_two(within(1.44269504f * power, -80, 80)); }
+
+static inline float sigmoid(float logit) { return 1 / (1 + power_of_two(within(-1.44269504f * logit, -40, 40))); }
+
+// Of each row's logits times `pace`.
+static inline void softmax(float *restrict out, const float *logits, float pace, Size rows, Size count) {
+    for (Size row = 0; row < rows; row++, out += count, logits += count) {
+        float most = logits[0], total = 0;
+#pragma omp simd reduction(max : most)
+        for (Size place = 0; place < count; place++) most = logits[place] > most ? logits[place] : most;
+#pragma omp simd reduction(+ : total)
+        for (Size place = 0; place < count; place++) total += out[place] = exponential(pace * (logits[place] - most));
+        for (Size place = 0; place < count; place++) out[place] /= total;
+    }
 }

@@ -35,7 +35,19 @@ KERNEL(blur, Size threads, float *out OF(batch, channels, height, width),
 }
 
 INLINE void block_means(float *restrict out, const float *source, Size width, int factor) {
-    for (Size column = 0; column < width / factor; column++) {
+    Size column = 0;
+    for (; column + EIGHT <= width / factor; column += EIGHT) {
+        Vector sums[4];
+        for (int part = 0; part < factor; part++) {
+            const float *pixels = source + column * factor + part * EIGHT;
+            sums[part] = *(const Vector *)pixels;
+            for (int y = 1; y < factor; y++) sums[part] += *(const Vector *)(pixels + y * width);
+        }
+        Vector total = add_pairs(sums[0], sums[1]);
+        if (factor == 4) total = add_pairs(total, add_pairs(sums[2], sums[3]));
+        *(Vector *)(out + column) = total / (float)(factor * factor);
+    }
+    for (; column < width / factor; column++) {
         float total = 0;
         for (int x = 0; x < factor; x++) {
             float part = source[column * factor + x];

@@ -41,6 +41,10 @@ typedef int64_t Size;
 
 // For code that is quick only when its sizes are known while compiling.
 #define INLINE static inline __attribute__((always_inline))
+// For code that is compiled once: it is long, or seldom run.
+#define APART static __attribute__((noinline, unused))
+// For a loop whose body is long enough already.
+#define ROLLED _Pragma("GCC unroll 1")
 
 #ifdef _OPENMP
 #include <omp.h>

@@ -3,10 +3,8 @@
 #include "kernels.h"
 
 enum { SEQUENCES = 8 };
-CONSTANT(MOST_STATES, 16);
 CONSTANT(MOST_ENTRIES, 256);
 CONSTANT(ROWS_AT_ONCE, 4);
-typedef double Matrix[MOST_STATES * MOST_STATES];
 typedef float Entry __attribute__((vector_size(SEQUENCES * sizeof(float))));
 
 // Of shape (sequences, steps, entries).
@@ -15,86 +13,6 @@ typedef struct {
     const Size *strides;
     Size entries;
 } Series;
-
-// A schedule's last matrix holds for ever.
-static const double *at(const double *schedule, Size length, Size step, Size size) {
-    return schedule + least(step, length - 1) * size * size;
-}
-
-static void multiply(double *product, const double *left, const double *right, Size size) {
-    memset(product, 0, size * size * sizeof *product);
-    for (Size row = 0; row < size; row++)
-        for (Size inner = 0; inner < size; inner++)
-            for (Size column = 0; column < size; column++)
-                product[row * size + column] += left[row * size + inner] * right[inner * size + column];
-}
-
-static void swap_rows(double *matrix, Size first, Size second, Size size) {
-    for (Size column = 0; column < size; column++) {
-        double kept = matrix[first * size + column];
-        matrix[first * size + column] = matrix[second * size + column];
-        matrix[second * size + column] = kept;
-    }
-}
-
-// Gauss-Jordan elimination, which leaves the solution in `right`.
-static void solve(double *matrix, double *right, Size size) {
-    for (Size pivot = 0; pivot < size; pivot++) {
-        Size best = pivot;
-        for (Size row = pivot + 1; row < size; row++)
-            if (fabs(matrix[row * size + pivot]) > fabs(matrix[best * size + pivot])) best = row;
-        swap_rows(matrix, pivot, best, size);
-        swap_rows(right, pivot, best, size);
-        for (Size row = 0; row < size; row++) {
-            if (row == pivot) continue;
-            double share = matrix[row * size + pivot] / matrix[pivot * size + pivot];
-            for (Size column = 0; column < size; column++) {
-                matrix[row * size + column] -= share * matrix[pivot * size + column];
-                right[row * size + column] -= share * right[pivot * size + column];
-            }
-        }
-    }
-    for (Size row = 0; row < size; row++)
-        for (Size column = 0; column < size; column++) right[row * size + column] /= matrix[row * size + row];
-}
-
-static int is_unchanged(const double *before, const double *after, Size size, double tolerance) {
-    for (Size row = 0; row < size; row++)
-        for (Size column = 0; column < size; column++) {
-            double scale = sqrt(fabs(after[row * size + row])) * sqrt(fabs(after[column * size + column]));
-            if (!(fabs(after[row * size + column] - before[row * size + column]) <= tolerance * scale)) return 0;
-        }
-    return 1;
-}
-
-// `taken` is the number of steps after which it converged, or 0.
-KERNEL(sweep, double *covs OF(steps, size, size), Size *taken OF(1), const double *start OF(size, size),
-       const double *transition OF(transitions, size, size), const double *source OF(sources, size, size),
-       const double *information OF(informations, size, size) OR_NULL, Size steps, Size steady_from, double tolerance,
-       Size size WHERE(size <= MOST_STATES), Size transitions WHERE(transitions > 0), Size sources WHERE(sources > 0),
-       Size informations) {
-    *taken = 0;
-    Matrix corrected, work;
-    for (Size step = 0; step < steps && !*taken; step++, start = covs, covs += size * size) {
-        memcpy(corrected, start, size * size * sizeof *start);
-        if (informations) {
-            multiply(work, start, at(information, informations, step, size), size);
-            for (Size row = 0; row < size; row++) work[row * size + row] += 1;
-            solve(work, corrected, size);
-        }
-        const double *moving = at(transition, transitions, step, size), *added = at(source, sources, step, size);
-        multiply(work, moving, corrected, size);
-        for (Size row = 0; row < size; row++)
-            for (Size column = 0; column <= row; column++) {
-                double total = added[row * size + column] + added[column * size + row];
-                for (Size inner = 0; inner < size; inner++)
-                    total += work[row * size + inner] * moving[column * size + inner] +
-                             work[column * size + inner] * moving[row * size + inner];
-                covs[row * size + column] = covs[column * size + row] = total / 2;
-            }
-        if (step >= steady_from && is_unchanged(start, covs, size, tolerance)) *taken = step + 1;
-    }
-}
 
 // These two move one step of some sequences, and return what follows it.
 static inline Entry *gather(Entry *entries, const Series *series, Size first, Size count, Size step) {

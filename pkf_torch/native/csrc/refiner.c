@@ -22,6 +22,8 @@ INLINE Vector block_mean(const float *pixels, Size width) {
 
 // _halved, for eight blocks.
 INLINE void halve(Vector *out, const float *pixels, Size width, Size area) {
+    // Three pictures have more rows than the processor follows by itself.
+    for (int row = 0; row < 6; row++) __builtin_prefetch(pixels + row / 2 * area + (2 + row % 2) * width, 0, 2);
     part(out, out + 1, pixels);
     part(out + 2, out + 3, pixels + width);
     out[4] = block_mean(pixels + area, width);
@@ -69,6 +71,8 @@ KERNEL(refiner_inputs, Size threads, float *out OF(batch, height / 2, width / 2,
             overall[3] = (Vector){0} + log_level;
             overall[4] = (removed[0] + removed[1] + removed[2] + removed[3]) / 4;
             overall[5] = (Vector){0} + 1;
+            for (int place = 0; place < EIGHT * REFINER_INPUTS; place += 2 * EIGHT)
+                __builtin_prefetch(out + (job * columns + column + 4 * EIGHT) * REFINER_INPUTS + place, 1, 2);
             for (int first = 0; first < REFINER_INPUTS; first += EIGHT) {
                 transpose(inputs + first);
                 for (int lane = 0; lane < EIGHT; lane++)
@@ -81,10 +85,9 @@ KERNEL(refiner_inputs, Size threads, float *out OF(batch, height / 2, width / 2,
 // _corrected, from eight `outputs` with the channels last.
 KERNEL(refiner_output, Size threads, float *out OF(batch, 3, height, width),
        const float *estimate OF(batch, 3, height, width), const float *observation OF(batch, 3, height, width),
-       const float *outputs OF(batch, height / 2, width / 2, 8),
-       const float *share OF(batch, 1, height / 2, width / 2) OR_NULL, const float *levels OF(batch),
+       const float *outputs OF(batch, height / 2, width / 2, 8), const float *levels OF(batch),
        float *scratch_chroma OF(batch, 2, height / 2, width / 2), float *scratch_blends OF(width, BLEND_SIZE),
-       float *scratch OF(threads, 8, width), Size batch, Size height WHERE(height % 2 == 0),
+       float *scratch OF(threads, 5, width), Size batch, Size height WHERE(height % 2 == 0),
        Size width WHERE(width % 16 == 0)) {
     Size rows = height / 2, columns = width / 2, area = height * width, strips = (height + STRIP - 1) / STRIP;
 #pragma omp parallel for num_threads(threads)
@@ -117,25 +120,18 @@ KERNEL(refiner_output, Size threads, float *out OF(batch, 3, height, width),
 #pragma omp parallel for num_threads(threads)
     for (Size job = 0; job < batch * strips; job++) {
         Size item = job / strips, top = job % strips * STRIP;
-        float *own = scratch + 8 * this_thread() * width, *change = own + 6 * width, *shares = change + width;
-        Resized planes[3];
-        for (int index = 0; index < 3; index++) {
-            const float *plane = index < 2 ? scratch_chroma + (2 * item + index) * area / 4
-                                 : share   ? share + item * area / 4
-                                           : 0;
+        float *own = scratch + 5 * this_thread() * width, *change = own + 4 * width;
+        Resized planes[2];
+        for (int index = 0; index < 2; index++) {
+            const float *plane = scratch_chroma + (2 * item + index) * area / 4;
             planes[index] = (Resized){plane, rows, columns, height, width, blends, own + 2 * index * width, {0}};
         }
-        memset(shares, 0, width * sizeof(float));
         for (Size y = top; y < least(top + STRIP, height); y++) {
-            if (share) resized_row(shares, planes + 2, y, 2);
             for (int channel = 0; channel < 2; channel++) {
                 Size start = (3 * item + channel + 1) * area + y * width;
                 resized_row(change, planes + channel, y, 2);
 #pragma omp simd
-                for (Size x = 0; x < width; x++) {
-                    float removed = observation[start + x] - estimate[start + x];
-                    out[start + x] = estimate[start + x] + (change[x] + shares[x] * (removed - change[x]));
-                }
+                for (Size x = 0; x < width; x++) out[start + x] = estimate[start + x] + change[x];
             }
         }
     }

@@ -2,7 +2,7 @@
 
 #pragma once
 
-#include "kernels.h"
+#include "vectors.h"
 
 // Each thread takes this many rows in turn, so that what one has interpolated across serves the next.
 enum { STRIP = 48 };
@@ -36,9 +36,40 @@ INLINE Blend blend_at(Size place, Size from, Size to, int taps) {
     return blend;
 }
 
+// Eight of them, with one in each lane.
+typedef struct __attribute__((may_alias)) {
+    Integers places[4];
+    Vector weights[4];
+} Blends;
+
+// Each whole eight is kept as Blends.
 INLINE const Blend *blends_across(float *scratch, Size from, Size to, int taps) {
     for (Size x = 0; x < to; x++) ((Blend *)scratch)[x] = blend_at(x, from, to, taps);
+    for (Size x = 0; x + EIGHT <= to; x += EIGHT) transpose((Vector *)scratch + x);
     return (const Blend *)scratch;
+}
+
+// A row of `columns` numbers, at `width`.
+INLINE void blend_across(float *restrict out, const float *source, const Blend *across, Size columns, Size width,
+                         int taps) {
+    Size x = 0;
+    for (; x + EIGHT <= width; x += EIGHT) {
+        const Blends *blends = (const Blends *)(across + x);
+        int32_t first = least(blends->places[0][0], columns - EIGHT);
+        Vector total = {0};
+        if (first >= 0 && blends->places[taps - 1][EIGHT - 1] < first + EIGHT) {
+            for (int tap = 0; tap < taps; tap++)
+                total += blends->weights[tap] * pick(*(const Vector *)(source + first), blends->places[tap] - first);
+        } else {
+            for (int tap = 0; tap < taps; tap++) total += blends->weights[tap] * gather(source, blends->places[tap]);
+        }
+        *(Vector *)(out + x) = total;
+    }
+    for (; x < width; x++) {
+        float total = 0;
+        for (int tap = 0; tap < taps; tap++) total += across[x].weights[tap] * source[across[x].places[tap]];
+        out[x] = total;
+    }
 }
 
 // A plane of rows × columns, seen at height × width. `lines` has room for `taps` of its rows at that width.
@@ -60,14 +91,7 @@ INLINE void resized_row(float *restrict out, Resized *resized, Size y, int taps)
         lines[tap] = line;
         if (resized->held[slot] == row + 1) continue;
         resized->held[slot] = row + 1;
-        const float *source = resized->plane + row * resized->columns;
-        const Blend *blend = resized->across;
-        for (Size x = 0; x < width; x++, blend++) {
-            float total = blend->weights[0] * source[blend->places[0]];
-            for (int other = 1; other < taps; other++) total += blend->weights[other] * source[blend->places[other]];
-            // Vectors of gathered values are slower than this.
-            ((volatile float *)line)[x] = total;
-        }
+        blend_across(line, resized->plane + row * resized->columns, resized->across, resized->columns, width, taps);
     }
     for (Size x = 0; x < width; x++) {
         float total = down.weights[0] * lines[0][x];

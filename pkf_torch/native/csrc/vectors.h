@@ -15,8 +15,42 @@ typedef int32_t Integers __attribute__((vector_size(4 * EIGHT), aligned(4), may_
 #endif
 
 INLINE Vector leaky(Vector values, float slope) {
+#ifdef __AVX__
+    return __builtin_ia32_blendvps256(values, values * slope, values);
+#else
     Integers is_negative = values < 0;
     return (Vector)(((Integers)(values * slope) & is_negative) | ((Integers)values & ~is_negative));
+#endif
+}
+
+INLINE Vector gather(const float *values, Integers at) {
+    return (Vector){values[at[0]], values[at[1]], values[at[2]], values[at[3]],
+                    values[at[4]], values[at[5]], values[at[6]], values[at[7]]};
+}
+
+INLINE Vector pick(Vector values, Integers at) {
+#ifdef __AVX2__
+    return __builtin_ia32_permvarsf256(values, at);
+#else
+    return gather((const float *)&values, at);
+#endif
+}
+
+// The sums of neighbouring pairs among sixteen numbers.
+INLINE Vector add_pairs(Vector first, Vector second) {
+    Vector sums = SHUFFLE(first, second, 0, 2, 8, 10, 4, 6, 12, 14) + SHUFFLE(first, second, 1, 3, 9, 11, 5, 7, 13, 15);
+    return SHUFFLE(sums, sums, 0, 1, 4, 5, 2, 3, 6, 7);
+}
+
+// Of the results of a comparison.
+INLINE int any(Integers flags) {
+#ifdef __AVX__
+    return __builtin_ia32_movmskps256((Vector)flags) != 0;
+#else
+    flags |= SHUFFLE(flags, flags, 4, 5, 6, 7, 0, 1, 2, 3);
+    flags |= SHUFFLE(flags, flags, 2, 3, 0, 1, 6, 7, 4, 5);
+    return (flags[0] | flags[1]) != 0;
+#endif
 }
 
 // Eight rows become eight columns.

@@ -1,0 +1,24 @@
+"""Copies between the host and a device."""
+
+import torch
+from torch import Tensor
+
+CPU = torch.device("cpu")
+# The kinds of device that can copy from and to page-locked memory by themselves.
+_PINNING = ("cuda",)
+
+
+def upload(tensor: Tensor, device: torch.device | None) -> Tensor:
+    """On the device. On CUDA the copy is queued, and the host waits for nothing."""
+    if device is None or not tensor.is_cpu or device.type not in _PINNING:
+        return tensor.to(device)
+    return _pinned_like(tensor).copy_(tensor).to(device, non_blocking=True)
+
+
+def download(tensor: Tensor) -> Tensor:
+    """On the host, once the device has made it."""
+    return _pinned_like(tensor).copy_(tensor) if tensor.device.type in _PINNING else tensor.cpu()
+
+
+def _pinned_like(tensor: Tensor) -> Tensor:
+    return torch.empty(tensor.shape, dtype=tensor.dtype, device=CPU, pin_memory=True)
