@@ -29,6 +29,10 @@ def occurs(condition: Tensor) -> bool:
     return condition.device.type != "meta" and bool(torch.func.debug_unwrap(condition).any())
 
 
+def needs_gradients(*tensors: Tensor) -> bool:
+    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+
+
 def is_transformed(*tensors: Tensor) -> bool:
     """Whether this is inside `torch.func.grad`, or `vmap` batches any of the tensors. Nothing may be cached then."""
     return any(torch.func.debug_unwrap(tensor) is not tensor for tensor in (torch.empty(0), *tensors))

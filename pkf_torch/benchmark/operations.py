@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
 # On CUDA, each of these waits for the device. The decompositions do so to look for errors.
-_WAITING = (
+WAITING = (
     "_local_scalar_dense",
     "equal",
     "nonzero",
@@ -28,7 +28,7 @@ class Operations(TorchDispatchMode):
 
     @property
     def syncs(self) -> int:
-        return sum(self.counts[name] for name in _WAITING)
+        return sum(self.counts[name] for name in WAITING)
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = func.__name__.split(".")[0]

@@ -7,9 +7,8 @@ import torch
 from torch import Tensor
 
 from pkf_torch.errors import InputError
-from pkf_torch.filters.contract import needs_gradients
 from pkf_torch.filters.stepwise import StepwiseFilter, correct, times
-from pkf_torch.linalg import gram
+from pkf_torch.linalg import gram, needs_gradients
 from pkf_torch.runtime.records import map_tensors
 from pkf_torch.statespace.checks import ArrayLike, as_tensor
 from pkf_torch.statespace.model import LinearGaussianModel, like_model, refuse_diffuse, system_of

@@ -63,14 +63,14 @@ def deconvolve(pictures: Tensor, kernel: Tensor, *, sigma: Tensor | float, gradi
         The sharp pictures.
     """
     pictures, kernel = as_pictures(pictures), as_floats_together(kernel=kernel)[0]
-    if holds(torch.as_tensor(gradient_var) <= 0):
+    if holds(gradient_var <= 0) if isinstance(gradient_var, Tensor) else gradient_var <= 0:
         raise InputError(f"gradient_var is {gradient_var}: pass a variance above 0, such as 0.003 for a photograph.")
     height, width = pictures.shape[-2:]
     whole = mirrored(pictures)
-    steps = sum(
-        frequency_response(pictures.new_tensor(step), whole.shape[-2:]).real
-        for step in ([[-1, 2, -1]], [[-1], [2], [-1]])
-    )
+    # Made on the device, since a CUDA graph cannot replay a copy from the host.
+    curvature = pictures.new_full((1, 3), -1)
+    curvature[:, 1].fill_(2)
+    steps = sum(frequency_response(step, whole.shape[-2:]).real for step in (curvature, curvature.T))
     response = frequency_response(kernel.to(pictures), whole.shape[-2:])
     return wiener_filter(
         whole,

@@ -6,9 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pkf_torch.filters.contract import needs_gradients
 from pkf_torch.filters.plan import MOST_STEPS, Plan, PlanSpec, make_plan
-from pkf_torch.linalg import holds, is_transformed
+from pkf_torch.linalg import holds, is_transformed, needs_gradients
 
 # How far an endless stream is planned before it starts, if its gains do not converge sooner.
 _LOOK_AHEAD = 1024

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from pkf_torch.errors import InputError
+from pkf_torch.linalg import needs_gradients
 from pkf_torch.runtime.randomness import draw_normal
 from pkf_torch.runtime.records import map_tensors, tensors_in
 from pkf_torch.statespace.checks import ArrayLike, as_share, as_tensor, broadcast_batches
@@ -210,10 +211,6 @@ def checked_mask(mask: ArrayLike, batch_shape: Sequence[int]) -> Tensor:
 def no_steps(estimate: Tensor, dtype: torch.dtype | None = None) -> Tensor:
     """An output of no steps, given one shaped like a step's. Its default float32 widens no output joined to it."""
     return estimate.new_empty(*estimate.shape[:-1], 0, estimate.shape[-1], dtype=dtype or torch.float32)
-
-
-def needs_gradients(*tensors: Tensor) -> bool:
-    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
 
 
 def working_dtype(y: Tensor) -> torch.dtype:

@@ -76,7 +76,7 @@ class FullHistoryFilter(ConsistentFilter):
         missing: "detect" looks for NaN in the data. "planned" does not, which saves a host sync.
     """
 
-    _method = Method(plan_history)
+    _method = Method(plan_history, is_sequential=True)
     _noises = 2
 
     def __init__(

@@ -9,7 +9,7 @@ from torch import Tensor
 from pkf_torch.errors import InputError
 from pkf_torch.filters.diffuse import with_infinities
 from pkf_torch.filters.linear import LinearFilter
-from pkf_torch.filters.moments import Moments, Posterior, moments
+from pkf_torch.filters.moments import Moments, Posterior, moments, total_log_likelihood
 from pkf_torch.filters.state import FilterState
 from pkf_torch.linalg import sandwich
 from pkf_torch.runtime.records import map_tensors
@@ -63,8 +63,7 @@ class KalmanFilter(LinearFilter):
             (*batch,).
         """
         y = self._observations(y, timed=True)
-        found, _ = moments(y, self._state_for(y), controls, self.missing, with_likelihood=True)
-        return found.posterior().log_likelihood.sum(-1).to(y)
+        return total_log_likelihood(y, self._state_for(y), controls, self.missing).to(y)
 
     def forecast(self, state: FilterState, steps: int, *, controls: ArrayLike | None = None) -> Gaussian:
         """Predict the next states of a stream, with nothing more observed.

@@ -37,7 +37,6 @@ class LinearFilter(ModelFilter[FilterState]):
     _extra_means = 0
     _noises = 0
     _least_precision = torch.float32
-    _realism = 0.0
 
     def __init__(
         self,
@@ -136,7 +135,7 @@ class LinearFilter(ModelFilter[FilterState]):
 
     def _spec(self) -> PlanSpec:
         system = self._system()
-        return PlanSpec(system, self._objective(system), self._method, self._limit())
+        return PlanSpec(system, self._method.call(self._objective, system), self._method, self._limit())
 
     def _values(self) -> list[Tensor]:
         return [*self.parameters(), *self.buffers()]

@@ -82,10 +82,27 @@ class Moments(NamedTuple):
 def moments(
     y: Tensor, state: FilterState, controls: ArrayLike | None, missing: Missing, *, with_likelihood: bool
 ) -> tuple[Moments, FilterState]:
+    pieces, state = _moments_by_span(y, state, controls, missing, with_likelihood=with_likelihood)
+    means, likelihood = combine(
+        lambda parts: torch.cat(parts, -2), [(piece.means, piece.likelihood) for piece in pieces]
+    )
+    return Moments(means, combine(join, [piece.covs for piece in pieces]), likelihood), state
+
+
+def total_log_likelihood(y: Tensor, state: FilterState, controls: ArrayLike | None, missing: Missing) -> Tensor:
+    """The sum over time, (*batch,). It spares the joining of all the other moments."""
+    pieces, _ = _moments_by_span(y, state, controls, missing, with_likelihood=True)
+    sums = [piece.likelihood.log_likelihood.sum((-2, -1)) for piece in pieces if piece.likelihood is not None]
+    return sum(sums[1:], sums[0])
+
+
+def _moments_by_span(
+    y: Tensor, state: FilterState, controls: ArrayLike | None, missing: Missing, *, with_likelihood: bool
+) -> tuple[list[Moments], FilterState]:
     first, plan = state.step, state.plan
     steps = y.shape[-2]
     if steps == 0:
-        return _no_moments(y, state, with_likelihood=with_likelihood), state
+        return [_no_moments(y, state, with_likelihood=with_likelihood)], state
     dtype = y.dtype
     y, mask = mask_gaps(y, state, missing)
     mean = state.means[0].to(plan.spec.system.transition)
@@ -102,11 +119,7 @@ def moments(
                 _span_moments(plan.span(start, stop), mean, y[..., here, :], push, with_likelihood=with_likelihood)
             )
             mean = pieces[-1].means.filtered[..., -1, :]
-    means, likelihood = combine(
-        lambda parts: torch.cat(parts, -2), [(piece.means, piece.likelihood) for piece in pieces]
-    )
-    covs = combine(join, [piece.covs for piece in pieces])
-    return Moments(means, covs, likelihood), state.after(steps, (mean,), plan, dtype)
+    return pieces, state.after(steps, (mean,), plan, dtype)
 
 
 def _span_moments(gains: Gains, start: Tensor, y: Tensor, controls: Tensor | None, *, with_likelihood: bool) -> Moments:

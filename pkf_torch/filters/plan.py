@@ -9,6 +9,7 @@ from torch import Tensor
 from pkf_torch.errors import InputError
 from pkf_torch.filters.diffuse import DiffusePart, DiffuseParts
 from pkf_torch.filters.gains import Riccati, Sensors, plan_kalman
+from pkf_torch.filters.host import on_host
 from pkf_torch.filters.missing import Missing, split_gaps
 from pkf_torch.linalg import holds, identity_like, is_transformed
 from pkf_torch.runtime.records import map_tensors, tensors_in
@@ -77,6 +78,11 @@ class Method(NamedTuple):
     plan_numbers: int = 2**23
     horizon_numbers: int = 2**26
     swamped: float = 0.0  # as `plan_kalman` takes it
+    is_sequential: bool = False  # whether it decomposes matrices step by step
+
+    def call(self, plan: Callable[..., Value], system: System, *others: Any) -> Value:
+        """`plan(system, *others)`, worked out on the device that suits this method."""
+        return on_host(plan, system, *others) if self.is_sequential else plan(system, *others)
 
 
 class Limit(NamedTuple):
@@ -208,17 +214,26 @@ def _windows(record: Value, start: int, stop: int) -> Value:
 
 def make_plan(spec: PlanSpec, before: Gains | None, start: int, stop: int, mask: Tensor | None = None) -> Plan:
     """Plan from `start` towards `stop`, as far as one plan can hold. `mask` is (*batch, time, m, 1)."""
-    size = spec.system.transition.shape[-1]
-    error_cov = spec.system.transition.new_zeros(size, size) if before is None else before.kalman.error_cov
-    stop = min(stop, start + _most_steps(spec, error_cov, mask))
+    stop = min(stop, start + _most_steps(spec, _error_cov_before(spec.system, before), mask))
     system, objective = _windows((spec.system, spec.objective), start, stop)
     mask = None if mask is None else window(mask, 0, stop - start)
-    sensors, kalman, diffuse, kalman_converged = plan_kalman(
-        system, error_cov, stop - start, mask, diffuse_before(system, before), spec.method.swamped
-    )
-    gains, converged = spec.method.extend(Gains(system, sensors, kalman, diffuse, objective), before, stop - start)
+    gains, converged = spec.method.call(_plan_gains, system, objective, before, mask, spec.method, stop - start)
     steady = mask is None and longest(tensors_in((spec.system, spec.objective))) <= stop
-    return Plan(spec, gains, start, None if kalman_converged and converged and steady else stop, before)
+    return Plan(spec, gains, start, None if converged and steady else stop, before)
+
+
+def _plan_gains(
+    system: System, objective: Any, before: Gains | None, mask: Tensor | None, method: Method, steps: int
+) -> tuple[Gains, bool]:
+    sensors, kalman, diffuse, kalman_converged = plan_kalman(
+        system, _error_cov_before(system, before), steps, mask, diffuse_before(system, before), method.swamped
+    )
+    gains, converged = method.extend(Gains(system, sensors, kalman, diffuse, objective), before, steps)
+    return gains, kalman_converged and converged
+
+
+def _error_cov_before(system: System, before: Gains | None) -> Tensor:
+    return system.transition.new_zeros(system.transition.shape[-2:]) if before is None else before.kalman.error_cov
 
 
 def diffuse_before(system: System, before: Gains | None) -> DiffusePart | None:

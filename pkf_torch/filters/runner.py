@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from pkf_torch.filters.blocks import block_steps, make_block
-from pkf_torch.filters.contract import draw_steps, needs_gradients
+from pkf_torch.filters.contract import draw_steps
 from pkf_torch.filters.plan import KalmanRun, Plan
 from pkf_torch.filters.state import FilterState
 from pkf_torch.filters.steps import STRETCH, StepMatrices, make_step_matrices, runs_natively
-from pkf_torch.linalg import is_transformed
+from pkf_torch.linalg import is_transformed, needs_gradients
 from pkf_torch.runtime.records import map_tensors, tensors_in
 from pkf_torch.statespace.schedule import length, longest, unroll
 

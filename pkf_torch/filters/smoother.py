@@ -4,16 +4,17 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from pkf_torch.errors import InputError
+from pkf_torch.filters.compiled import Compilable
 from pkf_torch.filters.contract import check_noise, check_unused_noise, draw_steps
 from pkf_torch.filters.diffuse import DiffusePart, clean_product, diffuse_update, with_infinities
 from pkf_torch.filters.kalman import Gaussian, KalmanFilter
 from pkf_torch.filters.missing import Missing
 from pkf_torch.filters.moments import Means, Moments, moments
 from pkf_torch.filters.plan import Gains, Method, diffuse_before
-from pkf_torch.filters.shapes import ModelFilter, as_vectors
+from pkf_torch.filters.shapes import ModelFilter, as_shaped, as_vectors, output_form
 from pkf_torch.filters.state import FilterState
 from pkf_torch.linalg import diagonal, factor, gram, identity_like, occurs, sandwich
 from pkf_torch.runtime.records import combine, map_tensors
@@ -118,7 +119,7 @@ def _is_undetermined(found: Moments) -> bool:
     return found.covs.diffuse is not None and occurs(found.covs.diffuse.filtered.start[..., -1:, :, :] != 0)
 
 
-class KalmanSmoother(nn.Module):
+class KalmanSmoother(Compilable):
     """The Rauch–Tung–Striebel smoother: each state's estimate from the whole sequence. It cannot stream.
 
     Args:
@@ -143,6 +144,9 @@ class KalmanSmoother(nn.Module):
         Returns:
             The estimates, (*batch, time, n).
         """
+        if self._is_compiled():
+            y = as_shaped(self.filter.model, y)
+            return self._as_operator(output_form(self.filter.model, y, controls), y=y, controls=controls)
         y = self._observations(y)
         found, back = self.filter.whole(y, controls)
         return decoded(self.filter.model, smooth_means(found.means, back.gain).to(y))
@@ -228,11 +232,6 @@ class FixedLagSmoother(ModelFilter[LagState]):
     @property
     def delay(self) -> int:
         return self._lag
-
-    @property
-    def noise_size(self) -> int:
-        """How many standard normal values a step takes."""
-        return 0
 
     def initial_state(self, batch_shape: Sequence[int] = ()) -> LagState:
         return self._start(self.filter.initial_state(batch_shape))

@@ -73,7 +73,7 @@ def exact_products() -> Iterator[None]:
 def full_precision(device: torch.device) -> Iterator[None]:
     """Turn autocast and TF32 off."""
     with exact_products():
-        if device.type != "meta" and torch.is_autocast_enabled(device.type):
+        if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
             with torch.autocast(device.type, enabled=False):
                 yield
         else:

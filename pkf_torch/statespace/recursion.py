@@ -1,19 +1,26 @@
 """Linear recursions on vectors and on covariances, step by step or in log(time) rounds."""
 
-from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, Protocol, Self
 
 import torch
 from torch import Tensor
 
 from pkf_torch import native
-from pkf_torch.linalg import diagonal, holds, identity_like, sandwich, symmetrise
+from pkf_torch.linalg import diagonal, holds, identity_like, needs_gradients, sandwich, symmetrise
 from pkf_torch.runtime.records import map_tensors, tensors_in
-from pkf_torch.statespace.schedule import CONVERGED, is_unchanged, iterate, join, length, longest, unroll, window
+from pkf_torch.statespace.adjoint import Adjoint, is_supported_with_adjoint, with_adjoint
+from pkf_torch.statespace.schedule import (
+    CONVERGED,
+    FEWEST_STEPS,
+    is_unchanged,
+    iterate,
+    join,
+    length,
+    longest,
+    unroll,
+    window,
+)
 
-Maps = TypeVar("Maps")
-
-_FEWEST_STEPS = 8
 # A step that is one matrix product takes about a sixteenth as long to call as a round.
 _FEWEST_CPU_PRODUCTS = 96
 # Rounds do about three times the arithmetic of steps, in far fewer calls. On the CPU that pays while a step has fewer
@@ -28,7 +35,7 @@ _FORGOTTEN = 1e-8
 
 def is_parallel(steps: int, work: int, like: Tensor) -> bool:
     """Whether rounds beat steps that each take `work` multiply-adds."""
-    return steps >= _FEWEST_STEPS and work <= (_MOST_CPU_WORK if like.is_cpu else _MOST_GPU_WORK)
+    return steps >= FEWEST_STEPS and work <= (_MOST_CPU_WORK if like.is_cpu else _MOST_GPU_WORK)
 
 
 def matrix_work(*schedules: Tensor) -> int:
@@ -37,28 +44,31 @@ def matrix_work(*schedules: Tensor) -> int:
     return batch.numel() * (max(schedule.shape[-1] for schedule in schedules) ** 3 + _CALL_WORK)
 
 
-def scan(
-    maps: Maps,
-    start: Tensor,
-    steps: int,
-    compose: Callable[[Maps, Maps], Maps],
-    act: Callable[[Maps, Tensor], Tensor],
-) -> Tensor:
-    """What a schedule of one matrix becomes after each map in turn. `maps` holds schedules of length 1 or `steps`.
+class Map(Protocol):
+    """A named tuple of tensors that stands for a function at each step."""
+
+    def act(self, values: Tensor, /) -> Tensor: ...
+
+    def then(self, later: Self, /) -> Self: ...
+
+
+def scan(maps: Map, start: Tensor, steps: int, axis: int = -3) -> Tensor:
+    """What `start` becomes after each map in turn. Along the time's axis it has length 1, and the maps 1 or `steps`.
 
     Each pair of maps becomes one, which halves the problem. The steps between are then filled in, all at once.
     """
     if steps == 1:
-        return act(maps, start)
+        return maps.act(start)
 
-    def every_other(first: int, stop: int) -> Maps:
-        return map_tensors(lambda part: part if length(part) == 1 else part[..., first:stop:2, :, :], maps)
+    def every_other(first: int, stop: int) -> Map:
+        index: Any = (..., slice(first, stop, 2), *[slice(None)] * (-1 - axis))
+        return map_tensors(lambda part: part if part.shape[axis] == 1 else part[index], maps)
 
-    paired = steps - steps % 2
-    seconds = scan(compose(every_other(0, paired), every_other(1, paired)), start, steps // 2, compose, act)
-    firsts = act(every_other(0, steps), join([start, seconds[..., : (steps - 1) // 2, :, :]]))
-    woven = torch.stack(torch.broadcast_tensors(firsts[..., : steps // 2, :, :], seconds), -3).flatten(-4, -3)
-    return woven if paired == steps else join([woven, firsts[..., -1:, :, :]])
+    pairs = steps // 2
+    seconds = scan(every_other(0, 2 * pairs).then(every_other(1, 2 * pairs)), start, pairs, axis)
+    firsts = every_other(0, steps).act(join([start, seconds.narrow(axis, 0, (steps - 1) // 2)], axis))
+    woven = torch.stack(torch.broadcast_tensors(firsts.narrow(axis, 0, pairs), seconds), axis).flatten(axis - 1, axis)
+    return woven if 2 * pairs == steps else join([woven, firsts.narrow(axis, pairs, 1)], axis)
 
 
 class Affine(NamedTuple):
@@ -82,25 +92,48 @@ def recur(transition: Tensor, drive: Tensor, start: Tensor) -> Tensor:
     *batch, steps, size = drive.shape
     start = start.expand(*batch, size)
     count = start.shape[:-1].numel()
-    shared = transition.ndim == 3
-    short = shared and drive.is_cpu and steps < _FEWEST_CPU_PRODUCTS
-    if not short and is_parallel(steps, size**2 * (count + size if shared else count * size), drive):
-        transition = transition if length(transition) == 1 else unroll(transition, steps)
-        # Sequences that share their matrices are the columns of one.
-        first = start.reshape(count, size).T[None] if shared else start[..., None, :, None]
-        pushes = drive.reshape(count, steps, size).permute(1, 2, 0) if shared else drive[..., None]
-        path = join([first, scan(Affine(transition, pushes), first, steps, Affine.then, Affine.act)])
-        return path.permute(2, 0, 1).view(*batch, steps + 1, size) if shared else path[..., 0]
-    matrices = unroll(transition, steps).mT.unbind(-3)
-    if not shared:
-        points = [start]
-        for matrix, push in zip(matrices, drive.unbind(-2), strict=True):
-            points.append(torch.einsum("...ji,...j->...i", matrix, points[-1]) + push)
-        return torch.stack(points, -2)
-    points = [start.reshape(count, size)]
-    for matrix, push in zip(matrices, drive.reshape(count, steps, size).unbind(1), strict=True):
+    if transition.ndim == 3:
+        path = _recur_shared(transition, drive.reshape(count, steps, size).transpose(0, 1), start.reshape(count, size))
+        return path.transpose(0, 1).view(*batch, steps + 1, size)
+    if is_parallel(steps, count * size**3, drive):
+        return _scan_affine(transition, drive[..., None], start[..., None, :, None])[..., 0]
+    points = [start]
+    for matrix, push in zip(unroll(transition, steps).mT.unbind(-3), drive.unbind(-2), strict=True):
+        points.append(torch.einsum("...ji,...j->...i", matrix, points[-1]) + push)
+    return torch.stack(points, -2)
+
+
+def _scan_affine(transition: Tensor, drive: Tensor, first: Tensor) -> Tensor:
+    steps = length(drive)
+    transition = transition if length(transition) == 1 else unroll(transition, steps)
+    return join([first, scan(Affine(transition, drive), first, steps)])
+
+
+def _recur_shared(transition: Tensor, drive: Tensor, start: Tensor) -> Tensor:
+    """For sequences that share their matrices: (time, sequences, n) -> (1 + time, sequences, n)."""
+    steps, count, size = drive.shape
+    inputs = (transition, drive, start)
+    if steps >= FEWEST_STEPS and is_supported_with_adjoint("recur", *inputs, size=size, sequences=count):
+        path = native.call("recur", transition=transition, drive=drive, start=start)
+        return with_adjoint(path, Adjoint("recur_gradients", _recur_gradients, _recur_in_torch), *inputs)
+    return _recur_in_torch(*inputs)
+
+
+def _recur_gradients(gradient: Tensor, path: Tensor, transition: Tensor, *others: Tensor) -> tuple[Tensor, ...]:
+    to_transition, to_path = native.call("recur_gradients", gradient=gradient, path=path, transition=transition)
+    return to_transition, to_path[1:], to_path[0]
+
+
+def _recur_in_torch(transition: Tensor, drive: Tensor, start: Tensor) -> Tensor:
+    steps, count, size = drive.shape
+    short = drive.is_cpu and steps < _FEWEST_CPU_PRODUCTS
+    if not short and is_parallel(steps, size**2 * (count + size), drive):
+        # The sequences are the columns of one matrix.
+        return _scan_affine(transition, drive.mT, start.T[None]).mT
+    points = [start]
+    for matrix, push in zip(unroll(transition, steps).mT.unbind(), drive.unbind(), strict=True):
         points.append(torch.addmm(push, points[-1], matrix))
-    return torch.stack(points).transpose(0, 1).view(*batch, steps + 1, size)
+    return torch.stack(points)
 
 
 class CovarianceMap(NamedTuple):
@@ -132,18 +165,20 @@ def _solve(matrix: Tensor, right: Tensor) -> Tensor:
 
 
 def sweep(maps: CovarianceMap, start: Tensor, steps: int) -> tuple[Tensor, bool]:
-    """The schedule of what the matrix `start` becomes, and whether it converged.
-
-    The steps whose maps differ are scanned. After them, each round doubles the covariances in hand.
-    """
+    """The schedule of what the matrix `start` becomes, and whether it converged."""
     parts = (start[None], *tensors_in(maps))
-    if all(part.ndim == 3 for part in parts) and native.is_supported("sweep", *parts, size=start.shape[-1]):
+    if all(part.ndim == 3 for part in parts) and is_supported_with_adjoint("sweep", *parts, size=start.shape[-1]):
         return _swept_natively(maps, start, steps)
+    return _swept_in_rounds(maps, start, steps)
+
+
+def _swept_in_rounds(maps: CovarianceMap, start: Tensor, steps: int) -> tuple[Tensor, bool]:
+    """The steps whose maps differ are scanned. After them, each round doubles the covariances in hand."""
     varying = min(longest(tensors_in(maps)) - 1, steps)
     covs = start[..., None, :, :]
     if varying:
         head = map_tensors(lambda part: part if length(part) == 1 else unroll(part, varying), maps)
-        covs = scan(head, covs, varying, CovarianceMap.then, CovarianceMap.act)
+        covs = scan(head, covs, varying)
     if varying == steps:
         return symmetrise(covs), False
     leap = map_tensors(lambda part: window(part, varying, varying + 1), maps)
@@ -152,16 +187,34 @@ def sweep(maps: CovarianceMap, start: Tensor, steps: int) -> tuple[Tensor, bool]
     while varying + length(tail) < steps and not converged:
         leap = leap.then(leap) if length(tail) > 1 else leap
         tail = join([tail, leap.act(tail[..., : steps - varying - length(tail), :, :])])
-        converged = length(tail) >= 4 * _FEWEST_STEPS and _has_settled(tail, leap.transition)
+        converged = length(tail) >= 4 * FEWEST_STEPS and _has_settled(tail, leap.transition)
     return symmetrise(join([covs, tail]) if varying else tail), converged
 
 
 def _swept_natively(maps: CovarianceMap, start: Tensor, steps: int) -> tuple[Tensor, bool]:
-    steady_from = longest(tensors_in(maps)) - 1
+    inputs = (start, *tensors_in(maps))
     covs, taken = native.call(
-        "sweep", start=start, **maps._asdict(), steps=steps, steady_from=steady_from, tolerance=CONVERGED
+        "sweep",
+        start=start,
+        **maps._asdict(),
+        steps=steps,
+        steady_from=longest(inputs[1:]) - 1,
+        tolerance=CONVERGED,
+        forgotten=_FORGOTTEN if needs_gradients(*inputs) else 0.0,
     )
-    return (covs[: int(taken)].clone(), True) if taken else (covs, False)
+    count = int(taken)
+    covs = covs[:count].clone() if count else covs
+
+    def in_torch(start: Tensor, *parts: Tensor) -> Tensor:
+        return unroll(_swept_in_rounds(CovarianceMap(*parts), start, count or steps)[0], count or steps)
+
+    return with_adjoint(covs, Adjoint("sweep_gradients", _sweep_gradients, in_torch), *inputs), count > 0
+
+
+def _sweep_gradients(gradient: Tensor, covs: Tensor, start: Tensor, *parts: Tensor) -> tuple[Tensor, ...]:
+    transition, source, information = CovarianceMap(*parts)
+    given = {"start": start, "transition": transition, "information": information, "sources": length(source)}
+    return native.call("sweep_gradients", gradient=gradient, covs=covs, **given)[: 1 + len(parts)]
 
 
 def _has_settled(covs: Tensor, leap: Tensor) -> bool:

@@ -9,12 +9,16 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
+from pkf_torch import native
 from pkf_torch.linalg import diagonal, holds, is_transformed, trace
 from pkf_torch.runtime.records import combine, map_tensors
+from pkf_torch.statespace.adjoint import Adjoint, is_supported_with_adjoint, with_adjoint
 
 Result = TypeVar("Result", bound=tuple[Tensor, ...])
 
 CONVERGED = 1e-12
+# For fewer steps, neither rounds nor a kernel pay for their calls.
+FEWEST_STEPS = 8
 
 
 def length(schedule: Tensor) -> int:
@@ -54,13 +58,14 @@ def align(*schedules: Tensor) -> list[Tensor]:
     return [schedule if length(schedule) == 1 else unroll(schedule, steps) for schedule in schedules]
 
 
-def join(pieces: Sequence[Tensor]) -> Tensor:
-    """Pieces that follow each other in time, as one schedule with their batch shapes broadcast."""
-    batches = {piece.shape[:-3] for piece in pieces}
-    if len(batches) == 1:
-        return torch.cat(list(pieces), -3)
-    batch = torch.broadcast_shapes(*batches)
-    return torch.cat([piece.expand(*batch, -1, -1, -1) for piece in pieces], -3)
+def join(pieces: Sequence[Tensor], axis: int = -3) -> Tensor:
+    """Pieces that follow each other in time, as one schedule with their other axes broadcast."""
+    forms = {(*piece.shape[:axis], 1, *piece.shape[axis:][1:]) for piece in pieces}
+    if len(forms) == 1:
+        return torch.cat(list(pieces), axis)
+    shape = list(torch.broadcast_shapes(*forms))
+    shape[axis] = -1
+    return torch.cat([piece.expand(shape) for piece in pieces], axis)
 
 
 def any_by_step(flags: Tensor) -> Tensor:
@@ -132,16 +137,31 @@ def iterate(
 
 def apply(schedule: Tensor, vectors: Tensor) -> Tensor:
     """Multiply each step's vector, (*batch, time, columns), by that step's matrix."""
-    steps = vectors.shape[-2]
-    if length(schedule) > 1:
-        schedule = unroll(schedule, steps)
+    *batch, steps, columns = vectors.shape
     if schedule.ndim > 3:
-        return torch.einsum("...tij,...tj->...ti", schedule, vectors)
+        return torch.einsum(
+            "...tij,...tj->...ti", schedule if length(schedule) == 1 else unroll(schedule, steps), vectors
+        )
     if length(schedule) == 1 and vectors.is_contiguous():
         return vectors @ schedule[0].mT
-    by_time = vectors.reshape(vectors.shape[:-2].numel(), *vectors.shape[-2:]).transpose(0, 1)
-    if length(schedule) == 1 and by_time.is_contiguous():
-        product = by_time @ schedule[0].mT
+    rows = schedule.shape[-2]
+    count = vectors.shape[:-2].numel()
+    inputs = (schedule, vectors.reshape(count, steps, columns).transpose(0, 1))
+    sizes = {"rows": rows, "columns": columns, "sequences": count}
+    if steps >= FEWEST_STEPS and is_supported_with_adjoint("apply", *inputs, **sizes):
+        product = native.call("apply", schedule=schedule, vectors=inputs[1])
+        product = with_adjoint(product, Adjoint("apply_gradients", _apply_gradients, _apply_in_torch), *inputs)
     else:
-        product = torch.bmm(by_time, schedule.mT.expand(steps, -1, -1))
-    return product.transpose(0, 1).view(*vectors.shape[:-1], schedule.shape[-2])
+        product = _apply_in_torch(*inputs)
+    return product.transpose(0, 1).view(*batch, steps, rows)
+
+
+def _apply_gradients(gradient: Tensor, product: Tensor, schedule: Tensor, vectors: Tensor) -> tuple[Tensor, ...]:
+    return native.call("apply_gradients", gradient=gradient, schedule=schedule, vectors=vectors)
+
+
+def _apply_in_torch(schedule: Tensor, vectors: Tensor) -> Tensor:
+    """(time, sequences, columns) -> (time, sequences, rows)."""
+    if length(schedule) == 1 and vectors.is_contiguous():
+        return vectors @ schedule[0].mT
+    return torch.bmm(vectors, unroll(schedule, len(vectors)).mT)

@@ -8,8 +8,8 @@ from hypothesis import given, strategies
 import pkf_torch as pkf
 from pkf_torch.benchmark.operations import Operations
 from pkf_torch.runtime.randomness import draw_normal
-from pkf_torch.statespace.recursion import CovarianceMap, sweep
-from pkf_torch.statespace.schedule import at, unroll
+from pkf_torch.statespace.recursion import CovarianceMap, recur, sweep
+from pkf_torch.statespace.schedule import apply, at, unroll
 
 pytestmark = needs_kernels
 counts = strategies.integers
@@ -26,6 +26,68 @@ def test_a_sweep_is_its_maps_in_turn(size, varying, informed, seed):
     covs, converged = sweep(maps, expected[0], 60)
     assert converged or len(covs) == 60
     torch.testing.assert_close(unroll(covs, 60), torch.stack(expected[1:]), rtol=1e-8, atol=1e-9)
+
+
+def assert_same_gradients(found, expected, inputs):
+    torch.testing.assert_close(found, expected, rtol=1e-8, atol=1e-9)
+    weights = torch.randn(expected.shape[::-1], generator=seeded(), dtype=torch.float64).permute(2, 1, 0)
+    with Operations() as operations:
+        gradients = torch.autograd.grad(found, inputs, weights, retain_graph=True)
+    assert not operations.counts["bmm"] + operations.counts["mm"]
+    torch.testing.assert_close(gradients, torch.autograd.grad(expected, inputs, weights), rtol=1e-7, atol=1e-8)
+
+
+@given(counts(1, 16), counts(1, 16), counts(1, 12), counts(1, 5), strategies.booleans())
+def test_vectors_and_their_gradients_are_those_of_steps(rows, columns, length, count, is_recursion):
+    rows = columns if is_recursion else rows
+    shapes = [(length, rows, columns), (columns, 9, count), (count, columns)]
+    inputs = [(torch.randn(shape, generator=seeded()) / 2).double().requires_grad_() for shape in shapes]
+    schedule, vectors, start = inputs[0], inputs[1].permute(2, 1, 0), inputs[2]
+    if is_recursion:
+        points = [start]
+        for step in range(9):
+            points.append(points[-1] @ at(schedule, step).T + vectors[:, step])
+        assert_same_gradients(recur(schedule, vectors, start), torch.stack(points, 1), inputs)
+    elif not vectors.is_contiguous():
+        products = [vectors[:, step] @ at(schedule, step).T for step in range(9)]
+        assert_same_gradients(apply(schedule, vectors), torch.stack(products, 1), inputs[:2])
+
+
+@given(counts(1, 6), counts(1, 12), strategies.booleans(), counts(0, 99))
+def test_a_sweeps_gradients_are_those_of_its_maps(size, varying, informed, seed):
+    parts = random_parts(size, size, seed=seed, batch=(varying,))
+    start, source, information = parts["initial_cov"][0], parts["process_cov"][:2], parts["observation_cov"]
+    inputs = [part.requires_grad_() for part in (parts["transition"], start, source, information)][: 3 + informed]
+    start, *covs = ((cov + cov.mT) / 2 for cov in inputs[1:])
+    maps, expected = CovarianceMap(inputs[0], *covs), [start]
+    for step in range(10):
+        expected.append(CovarianceMap(*(part if part is None else at(part, step) for part in maps)).act(expected[-1]))
+    assert_same_gradients(unroll(sweep(maps, start, 10)[0], 10), torch.stack(expected[1:]), inputs)
+
+
+@pytest.mark.parametrize("way", ["second", "batched", "mapped", "forward"])
+def test_derivatives_that_the_kernels_lack_come_from_torch(way, monkeypatch):
+    model, y = random_model(2, 2), torch.randn(3, 120, 2, generator=seeded()).double()
+
+    def likelihood(transition):
+        return pkf.KalmanFilter(model.replace(transition=transition)).log_likelihood(y)
+
+    def derivative():
+        if way == "second":
+            return torch.autograd.functional.hessian(lambda given: likelihood(given).sum(), model.transition)
+        if way == "batched":
+            return torch.autograd.functional.jacobian(likelihood, model.transition, vectorize=True)
+        if way == "mapped":
+            transition = model.transition.clone().requires_grad_()
+            mapped = torch.func.vmap(pkf.KalmanFilter(model.replace(transition=transition)).log_likelihood)
+            return torch.autograd.grad(mapped(y).sum(), transition)[0]
+        with torch.autograd.forward_ad.dual_level():
+            dual = torch.autograd.forward_ad.make_dual(model.transition, torch.ones_like(model.transition))
+            return torch.autograd.forward_ad.unpack_dual(likelihood(dual)).tangent
+
+    found = derivative()
+    monkeypatch.setenv("PKF_NATIVE", "0")
+    assert_near(found, derivative(), 1e-8)
 
 
 @pytest.mark.parametrize("kind", KINDS)

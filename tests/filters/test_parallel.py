@@ -32,7 +32,7 @@ MODELS = {
 
 @pytest.mark.parametrize("gaps", [False, True])
 @pytest.mark.parametrize("name", MODELS)
-def test_rounds_agree_with_steps(name, gaps, monkeypatch):
+def test_rounds_and_kernels_agree_with_steps(name, gaps, monkeypatch):
     model = MODELS[name]().trainable()
     y = model.sample(STEPS, (2,), generator=seeded())[1].detach()
     if gaps:
@@ -47,12 +47,21 @@ def test_rounds_agree_with_steps(name, gaps, monkeypatch):
             filters = [DENSE[kind](model, STEPS) for kind in ("kalman", "pkf")]
             return likelihood, *smoothed, *gradients, *(filter(y, generator=seeded()) for filter in filters)
 
+    with_kernels = results()
+    monkeypatch.setenv("PKF_NATIVE", "0")
     parallel = results()
     monkeypatch.setattr(recursion, "_MOST_CPU_WORK", 0)
-    for ours, expected in zip(parallel, results(), strict=True):
-        assert_near(ours, expected, 1e-7)
+    for *found, expected in zip(with_kernels, parallel, results(), strict=True):
+        for ours in found:
+            assert_near(ours, expected, 1e-7)
 
 
+@pytest.fixture(params=["1", "0"], ids=["kernels", "torch"])
+def _either_way(request, monkeypatch):
+    monkeypatch.setenv("PKF_NATIVE", request.param)
+
+
+@pytest.mark.usefixtures("_either_way")
 def test_a_gradient_that_outlasts_its_value_is_followed():
     # The covariance starts at its steady value, and its gradient takes hundreds of steps to settle.
     noise = torch.tensor(1.0, dtype=torch.float64, requires_grad=True)
@@ -64,12 +73,15 @@ def test_a_gradient_that_outlasts_its_value_is_followed():
     assert torch.autograd.gradcheck(last_variance, noise, atol=1e-9, rtol=1e-5)
 
 
+@pytest.mark.usefixtures("_either_way")
 def test_a_state_at_zero_stays_there_however_unstable():
-    path = recursion.recur(torch.tensor([[[3.0, 0], [0, 0.5]]]), torch.tensor([0.0, 1]).expand(999, 2), torch.zeros(2))
+    parts = (torch.tensor([[[3.0, 0], [0, 0.5]]]), torch.tensor([0.0, 1]).expand(2999, 2), torch.zeros(2))
+    path = recursion.recur(*(part.double() for part in parts))
     assert path[-1].tolist() == pytest.approx([0, 2])
 
 
 @pytest.mark.parametrize("gaps", [False, True])
+@pytest.mark.usefixtures("_either_way")
 def test_a_likelihood_and_its_gradient_take_few_calls_and_syncs(gaps):
     model = random_model(4, 2).trainable()
     y = model.sample(1024, (2,), generator=seeded())[1].detach()

@@ -1,29 +1,40 @@
 """The Kalman, tic and perceptual filters for independent scalar states. They are element-wise, and need no plan."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from pkf_torch.errors import InputError
 from pkf_torch.filters import elementwise
+from pkf_torch.filters.compiled import Compilable, OutputForm
 from pkf_torch.filters.contract import Filter, Realistic, check_noise, check_started, check_unused_noise, checked_mask
-from pkf_torch.filters.diagonal.steps import Belief, filter_steps, variance_step
+from pkf_torch.filters.diagonal.span import Linear, Span, in_double, spans
+from pkf_torch.filters.diagonal.steps import (
+    Belief,
+    Dynamics,
+    dynamics_of,
+    filter_steps,
+    mean_steps,
+    power,
+    variance_steps,
+)
 from pkf_torch.filters.missing import Missing, checked_missing, checked_pattern, split_gaps
 from pkf_torch.linalg import RANK_TOLERANCE, occurs
 from pkf_torch.runtime.randomness import draw_normal
 from pkf_torch.runtime.records import map_tensors
 from pkf_torch.statespace.checks import ArrayLike, as_count, as_share, as_tensor, broadcast_batches
-from pkf_torch.statespace.diagonal import DiagonalGaussianModel, Values, values_of
+from pkf_torch.statespace.diagonal import DiagonalGaussianModel, Values, diagonal_parts, values_of
 from pkf_torch.statespace.precision import full_precision
 
 
 class Variances(NamedTuple):
+    """Of the Kalman estimate's error. The tic filter also follows those of the state and of that estimate."""
+
     error: Tensor
     marginal: Tensor
     estimate: Tensor
-    offset: Tensor
 
 
 class DiagonalState(NamedTuple):
@@ -39,20 +50,37 @@ class DiagonalState(NamedTuple):
 
 
 class Coupling(NamedTuple):
-    """The output's offset from the Kalman estimate is kept d + (factor − 1) source + fresh ξ, and has `variance`."""
+    """The output's offset from the Kalman estimate is kept d + (factor − 1) source + fresh ξ."""
 
     kept: Tensor
     factor: Tensor
     fresh: Tensor
-    variance: Tensor
+    source_var: Tensor
+
+
+class SpanPlan(NamedTuple):
+    """What each step of a span does. A filter that draws nothing has no coupling."""
+
+    gain: Tensor
+    error_var: Tensor
+    coupling: Coupling | None
 
 
 class Readings(NamedTuple):
-    """With time first: observations with zeros for gaps, a mask of what was seen, and any noise that was given."""
+    """Observations with zeros for gaps, a mask of what was seen, and any variance that was given for their noise."""
 
     y: Tensor
     mask: Tensor | None
     noise_vars: Tensor | None
+
+
+def output_form(model: DiagonalGaussianModel, y: Tensor) -> OutputForm:
+    """What a filter or smoother of this model gives for y."""
+    axes = model.state_axes
+    batches = {name: part.shape[:-axes] for name, part in diagonal_parts(model).items()}
+    batch = broadcast_batches(y=y.shape[: -1 - axes], **batches)
+    dtype = torch.promote_types(y.dtype, torch.complex64) if model.dtype.is_complex or y.is_complex() else y.dtype
+    return OutputForm((*batch, *y.shape[-1 - axes :]), dtype)
 
 
 def _match_variance(target: Tensor, source: Tensor) -> tuple[Tensor, Tensor]:
@@ -63,7 +91,7 @@ def _match_variance(target: Tensor, source: Tensor) -> tuple[Tensor, Tensor]:
     return factor * (usable & needed), torch.where(needed, target, 1).sqrt() * (needed & ~usable)
 
 
-class DiagonalKalmanFilter(Filter[DiagonalState]):
+class DiagonalKalmanFilter(Compilable, Filter[DiagonalState]):
     """The Kalman filter of independent scalar states: (*batch, time, *state) -> the same.
 
     Args:
@@ -72,7 +100,6 @@ class DiagonalKalmanFilter(Filter[DiagonalState]):
         missing: "detect" looks for NaN in the data. "planned" does not, which saves a host sync.
     """
 
-    _realism = 0.0
     _draws = False
     _amplifies_estimate = False
 
@@ -103,7 +130,7 @@ class DiagonalKalmanFilter(Filter[DiagonalState]):
         zero = torch.zeros_like(values.initial_var)
         batch = broadcast_batches(batch_shape=batch_shape, model=zero.shape[: self._time + 1])
         mean = zero.expand(*batch, *zero.shape[self._time + 1 :])
-        return DiagonalState(0, mean, mean, Variances(zero, zero, zero, zero), values)
+        return DiagonalState(0, mean, mean, Variances(zero, zero, zero), values)
 
     def forward(
         self,
@@ -120,10 +147,10 @@ class DiagonalKalmanFilter(Filter[DiagonalState]):
             observation_var: the noise's variance for each value, in place of the model's. It broadcasts to y.
         """
         y = self._observations(y, timed=True)
-        state = self._state_for(y)
-        return self.run(y, state, generator=generator, noise=noise, controls=controls, observation_var=observation_var)[
-            0
-        ]
+        inputs: dict[str, Any] = {"noise": noise, "controls": controls, "observation_var": observation_var}
+        if self._is_compiled(generator):
+            return self._as_operator(output_form(self.model, y), draws=self._draws, y=y, **inputs)
+        return self.run(y, self._state_for(y), generator=generator, **inputs)[0]
 
     def step(
         self,
@@ -206,50 +233,50 @@ class DiagonalKalmanFilter(Filter[DiagonalState]):
             steps: how many steps.
         """
         state = self.initial_state()
-        errors = [state.mean.flatten(self._time + 1)[..., :0]]
-        for _ in range(as_count("steps", steps)):
-            _, _, variances = self._plan_step(state, None, None)
-            state = state._replace(step=state.step + 1, variances=variances)
-            error = variances.error + self._realism**2 * variances.offset
-            errors.append(error.flatten(self._time + 1).sum(-1, keepdim=True))
+        offset_var = state.variances.error
+        errors = [offset_var.flatten(self._time + 1)[..., :0]]
+        observed = self._planned_mask(0, as_count("steps", steps), offset_var.device)
+        for span, (mask,) in spans(self._time, steps, [observed], offset_var):
+            (_, error, coupling), state = self._plan_span(span, state, mask, None)
+            if coupling is not None:
+                added = (coupling.factor - 1).square() * coupling.source_var + coupling.fresh.square()
+                offset_vars = span.after_each(offset_var, Linear(power(coupling.kept), added))
+                offset_var = span.last(offset_vars)
+                error = error + self._realism**2 * offset_vars
+            errors.append(error.flatten(self._time + 1).sum(-1))
         return torch.cat(errors, -1).to(self.model.dtype.to_real())
 
     def _default_tensor(self) -> Tensor:
         return self.model.transition.new_empty(0, dtype=self.model.dtype)
 
     def _values(self) -> Values:
-        return map_tensors(lambda part: part.to(torch.promote_types(part.dtype, torch.float64)), values_of(self.model))
+        return map_tensors(in_double, values_of(self.model))
 
-    def _couple(self, a: Tensor, process: Tensor, update: Tensor, variances: Variances) -> Coupling:
-        zero = torch.zeros_like(update)
-        return Coupling(zero, zero + 1, zero, zero)
+    def _couple(
+        self, span: Span, dynamics: Dynamics, update_var: Tensor, variances: Variances
+    ) -> tuple[Coupling | None, Variances]:
+        """The coupling, and `variances` with those that it follows taken past the span."""
+        return None, variances
 
-    def _is_observed(self, step: int) -> bool:
-        if self._observed is not None and step >= len(self._observed):
-            raise InputError(
-                f"step {step} is past the end of observed ({len(self._observed)} steps): make that longer."
-            )
-        return self._observed is None or self._observed[step]
+    def _planned_mask(self, first: int, steps: int, device: torch.device) -> Tensor | None:
+        """Which of these steps are observed, or None if all are."""
+        if self._observed is None or not steps:
+            return None
+        if first + steps > (most := len(self._observed)):
+            raise InputError(f"step {max(first, most)} is past the end of observed ({most} steps): make that longer.")
+        observed = self._observed[first : first + steps]
+        return None if all(observed) else torch.tensor(observed, device=device)[(...,) + (None,) * len(self._axes)]
 
-    def _plan_step(
-        self, state: DiagonalState, mask: Tensor | None, noise_var: Tensor | None
-    ) -> tuple[Tensor, Coupling, Variances]:
-        """The Kalman gain, the coupling, and the variances after the state's next step."""
-        values, before = state.values, state.variances
-        a = values.transition
-        process = values.process_var if state.step else values.initial_var
-        if state.starting is not None:
-            process = torch.where(state.starting, values.initial_var, process)
-        c = values.observation if self._is_observed(state.step) else torch.zeros_like(values.observation)
-        c = c if mask is None else c * mask.to(c.device)
-        noise_var = values.observation_var if noise_var is None else noise_var.to(process)
-        step_vars = variance_step(before.error, a, c, process, noise_var)
-        decay = a.abs()
-        marginal = elementwise.predict_variance(before.marginal, decay, process)
-        estimate = elementwise.predict_variance(before.estimate, decay, step_vars.update)
-        variances = Variances(step_vars.error, marginal, estimate, before.offset)
-        coupling = self._couple(a, process, step_vars.update, variances)
-        return step_vars.gain, coupling, variances._replace(offset=coupling.variance)
+    def _plan_span(
+        self, span: Span, state: DiagonalState, mask: Tensor | None, noise_vars: Tensor | None
+    ) -> tuple[SpanPlan, DiagonalState]:
+        """The plan of the state's next steps, and the state with its count and its variances after them."""
+        dynamics = dynamics_of(span, state.values, state.step == 0, state.starting, mask, noise_vars)
+        step_vars = variance_steps(span, state.variances.error, dynamics)
+        variances = state.variances._replace(error=span.last(step_vars.error))
+        coupling, variances = self._couple(span, dynamics, step_vars.update, variances)
+        after = state._replace(step=state.step + span.steps, variances=variances, starting=None)
+        return SpanPlan(step_vars.gain, step_vars.error, coupling), after
 
     def _readings(self, y: Tensor, state: DiagonalState, observation_var: ArrayLike | None) -> Readings:
         time = self._time
@@ -260,17 +287,17 @@ class DiagonalKalmanFilter(Filter[DiagonalState]):
         batch = broadcast_batches(y=y.shape[:time], state=state.mean.shape[: time + 1])
         least = torch.complex64 if any(part.is_complex() for part in state.values) else torch.float32
         y = y.to(torch.promote_types(y.dtype, least))
-        gaps = [step for step in range(y.shape[time]) if not self._is_observed(state.step + step)]
-        if gaps:
-            y = y.index_fill(time, torch.tensor(gaps, device=y.device), 0)
+        planned = self._planned_mask(state.step, y.shape[time], y.device)
+        y = y if planned is None else y.where(planned, 0)
         y, mask = (y, None) if self.missing == "planned" else split_gaps(y)
         noise_vars = None if observation_var is None else _like_observations(observation_var, y)
         if noise_vars is not None and self.missing == "detect":
             noise_vars = noise_vars if mask is None else noise_vars.where(mask, 1)
             if occurs(~(noise_vars.isfinite() & (noise_vars >= 0))):
                 raise InputError("observation_var must be finite and not negative: mark what was not observed in y.")
-        shape = (*batch, *y.shape[time:])
-        return map_tensors(lambda part: part.expand(shape).movedim(time, 0), Readings(y, mask, noise_vars))
+        if planned is not None:
+            mask = planned if mask is None else mask & planned
+        return Readings(y.expand(*batch, *y.shape[time:]), mask, noise_vars)
 
     def _belief(self, y: Tensor, observation_var: ArrayLike | None) -> tuple[Belief, Values]:
         """In double precision, on the model's device."""
@@ -280,11 +307,7 @@ class DiagonalKalmanFilter(Filter[DiagonalState]):
         state = self._state_for(y)
         device = state.mean.device
         y, mask, noise_vars = map_tensors(lambda part: part.to(device), self._readings(y, state, observation_var))
-        if self._observed is not None:
-            planned = torch.tensor(self._observed[: len(y)], device=device)[(...,) + (None,) * (y.ndim - 1)]
-            mask = planned if mask is None else mask & planned
-        y = y.to(torch.promote_types(y.dtype, torch.float64))
-        return filter_steps(state.values, y, mask, noise_vars), state.values
+        return filter_steps(state.values, in_double(y), mask, noise_vars, self._time), state.values
 
     def _filter(
         self,
@@ -296,36 +319,40 @@ class DiagonalKalmanFilter(Filter[DiagonalState]):
     ) -> tuple[Tensor, DiagonalState]:
         readings, mask, noise_vars = self._readings(y, state, observation_var)
         dtype = readings.dtype if readings.is_complex() else y.dtype
-        if not len(readings):
-            return readings.movedim(0, self._time).to(dtype), state
+        time = self._time
+        steps = readings.shape[time]
+        if not steps:
+            return readings.to(dtype), state
         check = check_noise if self._draws else check_unused_noise
-        check(noise, generator, readings.movedim(0, self._time).shape)
-        if self._draws:
-            drawn = draw_normal(readings.shape[1:], readings, generator, times=len(readings)) if noise is None else None
-            noise = drawn if noise is None else noise.to(readings).movedim(self._time, 0)
+        check(noise, generator, readings.shape)
+        one_step = readings.select(time, 0)
+        if self._draws and noise is None:
+            noise = draw_normal(one_step.shape, readings, generator, times=steps).movedim(0, time)
+        noise = noise.to(readings) if self._draws and noise is not None else None
 
         def cast(value: Tensor) -> Tensor:
             return value.to(y.device, readings.dtype if value.is_complex() else readings.real.dtype)
 
         values = state.values
-        a, c, level, mean, offset = map(
-            cast, (values.transition, values.observation, values.mean, state.mean, state.offset)
-        )
+        constants = (values.transition, values.observation, values.mean, values.observation_offset)
+        a, c, level, bias = (cast(part).unsqueeze(time) for part in constants)
+        mean, offset = state.mean.to(readings), state.offset.to(readings)
+        sequences = (readings - c * level - bias, noise, mask, noise_vars)
         outputs = []
-        for index, reading in enumerate(readings - c * level - cast(values.observation_offset)):
-            read, noise_var = (None if part is None else part[index] for part in (mask, noise_vars))
-            gain, coupling, variances = self._plan_step(state, read, noise_var)
-            state = state._replace(step=state.step + 1, variances=variances, starting=None)
-            predicted = a * mean
-            update = cast(gain) * (reading - c * predicted)
-            mean = predicted + update
-            if self._draws and noise is not None:
-                source = mean if self._amplifies_estimate else update
-                offset = offset.to(source).expand_as(source)
-                offset = elementwise.advance_offset(offset, cast(coupling.kept), cast(coupling.factor), source)
-                offset = offset + cast(coupling.fresh) * noise[index]
-            outputs.append(level + mean + self._realism * offset)
-        return torch.stack(outputs, self._time).to(dtype), state._replace(mean=mean, offset=offset, dtype=dtype)
+        for span, (reading, fresh, *evidence) in spans(time, steps, sequences, one_step):
+            plan, state = self._plan_span(span, state, *evidence)
+            means = mean_steps(span, mean, a, c, cast(plan.gain), reading)
+            mean = span.last(means.mean)
+            output = level + means.mean
+            if plan.coupling is not None:
+                source = means.mean if self._amplifies_estimate else means.update
+                kept, factor, spread = map(cast, plan.coupling[:3])
+                maps = Linear(kept, torch.addcmul((factor - 1) * source, spread, fresh))
+                offsets = span.after_each(offset, maps)
+                offset = span.last(offsets)
+                output = output.add(offsets, alpha=self._realism)
+            outputs.append(output)
+        return torch.cat(outputs, time).to(dtype), state._replace(mean=mean, offset=offset, dtype=dtype)
 
 
 def _like_observations(observation_var: ArrayLike, y: Tensor) -> Tensor:
@@ -363,10 +390,15 @@ class DiagonalTicFilter(Realistic, DiagonalKalmanFilter):
         super().__init__(model, observed=observed, missing=missing)
         self.realism = realism
 
-    def _couple(self, a: Tensor, process: Tensor, update: Tensor, variances: Variances) -> Coupling:
-        estimate = variances.estimate
-        factor, fresh = _match_variance(variances.marginal, estimate * (estimate > RANK_TOLERANCE * variances.marginal))
-        return Coupling(torch.zeros_like(fresh), factor, fresh, (factor - 1).square() * estimate + fresh.square())
+    def _couple(
+        self, span: Span, dynamics: Dynamics, update_var: Tensor, variances: Variances
+    ) -> tuple[Coupling | None, Variances]:
+        decay = power(dynamics.a)
+        marginal = span.after_each(variances.marginal, Linear(decay, dynamics.process_var))
+        estimate = span.after_each(variances.estimate, Linear(decay, update_var))
+        factor, fresh = _match_variance(marginal, estimate * (estimate > RANK_TOLERANCE * marginal))
+        after = variances._replace(marginal=span.last(marginal), estimate=span.last(estimate))
+        return Coupling(torch.zeros_like(decay), factor, fresh, estimate), after
 
 
 class DiagonalPerceptualFilter(Realistic, DiagonalKalmanFilter):
@@ -396,8 +428,8 @@ class DiagonalPerceptualFilter(Realistic, DiagonalKalmanFilter):
         self.realism = realism
         self.leak = as_share("leak", leak)
 
-    def _couple(self, a: Tensor, process: Tensor, update: Tensor, variances: Variances) -> Coupling:
-        factor, fresh = _match_variance(process, update)
-        added = (factor - 1).square() * update + fresh.square()
-        kept = (1 - self.leak) * a
-        return Coupling(kept, factor, fresh, elementwise.predict_variance(variances.offset, kept.abs(), added))
+    def _couple(
+        self, span: Span, dynamics: Dynamics, update_var: Tensor, variances: Variances
+    ) -> tuple[Coupling | None, Variances]:
+        factor, fresh = _match_variance(dynamics.process_var, update_var)
+        return Coupling((1 - self.leak) * dynamics.a, factor, fresh, update_var), variances

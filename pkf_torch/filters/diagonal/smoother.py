@@ -2,9 +2,10 @@
 
 from typing import NamedTuple
 
-from torch import Tensor, nn
+from torch import Tensor
 
-from pkf_torch.filters.diagonal.filter import DiagonalKalmanFilter
+from pkf_torch.filters.compiled import Compilable
+from pkf_torch.filters.diagonal.filter import DiagonalKalmanFilter, output_form
 from pkf_torch.filters.diagonal.steps import Belief, Smoothed, smooth_steps
 from pkf_torch.filters.missing import Missing
 from pkf_torch.statespace.checks import ArrayLike
@@ -21,6 +22,9 @@ class DiagonalGaussian(NamedTuple):
 class TwoWayFilter(DiagonalKalmanFilter):
     """Also passes backwards through whole sequences."""
 
+    def sequences(self, y: ArrayLike) -> Tensor:
+        return self._observations(y, timed=True)
+
     def forwards(self, y: Tensor) -> Belief:
         return self._belief(y, None)[0]
 
@@ -31,14 +35,14 @@ class TwoWayFilter(DiagonalKalmanFilter):
         return belief, smoothed._replace(mean=smoothed.mean + values.mean)
 
     def smooth(self, y: ArrayLike, observation_var: ArrayLike | None) -> DiagonalGaussian:
-        y = self._observations(y, timed=True)
+        y = self.sequences(y)
         mean, var, _ = self.both_ways(y, observation_var)[1]
         dtype = y.dtype.to_complex() if mean.is_complex() else y.dtype
         var = var.to(y.device, dtype.to_real()).expand(mean.shape)
         return DiagonalGaussian(mean.to(y.device, dtype).movedim(0, self._time), var.movedim(0, self._time))
 
 
-class DiagonalKalmanSmoother(nn.Module):
+class DiagonalKalmanSmoother(Compilable):
     """The smoother of independent scalar states: each one's estimate from the whole sequence. It cannot stream.
 
     Args:
@@ -63,6 +67,9 @@ class DiagonalKalmanSmoother(nn.Module):
         Returns:
             The estimates, shaped as y.
         """
+        if self._is_compiled():
+            y = self.filter.sequences(y)
+            return self._as_operator(output_form(self.filter.model, y), y=y, observation_var=observation_var)
         return self.filter.smooth(y, observation_var).mean
 
     def posterior(self, y: ArrayLike, *, observation_var: ArrayLike | None = None) -> DiagonalGaussian:

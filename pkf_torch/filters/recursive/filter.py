@@ -114,7 +114,7 @@ class RecursivePerceptualFilter(ConsistentFilter):
     from_update: Tensor | None
     from_leftover: Tensor | None
 
-    _method = Method(plan_recursive, plan_numbers=2**21, horizon_numbers=2**23)
+    _method = Method(plan_recursive, plan_numbers=2**21, horizon_numbers=2**23, is_sequential=True)
     _extra_means = 2
 
     def __init__(
@@ -139,7 +139,7 @@ class RecursivePerceptualFilter(ConsistentFilter):
         given = dict.fromkeys(Coefficients._fields) if coefficients is None else Coefficients(*coefficients)._asdict()
         super().__init__(model, horizon=horizon, cost=cost, observed=observed, realism=realism, missing=missing)
         register(self, given)
-        self._given()
+        self._given(model.transition.device)
         count = None if iterations is None else as_count("iterations", iterations, 1)
         self._budget = Budget(as_share("tolerance", tolerance), count, progress)
         self._solution: Solution | None = None
@@ -196,13 +196,15 @@ class RecursivePerceptualFilter(ConsistentFilter):
             solution = Solution(policy, certificate, tensors["fingerprint"].double())
             if not all(schedule.isfinite().all() for schedule in policy):
                 raise InputError("prices that are not finite")
-        system = self._system()
-        cost_to_go = cost_to_go_of(system.transition, self._weights)
-        expected = fingerprint(tasks_of(system, cost_to_go, self._weights, self.model.batch_shape))
+        expected = self._method.call(self._fingerprint, self._system()).cpu()
         if not solution.solves(expected, 1e-3):
             raise InputError(f"{path} was planned for another model, horizon, cost or gaps: plan again.")
         self._solution = solution._replace(fingerprint=expected)
         self._cache = PlanCache()
+
+    def _fingerprint(self, system: System) -> Tensor:
+        cost_to_go = cost_to_go_of(system.transition, self._weights)
+        return fingerprint(tasks_of(system, cost_to_go, self._weights, self.model.batch_shape))
 
     def _planned(self) -> Solution:
         if self.from_update is not None:
@@ -212,7 +214,7 @@ class RecursivePerceptualFilter(ConsistentFilter):
         assert self._solution is not None
         return self._solution
 
-    def _given(self) -> tuple[Tensor, ...]:
+    def _given(self, device: torch.device) -> tuple[Tensor, ...]:
         """The user's coefficients as schedules, whose last entry holds."""
         size = self.model.state_size
         schedules = []
@@ -223,12 +225,12 @@ class RecursivePerceptualFilter(ConsistentFilter):
                     f"{name} has shape {tuple(value.shape)}: pass finite (time, {size}, {size}), or one matrix."
                 )
             schedule = value if value.ndim > 2 else value[None]
-            schedules.append(schedule.to(self.model.transition.device, torch.float64, copy=True))
+            schedules.append(schedule.to(device, torch.float64, copy=True))
         return tuple(schedules)
 
     def _objective(self, system: System) -> RecursiveObjective:
         cost_to_go = cost_to_go_of(system.transition, self._weights)
-        return RecursiveObjective(cost_to_go, self._given() or self._policy(system, cost_to_go))
+        return RecursiveObjective(cost_to_go, self._given(system.transition.device) or self._policy(system, cost_to_go))
 
     def _policy(self, system: System, cost_to_go: CostToGo) -> Policy:
         like = system.transition
