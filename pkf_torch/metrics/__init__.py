@@ -7,15 +7,21 @@ from pkf_torch.metrics.comparison import Comparison
 from pkf_torch.metrics.distortion import psnr, ssim
 from pkf_torch.metrics.features import ResNetFeatures, frechet_distances
 from pkf_torch.metrics.gaussian import wasserstein, windowed_wasserstein
+from pkf_torch.metrics.learned import dists, feature_flicker, lpips
 from pkf_torch.metrics.perception import detail, flicker, spectrum_distance
+from pkf_torch.metrics.vgg import VggDistances
 from pkf_torch.metrics.warping import warping_error
 
 __all__ = [
     "Comparison",
     "ResNetFeatures",
+    "VggDistances",
     "detail",
+    "dists",
+    "feature_flicker",
     "flicker",
     "frechet_distances",
+    "lpips",
     "psnr",
     "spectrum_distance",
     "ssim",

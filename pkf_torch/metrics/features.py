@@ -1,15 +1,14 @@
 """Fréchet distances between the features of two videos' frames, and of their short runs of frames."""
 
 import math
-import os
 from collections.abc import Callable
-from pathlib import Path
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
 from pkf_torch.errors import InputError
+from pkf_torch.metrics.downloads import Weights, weights_file
 from pkf_torch.metrics.gaussian import wasserstein
 from pkf_torch.metrics.meter import Meter
 
@@ -30,7 +29,7 @@ class ResNetFeatures(nn.Module):
     mean: Tensor
     spread: Tensor
 
-    def __init__(self, weights: str | os.PathLike[str] = DEFAULT_WEIGHTS) -> None:
+    def __init__(self, weights: Weights = DEFAULT_WEIGHTS) -> None:
         super().__init__()
         from safetensors import SafetensorError
         from safetensors.torch import load_file
@@ -39,7 +38,7 @@ class ResNetFeatures(nn.Module):
         with torch.device("meta"):
             network = resnet18()
         try:
-            network.load_state_dict(load_file(_weights_file(weights)), assign=True)
+            network.load_state_dict(load_file(weights_file(weights)), assign=True)
         except (SafetensorError, RuntimeError) as error:
             raise InputError(f"{weights} does not hold a ResNet-18 in safetensors format.") from error
         self.stages = nn.Sequential(*list(network.children())[:6])
@@ -50,22 +49,6 @@ class ResNetFeatures(nn.Module):
     def forward(self, frame: Tensor) -> Tensor:
         maps = self.stages(((frame.to(self.mean) - self.mean) / self.spread)[None])
         return functional.avg_pool2d(maps, 4, ceil_mode=True)[0].flatten(1).T
-
-
-def _weights_file(weights: str | os.PathLike[str]) -> str:
-    name = os.fspath(weights)
-    if Path(name).is_file():
-        return name
-    if not isinstance(weights, str) or name.count("/") != 1 or name.endswith((".safetensors", ".pt", ".pth")):
-        raise FileNotFoundError(f"the weights file {name} does not exist.")
-    try:
-        from huggingface_hub import hf_hub_download
-    except ImportError as error:
-        raise InputError("downloading weights needs huggingface_hub: install it, or pass a local file.") from error
-    try:
-        return hf_hub_download(name, "model.safetensors")
-    except Exception as error:
-        raise OSError(f"{name} could not be downloaded ({type(error).__name__}): pass a local file.") from error
 
 
 class _Moments:

@@ -8,10 +8,13 @@ from torch import Tensor
 from pkf_torch.errors import InputError
 from pkf_torch.metrics.meter import Meter, as_frame, ratio
 from pkf_torch.ops.bands import fit
-from pkf_torch.ops.motion import motion_between, warp
+from pkf_torch.ops.flow import as_motion, dense_flow, inside
+from pkf_torch.ops.motion import warp
 
 # Where the motion there and back misses by more pixels than this, something was hidden or revealed.
 _MISS = 1.0
+# The motion is found in pictures of at most this many pixels.
+_FLOW_PIXELS = 80_000
 
 
 class WarpingMeter(Meter):
@@ -27,11 +30,14 @@ class WarpingMeter(Meter):
         frame = frame[None].clone()
         guide = truth.mean(0)[None, None]
         if self._last is not None:
-            motion = motion_between(self._last[1], guide)
-            back = motion_between(guide, self._last[1])
+            pair = torch.cat([guide, self._last[1]])
+            halvings = max(math.ceil(math.log2(guide.numel() / _FLOW_PIXELS) / 2), 0)
+            # The filters find their motion in another way, and would be flattered by a measure that shared its errors.
+            flows = dense_flow(pair, pair.flip(0), halvings=halvings)
+            motion, back = as_motion(flows).chunk(2)
             half_sizes = guide.new_tensor(guide.shape[:1:-1])[:, None, None] / 2
             miss = ((motion + warp(back, motion, "bilinear")) * half_sizes).norm(dim=1, keepdim=True)
-            weight = fit(torch.exp(-(miss / _MISS).square()) + 1e-6, frame.shape[2:])
+            weight = fit(torch.exp(-(miss / _MISS).square()) * inside(flows[:1]) + 1e-6, frame.shape[2:])
             self._latest = float(((frame - warp(self._last[0], motion)).square() * weight).mean() / weight.mean())
             self._error += self._latest
             self._frames += 1
@@ -47,8 +53,8 @@ class WarpingMeter(Meter):
 def warping_error(video: Tensor, *, guide: Tensor | None = None) -> float:
     """The RMS difference between each frame and the last one moved onto it, leaving out what was hidden or revealed.
 
-    The motion is the video's own, or that of `guide`, which has as many frames, of any size. Blur lowers this measure
-    too, so read it beside `detail`.
+    The motion is the video's own, or that of `guide`, which has as many frames, of any size. It is not the motion that
+    the filters follow. Blur lowers this measure too, so read it beside `detail`.
     """
     guide = video if guide is None else guide
     if video.ndim != 4 or guide.ndim != 4 or len(video) != len(guide) or not video.numel() or not guide.numel():
