@@ -149,7 +149,10 @@ def save(path: PathLike | None, done: Progress, module: nn.Module, optimiser: Op
     state = None if optimiser is None else tree_map_only(Tensor, hold, optimiser.state_dict())
     groups = {"module": module.state_dict(), "best": done.best, "average": done.average, "optimiser": held}
     tensors = {f"{group}/{name}": value for group, values in groups.items() for name, value in values.items()}
-    save_model(path, "checkpoint", tensors, {"step": done.step, "scores": done.scores, "optimiser": state})
+    # A product's rounding depends on its factors' order in memory, which the file does not keep.
+    orders = {name: value.dim_order() for name, value in tensors.items() if not value.is_contiguous()}
+    settings = {"step": done.step, "scores": done.scores, "optimiser": state, "orders": orders}
+    save_model(path, "checkpoint", tensors, settings)
 
 
 def resume(path: PathLike | None, steps: int, module: nn.Module, optimiser: Optimizer | None = None) -> Progress:
@@ -157,6 +160,9 @@ def resume(path: PathLike | None, steps: int, module: nn.Module, optimiser: Opti
     if path is None or not Path(path).exists():
         return Progress()
     with open_model(path, "checkpoint") as (tensors, settings):
+        for name, order in settings.get("orders", {}).items():
+            value = tensors[name]
+            tensors[name] = torch.empty_permuted(value.shape, order, dtype=value.dtype).copy_(value)
         groups: dict[str, dict[str, Tensor]] = {"best": {}, "average": {}}
         for key, value in tensors.items():
             group, name = key.split("/", 1)
