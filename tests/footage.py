@@ -1,12 +1,12 @@
 """Clips and video files for tests. Files are made and read with PyAV directly, not through the library."""
 
+import importlib.util
 from fractions import Fraction
 from functools import cache
 
-import av
 import numpy as np
+import pytest
 import torch
-from skimage import data
 from torch.nn import functional
 
 from pkf_torch.cli import main
@@ -14,9 +14,13 @@ from pkf_torch.video.stages.analyse import Analyse
 from pkf_torch.video.stages.stage import Chain
 from pkf_torch.video.stages.tuning import Tuning
 
+# A machine with a GPU may have no PyAV, and its tests need only the pictures.
+av = importlib.import_module("av") if importlib.util.find_spec("av") else None
+
 
 @cache
 def _decoded_photograph(name):
+    data = pytest.importorskip("skimage.data")
     return data.stereo_motorcycle()[0] if name == "motorcycle" else getattr(data, name)()
 
 

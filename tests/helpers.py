@@ -116,3 +116,7 @@ def assert_near(actual, expected, tolerance=1e-8):
     expected = torch.as_tensor(expected).to(actual)
     scale = float(expected.detach().abs().max()) if expected.numel() else 1.0
     torch.testing.assert_close(actual, expected, rtol=0, atol=tolerance * scale + 1e-300)
+
+
+def missed(reason):
+    return pytest.mark.xfail(strict=True, raises=AssertionError, reason=reason)

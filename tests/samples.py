@@ -69,16 +69,41 @@ def make_resnet(path):
     save_file(resnet18().state_dict(), path)
 
 
+@cache
+def random_vgg():
+    """torchvision's layers, with weights that keep the features' size."""
+    from torchvision.models.vgg import cfgs, make_layers
+
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(0)
+        return make_layers(cfgs["D"]).apply(lambda layer: getattr(layer, "weight", torch.empty(0)).data.mul_(6**0.5))
+
+
+def make_vgg(path):
+    save_file(random_vgg().state_dict(prefix="features."), path)
+
+
+def tiny_enhancer(scale=2, channels=3):
+    """A network of Real-ESRGAN's compact kind. It enlarges in blocks, and adds what random weights make of them."""
+    from spandrel.architectures.Compact import Compact
+
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(0)
+        return Compact(num_in_ch=channels, num_out_ch=channels, num_feat=8, num_conv=1, upscale=scale).eval()
+
+
 # By name, and then by suffix.
 MAKERS = {
     "blurred": lambda path: make_frames(path, gaussian_blur(clean(), 1.5)),
     "blurred.png": lambda path: save_picture(path, gaussian_blur(clean()[0], 1.5)),
     "clips": make_clips,
+    "enhancer.safetensors": lambda path: save_file(tiny_enhancer().state_dict(), path),
     "frames": lambda path: make_frames(path, noisy()),
     "good.mp4": lambda path: make_video(path, clean(4, FRAMES_TO_FIT)),
     "lake.mp4": lambda path: make_video(path, noisy(1, FRAMES_TO_FIT)),
     "noisy.mp4": lambda path: make_video(path, noisy(2, FRAMES_TO_FIT)),
     "tape.avi": make_interlaced,
+    "vgg.safetensors": make_vgg,
     "resnet.safetensors": make_resnet,
     "restorer.safetensors": lambda path: Restorer.pretrained(preset="fast").save(path),
     "scene.safetensors": lambda path: Scene.fit(clean(1, FRAMES_TO_FIT)).save(path),

@@ -15,11 +15,9 @@ from pkf_torch.runtime.progress import progress_bar
 from pkf_torch.runtime.workers import join_workers, rank
 from pkf_torch.video import Restorer
 from pkf_torch.video.networks.config import PRESETS, ModelConfig
-from pkf_torch.video.training.damage import damage
 from pkf_torch.video.training.examples import Examples, batches
 from pkf_torch.video.training.footage import footage_in
-from pkf_torch.video.training.phases import PHASES, open_phase, train_phase
-from pkf_torch.video.training.reduction import reduced
+from pkf_torch.video.training.phases import PHASES, ExampleSet, open_phase, train_phase, trainee
 from pkf_torch.video.training.synthetic import ClipMaker
 
 
@@ -33,25 +31,26 @@ RECIPES = {
     "default": {
         "damage": Plan(2000, 1.5e-3, 16),
         "kalman": Plan(6000, 5e-4, 6),
-        "perceptual": Plan(300, 1e-3, 6),
         "smoother": Plan(200, 3e-4, 4),
         "single-frame": Plan(1000, 3e-4, 4),
-        "perceptual-single-frame": Plan(200, 1e-3, 4),
         "enlarge-2": Plan(3000, 2e-3, 4),
         "enlarge-4": Plan(6000, 1.8e-3, 4),
+        "fuse-2": Plan(500, 2e-3, 2),
+        "fuse-4": Plan(1000, 2e-3, 2),
+        "realism-1": Plan(3000, 2e-3, 4),
+        "realism-2": Plan(800, 2e-3, 4),
+        "realism-4": Plan(1500, 2e-3, 4),
     },
     "fast": {
         "damage": Plan(2000, 1.5e-3, 16),
         "kalman": Plan(3000, 8e-4, 8),
-        "perceptual": Plan(300, 1e-3, 8),
         "smoother": Plan(200, 1e-3, 4),
         "single-frame": Plan(1000, 5e-4, 4),
-        "perceptual-single-frame": Plan(200, 1e-3, 4),
+        "realism-1": Plan(600, 3e-3, 4),
+        "realism-2": Plan(300, 3e-3, 4),
+        "realism-4": Plan(300, 3e-3, 4),
     },
 }
-# For each scale: the side of the clean crops, and the share of shots in which sharp things only move.
-CROPS = {1: 80, 2: 96, 4: 128}
-RIGID_SHARES = {1: 0.1, 2: 0.6, 4: 0.7}
 
 
 def parse(arguments=None):
@@ -69,7 +68,7 @@ def parse(arguments=None):
     add("--batch", type=int, help="clips in a step, for each process")
     add("--crop", type=int, help="the side of the clean crops: a multiple of 16, and of 32 to enlarge")
     add("--clip-length", type=int, default=12, help="frames in an example")
-    add("--examples", type=int, help="for each scale (default: 5000 with --store, or else always new ones)")
+    add("--examples", type=int, help="of each kind (default: 5000 with --store, or else always new ones)")
     add("--validation-examples", type=int, default=96)
     add("--store", type=Path, help="a folder that keeps each example once it is made")
     add("--prepare", action="store_true", help="only fill --store, for a machine without PyAV")
@@ -137,21 +136,21 @@ def claim(store: Path, paths: list[Path]) -> None:
         raise InputError(f"{store} holds examples from other footage: pass another --store.")
 
 
-def examples_for(options, scale: int, *, validates: bool) -> Examples | None:
+def examples_for(options, kind: ExampleSet, *, validates: bool) -> Examples | None:
     """None if there is nothing to validate on."""
-    store = options.store and options.store / f"{'validation' if validates else 'training'}-{scale}"
+    store = options.store and options.store / f"{'validation' if validates else 'training'}-{kind.name}"
     folders = [options.validation] if validates and options.validation else [] if validates else options.footage
     if validates and not folders and not (store and store.exists()):
         return None
     stills, clips = footage_in(folders)
     if store:
         claim(store, [*stills.paths, *clips.paths])
-    crop = options.crop or CROPS[scale]
-    if crop < 64 or crop % (16 if scale == 1 else 32):
+    crop = options.crop or kind.crop
+    if crop < 64 or crop % (16 if kind.scale == 1 else 32):
         raise InputError(f"--crop is {crop}: pass 64 or more, a multiple of 16, and of 32 to enlarge.")
     return Examples(
-        ClipMaker(stills, clips, rigid_share=RIGID_SHARES[scale]),
-        damage if scale == 1 else functools.partial(reduced, scale=scale),
+        ClipMaker(stills, clips, rigid_share=kind.rigid_share),
+        kind.damager,
         count=options.validation_examples if validates else options.examples or (5000 if store else 10**6),
         length=options.clip_length,
         crop=crop,
@@ -161,29 +160,41 @@ def examples_for(options, scale: int, *, validates: bool) -> Examples | None:
 
 
 def prepare(options) -> None:
-    for scale in sorted({PHASES[name].scale for name in plans_of(options, config_of(options))}):
-        for examples in filter(None, (examples_for(options, scale, validates=flag) for flag in (False, True))):
+    kinds = [PHASES[name].examples for name in plans_of(options, config_of(options))]
+    for kind in {kind.name: kind for kind in kinds}.values():
+        for examples in filter(None, (examples_for(options, kind, validates=flag) for flag in (False, True))):
             made = batches(examples, 1, torch.device("cpu"), workers=options.workers)
             for _ in progress_bar(made, examples.store.name, shown=True, total=len(examples)):
                 pass
 
 
+def protect(options, first_checkpoint: Path) -> None:
+    """A model file is written again only by the run that made it, or by one that starts from it."""
+    if not options.out.exists() or first_checkpoint.exists():
+        return
+    if not (options.init and options.init.samefile(options.out)):
+        raise InputError(f"{options.out} exists: pass it as --init too, to train it further, or pass another -o.")
+
+
 def train(options) -> None:
     torch.manual_seed(options.seed)
-    # A restorer that looks ahead has a smoother to train.
-    restorer = Restorer(preset=config_of(options), lookahead=1)
+    restorer = trainee(config_of(options))
     plans = plans_of(options, restorer.config)
     initialise(restorer, options.init, plans)
+    folder = options.checkpoints or options.out.with_name(f"{options.out.name}.checkpoints")
+    checkpoints = {name: folder / f"{restorer.config.preset}-{name}.safetensors" for name in plans}
+    protect(options, next(iter(checkpoints.values())))
     restorer.to(join_workers())
-    checkpoints = options.checkpoints or options.out.with_name(f"{options.out.name}.checkpoints")
-    checkpoints.mkdir(parents=True, exist_ok=True)
+    folder.mkdir(parents=True, exist_ok=True)
     for name, plan in plans.items():
+        if rank() == 0:
+            print(f"{name}: resuming from {checkpoints[name]}" if checkpoints[name].exists() else f"{name}: starting")
         phase = PHASES[name]
         scores = train_phase(
             restorer,
             phase,
-            examples_for(options, phase.scale, validates=False),
-            examples_for(options, phase.scale, validates=True),
+            examples_for(options, phase.examples, validates=False),
+            examples_for(options, phase.examples, validates=True),
             batch=options.batch or plan.batch,
             workers=options.workers,
             steps=options.steps or plan.steps,
@@ -191,12 +202,12 @@ def train(options) -> None:
             optimiser=functools.partial(SOAP, betas=(0.95, 0.99), weight_decay=0, precondition_frequency=20),
             average=0.995,
             every=options.every,
-            checkpoint=checkpoints / f"{restorer.config.preset}-{name}.safetensors",
+            checkpoint=checkpoints[name],
             progress=True,
         )
         if rank() == 0:
             restorer.save(options.out)
-            print(name, *(f"{score:.4f}" for score in scores), flush=True)
+            print(f"{name}: wrote {options.out}", *(f"{score:.4f}" for score in scores), flush=True)
 
 
 if __name__ == "__main__":
@@ -207,3 +218,5 @@ if __name__ == "__main__":
         (prepare if chosen.prepare else train)(chosen)
     except (InputError, OSError, FloatingPointError) as error:
         raise SystemExit(f"error: {error}") from None
+    except KeyboardInterrupt:
+        raise SystemExit("stopped: the same command goes on from the last checkpoint.") from None

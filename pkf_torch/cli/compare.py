@@ -9,7 +9,7 @@ from pkf_torch.cli.messages import print_table, say
 from pkf_torch.cli.options import add_overwrite
 from pkf_torch.cli.values import within
 
-_DIGITS = {"psnr": 2, "ssim": 4, "warping_error": 4}
+_DIGITS = {"psnr": 2, "ssim": 4, "warping_error": 4, "lpips": 4, "dists": 4, "feature_flicker": 4}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -19,6 +19,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--per-frame", action="store_true", help="add each frame's PSNR, SSIM and warping error")
     parser.add_argument("-o", "--out", metavar="SIDE_BY_SIDE", help="also write all the videos in one")
     parser.add_argument("--frames", type=within(int, 1, 10**9), metavar="N", help="stop after N frames")
+    parser.add_argument(
+        "--perceptual",
+        action="store_true",
+        help="add LPIPS, DISTS and their flicker; downloads a VGG-16 once",
+    )
+    parser.add_argument("--vgg", help="for --perceptual: a safetensors file, or a model's name on Hugging Face")
     parser.add_argument("--frechet", action="store_true", help="add Fréchet distances; downloads a ResNet-18 once")
     parser.add_argument("--weights", help="for --frechet: a safetensors file, or a model's name on Hugging Face")
     add_overwrite(parser)
@@ -27,9 +33,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> None:
     from pkf_torch.metrics.features import DEFAULT_WEIGHTS, ResNetFeatures
+    from pkf_torch.metrics.vgg import VGG_WEIGHTS, VggDistances
     from pkf_torch.video.jobs.comparing import compare_files
 
-    device, features = choose_device(options.device), None
+    device = choose_device(options.device)
+    features = distances = None
+    if options.perceptual or options.vgg:
+        distances = VggDistances(options.vgg or VGG_WEIGHTS).to(device)
     if options.frechet or options.weights:
         features = ResNetFeatures(options.weights or DEFAULT_WEIGHTS).to(device)
     frames, results = compare_files(
@@ -37,6 +47,7 @@ def run(options: argparse.Namespace) -> None:
         options.videos,
         frames=options.frames,
         features=features,
+        distances=distances,
         device=device,
         side_by_side=options.out,
         overwrite=options.overwrite,

@@ -2,6 +2,7 @@
 
 import argparse
 import functools
+import os
 import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 
 # How many frames ahead the filling of masks and gaps looks.
 _FILL_LOOKAHEAD = 12
+_ENHANCER_REALISM = 0.8
 
 
 def _strengths(text: str) -> list[float]:
@@ -41,7 +43,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--realism",
         type=within(float, 0, 1),
         metavar="R",
-        help="0 gives the least error, 1 the detail and motion of clean footage (default: 0.5; fast preset: 0)",
+        help="0 gives the least error, 1 the detail and motion of clean footage "
+        f"(default: 1; fast preset: 0; with an enhancer: {_ENHANCER_REALISM})",
     )
     add_sigma(parser)
     parser.add_argument(
@@ -73,6 +76,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         help="a restorer or a scene from `pkf fit`; give one of each to use both",
+    )
+    parser.add_argument(
+        "--enhancer", metavar="FILE", help="take realism's detail from this image model: .safetensors or .pth"
     )
     film = parser.add_argument_group("film and tape")
     film.add_argument("--dust", action="store_true", help="take out specks, hairs, dropouts and hot pixels; rain too")
@@ -117,7 +123,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     preview.add_argument("--removed", action="store_true", help="also show what was removed")
     missing = parser.add_argument_group("what is missing")
-    missing.add_argument("--scale", type=int, choices=[1, 2, 4], default=1, help="make it this many times larger")
+    missing.add_argument(
+        "--scale", type=int, choices=[1, 2, 4], help="make it this many times larger (default: the enhancer's, or 1)"
+    )
     missing.add_argument(
         "--blur", type=within(float, 0, 64), default=0.0, metavar="B", help="undo a Gaussian blur of B pixels"
     )
@@ -168,7 +176,9 @@ def run(options: argparse.Namespace) -> None:
         options.fps,
     )
     restorer = make()
-    others = [*options.model, *(mask for mask in options.mask if isinstance(mask, str))]
+    if restorer.enhancer is not None and options.scale is None and restorer.enhancer.scale() != restorer.scale:
+        say(f"warning: {options.enhancer} enlarges {restorer.enhancer.scale()}×, and is reduced to {restorer.scale}×.")
+    others = [path for path in (*options.model, *options.mask, options.enhancer) if isinstance(path, str)]
     speed = "superfast" if restorer.config.defaults.light else Encoding.speed
 
     def restore(source: Path, out: str, *, shared: bool = False) -> None:
@@ -195,6 +205,7 @@ def run(options: argparse.Namespace) -> None:
 
 def _restorer(options: argparse.Namespace, *, fills: bool, **overrides: Any) -> "Restorer":
     from pkf_torch.video import Restorer, Scene
+    from pkf_torch.video.networks.precision import suits_half_precision, use_half_precision
 
     device = choose_device(options.device, needs_double=False)
     models = _models(options)
@@ -216,6 +227,7 @@ def _restorer(options: argparse.Namespace, *, fills: bool, **overrides: Any) -> 
         "scale": options.scale,
         "blur": options.blur,
         "scene": Scene.load(models["scene"]) if "scene" in models else None,
+        "enhancer": options.enhancer,
         "fill_gaps": fills,
         "fill_masks": bool(options.mask),
         "fill_lookahead": _FILL_LOOKAHEAD if fills or options.mask else 0,
@@ -227,8 +239,11 @@ def _restorer(options: argparse.Namespace, *, fills: bool, **overrides: Any) -> 
         if "restorer" in models
         else Restorer.pretrained(preset=options.preset, **settings)
     )
-    defaults = restorer.config.defaults
-    restorer.realism = defaults.realism if options.realism is None else options.realism
+    if "realism" not in overrides:
+        usual = restorer.config.defaults.realism if options.enhancer is None else _ENHANCER_REALISM
+        restorer.realism = usual if options.realism is None else options.realism
+    if suits_half_precision(device) and os.environ.get("PKF_HALF") != "0":
+        use_half_precision(restorer)
     return restorer.to(device)
 
 

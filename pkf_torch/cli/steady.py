@@ -23,6 +23,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="R",
         help="0 gives the least error, 1 keeps the strength of the tool's detail (default: 1)",
     )
+    parser.add_argument(
+        "--strength",
+        type=within(float, 0, 8),
+        default=1.0,
+        metavar="S",
+        help="more holds detail for longer; 0 leaves the picture alone (default: 1)",
+    )
     add_device(parser)
 
 
@@ -37,9 +44,8 @@ def run(options: argparse.Namespace) -> None:
         raise InputError("the guide cannot be piped in: name its file.")
     files = files_from(options, Path(options.input), options.out, others, Encoding.speed, is_shared=is_shared())
     guide = Path(options.guide) if others else None
-    job = Steadying(
-        files, TemporalConsistency(options.realism), guide, choose_device(options.device, needs_double=False)
-    )
+    layer = TemporalConsistency(options.realism, strength=options.strength)
+    job = Steadying(files, layer, guide, choose_device(options.device, needs_double=False))
     target = job.run()
     if target is not None:
         say(f"wrote {described(target)}: {job.count} frame{'s' * (job.count != 1)} steadied.")

@@ -6,8 +6,9 @@ from torch import Tensor
 from pkf_torch.filters.missing import Missing
 from pkf_torch.video.stages.analyse import Analyse
 from pkf_torch.video.stages.guided import GuidedFilter
+from pkf_torch.video.stages.realism import Realism
 from pkf_torch.video.stages.stage import Chain
-from pkf_torch.video.stages.steady import Steady
+from pkf_torch.video.stages.steady import SteadyUpdate
 from pkf_torch.video.stages.tone import Tone
 from pkf_torch.video.stages.track import Track
 from pkf_torch.video.stages.tuning import Tuned, Tuning
@@ -20,20 +21,23 @@ class TemporalConsistency(Tuned, GuidedFilter):
     size and channels, and tells real change from flicker more surely. The layer has no weights, and needs no fitting.
 
     `realism` runs from 0, the estimate of least error, to 1, which has the strength of the model's own detail.
+    `strength` 1 lets detail change as fast as the guide's does. More holds it longer, and 0 changes nothing.
     NaN marks what was not observed, which keeps its last value. The output is not clipped.
     """
 
-    def __init__(self, realism: float = 1.0, *, missing: Missing = "detect") -> None:
+    def __init__(self, realism: float = 1.0, *, strength: float = 1.0, missing: Missing = "detect") -> None:
         super().__init__()
         self._tuning = tuning = Tuning()
         self.realism = realism
+        self.strength = strength
         self.missing = missing
-        self._chain = Chain([Analyse(tuning, repeats=False), Track(tuning), Tone(tuning), Steady(tuning)], tuning)
+        steady = Realism(SteadyUpdate(tuning), tuning)
+        self._chain = Chain([Analyse(tuning, repeats=False), Track(tuning), Tone(tuning), steady], tuning)
         # It follows `.to(...)`, and so says where arrays go and what precision is used.
         self.register_buffer("_like", torch.empty(0), persistent=False)
 
     def extra_repr(self) -> str:
-        return f"realism={self.realism}"
+        return f"realism={self.realism}, strength={self.strength}"
 
     def _stage(self) -> Chain:
         return self._chain

@@ -13,6 +13,8 @@ from torch import Tensor
 
 from pkf_torch.filters.contract import Filter
 from pkf_torch.runtime.progress import progress_bar
+from pkf_torch.runtime.replay import Replay
+from pkf_torch.runtime.transfers import CPU, upload
 from pkf_torch.video.files.info import Frame
 from pkf_torch.video.files.overlap import Overlap, overlapped
 from pkf_torch.video.stages.stream import StreamState
@@ -41,7 +43,8 @@ def colours(frame: Frame) -> Tensor:
 class Pipeline:
     """`feed` gives the first filter's input for a frame. `watch` is shown each frame, and a filter's state after it.
 
-    The sink gets every frame with its own output, in order, whatever the filters' delays.
+    The sink gets every frame with its own output, in order, whatever the filters' delays. On CUDA a step is
+    replayed as a graph where it can be, so `watch` must not keep the state.
     """
 
     filters: Sequence[Filter[Any] | Reframe] = ()
@@ -81,12 +84,16 @@ class Pipeline:
     def _fed(self, frames: Iterable[Frame], count: Callable[[], object]) -> Pairs:
         """Progress is in the source's frames, since a filter may give more or fewer."""
         for frame in frames:
-            yield frame, self.feed(frame).to(self.device)
+            yield frame, upload(self.feed(frame), self.device)
             count()
 
     def _through(
         self, filter: Filter[Any], pairs: Iterable[tuple[Frame, Tensor]], generator: torch.Generator
     ) -> Iterator[tuple[Frame, Tensor]]:
+        def step(inputs: tuple[Tensor, dict[str, Any]], state: Any) -> tuple[Tensor, Any]:
+            return filter.step(inputs[0], state, generator=generator, **inputs[1])
+
+        replay = Replay(step, self.device or CPU)
         state = filter.initial_state()
         is_first = True
         waiting: deque[Frame] = deque()
@@ -95,8 +102,8 @@ class Pipeline:
                 # Invented texture depends on a frame's number, and a part of a clip must get what the whole would.
                 state = state._replace(first=frame.number)
             is_first = False
-            guide: dict[str, Any] = {} if frame.guide is None else {"guide": frame.guide.to(picture.device)}
-            output, state = filter.step(picture, state, generator=generator, **guide)
+            guide = {} if frame.guide is None else {"guide": upload(frame.guide, picture.device)}
+            output, state = replay((picture, guide), state)
             self.watch(frame, filter, state)
             waiting.append(frame)
             if len(waiting) > filter.delay:

@@ -1,4 +1,4 @@
-"""The restorer: it checks the options, and chains the stages that they ask for."""
+"""The restorer: its options, its weights and their files."""
 
 import math
 from collections.abc import Mapping
@@ -9,37 +9,25 @@ from torch import Tensor, nn
 
 from pkf_torch.errors import InputError
 from pkf_torch.filters.missing import Missing
-from pkf_torch.ops.frames import checked_blur, checked_sigma
+from pkf_torch.ops.frames import checked_sigma
 from pkf_torch.ops.tile_statistics import Pyramid
-from pkf_torch.statespace.checks import as_count
 from pkf_torch.storage import PathLike, blaming, open_model, save_model
+from pkf_torch.video.chains import ChainOptions, Parts, enlarging_chain, restoring_chain, usual_scale
+from pkf_torch.video.enhancer import Enhancer, ImageModel
 from pkf_torch.video.networks import loading
 from pkf_torch.video.networks.config import PARTS, ModelConfig, Preset, preset_config, shipped_file
+from pkf_torch.video.networks.detail import Detail
 from pkf_torch.video.networks.layers import set_aside
 from pkf_torch.video.networks.network import Network
 from pkf_torch.video.networks.profile import Findings
 from pkf_torch.video.networks.smoother import Smoother
 from pkf_torch.video.networks.upscaler import Upscaler
 from pkf_torch.video.scene import Scene
-from pkf_torch.video.stages.analyse import Analyse
-from pkf_torch.video.stages.blend import Blend, Clamp
-from pkf_torch.video.stages.bridge import Bridge
-from pkf_torch.video.stages.deflicker import Deflicker
 from pkf_torch.video.stages.denoise import Denoise
-from pkf_torch.video.stages.dust import Dust
-from pkf_torch.video.stages.enlarge import MOST_AHEAD, Enlarge
 from pkf_torch.video.stages.fields import Fields
-from pkf_torch.video.stages.fill import Fill
-from pkf_torch.video.stages.inpaint import Inpaint
-from pkf_torch.video.stages.match import MatchScene
-from pkf_torch.video.stages.scratches import Scratches
-from pkf_torch.video.stages.smooth import Smooth
-from pkf_torch.video.stages.stage import Chain, Stage
+from pkf_torch.video.stages.stage import Chain
 from pkf_torch.video.stages.stream import StreamState, VideoFilter
-from pkf_torch.video.stages.tuning import Tuned, Tuning
-
-MOST_STRENGTH = 8
-MOST_LOOKAHEAD = 32
+from pkf_torch.video.stages.tuning import Tuned, Tuning, checked_strength
 
 
 class Restorer(Tuned, VideoFilter):
@@ -51,6 +39,10 @@ class Restorer(Tuned, VideoFilter):
     noise in the frames' units; None estimates the damage. `strength` scales what is taken for damage, and
     `chroma_strength` scales that again in the colours: 0 leaves them alone. `blur` is the standard deviation, in
     pixels, of a Gaussian blur to undo. Grey frames have one channel.
+
+    An `enhancer` supplies realism's detail in place of the shipped network. It is the file of an image model that
+    spandrel knows, or any callable on (batch, 3, height, width) in [0, 1]. `scale` is 1, 2 or 4, and by default the
+    enhancer's, or else 1. Its weights are neither saved nor trained.
 
     With a `lookahead`, each frame gains from that many later ones. `dust` takes out specks, as readily as
     `dust_strength` says, and looks 5 frames ahead. `scratches` fills thin vertical scratches, and looks 7. `deflicker`
@@ -66,6 +58,7 @@ class Restorer(Tuned, VideoFilter):
     network: Network
     upscaler: Upscaler
     smoother: Smoother | None
+    detail: Detail | None
 
     def __init__(
         self,
@@ -81,46 +74,38 @@ class Restorer(Tuned, VideoFilter):
         scratches: bool = False,
         deflicker: bool = False,
         interlaced: bool = False,
-        scale: int = 1,
+        scale: int | None = None,
         blur: float = 0.0,
         scene: Scene | None = None,
+        enhancer: PathLike | ImageModel | None = None,
         fill_gaps: bool = False,
         fill_masks: bool = False,
         fill_lookahead: int = 0,
         missing: Missing = "detect",
     ) -> None:
         super().__init__()
-        if not isinstance(scene, Scene | None):
-            raise TypeError(f"scene is a {type(scene).__name__}: pass a Scene, from Scene.fit or Scene.load.")
-        if as_count("scale", scale) not in (1, 2, 4):
-            raise InputError(f"scale is {scale}: pass 1, 2 or 4.")
-        for name, frames in (("lookahead", lookahead), ("fill_lookahead", fill_lookahead)):
-            if as_count(name, frames) > MOST_LOOKAHEAD:
-                raise InputError(f"{name} is {frames}, and the most is {MOST_LOOKAHEAD}: later frames add nothing.")
-        if fill_lookahead and not (fill_gaps or fill_masks):
-            raise InputError("fill_lookahead has nothing to fill: pass fill_gaps=True or fill_masks=True too.")
-        if interlaced and (scale > 1 or blur or scene is not None):
-            raise InputError(
-                "interlaced frames cannot be enlarged, sharpened or matched to a scene: deinterlace them first."
-            )
         self._tuning = Tuning()
         self.realism = realism
         self.sigma = sigma
         self.strength = strength
         self.chroma_strength = chroma_strength
         self.missing = missing
-        self._lookahead = lookahead
-        self._dust = dust and dust_strength > 0
-        self._dust_strength = _checked_strength("dust_strength", dust_strength)
-        self._scratches = scratches
-        self._deflicker = deflicker
-        # A scene knows better what lies behind a mask.
-        self._fill_masks = fill_masks and scene is None
-        self._fill_lookahead = fill_lookahead
-        self._bridges = fill_gaps and fill_lookahead > 0
-        self._interlaced = interlaced
-        self._scale = scale
-        self._blur = checked_blur(blur)
+        checked_strength("dust_strength", dust_strength)
+        enhancer = enhancer if isinstance(enhancer, Enhancer | None) else Enhancer(enhancer)
+        self._options = options = ChainOptions(
+            lookahead=lookahead,
+            dust_strength=dust_strength if dust else 0,
+            scratches=scratches,
+            deflicker=deflicker,
+            interlaced=interlaced,
+            scale=usual_scale(enhancer) if scale is None else scale,
+            blur=blur,
+            scene=scene,
+            enhancer=enhancer,
+            fill_gaps=fill_gaps,
+            fill_masks=fill_masks,
+            fill_lookahead=fill_lookahead,
+        )
         self._pyramid = Pyramid() if fill_gaps or scene is not None else None
         self.config = preset if isinstance(preset, ModelConfig) else preset_config(preset)
         parts = loading.build(self.config)
@@ -128,14 +113,16 @@ class Restorer(Tuned, VideoFilter):
             raise InputError("this model has no smoother, and cannot look ahead: leave out lookahead, or use a preset.")
         for name in PARTS:
             setattr(self, name, getattr(parts, name, None))
-        if self.smoother is not None and not self._lags()[0]:
+        smoothing, enlarging = options.lags(self.upscaler)
+        if self.smoother is not None and not smoothing:
             set_aside(self.smoother)
-        for part in self.upscaler.unused_at(scale):
+        for part in self.upscaler.unused_at(options.scale, looks_ahead=enlarging > 0):
+            set_aside(part)
+        for part in self.detail.unused_at(options.scale if enhancer is None else None) if self.detail else ():
             set_aside(part)
         self.scene = scene
-        chain = Chain(self._stages(), self._tuning)
-        # The stages only borrow the parts, so that each weight has one name in the `state_dict`.
-        self.__dict__["_chain"] = Fields(chain) if interlaced else chain
+        # It is no submodule, so that each weight has one name in the `state_dict`.
+        self.__dict__["_chain"] = restoring_chain(options, self._parts(), self._tuning)
 
     @property
     def sigma(self) -> float | None:
@@ -146,32 +133,28 @@ class Restorer(Tuned, VideoFilter):
         self._tuning.sigma = None if value is None else checked_sigma(value)
 
     @property
-    def strength(self) -> float:
-        return self._tuning.strength
-
-    @strength.setter
-    def strength(self, value: float) -> None:
-        self._tuning.strength = _checked_strength("strength", value)
-
-    @property
     def chroma_strength(self) -> float:
         return self._tuning.chroma_strength
 
     @chroma_strength.setter
     def chroma_strength(self, value: float) -> None:
-        self._tuning.chroma_strength = _checked_strength("chroma_strength", value)
+        self._tuning.chroma_strength = checked_strength("chroma_strength", value)
 
     @property
     def lookahead(self) -> int:
-        return self._lookahead
+        return self._options.lookahead
 
     @property
     def blur(self) -> float:
-        return self._blur
+        return self._options.blur
 
     @property
     def scale(self) -> int:
-        return self._scale
+        return self._options.scale
+
+    @property
+    def enhancer(self) -> Enhancer | None:
+        return self._options.enhancer
 
     @property
     def preset(self) -> Preset:
@@ -254,56 +237,16 @@ class Restorer(Tuned, VideoFilter):
     def _stage(self) -> Chain | Fields:
         return self._chain  # type: ignore[return-value]
 
-    def _lags(self) -> tuple[int, int]:
-        """The frames of the look-ahead that smoothing has, and those that enlarging has, which gains more from them."""
-        if self._scale == 1 or not self.upscaler.uses_motion:
-            return self._lookahead, 0
-        enlarging = min(self._lookahead - self._lookahead // 4, MOST_AHEAD)
-        return self._lookahead - enlarging, enlarging
+    def _parts(self) -> Parts:
+        return Parts(self.network, self.upscaler, self.smoother, self.detail, self._pyramid)
 
-    def _stages(self) -> list[Stage[Any]]:
-        tuning = self._tuning
-        stages: list[Stage[Any]] = []
-        is_film = self._dust or self._scratches or self._deflicker
-        repeats = is_film or (self.network.skips_repeats and self.network.repeat_test is None)
-        motion = self.network.noise.uses_motion or (self._scale > 1 and self.upscaler.uses_motion)
-        cuts = is_film or self._fill_masks
-        if repeats or motion or cuts:
-            finds = {"repeats": repeats, "coded_repeats": is_film, "motion": motion, "cuts": cuts}
-            stages.append(Analyse(tuning, **finds, flicker=self._deflicker))
-        if self._deflicker:
-            stages.append(Deflicker(tuning))
-        if self._scratches:
-            stages.append(Scratches(tuning))
-        if self._scratches or self._fill_masks:
-            stages.append(Inpaint(self._fill_lookahead if self._fill_masks else 1, tuning))
-        if self._dust:
-            stages.append(Dust(tuning, self._dust_strength))
-        if self.scene is not None:
-            stages.append(MatchScene(self.scene, self._scale, self._blur, tuning))
-        stages.append(Denoise(self.network, tuning, notes_offset=self._lookahead > 0 or self._scale > 1))
-        smoothing, enlarging = self._lags()
-        if smoothing and self.smoother is not None:
-            stages.append(Smooth(self.smoother, self.network, smoothing, tuning))
-        stages.append(Blend(tuning))
-        if self._scale > 1 or self._blur:
-            stages.append(Enlarge(self.upscaler, self._scale, self._blur, tuning, lag=enlarging))
-        if self._pyramid is not None:
-            stages.append(Fill(self._pyramid, self._scale, tuning, bridges=self._bridges))
-        if self._bridges:
-            stages.append(Bridge(self._fill_lookahead, tuning))
-        if not isinstance(stages[-1], Blend):
-            stages.append(Clamp(tuning))
-        return stages
+    def enlarger(self) -> Chain:
+        """A filter that only sharpens, enlarges and enhances as this one does, for frames that are restored already."""
+        tuning = Tuning(realism=self.realism, strength=self.strength, missing=self.missing)
+        return enlarging_chain(self._options, self._parts(), tuning)
 
 
 def parts_of(restorer: Restorer) -> nn.ModuleDict:
     """The modules whose weights a restorer's file holds."""
     parts = {name: getattr(restorer, name) for name in PARTS}
     return nn.ModuleDict({name: part for name, part in parts.items() if part is not None})
-
-
-def _checked_strength(name: str, value: float) -> float:
-    if not 0 <= value <= MOST_STRENGTH:
-        raise InputError(f"{name} is {value}: pass 0 to {MOST_STRENGTH}, where 1 is the usual.")
-    return float(value)

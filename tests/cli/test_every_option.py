@@ -45,6 +45,7 @@ VALUES = {
     "--drop": ["2-3"],
     "--duration": ["0.1"],
     "--dust-strength": ["1.5"],
+    "--enhancer": ["enhancer.safetensors"],
     "--extend": ["1"],
     "--fill": ["2"],
     "--fit-frames": ["8"],
@@ -69,6 +70,7 @@ VALUES = {
     "--steps": ["1"],
     "--strength": ["0.5"],
     "--strengths": ["0.5,2"],
+    "--vgg": ["vgg.safetensors"],
     "--weights": ["resnet.safetensors"],
     "--zoom": ["2"],
 }
@@ -84,6 +86,8 @@ NEEDS = {
     "bench --data": ["no --sizes"],
     **{f"bench --{flag}": ["--data latents.npy"] for flag in ("form", "gap", "noise", "observed", "rank", "save")},
     "compare --frechet": ["--weights resnet.safetensors"],
+    "compare --perceptual": ["--vgg vgg.safetensors"],
+    "compare --vgg": ["--perceptual"],
     "compare --weights": ["--frechet"],
     "demo --fit-frames": _FROM_A_CLIP,
     "demo --latents": _FROM_A_CLIP,
@@ -113,10 +117,12 @@ REFUSED = [
     ("--keep-names", "--extend"),
     ("--keep-names", "--fill-missing"),
     ("--keep-names", "--fps"),
+    ("--deinterlace off", "--enhancer"),
     ("--deinterlace off", "--fps"),
     ("--deinterlace field", "--field-order progressive"),
     ("--deinterlace off", "--blur"),
-    ("--deinterlace off", "--scale"),
+    ("--deinterlace off", "--scale 2"),
+    ("--deinterlace off", "--scale 4"),
 ]
 
 

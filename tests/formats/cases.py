@@ -137,6 +137,10 @@ def restorer_cases(preset):
     def use_smoother(path):
         return sample(Restorer.load(path, lookahead=2)(clip(4, 64, 96, speed=5)))
 
+    def use_fusers(path):
+        frames = clip(3, 48, 64, speed=5)
+        return torch.cat([sample(Restorer.load(path, scale=scale, lookahead=2)(frames)) for scale in (2, 4)])
+
     def make_file(path):
         small_restorer(preset).save(path)
 
@@ -146,6 +150,7 @@ def restorer_cases(preset):
     return {
         f"{preset}-file": Case(f"{preset}-file.safetensors", make_file, use_file),
         f"{preset}-lookahead": Case(f"{preset}-file.safetensors", make_file, use_smoother, since=2),
+        f"{preset}-fusers": Case(f"{preset}-file.safetensors", make_file, use_fusers, since=3),
         f"{preset}-state": Case(f"{preset}-state.json", make_state, use_state),
     }
 
@@ -237,6 +242,16 @@ def use_diagonal(path):
     return torch.view_as_real(filter(torch.view_as_complex(normal(12, 2, 3, 2))))
 
 
+def make_low_rank(path):
+    parts = (0.2 * normal(3, 3), normal(8, 3, seed=1), 1.0, 0.3, "stationary")
+    shapes = {"basis": normal(2, 2, 3, seed=2), "mean": normal(2, 3, seed=3), "observation_shape": (2, 4)}
+    pkf.LowRankModel(*parts, **shapes).save(path)
+
+
+def use_low_rank(path):
+    return pkf.KalmanFilter(pkf.LowRankModel.load(path))(normal(12, 2, 4))
+
+
 def without_gradients(function):
     return torch.no_grad()(function)
 
@@ -251,4 +266,5 @@ CASES = {
     "filter-state": Case("filter-state.pt", without_gradients(make_filter_state), use_filter_state),
     "linear": Case("linear.safetensors", make_linear, use_linear, since=2),
     "diagonal": Case("diagonal.safetensors", make_diagonal, use_diagonal, since=2),
+    "low-rank": Case("low-rank.safetensors", make_low_rank, use_low_rank, since=3),
 }

@@ -6,7 +6,7 @@ from footage import moving_picture
 from helpers import assert_near, seeded
 
 from pkf_torch import metrics
-from pkf_torch.ops.imaging import blur
+from pkf_torch.ops.imaging import blur, downsample
 from pkf_torch.video import Downsample, TemporalConsistency
 
 CLEAN = 0.8 * moving_picture(20, 96, 128, speed=2)
@@ -99,3 +99,69 @@ def test_the_warping_error_sees_brightness_and_not_motion():
     assert metrics.warping_error(CLEAN) < 0.2 * CLEAN.diff(dim=0).square().mean().sqrt()
     assert metrics.warping_error(CLEAN + jumps) == pytest.approx(0.05, rel=0.05)
     assert metrics.flicker(CLEAN + jumps, CLEAN) == pytest.approx(1, abs=0.01)
+
+
+@pytest.mark.parametrize("speed", [0, 2])
+@pytest.mark.parametrize("depths", [[3.0], [1.5, 2.2, 3.0]], ids=["at once", "by degrees"])
+def test_a_wall_keeps_its_depth_when_a_near_thing_rescales_the_map(speed, depths):
+    guide = moving_picture(28, 64, 96, speed=speed)
+    depth = (torch.linspace(0, 1, 64)[:, None] + 0.2 * blur(guide.mean(1, keepdim=True), 4)).clone()
+    for time in range(8, 28):
+        thing = (time, slice(None), slice(20, 44), slice(0, 3 * (time - 7)))
+        guide[thing] = torch.tensor([0.9, 0.1, 0.1])[:, None, None]
+        depth[thing] = depths[min(time - 8, len(depths) - 1)]
+    guide += 0.005 * torch.randn(guide.shape, generator=seeded())
+    low, high = (extreme(depth, (1, 2, 3), keepdim=True) for extreme in (torch.amin, torch.amax))
+    stretched = (depth - low) / (high - low)
+    unmoved = (depth - low[7]) / (high[7] - low[7])
+    output = TemporalConsistency()(stretched, guide=guide)
+    left, jump = ((maps - unmoved)[8:, :, 48:].abs().mean((1, 2, 3)) for maps in (output, stretched))
+    assert (left < 0.3 * jump).all()
+
+
+@guided_or_not
+def test_the_zero_of_the_units_does_not_matter(guide):
+    shaky = inventing(CLEAN) * (1 + 0.05 * torch.randn(20, 3, 1, 1, generator=seeded()))
+    layer = TemporalConsistency()
+    assert_near(layer(shaky + 300, guide=guide) - 300, layer(shaky, guide=guide), 2e-3)
+
+
+def test_flicker_of_colour_goes_during_a_fade_though_the_model_adds_contrast():
+    """The fade and the flicker are those of eval/steady.py."""
+    fade = torch.linspace(1, 0.3, 24)[:, None, None, None]
+    gains = 1 + 0.05 * torch.randn(24, 3, 1, 1, generator=seeded())
+    hazy = 0.25 + 0.5 * moving_picture(24, 96, 128)
+    wanted = fade * (1.12 * hazy - 0.075)
+    output = TemporalConsistency()(wanted * gains, guide=fade * downsample(hazy, 4))
+    left = output.mean((2, 3)) / wanted.mean((2, 3)) - 1
+    assert left[4:].square().mean() < 0.15 * (gains - 1)[4:].square().mean()
+
+
+def unsteadiness(clip, truth):
+    return metrics.flicker(clip[4:], truth[4:]) / metrics.detail(clip[4:], truth[4:])
+
+
+@pytest.mark.parametrize("renewal", [0.1, 0.25, 0.6])
+def test_detail_changes_as_fast_as_the_guides(renewal):
+    """Water beside a still bank, at three speeds, through a model that makes up a third of the detail anew."""
+    draws = torch.randn(2, 14, 1, 64, 96, generator=seeded())
+    water = [draws[0, 0]]
+    for draw in draws[0, 1:]:
+        water.append((1 - renewal) * water[-1] + (1 - (1 - renewal) ** 2) ** 0.5 * draw)
+    truth = torch.stack(water)
+    truth[..., :24] = truth[0, ..., :24]
+    truth, shaky = (0.5 + 0.1 * blur(clip) for clip in (truth, 0.82 * truth + 0.57 * draws[1]))
+    steady = TemporalConsistency()(shaky, guide=truth)
+    assert unsteadiness(shaky, truth) > 1.3
+    assert 0.8 < unsteadiness(steady, truth) < 1.3
+    assert metrics.detail(steady[4:], shaky[4:]) > 0.9
+
+
+def test_strength_runs_from_no_change_to_more_than_usual():
+    shaky = inventing(CLEAN[:9, :, :48, :64]) * (1 + 0.05 * torch.randn(9, 3, 1, 1, generator=seeded()))
+    outputs = [TemporalConsistency(strength=strength)(shaky) for strength in (0, 0.5, 1, 2)]
+    assert_near(outputs[0], shaky, 1e-5)
+    errors = [metrics.warping_error(output[4:], guide=CLEAN[4:9, :, :48, :64]) for output in outputs]
+    assert errors == sorted(errors, reverse=True)
+    with pytest.raises(ValueError, match="strength is -1"):
+        TemporalConsistency(strength=-1)

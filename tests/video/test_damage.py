@@ -12,7 +12,6 @@ from pkf_torch.ops.imaging import from_opponent, to_opponent
 from pkf_torch.ops.yuv import BT709, from_420, to_420
 from pkf_torch.video import Blur, Compression, Downsample, Noise, Restorer, finetune
 from pkf_torch.video.files.round_trip import round_trip
-from pkf_torch.video.networks.spectral.update import Update
 
 PAN = moving_picture(12, 96, 128)
 STILL = PAN[:1].expand(26, -1, -1, -1)
@@ -146,26 +145,7 @@ def test_realism_brings_texture_to_compressed_frames_and_no_blocks():
     assert blockiness(real) - 1 < (blockiness(seen) - 1) / 2
 
 
-def test_grain_has_no_direction_and_stays_fine_under_any_damage():
-    network = Restorer.pretrained().network
-    stage, radius = network.perceptual, network.fine.luma.tiles.radius
-    flat = torch.zeros(len(radius), 1, 32, 32)
-    summary = torch.rand(stage.narrow.in_features, 1, generator=seeded()).expand(-1, 32 * 32)
-    update = Update(None, flat + 0.5, None, None, summary, flat)
-    no_change = torch.zeros(len(radius), 2, 1, 1, 32, 32)
-
-    def strengths(damage):
-        grain = stage(None, no_change, update, flat + (damage / 255) ** -2, torch.tensor([0]))
-        return grain.flatten(1).std(1)
-
-    heavy = strengths(30)
-    same_ring = (radius[:, None] - radius).abs() < 1e-6
-    assert (heavy[:, None] / heavy)[same_ring].max() < 1.2
-    assert (strengths(300) < 1.1 * heavy).all()
-    assert (strengths(0.3) < 0.1 * heavy).all()
-
-
-def test_finetuning_learns_a_users_damage_and_refits_realism():
+def test_finetuning_learns_a_users_damage():
     def damaged(clip):
         return (clip + 0.05 * (torch.arange(128) % 4 - 1.5)).clamp(0, 1)
 
@@ -182,7 +162,7 @@ def test_finetuning_learns_a_users_damage_and_refits_realism():
     assert metrics.psnr(tuned(damaged(unseen)), unseen) > metrics.psnr(shipped(damaged(unseen)), unseen) + 2
     assert shapes == {(4, 3, 64, 64)}
     changed = {name.split(".")[1] for name, value in tuned.state_dict().items() if not torch.equal(value, before[name])}
-    assert changed == {"noise", "coarse", "fine", "passing", "perceptual"}
+    assert changed == {"noise", "coarse", "fine", "passing"}
     assert all(torch.equal(value, before[name]) for name, value in shipped.state_dict().items())
     assert (tuned.realism, tuned.training) == (0, False)
 

@@ -1,13 +1,17 @@
 """What the default preset gathers from many frames when it enlarges."""
 
+import math
+
 import pytest
 import torch
 from footage import photograph
 from helpers import seeded
 
 from pkf_torch import metrics
-from pkf_torch.ops.imaging import downsample, resize
+from pkf_torch.ops.imaging import downsample, gaussian_blur, resize
 from pkf_torch.video import Restorer
+from pkf_torch.video.training import objectives
+from pkf_torch.video.training.damage import Clips, labelled
 
 
 def pan(frames, side=96, top=120):
@@ -36,10 +40,29 @@ def test_the_first_frame_gains_from_looking_ahead():
     assert metrics.psnr(ahead, clean[:1]) > metrics.psnr(causal, clean[:1]) + 0.3
 
 
-def test_a_cut_leaves_no_ghost():
-    before, after = pan(5), pan(1, top=300)
-    small = downsample(torch.cat([before, after]), 4)
-    assert metrics.psnr(enlarged(small, 4)[-1:], after) > metrics.psnr(enlarged(small[-1:], 4), after) - 0.3
+def test_the_fuser_is_trained_on_what_it_gives_in_use():
+    """That includes a frame that repeats. The contrast is low, since only the restorer clamps."""
+    small = 0.2 + 0.6 * downsample(pan(3, side=64)[[0, 1, 1, 2]], 4)
+    restorer = Restorer.pretrained(realism=0, scale=4, lookahead=3)
+    used = restorer(small)
+    clips = Clips(*(part[:, None] for part in labelled(used, small, torch.zeros(()))))
+    least = math.log(objectives._ENLARGING_FLOOR)
+    assert objectives.fuser(restorer, clips, None).loss < least + 1e-4
+
+
+def test_every_weight_has_a_gradient_from_one_frame():
+    restorer = Restorer.pretrained(scale=2).requires_grad_()
+    restorer(torch.rand(1, 3, 16, 16, generator=seeded())).sum().backward()
+    assert all(weight.grad is not None for weight in restorer.upscaler.parameters())
+
+
+@pytest.mark.parametrize(("scale", "lookahead"), [(2, 0), (4, 0), (4, 2)])
+def test_a_cut_leaves_no_ghost(scale, lookahead):
+    """Fine lines would show most in a plain shot, which has nothing to contradict them with."""
+    shots = [downsample(shot, scale) for shot in (pan(4, 40 * scale), gaussian_blur(pan(3, 40 * scale, top=300), 4))]
+    together = enlarged(torch.cat(shots), scale, lookahead=lookahead)
+    apart = torch.cat([enlarged(shot, scale, lookahead=lookahead) for shot in shots])
+    assert (together - apart).abs().max() < 3 / 255
 
 
 def test_a_long_stream_stays_stable():
@@ -48,3 +71,8 @@ def test_a_long_stream_stays_stable():
     small = downsample(clean, 4)
     output = enlarged(small + 0.004 * torch.randn(small.shape, generator=seeded()), 4)
     assert metrics.psnr(output[-12:], clean[-12:]) > metrics.psnr(output[12:24], clean[12:24]) - 0.2
+
+
+@pytest.mark.parametrize("size", [(1, 3), (9, 1)])
+def test_frames_one_pixel_across(size):
+    assert Restorer.pretrained(scale=2)(torch.rand(2, 3, *size)).shape[2:] == (2 * size[0], 2 * size[1])

@@ -1,5 +1,7 @@
 """What was not observed is filled from both sides along the motion."""
 
+import itertools
+
 import pytest
 import torch
 from footage import analysed, moving_picture, photograph
@@ -40,9 +42,36 @@ def test_lost_frames_are_made_along_the_motion(clean, lost):
     assert metrics.psnr(made, clean[lost]) > metrics.psnr(blended, clean[lost]) + 6
 
 
+def test_a_frame_made_between_pixels_keeps_its_finest_detail():
+    """A shift of the spectrum's phase is exact. Bicubic sampling alone keeps half of this band's energy."""
+    spectrum = torch.fft.rfft(moving_picture(1, 64, 128)[0])
+    frequencies = torch.fft.rfftfreq(128)
+    clean = torch.stack([torch.fft.irfft(spectrum * (2j * torch.pi * frequencies * x).exp()) for x in (0, 1.5, 3)])
+    made = Bridge(1)(DropFrames([1])(clean))
+    ours, true = (torch.fft.rfft(clip[1, ..., 32:96])[..., 22:26].abs().square().sum() for clip in (made, clean))
+    assert 0.7 < ours / true < 1.1
+
+
 def test_a_gap_at_a_cut_takes_the_nearer_side_and_one_at_the_start_the_next_frame():
     clean = torch.cat([PAN[:6], OTHER[6:]])
     assert torch.equal(Bridge(4)(DropFrames([0, 4, 5, 6, 7])(clean))[:9], clean[[1, 1, 2, 3, 3, 3, 8, 8, 8]])
+
+
+@pytest.mark.parametrize("bars", [0, 10])
+def test_shots_with_one_layout_are_not_mixed(bars):
+    sky = torch.linspace(0.7, 0.1, 96)[:, None]
+    pictures = [moving_picture(1, 96, 128)[0], moving_picture(1, 96, 128, name="astronaut")[0]]
+    shots = [sky + 0.2 * picture for picture in (*pictures, pictures[0].flip(1))]
+    clips = torch.stack([torch.stack([one, one * torch.nan, other]) for one, other in itertools.combinations(shots, 2)])
+    clips[..., :bars, :] *= 0
+    clips[..., 96 - bars :, :] *= 0
+    assert torch.equal(Bridge(1)(clips)[:, 1], clips[:, 0])
+
+
+def test_with_no_lookahead_nothing_invented_outlasts_a_cut():
+    clean = torch.cat([torch.stack(list(water_frames(10, 64))), OTHER[:1, ..., :64]])
+    restorer = fast(realism=1, strength=0, fill_gaps=True)
+    assert_near(restorer(DropFrames([8, 9])(clean), generator=seeded())[10], clean[10], 1e-4)
 
 
 @pytest.mark.parametrize("realism", [0, 1])
@@ -81,6 +110,11 @@ def test_a_mask_on_a_fast_pan_shows_what_other_frames_saw():
     )
     errors = [(output - clean)[..., LOGO].square().mean((1, 2)) for output in (around, sighted)]
     assert (errors[1] < errors[0] / 10).all()
+
+
+def test_what_no_frame_saw_carries_on_the_shading_around_it():
+    sky = (torch.linspace(0.2, 0.8, 64)[:, None] + torch.linspace(0, 0.1, 128)).expand(2, 3, -1, -1)
+    assert_near(analysed(Inpaint(1))(Mask(LOGO)(sky)), sky, 0.01)
 
 
 def test_a_mask_that_moves_over_a_still_picture_is_filled_but_not_from_another_shot():
@@ -126,4 +160,17 @@ def test_scratches_go(clean, missing):
 
 def test_a_pole_that_moves_with_the_picture_is_no_scratch():
     clean = torch.lerp(TALL, torch.ones(()), 0.7 * line(70 - 2 * torch.arange(8.0)))
+    assert torch.equal(analysed(Scratches(), Inpaint(1))(clean), clean)
+
+
+@pytest.mark.parametrize(
+    ("scene", "lines"),
+    [
+        (TALL, line(torch.full((8,), 40.0)) * (torch.arange(128) < 64)[:, None]),
+        (TALL[:1], sum(line(torch.full((8,), 12.0 * rail)) for rail in range(2, 9))),
+    ],
+    ids=["a short line at the top", "railings"],
+)
+def test_real_lines_that_keep_their_place_are_no_scratches(scene, lines):
+    clean = torch.lerp(scene, torch.ones(()), 0.7 * lines)
     assert torch.equal(analysed(Scratches(), Inpaint(1))(clean), clean)

@@ -9,6 +9,7 @@ from helpers import assert_near, seeded
 
 from pkf_torch.benchmark.operations import Operations
 from pkf_torch.metrics import psnr
+from pkf_torch.ops.imaging import blur, upsample
 from pkf_torch.video import Noise, Restorer
 from pkf_torch.video.stages.deflicker import Deflicker
 from pkf_torch.video.stages.dust import Dust
@@ -61,6 +62,14 @@ def test_a_speck_goes_from_a_picture_that_is_shown_again(missing, coding_error):
     output = analysed(Dust(), missing=missing)(seen)
     assert kept_share(marks[orders], output, PAN[orders]) < 0.15
     assert torch.equal(output[:, 4], output[:, 5])
+
+
+def test_a_soft_speck_leaves_no_outline():
+    clean = torch.full((3, 3, 96, 96), 0.6)
+    marks = torch.zeros_like(clean)
+    marks[1, :, 20:25, 20:25] = -0.4
+    rim = blur(marks) * (blur(marks) > -0.04)
+    assert kept_share(rim, analysed(Dust())(grainy(clean + blur(marks), 4)), clean) < 0.3
 
 
 def test_calm_frames_after_a_flash_are_not_repeats():
@@ -189,6 +198,18 @@ def test_flicker_is_evened_out(kind):
 )
 def test_real_changes_of_light_stay(clip):
     assert psnr(analysed(Deflicker())(clip), clip) > 43
+
+
+def test_flames_are_not_flicker():
+    clip = 0.3 * PAN[:1].repeat(14, 1, 1, 1)
+    clip[..., 16:80, 16:112] += 0.6 * upsample(torch.rand(14, 1, 10, 18, generator=seeded()), (64, 96)) ** 2
+    assert psnr(analysed(Deflicker())(clip), clip) > 40
+
+
+def test_uneven_flicker_goes_from_a_picture_of_little_contrast():
+    clean = 0.4 + 0.15 * PAN[:14]
+    seen = clean * upsample(1 + 0.08 * torch.randn(14, 1, 3, 3, generator=seeded()), (96, 128), "bicubic")
+    assert psnr(analysed(Deflicker())(seen), clean) > psnr(seen, clean) + 6
 
 
 @pytest.mark.parametrize("height", [32, 31])

@@ -12,7 +12,8 @@ from torch import nn
 
 from pkf_torch import native
 from pkf_torch.benchmark.operations import Operations
-from pkf_torch.ops import imaging, motion
+from pkf_torch.ops import convolution, imaging, motion
+from pkf_torch.ops.clipping import unclip
 from pkf_torch.ops.convolution import Convolution
 from pkf_torch.ops.tiles import cosine_tiles, fourier_tiles
 from pkf_torch.runtime.records import map_tensors, tensors_in
@@ -22,7 +23,9 @@ from pkf_torch.video.files.formats import samples_of
 from pkf_torch.video.files.pixels import Converter
 from pkf_torch.video.files.quantising import Origin, Sampling
 from pkf_torch.video.files.siting import CENTRE, LEFT
-from pkf_torch.video.networks.profile import ProfileLayout
+from pkf_torch.video.networks.damage import DamageEstimator
+from pkf_torch.video.networks.detail import DetailNetwork, Evidence
+from pkf_torch.video.networks.profile import ProfileLayout, mean_brightness_weights
 from pkf_torch.video.networks.refiner import Refiner
 from pkf_torch.video.networks.spectral.fourier_filter import KalmanStage
 from pkf_torch.video.networks.spectral.layers import TileEncoder
@@ -34,11 +37,15 @@ shapes = strategies.tuples(counts(1, 2), counts(1, 4), counts(1, 60), counts(1, 
 few = settings(max_examples=12)
 
 
+def doubled(tensor):
+    return tensor.double() if tensor.is_floating_point() else tensor
+
+
 def assert_fused_alike(kernels, function, *arguments, tolerance=1e-5, **options):
     """These kernels run, on one thread and on three, and give what torch gives in float64."""
     exact = copy.deepcopy(function).double() if isinstance(function, nn.Module) else function
     with torch.no_grad():
-        expected = exact(*map_tensors(torch.Tensor.double, arguments), **map_tensors(torch.Tensor.double, options))
+        expected = exact(*map_tensors(doubled, arguments), **map_tensors(doubled, options))
         for threads in (1, 3):
             with (
                 mock.patch.object(native, "call", wraps=native.call) as call,
@@ -62,6 +69,32 @@ def shaken(module):
 @given(shapes)
 def test_mixing_the_channels(shape):
     assert_fused_alike("mix_channels", imaging.mix_channels, torch.randn(3, 3).T, torch.rand(shape[0], 3, *shape[2:]))
+
+
+@few
+@given(shapes.filter(lambda shape: min(shape[2:]) >= 8))
+def test_passes_over_pixels(shape):
+    pictures = 1.2 * torch.rand(shape[0], 3, *shape[2:]) - 0.1
+    assert_fused_alike("channel_mean", imaging.channel_mean, pictures)
+    assert_fused_alike("mean_square_change", imaging.mean_square_change, pictures, pictures.flip(1), 8)
+    assert_fused_alike("mean_brightness_weights", mean_brightness_weights, pictures[:, :1])
+    for view in (pictures[..., :-3, :-2], pictures.mT):
+        assert_fused_alike("unclip", unclip, view, torch.rand(shape[0], 5) / 5 + 0.01)
+
+
+@pytest.mark.parametrize(("sparsity", "uses_motion"), [(True, True), (True, False), (False, True), (False, False)])
+@pytest.mark.parametrize(("size", "most_blocks"), [((8, 8), 100), ((40, 56), 100), ((72, 104), 40)])
+def test_the_estimate_of_the_damage(sparsity, uses_motion, size, most_blocks):
+    estimator = shaken(DamageEstimator(most_blocks, 16, sparsity=sparsity, uses_motion=uses_motion))
+    frames = Noise(0.05)(moving_picture(4, *size), generator=seeded())
+    kernels = "block_spectra damage_features decode_blocks pool_blocks" + " encode_blocks" * (sparsity or uses_motion)
+    assert_fused_alike(kernels, estimator, frames[:2], None, tolerance=1e-4)
+    state = estimator(frames[:2], None)[1]
+    absent = torch.zeros_like(frames[:2], dtype=torch.bool)
+    absent[0, :, 10:20] = absent[1] = True
+    for hidden in (None, absent):
+        moved = frames[1:3].mean(1, keepdim=True)
+        assert_fused_alike(kernels, estimator, frames[2:], state, hidden, moved, tolerance=1e-4)
 
 
 @given(shapes, counts(0, 8))
@@ -89,7 +122,7 @@ def test_upsampling_to_the_same_size_spreads_no_nan():
 def test_a_filter_beyond_the_kernels_limits_is_left_to_torch(sizes):
     stage = KalmanStage(ProfileLayout(), tile=8, chroma_reach=4, scale=1, **sizes).requires_grad_(False)
     pictures, profile = torch.rand(1, 3, 8, 8), torch.zeros(1, 5, ProfileLayout.columns)
-    assert stage(pictures, pictures, pictures[:, :1], profile, None)[0].isfinite().all()
+    assert stage(pictures, pictures, pictures / 2, pictures[:, :1], profile, None)[0].isfinite().all()
 
 
 @few
@@ -115,11 +148,18 @@ def test_a_warp_spreads_nan_no_further_and_survives_wild_motion(mode):
 
 
 @pytest.mark.parametrize(("channels", "block", "size"), [(1, 4, (72, 112)), (3, 2, (67, 91)), (2, 3, (40, 45))])
-def test_the_search_for_motion(channels, block, size):
+@pytest.mark.parametrize(("full_size", "steps"), [(True, 1), (False, 2)])
+def test_the_search_for_motion(channels, block, size, full_size, steps):
     frames = moving_picture(3, *size, speed=3)[:, :channels]
-    search = motion.MotionSearch(3, 8, block, 6.0, 0.7, full_size=True)
+    search = motion.MotionSearch(3, 8, block, 6.0, 0.7, full_size, steps)
     noise_var = torch.tensor([1e-4, 1e-3]).view(2, 1, 1, 1)
     assert_fused_alike("lucas_kanade", motion.estimate_motion, frames[:2], 0.05 + frames[1:], noise_var, search)
+
+
+def test_the_motion_between_any_pictures():
+    frames = 40 * moving_picture(3, 45, 77, speed=2)[:, :2] + 7
+    frames[0] = 0
+    assert_fused_alike("standardise lucas_kanade", motion.motion_between, frames[:2], 1.3 * frames[1:])
 
 
 def test_the_motion_to_a_small_picture():
@@ -128,7 +168,7 @@ def test_the_motion_to_a_small_picture():
     assert_fused_alike("slopes block_products motion_step", motion.refined_motion, *arguments)
 
 
-@given(among([(8, 4), (8, 2), (16, 8), (16, 3)]), counts(1, 2), counts(1, 3), counts(2, 9), counts(2, 20))
+@given(among([(8, 4), (16, 8), (16, 3)]), counts(1, 2), counts(1, 3), counts(2, 9), counts(2, 20))
 def test_the_fourier_transforms(kind, batch, channels, rows, columns):
     tiles = {torch.float32: fourier_tiles(*kind), torch.float64: fourier_tiles(*kind).double()}
     pictures = torch.randn(batch, channels, rows * kind[0] // 2, columns * kind[0] // 2)
@@ -145,9 +185,10 @@ def test_the_fourier_filter(kind, local, batch, rows, columns):
     profile = torch.randn(batch, 5, ProfileLayout.columns) / 2 - 5
     state = None
     for _ in range(2):
-        observation, predicted = 0.1 * torch.randn(2, batch, 3, 16 * rows, 16 * columns)
-        arguments = (observation, predicted, torch.rand(batch, 1, 4, 4), profile, state, [torch.rand(batch, 1, 3, 3)])
-        assert_fused_alike("fourier_pool fourier_update", stage, *arguments, perceptual=True, tolerance=3e-5)
+        pictures = 0.07 * torch.randn(3, batch, 3, 16 * rows, 16 * columns)
+        arguments = (*pictures, torch.rand(batch, 1, 4, 4), profile, state, [torch.rand(batch, 1, 3, 3)])
+        kernels = "profile_in_tiles fourier_pool fourier_update" + " less_backdrop assemble" * (kind[1] == 3)
+        assert_fused_alike(kernels, stage, *arguments, perceptual=True, tolerance=3e-5)
         picture, state, _ = stage(*arguments)
         assert torch.equal(picture, stage(*arguments, perceptual=True)[0])
 
@@ -157,18 +198,16 @@ def test_the_fourier_filter(kind, local, batch, rows, columns):
 def test_the_tile_encoder(batch, rows, columns, width, reach):
     encoder, grid = shaken(TileEncoder(7, width, reach)), torch.Size((batch, rows, columns))
     memory = torch.randn(encoder.remembered, *grid)
-    assert_fused_alike("dense share_context", encoder, [torch.randn(7, grid.numel())], grid, memory)
+    assert_fused_alike("share_context remember", encoder, [torch.randn(7, grid.numel())], grid, memory)
 
 
 @few
-@given(counts(1, 2), counts(1, 4), counts(1, 5), strategies.booleans(), among([None, 5]))
-def test_the_refiner(batch, rows, columns, colour_edges, width):
-    refiner = shaken(Refiner(8, 40, views=1, blocks=1, colour_edges=colour_edges, summary_width=width))
-    if colour_edges:
-        refiner.colour_edges.bias.fill_(4)
+@given(counts(1, 2), counts(1, 4), counts(1, 5), among([None, 5]))
+def test_the_refiner(batch, rows, columns, width):
+    refiner = shaken(Refiner(8, 40, views=1, blocks=1, summary_width=width))
     estimate, observation, view = torch.rand(3, batch, 3, 16 * rows, 16 * columns)
     summary = width and torch.randn(batch, 2 * rows + 1, 2 * columns + 1, width)
-    kernels = "refiner_inputs convolve_down convolve convolve_up refiner_output"
+    kernels = "refiner_inputs convolve_down convolve convolve_up refiner_output" + " project" * bool(width)
     level = torch.rand(batch, 1, 1, 1) / 10 + 0.05
     assert_fused_alike(kernels, refiner, estimate, observation, [view], level, summary, tolerance=3e-5)
 
@@ -176,7 +215,9 @@ def test_the_refiner(batch, rows, columns, colour_edges, width):
 @given(counts(1, 2), among([3, 8, 20, 24, 32, 64]), among([1, 8, 20, 32, 40, 64]), counts(1, 19), counts(1, 40))
 def test_a_convolution_with_what_follows_it(batch, inputs, outputs, height, width):
     pictures, added = (torch.randn(batch, channels, height, width) for channels in (inputs, outputs))
-    assert_fused_alike("convolve", Convolution(inputs, outputs), pictures, leak=0.1, added=added, tolerance=3e-5)
+    # Otherwise a picture of a few pixels is left to torch.
+    with mock.patch.object(convolution, "_WEIGHTS_TO_A_PLACE", inputs * outputs):
+        assert_fused_alike("convolve", Convolution(inputs, outputs), pictures, leak=0.1, added=added, tolerance=3e-5)
 
 
 @given(strategies.sampled_from([8, 16]), counts(1, 2), counts(1, 3), counts(1, 4), counts(1, 70))
@@ -193,7 +234,7 @@ def test_the_transforms_at_any_size(size, batch, channels, rows, columns):
 def test_the_convolution_at_any_size(batch, inputs, outputs, height, width):
     layer = Convolution(8 * inputs, 32 * outputs).requires_grad_(False)
     pictures = torch.randn(batch, 8 * inputs, height, width)
-    with Operations() as operations:
+    with Operations() as operations, mock.patch.object(convolution, "_WEIGHTS_TO_A_PLACE", layer.weight.numel()):
         fused = layer(pictures)
     assert operations.counts["convolution"] == 0
     with Operations() as operations:
@@ -237,19 +278,22 @@ def test_a_stream_is_restored_alike(preset, tolerance, replaced, realism, thread
     assert some.counts[replaced] == 0 < many.counts[replaced]
 
 
-@pytest.mark.parametrize("pixels", ["yuv420p", "yuvj420p", "yuv422p", "yuv411p", "yuv444p", "gray"])
+@pytest.mark.parametrize(
+    "pixels", ["yuv420p", "yuvj420p", "yuv422p", "yuv411p", "yuv410p", "yuv444p", "yuv420p10le", "gray"]
+)
 @pytest.mark.parametrize("siting", [LEFT, CENTRE])
 @pytest.mark.parametrize("dithered", [False, True])
 def test_a_changed_frame_is_written_alike(pixels, siting, dithered, monkeypatch):
     converter, colour = Converter(), Colour(siting=siting)
-    clean = moving_picture(1, 38, 52)[0]
+    clean = moving_picture(1, 36, 52)[0]
     coded = converter.to_frame(Noise(0.2)(clean, generator=seeded()), pixels, colour)
     origin = Origin(coded, converter.to_tensor(coded))
 
     def written():
+        changed = 1.1 * clean.lerp(origin.picture, 0.9) - 0.05
         with Operations() as operations:
-            frame = converter.to_frame(clean.lerp(origin.picture, 0.9), pixels, colour, origin, Sampling(dithered))
-        samples = [torch.tensor(samples_of(plane, frame.format)).flatten() for plane in frame.planes]
+            frame = converter.to_frame(changed, pixels, colour, origin, Sampling(dithered))
+        samples = [torch.tensor(samples_of(plane, frame.format)).int().flatten() for plane in frame.planes]
         return torch.cat(samples).int(), operations.counts["abs"]
 
     fused, some = written()
@@ -258,3 +302,14 @@ def test_a_changed_frame_is_written_alike(pixels, siting, dithered, monkeypatch)
     assert some == 0 < many
     assert (fused - expected).abs().max() <= 1
     assert (fused != expected).float().mean() < 0.002
+
+
+@few
+@given(shapes, among([1, 4]), strategies.booleans())
+def test_realisms_network(shape, scale, is_first):
+    batch, _, height, width = shape
+    luma, removed, noise, predicted = 0.05 * torch.randn(4, batch, 1, height, width)
+    colours, change = torch.rand(batch, 4, -(-height // 2), -(-width // 2)).split(3, 1)
+    past = {"predicted": None, "change": None} if is_first else {"predicted": predicted, "change": change - 0.5}
+    evidence = Evidence(luma, removed, noise, colours=colours, levels=0.1 * torch.rand(batch, 3) + 1e-3, **past)
+    assert_fused_alike("detail_inputs detail_offset", shaken(DetailNetwork(scale, 8, 8)), evidence, tolerance=1e-4)

@@ -3,7 +3,7 @@
 import pytest
 import torch
 from footage import moving_picture, photograph
-from helpers import seeded
+from helpers import missed, seeded
 from PIL import Image, ImageDraw, ImageFont
 from torchvision.transforms.functional import to_tensor
 
@@ -12,10 +12,6 @@ from pkf_torch.video import Noise, Restorer
 
 STILL = moving_picture(1, 96, 128).expand(12, -1, -1, -1)
 SENTENCE = "A filter that minimises error gives smeared, frozen video. A perceptual one looks and moves like life. "
-
-
-def missed(reason):
-    return pytest.mark.xfail(strict=True, raises=AssertionError, reason=reason)
 
 
 def restored(clip):
@@ -27,7 +23,7 @@ def share_kept(output, base, part):
     return ((output - base) * part).sum((1, 2, 3)) / part.expand_as(base).square().sum((1, 2, 3))
 
 
-@pytest.mark.parametrize(("paper", "ink"), [(255, 0), pytest.param(20, 70, marks=missed("37 dB at first"))])
+@pytest.mark.parametrize(("paper", "ink"), [(255, 0), (20, 70)])
 def test_small_print(paper, ink):
     page = Image.new("RGB", (192, 128), (paper,) * 3)
     for line in range(13):

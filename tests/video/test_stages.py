@@ -5,6 +5,7 @@ import torch
 from footage import analysed, moving_picture
 from helpers import assert_near, seeded
 
+from pkf_torch.ops.imaging import bicubic
 from pkf_torch.ops.tile_statistics import Pyramid
 from pkf_torch.video import Compression, Downsample, Noise, Restorer, Scene
 from pkf_torch.video.files.info import Frame
@@ -45,6 +46,7 @@ STAGES = {
     "two delays": lambda: Chain(
         [Smooth(PARTS.smoother, PARTS.network, 2), Fill(Pyramid()), Smooth(PARTS.smoother, PARTS.network, 1)], Tuning()
     ),
+    "enhancer": lambda: Restorer.pretrained(preset="fast", enhancer=lambda x: 2 * bicubic(x, 2) - 0.5),
     "restorer": lambda: Restorer.pretrained(lookahead=3, scale=2, fill_gaps=True, strength=0.7),
 }
 

@@ -10,29 +10,32 @@ import torch
 from footage import make_video, moving_picture, photograph
 from pytorch_optimizer import SOAP
 from safetensors.torch import load_file
+from samples import make_sample
 from torch.utils.data import DataLoader, Dataset
 from torchvision.utils import save_image
 
 from pkf_torch import InputError
 from pkf_torch.learning import train, trainer
+from pkf_torch.metrics import VggDistances
 from pkf_torch.video import Restorer, finetune
-from pkf_torch.video.training import precision
+from pkf_torch.video.training import precision, realism
 from pkf_torch.video.training.phases import PHASES
 
 SCRIPT = runpy.run_path(str(Path(__file__).parents[2] / "train/restorer.py"))
 TINY = ["network.width=12", "network.channels=8", "network.deep_channels=8", "smoother.width=12", "smoother.channels=8"]
-TINY += ["upscaler.width=8", "upscaler.blocks=1"]
+TINY += ["upscaler.width=8", "upscaler.blocks=1", "detail.width=8", "detail.deep_channels=8"]
 TINY += ["upscaler.width2=8", "upscaler.blocks2=1", "upscaler.width4=8", "upscaler.blocks4=1"]
+TINY += ["upscaler.fuser_blocks=1"]
 SMALL = "--crop 64 --clip-length 4 --batch 1 --examples 2 --validation-examples 1 --steps 2 --every 1 --workers 0"
 WEIGHTS = {
     "damage": {"network.noise"},
     "kalman": {"network.noise", "network.coarse", "network.fine", "network.refiner"},
-    "perceptual": {"network.perceptual"},
     "smoother": {"smoother"},
     "single-frame": {"upscaler.single_frame"},
-    "perceptual-single-frame": {"upscaler.single_frame.perceptual"},
     "enlarge-2": {"upscaler.by2"},
     "enlarge-4": {"upscaler.by4"},
+    **{f"fuse-{scale}": {f"upscaler.fuser{scale}"} for scale in (2, 4)},
+    **{f"realism-{scale}": {f"detail.by{scale}"} for scale in (1, 2, 4)},
 }
 
 
@@ -61,6 +64,8 @@ def store(tmp_path_factory):
 def test_a_phase_stops_resumes_and_trains_its_own_weights(phase, store, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "av", None)
     monkeypatch.setattr(precision, "has_bfloat16", lambda device: True)
+    monkeypatch.setattr(realism, "VggDistances", lambda: VggDistances(make_sample(store / "vgg.safetensors")))
+    monkeypatch.setattr(realism, "_SIDE", 16)
     first = tmp_path / "first"
     chosen = options(tmp_path, "--store", store, "--phases", phase, "--init", first, "-o", tmp_path / "model")
     chosen.preset = "default"
@@ -84,7 +89,6 @@ def test_a_phase_stops_resumes_and_trains_its_own_weights(phase, store, tmp_path
     after = {key.removeprefix("module/").replace(":", "."): value for key, value in after.items()}
     moved = [name for name, value in load_file(first).items() if not torch.equal(value, after.get(name, value))]
     assert {next((part for part in WEIGHTS[phase] if name.startswith(part)), name) for name in moved} == WEIGHTS[phase]
-    assert any("perceptual" in name for name in moved) == phase.startswith("perceptual")
 
 
 @pytest.mark.parametrize(
@@ -102,6 +106,13 @@ def test_mistakes_are_named(arguments, cause, store, tmp_path):
     with pytest.raises(InputError, match=cause):
         SCRIPT["train"](chosen)
     assert not (tmp_path / "model").exists()
+
+
+def test_another_run_does_not_write_over_a_model(store, tmp_path):
+    (tmp_path / "model").write_text("hours of training")
+    with pytest.raises(InputError, match="pass it as --init"):
+        SCRIPT["train"](options(tmp_path, "--store", store, "-o", tmp_path / "model"))
+    assert (tmp_path / "model").read_text() == "hours of training"
 
 
 def test_resuming_keeps_any_optimisers_state_and_the_average(tmp_path):
@@ -141,6 +152,6 @@ class Pairs(Dataset):
 def test_finetuning_reads_as_it_goes(wrap):
     pairs = Pairs()
     shipped = Restorer.pretrained(preset="fast")
-    tuned = finetune(shipped, wrap(pairs), steps=3)
+    tuned = finetune(shipped, wrap(pairs), steps=4)
     assert len(pairs.read) == 4
     assert not torch.equal(tuned.network.passing.weight, shipped.network.passing.weight)

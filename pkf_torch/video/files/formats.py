@@ -47,6 +47,14 @@ def is_full_range(pixels: av.VideoFormat, colour_range: int) -> bool:
     return is_rgb(pixels) or colour_range == ColorRange.JPEG or pixels.name.startswith("yuvj")
 
 
+def levels_of(bits: int, is_full: bool) -> tuple[tuple[int, int, int], tuple[int, int, int]]:
+    """For luma and both chroma planes: the sample that stands for 0, and how many levels make 1."""
+    unit, most = 2 ** (bits - 8), 2**bits - 1
+    if is_full:
+        return (0, 128 * unit, 128 * unit), (most, most, most)
+    return (16 * unit, 128 * unit, 128 * unit), (219 * unit, 224 * unit, 224 * unit)
+
+
 def samples_of(plane: av.video.plane.VideoPlane, pixels: av.VideoFormat) -> np.ndarray:
     """A view of a planar frame's plane."""
     kind = np.uint8 if bit_depth(pixels) == 8 else np.uint16

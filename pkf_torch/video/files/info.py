@@ -41,11 +41,11 @@ class Frame(NamedTuple):
 
     def without_origin(self) -> "Frame":
         """The frame, for when its pixels are to move. Only its highlights and shadows outside [0, 1] are kept."""
-        return self if self.origin is None else self._replace(origin=None, excess=excess_of(self.origin.coded))
+        return self if self.origin is None else self._replace(origin=None, excess=excess_of(self.origin))
 
     def with_colours(self, colours: Tensor) -> "Frame":
         """The same frame with other colours, or grey, and with its alpha at their size."""
-        picture = colours.cpu().expand(3, -1, -1)
+        picture = colours.to(self.picture.device).expand(3, -1, -1)
         alpha = self.picture[3:]
         if not len(alpha):
             return self._replace(picture=picture)

@@ -114,5 +114,5 @@ def _in_range(frame: Frame, values: Tensor) -> tuple[Frame, Tensor]:
     """What lies outside the RGB cube goes back to the frame, if it had any."""
     picture = values.clamp(0, 1)
     if frame.excess is not None and values.ndim == 3:
-        frame = frame._replace(excess=(values - picture)[:3].expand(3, -1, -1).cpu())
+        frame = frame._replace(excess=(values - picture)[:3].expand(3, -1, -1))
     return frame, picture

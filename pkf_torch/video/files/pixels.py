@@ -9,6 +9,7 @@ from av.video.reformatter import ColorRange, Interpolation, VideoReformatter
 from torch import Tensor
 
 from pkf_torch.ops.imaging import mix_channels
+from pkf_torch.runtime.transfers import CPU, upload
 from pkf_torch.video.files.colour import BT601, YCGCO, Colour, matrix_of, retagged, usable_matrix
 from pkf_torch.video.files.formats import (
     PLANAR,
@@ -18,9 +19,12 @@ from pkf_torch.video.files.formats import (
     is_full_range,
     is_grey,
     is_rgb,
+    levels_of,
     samples_of,
 )
-from pkf_torch.video.files.quantising import PLAIN, Origin, Sampling, rounding_offsets, to_yuv, with_excess
+from pkf_torch.video.files.planes import as_numbers, from_yuv, has_whole_blocks
+from pkf_torch.video.files.quantising import PLAIN, Origin, Sampling, as_samples, rounding_offsets, to_yuv, with_excess
+from pkf_torch.video.files.siting import Siting
 
 
 def _white(bits: int) -> float:
@@ -29,22 +33,39 @@ def _white(bits: int) -> float:
 
 
 class Converter:
-    """Converts frames to and from (3 or 4, height, width) tensors, keeping swscale's set-up between frames."""
+    """Converts frames to and from (3 or 4, height, width) tensors. Those that it makes are on `device`.
 
-    def __init__(self) -> None:
+    Without a `siting`, it takes that of the first frame.
+    """
+
+    def __init__(self, device: torch.device = CPU, siting: Siting | None = None) -> None:
         self._scaler = VideoReformatter()
+        self._device = device
+        self._siting = siting
 
     def to_tensor(self, frame: av.VideoFrame, *, alpha: bool = False) -> Tensor:
-        pixels = frame.format
+        pixels, device = frame.format, self._device
         bits = bit_depth(pixels)
         if is_rgb(pixels) and (bits == 8 or pixels.name.startswith(("rgb48", "rgba64", "bgr48", "bgra64"))):
             packed = self._scaler.reformat(frame, format=RGB_FORMATS[bits > 8][alpha]).to_ndarray()
-            return torch.from_numpy(packed.astype(np.float32)).permute(2, 0, 1).contiguous().div_(2**bits - 1)
+            return as_numbers(packed, device).permute(2, 0, 1).contiguous().div_(2**bits - 1)
         if is_grey(pixels) and PLANAR.fullmatch(pixels.name):
-            return _from_grey(frame, alpha=alpha)
+            return _from_grey(frame, device, alpha=alpha)
         if pixels.name.startswith(("gbrp", "gbrap")) and "f" not in pixels.name and pixels.name.endswith("le"):
-            planes = [torch.from_numpy(samples_of(plane, pixels).astype(np.float32)) for plane in frame.planes]
-            return _in_rgb_order(planes, alpha=alpha) / (2 ** bit_depth(pixels) - 1)
+            planes = [as_numbers(samples_of(plane, pixels), device) for plane in frame.planes]
+            return _in_rgb_order(planes, alpha=alpha) / (2**bits - 1)
+        if not has_whole_blocks(frame):
+            return upload(self._by_swscale(frame, alpha=alpha), device)
+        self._siting = self._siting or Colour.of(frame).siting
+        colours = from_yuv(frame, self._siting, device)
+        if not alpha:
+            return colours
+        if not has_alpha(pixels):
+            return torch.cat([colours, torch.ones_like(colours[:1])])
+        return torch.cat([colours, as_numbers(samples_of(frame.planes[3], pixels), device)[None] / (2**bits - 1)])
+
+    def _by_swscale(self, frame: av.VideoFrame, *, alpha: bool) -> Tensor:
+        pixels = frame.format
         matrix = usable_matrix(frame)
         with retagged(frame, BT601 if matrix == YCGCO else matrix):
             planar = self._scaler.reformat(
@@ -77,15 +98,16 @@ class Converter:
         Otherwise the origin's highlights and shadows outside [0, 1] are put back, or the `excess` if there is none.
         """
         target = av.VideoFormat(pixels)
-        picture = picture.detach().float().clamp(0, 1).cpu()
+        picture = picture.detach().float()
         if is_rgb(target) or not PLANAR.fullmatch(pixels):
-            return self._to_packed(picture, target, colour, sampling)
+            return self._to_packed(picture.clamp(0, 1), target, colour, sampling)
         if origin is not None and not (
             origin.picture.shape == picture.shape and _same_form(origin.coded, target, colour)
         ):
-            excess = excess_of(origin.coded)
+            excess = excess_of(origin)
             origin = None
-        frame = to_yuv(with_excess(picture, excess), target, colour, origin, sampling)
+        picture = with_excess(picture.clamp(0, 1), excess) if origin is None else picture.to(origin.picture.device)
+        frame = to_yuv(picture, target, colour, origin, sampling)
         frame.colorspace, frame.color_range = colour.tag, colour.range
         frame.color_primaries, frame.color_trc = colour.primaries, colour.transfer
         return frame
@@ -95,10 +117,8 @@ class Converter:
             # Big-endian grey, as PNG has it.
             return self._scaler.reformat(self.to_frame(picture, pixels.name[:-2] + "le", colour), format=pixels.name)
         bits = min(bit_depth(pixels), 16)
-        values: Any = picture.mul_(2**bits - 1).numpy() + rounding_offsets(
-            *picture.shape[1:], sampling.dithered and bits == 8
-        )
-        values = values.astype(np.uint16 if bits > 8 else np.uint8)
+        rounding = rounding_offsets(*picture.shape[1:], sampling.dithered and bits == 8, picture.device)
+        values: Any = as_samples(picture.mul_(2**bits - 1).add_(rounding), bits)
         if pixels.name.startswith(("gbrp", "gbrap")):
             frame = av.VideoFrame(picture.shape[2], picture.shape[1], pixels.name)
             for plane, channel in zip(frame.planes, (1, 2, 0, 3), strict=False):
@@ -109,10 +129,19 @@ class Converter:
         return self._scaler.reformat(frame, format=pixels.name)
 
 
-def excess_of(frame: av.VideoFrame) -> Tensor | None:
+def excess_of(origin: Origin) -> Tensor | None:
     """What `to_tensor` clips off a frame of limited range, such as luma above 235: (3, height, width)."""
+    frame = origin.coded
     if not PLANAR.fullmatch(frame.format.name) or is_full_range(frame.format, frame.color_range):
         return None
+    if has_whole_blocks(frame):
+        colours = from_yuv(frame, origin.siting, origin.picture.device, clipped=False)
+    else:
+        colours = upload(_unclipped_by_swscale(frame), origin.picture.device)
+    return colours - colours.clamp(0, 1)
+
+
+def _unclipped_by_swscale(frame: av.VideoFrame) -> Tensor:
     matrix = matrix_of(usable_matrix(frame))
     with retagged(frame, BT601):
         wide = VideoReformatter().reformat(
@@ -120,20 +149,17 @@ def excess_of(frame: av.VideoFrame) -> Tensor | None:
         )
     samples = torch.from_numpy(np.stack([samples_of(plane, wide.format) for plane in wide.planes]).astype(np.float32))
     samples -= 256 * torch.tensor([16, 128, 128]).view(3, 1, 1)
-    colours = mix_channels(matrix.inverse() / (256 * torch.tensor([219, 224, 224])), samples[None])[0]
-    return colours - colours.clamp(0, 1)
+    return mix_channels(matrix.inverse() / (256 * torch.tensor([219, 224, 224])), samples[None])[0]
 
 
 def _in_rgb_order(planes: list[Tensor], *, alpha: bool) -> Tensor:
     return torch.stack([planes[index] for index in (2, 0, 1, 3)[: min(3 + alpha, len(planes))]])
 
 
-def _from_grey(frame: av.VideoFrame, *, alpha: bool) -> Tensor:
-    bits = bit_depth(frame.format)
-    unit = 2 ** (bits - 8)
-    black, span = (0, 2**bits - 1) if is_full_range(frame.format, frame.color_range) else (16 * unit, 219 * unit)
-    grey = torch.from_numpy(samples_of(frame.planes[0], frame.format).astype(np.float32))
-    grey = ((grey - black) / span).clamp_(0, 1)
+def _from_grey(frame: av.VideoFrame, device: torch.device, *, alpha: bool) -> Tensor:
+    zeros, spans = levels_of(bit_depth(frame.format), is_full_range(frame.format, frame.color_range))
+    grey = as_numbers(samples_of(frame.planes[0], frame.format), device)
+    grey = ((grey - zeros[0]) / spans[0]).clamp_(0, 1)
     return torch.stack([grey] * 3 + [torch.ones_like(grey)] * alpha)
 
 

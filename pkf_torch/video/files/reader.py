@@ -12,6 +12,7 @@ import av
 from av.video.reformatter import VideoReformatter
 
 from pkf_torch.errors import InputError
+from pkf_torch.runtime.transfers import CPU
 from pkf_torch.storage import PathLike
 from pkf_torch.video.files.colour import Colour
 from pkf_torch.video.files.demuxing import Demuxer
@@ -64,6 +65,8 @@ class VideoReader:
             self.source = Demuxer(self.path)
         self.demuxer = self.source if isinstance(self.source, Demuxer) else None
         self.deinterlace = deinterlace
+        # Where the pictures are made. It may be set until the first frame is read.
+        self.device = CPU
         self._given_order = field_order
         self._clock = FrameClock(self.source.rate, self.source.time_base)
         try:
@@ -142,7 +145,7 @@ class VideoReader:
 
     def _frames(self) -> Iterator[Frame]:
         info = self._stored
-        converter = Converter()
+        converter = Converter(self.device, info.colour.siting)
         has_icc_profile = info.side_data.icc_profile is not None
         has_warned = False
         for index, decoded in self._decoded:
@@ -163,7 +166,7 @@ class VideoReader:
                 pts,
                 duration,
                 index,
-                Origin(coded, picture),
+                Origin(coded, picture, info.colour.siting),
                 order=order,
                 pixel_aspect=self.source.pixel_aspect,
                 captions=captions,

@@ -28,7 +28,7 @@ CENTRE = Siting(0.5, 0.5)
 
 def siting_of(frame: av.VideoFrame) -> Siting:
     """PyAV does not tell, but its conversions know: one sample is converted, to see where it lands."""
-    if frame.format.chroma_width(4) == 4 or len(frame.planes) < 3 or frame.interlaced_frame:
+    if frame.format.chroma_width(4) == 4 or len(frame.planes) < 3:
         return LEFT
     # A frame's own `reformat` shares one scaler, whose threads a forked process would wait on for ever.
     probe = VideoReformatter().reformat(frame, 36 if frame.width == 32 else 32, 32)
@@ -44,7 +44,9 @@ def siting_of(frame: av.VideoFrame) -> Siting:
     for axis, factor in ((0, probe.width // chroma.width), (1, 32 // chroma.height)):
         centre = float((weights.sum(axis) * torch.arange(32)).sum() / weights.sum())
         places.append(min(max(round(2 * (centre - 3 * factor) / max(factor - 1, 1)) / 2, 0), 1))
-    return Siting(min(places[0], 0.5), places[1] if chroma.height < 32 else 0.5)
+    # The fields of an interlaced frame each have a place of their own.
+    has_place_down = chroma.height < 32 and not frame.interlaced_frame
+    return Siting(min(places[0], 0.5), places[1] if has_place_down else 0.5)
 
 
 def subsample(plane: Tensor, size: tuple[int, int], siting: Siting, *, smooth: bool) -> Tensor:

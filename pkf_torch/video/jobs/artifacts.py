@@ -32,18 +32,18 @@ class ArtifactDetector:
     def __init__(self, *, dust: bool, flicker: bool, combing: bool) -> None:
         self._wanted = {"dust": dust, "flicker": flicker, "combing": combing}
         self._recent: deque[Tensor] = deque(maxlen=3)
-        self._levels: list[float] = []
+        self._levels: list[Tensor] = []
         self._dusty: list[bool] = []
-        self._combed = 0
+        self._combed: Tensor | int = 0
         self._count = 0
 
     def update(self, picture: Tensor) -> None:
         self._count += 1
         if self._wanted["combing"] and self._count % _EVERY == 1:
-            self._combed += _is_combed(picture[len(picture) // 2])
+            self._combed = self._combed + _is_combed(picture[len(picture) // 2])
         if self._count > _FIRST_FRAMES:
             return
-        self._levels.append(float(picture.mean()))
+        self._levels.append(picture.mean())
         top, left = (max(side - _SIDE, 0) // 2 for side in picture.shape[1:])
         self._recent.append(picture[:, top : top + _SIDE, left : left + _SIDE].mean(0, keepdim=True))
         if self._wanted["dust"] and self._count % _EVERY == 3 and len(self._dusty) < 4:
@@ -57,7 +57,7 @@ class ArtifactDetector:
         elif sum(self._dusty) > max(len(self._dusty) / 2, 1):
             warnings.warn("there are specks that last one frame: if they are dust, not rain, try --dust.", stacklevel=2)
         if self._wanted["flicker"] and len(self._levels) >= 8:
-            steps = (torch.tensor(self._levels) + 0.02).log().diff()
+            steps = (torch.stack(self._levels).cpu() + 0.02).log().diff()
             steps = steps - steps.median()
             # Flicker keeps taking back its last step. The median leaves cuts out.
             if -(steps[1:] * steps[:-1]).median() > _FLICKER**2 / 3:
@@ -75,11 +75,11 @@ def _is_dusty(three: Tensor) -> bool:
     return float((is_faint_speck | (contrast > max(_PLAIN_CONTRAST, least))).float().mean()) > _DUSTY_SHARE
 
 
-def _is_combed(plane: Tensor) -> bool:
+def _is_combed(plane: Tensor) -> Tensor | bool:
     """Whether, in enough places, each line differs from the next far more than from the one after."""
     if min(plane.shape) < 16:
         return False
     near, far = (
         downsample((plane[step : step + len(plane) - 2] - plane[:-2]).square()[None, None], 8) for step in (1, 2)
     )
-    return float((near > 2.5 * far + 0.002).float().mean()) > _COMBED_SHARE
+    return (near > 2.5 * far + 0.002).float().mean() > _COMBED_SHARE

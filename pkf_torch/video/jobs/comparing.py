@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from pkf_torch.errors import InputError
-from pkf_torch.metrics import Comparison
+from pkf_torch.metrics import Comparison, VggDistances
 from pkf_torch.metrics.features import Features
 from pkf_torch.ops.imaging import resize
 from pkf_torch.storage import PathLike
@@ -34,6 +34,7 @@ def compare_files(
     *,
     frames: int | None,
     features: Features | None,
+    distances: VggDistances | None,
     device: torch.device,
     side_by_side: PathLike | None,
     overwrite: bool,
@@ -41,7 +42,7 @@ def compare_files(
 ) -> tuple[int, list[Measures]]:
     """The number of frames compared, and each video's measures. Frames are paired by their order."""
     rows: list[list[dict[str, float]]] = [[] for _ in videos]
-    comparisons = [Comparison(features=features) for _ in videos]
+    comparisons = [Comparison(features=features, distances=distances) for _ in videos]
     with ExitStack() as stack:
         readers = [stack.enter_context(VideoReader(path)) for path in (reference, *videos)]
         match_rates(readers)

@@ -132,7 +132,7 @@ class Preview(Restoration):
             part = info.shown(picture.expand(max(len(picture), 3), -1, -1), size)[:, window[0], window[1]]
             return part.repeat_interleave(zoom, 1).repeat_interleave(zoom, 2)
 
-        panels = [shown(picture) for picture in (frame.picture, *output)]
+        panels = [shown(picture) for picture in (frame.picture.cpu(), *output)]
         names = [f"strength {strength:g}" for strength in self.layout.strengths] or ["restored"]
         labels = ["input", *(f"{name}, realism {self.restorer.realism:g}" for name in names)]
         columns = len(panels)

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from pkf_torch.errors import InputError
 from pkf_torch.filters.contract import Filter
+from pkf_torch.runtime.transfers import upload
 from pkf_torch.video.files.encoding import can_stay_interlaced
 from pkf_torch.video.files.info import Frame, VideoInfo
 from pkf_torch.video.files.interlacing import Deinterlace, FieldOrder, deinterlaced
@@ -30,12 +31,7 @@ from pkf_torch.video.jobs.retiming import Clock, retimed
 from pkf_torch.video.jobs.summary import Summary
 from pkf_torch.video.pipeline import Pipeline, Reframe
 from pkf_torch.video.restorer import Restorer
-from pkf_torch.video.stages.analyse import Analyse
-from pkf_torch.video.stages.blend import Clamp
-from pkf_torch.video.stages.enlarge import Enlarge
-from pkf_torch.video.stages.stage import Chain
 from pkf_torch.video.stages.stream import StreamState
-from pkf_torch.video.stages.tuning import Tuning
 
 # Inventing frames learns from about 150.
 _GAP_WARM_UP = 192
@@ -66,7 +62,7 @@ class Restoration(Job):
         self.restorer = restorer = options.make()
         self.summary = Summary()
         self.warm_up = _GAP_WARM_UP if options.gaps else Job.warm_up
-        self.enlarges = restorer.scale > 1 or restorer.blur > 0
+        self.needs_whole_frames = restorer.scale > 1 or restorer.blur > 0 or restorer.enhancer is not None
         self.deinterlace = options.deinterlace or self._usual_deinterlace()
         if restorer.scene is not None and self.deinterlace == "off" and restorer.strength:
             raise InputError("a scene is of whole frames: leave out --deinterlace off.")
@@ -77,7 +73,7 @@ class Restoration(Job):
     def _usual_deinterlace(self) -> Deinterlace:
         files, restorer = self.files, self.restorer
         suffix = Path(files.out).suffix.lower()
-        leaves_alone = not (restorer.strength or self.enlarges or self.options.gaps or self.options.rate)
+        leaves_alone = not (restorer.strength or self.needs_whole_frames or self.options.gaps or self.options.rate)
         if leaves_alone and can_stay_interlaced(suffix, files.encoding):
             return "off"
         return "frame" if files.keep_names or suffix in (".png", ".dpx") else "field"
@@ -90,11 +86,13 @@ class Restoration(Job):
         )
         if self._is_by_fields(reader):
             reader.deinterlace = "off"
+        reader.device = self.restorer.network.opponent.device
         return reader
 
     def fingerprint(self) -> dict[str, Any]:
         digest = hashlib.sha256()
-        for tensor in self.restorer.state_dict().values():
+        enhancer = self.restorer.enhancer
+        for tensor in (*self.restorer.state_dict().values(), *(enhancer.weights() if enhancer else ())):
             digest.update(tensor.cpu().numpy().tobytes())
         return super().fingerprint() | {"set of weights": digest.hexdigest()}
 
@@ -105,7 +103,7 @@ class Restoration(Job):
             flicker=not options.has_deflicker,
             combing=options.field_order == "auto" and reader.field_order is None,
         )
-        bleeds = self.enlarges and self.target is not None and self.target.holds_alpha
+        bleeds = self.needs_whole_frames and self.target is not None and self.target.holds_alpha
         try:
             for frame in with_masks(options.gaps.mark(reader, reader.info), options.masks, reader.info):
                 if self.restorer.strength and not frame.invented:
@@ -120,8 +118,10 @@ class Restoration(Job):
             raise InputError(
                 f"{reader.path} is not marked as interlaced: pass --field-order, or leave out --deinterlace."
             )
-        if info.field_order and self.enlarges:
-            raise InputError("interlaced frames cannot be enlarged or sharpened: leave out --deinterlace off.")
+        if info.field_order and self.needs_whole_frames:
+            raise InputError(
+                "interlaced frames cannot be enlarged, sharpened or enhanced: leave out --deinterlace off."
+            )
         if info.field_order and self.options.rate:
             raise InputError("interlaced frames cannot change their rate: leave out --deinterlace off.")
         if self._is_by_fields(reader) and self.options.deinterlace is None and self.deinterlace != "off":
@@ -147,18 +147,18 @@ class Restoration(Job):
             self.summary.add_change(frame.picture[:3], output)
 
     def in_words(self) -> str:
-        return self.summary.in_words(self.restorer)
+        return self.summary.in_words(self.restorer, fills=bool(self.options.masks or self.options.rate))
 
     def pipeline(self, reader: VideoReader, is_wanted: Callable[[Frame], bool]) -> Pipeline:
         info = reader.info
         is_by_fields = self._is_by_fields(reader)
-        restorer = self.options.make(interlaced=True, scale=1, blur=0) if is_by_fields else self.restorer
+        restorer = self._for_fields() if is_by_fields else self.restorer
 
         def feed(frame: Frame) -> Tensor:
             seen = frame.picture[: 1 if info.is_grey else 3]
             if frame.invented:
                 return torch.full_like(seen, math.nan)
-            return seen if frame.hidden is None else seen.masked_fill(frame.hidden, math.nan)
+            return seen if frame.hidden is None else seen.masked_fill(upload(frame.hidden, seen.device), math.nan)
 
         def watch(frame: Frame, filter: Filter[Any], state: Any) -> None:
             if filter is first and is_wanted(frame) and not frame.invented:
@@ -168,7 +168,7 @@ class Restoration(Job):
         filters = [first, *(self._after_fields(info) if is_by_fields and self.deinterlace != "off" else ())]
         if self.options.rate is not None:
             source, output = Clock(reader.info_if(self.deinterlace)), self.output_clock(reader)
-            filters.append(functools.partial(retimed, source=source, output=output, realism=restorer.realism))
+            filters.append(functools.partial(retimed, source=source, output=output, realism=self.restorer.realism))
         overlap = Overlap(info.width * info.height * self.restorer.scale**2, self._threads())
         return Pipeline(filters, feed, watch, restorer.network.opponent.device, self.options.seed, overlap)
 
@@ -182,15 +182,19 @@ class Restoration(Job):
     def _is_by_fields(self, reader: VideoReader) -> bool:
         return reader.field_order is not None and self.restorer.scene is None
 
-    def _after_fields(self, info: VideoInfo) -> list[Filter[Any] | Reframe]:
+    def _for_fields(self) -> Restorer:
+        """Realism is added once. With an enhancer or enlarging, that is later, when the frames are whole."""
         restorer = self.restorer
+        is_later = restorer.enhancer is not None or (restorer.scale > 1 and restorer.detail is not None)
+        plain = {"enhancer": None, "realism": 0} if is_later else {}
+        return self.options.make(interlaced=True, scale=1, blur=0, **plain)
+
+    def _after_fields(self, info: VideoInfo) -> list[Filter[Any] | Reframe]:
         filters: list[Filter[Any] | Reframe] = [
             functools.partial(deinterlaced, each_field=self.deinterlace == "field", period=info.period)
         ]
-        if self.enlarges:
-            tuning = Tuning(realism=restorer.realism)
-            enlarge = Enlarge(restorer.upscaler, restorer.scale, restorer.blur, tuning)
-            filters.append(Chain([Analyse(tuning, repeats=False), enlarge, Clamp()], tuning))
+        if self.needs_whole_frames:
+            filters.append(self.restorer.enlarger())
         return filters
 
     def _threads(self) -> int:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from pkf_torch.ops.imaging import block_means
+from pkf_torch.runtime.transfers import upload
 from pkf_torch.video.networks.profile import Findings
 from pkf_torch.video.restorer import Restorer
 
@@ -26,11 +27,11 @@ class Summary:
     frames: int = 0
     invented: list[range] = field(default_factory=list)
     measured: int = 0
-    found: Tensor = field(default_factory=lambda: torch.zeros(len(Findings._fields)))
-    least_level: float = math.inf
-    most_level: float = 0.0
     compared: int = 0
-    squared_change: float = 0.0
+    # These stay on the frames' device, so that no frame waits for them. The first is each finding's sum.
+    found: Tensor | float = 0.0
+    level_range: tuple[Tensor, Tensor] | None = None
+    squared_change: Tensor | float = 0.0
 
     def add_frame(self, *, invented: bool) -> None:
         if invented:
@@ -39,35 +40,35 @@ class Summary:
         self.frames += 1
 
     def add_findings(self, findings: Findings) -> None:
-        levels = 255 * torch.stack(findings).cpu()
+        levels = 255 * torch.stack(findings)
+        least, most = self.level_range or (levels[0], levels[0])
         self.measured += 1
         self.found = self.found + levels
-        self.least_level = min(self.least_level, float(levels[0]))
-        self.most_level = max(self.most_level, float(levels[0]))
+        self.level_range = (least.minimum(levels[0]), most.maximum(levels[0]))
 
     def add_change(self, before: Tensor, after: Tensor) -> None:
         scale = after.shape[-1] // before.shape[-1]
         after = after if scale == 1 else block_means(after, scale)
-        change = after[:, ::_SAMPLED_ROWS].cpu() - before[:, ::_SAMPLED_ROWS]
+        change = after[:, ::_SAMPLED_ROWS] - upload(before[:, ::_SAMPLED_ROWS], after.device)
         self.compared += 1
-        self.squared_change += 255**2 * float(change.square().mean())
+        self.squared_change = self.squared_change + 255**2 * change.square().mean()
 
     @property
     def change(self) -> float:
         """The RMS of what was done to the pictures."""
-        return math.sqrt(self.squared_change / max(self.compared, 1))
+        return math.sqrt(float(self.squared_change) / max(self.compared, 1))
 
-    def in_words(self, restorer: Restorer, changes: Mapping[float, float] | None = None) -> str:
-        """`changes` gives the change at each strength, where several were tried."""
+    def in_words(self, restorer: Restorer, changes: Mapping[float, float] | None = None, *, fills: bool = False) -> str:
+        """`changes` gives the change at each strength, where several were tried. `fills` says that it did more."""
         if not self.frames:
             return "no frames were left to restore."
-        count = max(self.measured, 1)
-        found = Findings(*self.found / count)
+        found = Findings(*torch.as_tensor(self.found).cpu().expand(len(Findings._fields)) / max(self.measured, 1))
+        least, most = map(float, self.level_range or (0, 0))
         level = (
             f"{found.noise:.1f} (estimated)" if restorer.sigma is None else f"{255 * restorer.sigma:g} of 255 (given)"
         )
-        if self.most_level > 1.3 * self.least_level + 1:
-            level += f", from {self.least_level:.1f} to {self.most_level:.1f}"
+        if most > 1.3 * least + 1:
+            level += f", from {least:.1f} to {most:.1f}"
         words = f"{self.frames} frame{'s' * (self.frames != 1)}"
         words += f", noise level {level}."
         if restorer.sigma is None:
@@ -78,7 +79,7 @@ class Summary:
         else:
             words += f" It changed the picture by {self.change:.1f} levels of 255 (RMS)."
         strength, change = max((changes or {restorer.strength: self.change}).items())
-        only_cleaning = restorer.scale == 1 and not restorer.blur and not self.invented
+        only_cleaning = restorer.scale == 1 and not restorer.blur and not (self.invented or fills)
         if change < _UNSEEN and strength and only_cleaning:
             words += f" That is almost nothing: if you see damage, try {_advice(strength, restorer.sigma)}."
         return words

@@ -6,12 +6,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from pkf_torch import native
 from pkf_torch.ops.imaging import GREY, opponent_matrix
 from pkf_torch.video.networks.profile import ProfileLayout, brightness_weights, hats
 
 BLOCK = 8
 RINGS = 8
 _MEMORY = 0.7
+# A jump of about this much in the log variance forgets the past at once.
+_JUMP = 0.5
 # The share of the whole frame's evidence that each brightness borrows.
 _BORROWED = 0.02
 
@@ -58,6 +61,8 @@ class BlockEstimator(nn.Module):
     def spectra(self, frame: Tensor) -> Tensor:
         """The sampled blocks of an RGB frame, in opponent colours: (batch, blocks, 3 × 64)."""
         step = self.step(frame)
+        if native.is_supported("block_spectra", frame, self.opponent):
+            return native.call("block_spectra", frame=frame, opponent=self.opponent, step=step)
         blocks = frame.unfold(2, BLOCK, step).unfold(3, BLOCK, step)
         colours = (self.opponent @ blocks.flatten(2)).unflatten(2, (-1, BLOCK**2))
         return (colours @ self.cosines).transpose(1, 2).flatten(2)
@@ -78,15 +83,7 @@ class BlockEstimator(nn.Module):
         if absent is not None:
             present = (self.spectra(absent.to(frame)) == 0).all(-1, keepdim=True).to(frame).clamp_min(1e-20)
         trust, guess = self._guess(frame, blocks, None if state is None else state.blocks, moved, present)
-        shares = (present * trust * (brightness_weights(self.brightness(blocks)) + _BORROWED)).mT
-        weighted_sum = shares @ guess
-        weight = shares.sum(-1, keepdim=True)
-        if state is not None:
-            # A jump in the level forgets the past at once.
-            jump = (weighted_sum.sum(1) / weight.sum(1) - state.weighted_sum.sum(1) / state.weight.sum(1))[:, -1]
-            memory = _MEMORY * torch.exp(-(jump / 0.5).square())[:, None, None]
-            memory = torch.where(present.amax(1, keepdim=True) == 1, memory, 1)
-            weighted_sum, weight = weighted_sum + memory * state.weighted_sum, weight + memory * state.weight
+        weighted_sum, weight = _pooled(guess, trust, present, self.brightness(blocks), state)
         return weighted_sum / weight, NoiseState(blocks, weighted_sum, weight)
 
     def _guess(
@@ -94,3 +91,23 @@ class BlockEstimator(nn.Module):
     ) -> tuple[Tensor, Tensor]:
         """How far to trust each block, and its guess at each column of the profile."""
         raise NotImplementedError
+
+
+def _pooled(
+    guess: Tensor, trust: Tensor, present: Tensor, brightness: Tensor, state: NoiseState | None
+) -> tuple[Tensor, Tensor]:
+    """At each brightness, the weighted sum of the guesses of this frame and the recent past, and its weight."""
+    last_sum, last_weight = (None, None) if state is None else (state.weighted_sum, state.weight)
+    given = {"trust": trust, "present": present, "brightness": brightness}
+    if native.is_supported("pool_blocks", guess, *given.values(), last_sum, last_weight):
+        last = {"last_sum": last_sum, "last_weight": last_weight, "memory": _MEMORY, "jump": _JUMP}
+        return native.call("pool_blocks", guess=guess.mT, **given, **last, borrowed=_BORROWED)
+    shares = (present * trust * (brightness_weights(brightness) + _BORROWED)).mT
+    weighted_sum = shares @ guess
+    weight = shares.sum(-1, keepdim=True)
+    if state is None:
+        return weighted_sum, weight
+    jump = (weighted_sum.sum(1) / weight.sum(1) - state.weighted_sum.sum(1) / state.weight.sum(1))[:, -1]
+    memory = _MEMORY * torch.exp(-(jump / _JUMP).square())[:, None, None]
+    memory = torch.where(present.amax(1, keepdim=True) == 1, memory, 1)
+    return weighted_sum + memory * state.weighted_sum, weight + memory * state.weight

@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple
 from torch import nn
 
 from pkf_torch.errors import InputError
+from pkf_torch.video.networks.detail import Detail
 from pkf_torch.video.networks.kalman_upscaler import KalmanUpscaler
 from pkf_torch.video.networks.smoother import Smoother
 from pkf_torch.video.networks.spectral.cosine import CosineNetwork
@@ -15,7 +16,7 @@ from pkf_torch.video.networks.upscaler import ResidualUpscaler
 
 Preset = Literal["default", "fast"]
 
-PARTS = ("network", "upscaler", "smoother")
+PARTS = ("network", "upscaler", "smoother", "detail")
 # Saved files name these, so what a released kind computes never changes.
 KINDS: dict[str, Callable[..., nn.Module]] = {
     "fourier-3": FourierNetwork,
@@ -23,6 +24,7 @@ KINDS: dict[str, Callable[..., nn.Module]] = {
     "upscaler-3": KalmanUpscaler,
     "single-frame-3": ResidualUpscaler,
     "smoother": Smoother,
+    "detail-3": Detail,
 }
 
 
@@ -57,18 +59,21 @@ PRESETS: dict[str, ModelConfig] = {
         {
             "network": Part("fourier-3", {"width": 96, "bands": 30, "channels": 32, "deep_channels": 64}),
             "upscaler": Part(
-                "upscaler-3", {"width": 32, "blocks": 12, "width2": 32, "blocks2": 5, "width4": 64, "blocks4": 6}
+                "upscaler-3",
+                {"width": 32, "blocks": 12, "width2": 32, "blocks2": 5, "width4": 64, "blocks4": 12, "fuser_blocks": 4},
             ),
             "smoother": Part("smoother", {"width": 48, "bands": 12, "channels": 64}),
+            "detail": Part("detail-3", {"width": 24, "deep_channels": 48}),
         },
         "default",
-        Defaults(realism=0.5, light=False),
+        Defaults(realism=1.0, light=False),
     ),
     "fast": ModelConfig(
         {
             "network": Part("cosine-3", {"width": 24, "bands": 6}),
             "upscaler": Part("single-frame-3", {"width": 16, "blocks": 2}),
             "smoother": Part("smoother", {"width": 48, "bands": 12}),
+            "detail": Part("detail-3", {"width": 8, "deep_channels": 16}),
         },
         "fast",
         Defaults(realism=0.0, light=True),

@@ -6,9 +6,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from pkf_torch import native
 from pkf_torch.ops.imaging import GREY
 from pkf_torch.video.networks.blocks import BLOCK, RINGS, BlockEstimator
-from pkf_torch.video.networks.layers import zero_initialised
+from pkf_torch.video.networks.layers import named_weights, zero_initialised
 from pkf_torch.video.networks.profile import FLOOR
 
 _SPECTRAL_FEATURES = 8 * RINGS + 14
@@ -42,12 +43,26 @@ class BlockAttention(nn.Module):
         self.exit = nn.Linear(width, outputs)
 
     def forward(self, features: Tensor, present: Tensor) -> Tensor:
-        hidden = self.entry(features[..., :_SPECTRAL_FEATURES])
-        if self.residual is not None:
-            hidden = hidden + self.residual(features)
+        hidden = self._encoded(features)
         shares = _trust(self.attention(hidden)) * present
         pooled = (shares / shares.sum(1, keepdim=True)).mT @ hidden
-        return self.exit(functional.silu(self.own(hidden) + self.whole(pooled.flatten(1))[:, None]))
+        return self._decoded(hidden, self.whole(pooled.flatten(1)))
+
+    def _encoded(self, features: Tensor) -> Tensor:
+        if self.residual is None:
+            return self.entry(features)
+        first, _, second, _ = self.entry
+        third, _, fourth, _, fifth = self.residual
+        weights = named_weights(entry0=first, entry2=second, residual0=third, residual2=fourth, residual4=fifth)
+        if native.is_supported("encode_blocks", features, *weights.values(), width=self.own.in_features):
+            return native.call("encode_blocks", features=features.mT, **weights)
+        return self.entry(features[..., :_SPECTRAL_FEATURES]) + self.residual(features)
+
+    def _decoded(self, hidden: Tensor, whole: Tensor) -> Tensor:
+        weights = named_weights(own=self.own, last=self.exit)
+        if native.is_supported("decode_blocks", hidden, whole, *weights.values(), width=self.own.in_features):
+            return native.call("decode_blocks", hidden=hidden, whole=whole, **weights).mT
+        return self.exit(functional.silu(self.own(hidden) + whole[:, None]))
 
 
 class DamageEstimator(BlockEstimator):
@@ -77,11 +92,28 @@ class DamageEstimator(BlockEstimator):
     def _guess(
         self, frame: Tensor, blocks: Tensor, last: Tensor | None, moved: Tensor | None, present: Tensor
     ) -> tuple[Tensor, Tensor]:
+        features, anchor = self._features(frame, blocks, last, moved)
+        guess = self.network(features, present)
+        log_var = anchor + 3 * guess[..., 1:]
+        return _trust(guess[..., :1]), math.log(FLOOR) - 1 + functional.softplus(log_var - math.log(FLOOR) + 1, 2)
+
+    def _features(
+        self, frame: Tensor, blocks: Tensor, last: Tensor | None, moved: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """What the network is shown of each block, and the log energy that most of that is relative to."""
         luma = slice(BLOCK**2)
+        rings = self.rings[luma, :RINGS]
+        given = {"frame": frame, "blocks": blocks, "last": last, "moved": moved, "rings": rings.T}
+        sides = {"height": frame.shape[2], "width": frame.shape[3]}
+        if native.is_supported("damage_features", frame, blocks, last, moved, rings, **sides):
+            kinds = {"sparsity": self.sparsity, "motion": self.uses_motion}
+            found, anchor = native.call(
+                "damage_features", **given, **kinds, floor=FLOOR, grey=GREY, step=self.step(frame)
+            )
+            return found.mT, anchor
         energy = blocks.square() + FLOOR
         change = energy if last is None else (blocks - last).square() / 2 + FLOOR
         shifted = self._shifted_luma(frame).square() + FLOOR
-        rings = self.rings[luma, :RINGS]
         levels = [(energy @ self.rings).log(), (change @ self.rings).log(), (shifted @ rings).log()]
         # The mean of the logarithms falls when many coefficients are zero.
         levels += [part[..., luma].log() @ rings for part in (energy, change, shifted)]
@@ -99,9 +131,7 @@ class DamageEstimator(BlockEstimator):
             features.append((_sparsity(pixels, step) - anchor) / 2)
         if self.uses_motion:
             features.append((self._along_motion(frame, pixels[:, :, 0], moved) - anchor) / 2)
-        guess = self.network(torch.cat(features, -1), present)
-        log_var = anchor + 3 * guess[..., 1:]
-        return _trust(guess[..., :1]), math.log(FLOOR) - 1 + functional.softplus(log_var - math.log(FLOOR) + 1, 2)
+        return torch.cat(features, -1), anchor
 
     def _pixels(self, blocks: Tensor) -> Tensor:
         """Spectra -> (batch, blocks, channels, BLOCK, BLOCK)."""

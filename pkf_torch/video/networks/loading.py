@@ -1,5 +1,6 @@
 """Building a restorer's parts, from a file's settings or from the shapes of a `state_dict`."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -37,9 +38,19 @@ def fits(config: ModelConfig, weights: Mapping[str, Tensor]) -> bool:
     sizes = [size for part in config.parts.values() for size in part.sizes.values()]
     if not all(isinstance(size, int) and 0 < size <= largest for size in sizes):
         return False
+    wanted = {
+        f"{name}.{key}": shape
+        for name, part in config.parts.items()
+        for key, shape in _shapes_of_part(part.kind, **part.sizes).items()
+    }
+    return wanted == _shapes(weights)
+
+
+@functools.lru_cache
+def _shapes_of_part(kind: str, /, **sizes: int) -> dict[str, torch.Size]:
     # Building draws first weights, which must not move the caller's random stream.
     with torch.random.fork_rng(devices=[]):
-        return _shapes(build(config).state_dict()) == _shapes(weights)
+        return _shapes(_ALL_KINDS[kind](**sizes).state_dict())
 
 
 def config_from_weights(weights: Mapping[str, Tensor]) -> ModelConfig:

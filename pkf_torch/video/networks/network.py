@@ -49,7 +49,6 @@ class TileStates(NamedTuple):
 
 class Network(nn.Module):
     opponent: Tensor
-    perceptual: nn.Module
     # Heights and widths are multiples of this.
     alignment: int
     # Large frames are filtered in bands of about this many pixels, to bound the memory.
@@ -65,6 +64,8 @@ class Network(nn.Module):
         super().__init__()
         self.register_buffer("opponent", opponent_matrix(), persistent=False)
         self.noise = noise
+        # Only the networks of older files have realism of their own.
+        self.perceptual: nn.Module | None = None
 
     def to_opponent(self, frame: Tensor) -> Tensor:
         return mix_channels(self.opponent, frame)
@@ -78,6 +79,7 @@ class Network(nn.Module):
         """Update the belief with an RGB frame, whose noise `profile` describes. A stream begins at `first`."""
         age = None if belief is None else belief.age
         age = torch.full((len(frame),), first, device=frame.device) if age is None else age
+        perceptual = perceptual and self.perceptual is not None
         return self._in_bands(frame, profile, belief, age if perceptual else None)._replace(age=age + 1)
 
     def _band_pixels(self, frame: Tensor) -> int:

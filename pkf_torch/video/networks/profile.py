@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pkf_torch import native
 from pkf_torch.ops.imaging import constants
 
 BRIGHTNESSES = 5
@@ -44,6 +45,13 @@ def brightness_weights(brightness: Tensor) -> Tensor:
     return hats(brightness, 0, 1, BRIGHTNESSES)
 
 
+def mean_brightness_weights(brightness: Tensor) -> Tensor:
+    """Over each picture: (batch, 1, height, width) -> (batch, BRIGHTNESSES)."""
+    if native.is_supported("mean_brightness_weights", brightness):
+        return native.call("mean_brightness_weights", brightness=brightness[:, 0])
+    return brightness_weights(brightness).mean((1, 2, 3))
+
+
 class ProfileLayout:
     """What a profile's columns mean. The first `count` are bands, and the last is the noise before clipping."""
 
@@ -62,6 +70,10 @@ class ProfileLayout:
 
     def in_tiles(self, profile: Tensor, brightness: Tensor) -> tuple[Tensor, list[Tensor]]:
         """For tiles of this brightness: each band's precision, (count, tiles), and `tile_inputs` rows for a network."""
+        if native.is_supported("profile_in_tiles", profile, brightness):
+            given = {"profile": profile, "brightness": brightness.flatten(1)}
+            precision, rows = native.call("profile_in_tiles", **given, count=self.count, bands=BANDS)
+            return precision, [rows]
         log_var = (brightness_weights(brightness.flatten(1)) @ profile[..., :-1]).flatten(0, 1).T.contiguous()
         relative = log_var - log_var[:1]
         inputs = [relative[:BANDS], log_var[:1] / 2 + 3, 4 * brightness.view(1, -1) - 2, relative[BANDS:]]
@@ -81,7 +93,7 @@ class ProfileLayout:
     def white(self, log_var: Tensor) -> Tensor:
         """The profile of white noise whose variance, (batch,), is known."""
         profile = log_var[:, None, None].repeat(1, BRIGHTNESSES, self.columns)
-        profile[..., CODEC] = math.log(FLOOR)
+        profile[..., CODEC].fill_(math.log(FLOOR))
         return profile
 
     def findings(self, profile: Tensor) -> Findings:
@@ -100,3 +112,13 @@ def noise_level(profile: Tensor) -> Tensor:
 def luma_variance(profile: Tensor) -> Tensor:
     """The variance of all the damage in the luma, over its bands and the middle brightnesses: (batch,)."""
     return profile[:, 1:-1, : BANDS // 2].exp().mean((1, 2))
+
+
+def damage_levels(profile: Tensor) -> Tensor:
+    """The standard deviations of all the damage in the luma, of the noise that is left, and of a codec's error.
+
+    A codec whose error is larger than the noise has dropped it, and what then looks like noise is texture.
+    """
+    noise_var, codec_var = (profile[:, BRIGHTNESSES // 2, column].exp() for column in (-1, CODEC))
+    left_var = noise_var / (1 + (2 * codec_var / noise_var).square()).square()
+    return torch.stack([luma_variance(profile), left_var.clamp_min(FLOOR), codec_var], 1).sqrt()

@@ -15,26 +15,37 @@ class SmallFrame(NamedTuple):
     """What an upscaler is shown. The pictures are in opponent colours."""
 
     estimate: Tensor  # of least error
-    offset: Tensor | None  # that realism added to it
+    offset: Tensor | None  # that an older network's own realism added to it
     removed: Tensor  # the luma that denoising took, which holds aliased detail as well as damage
     motion: Tensor | None  # from the last frame
     alone: Tensor | None = None  # the large luma that the frame gives by itself
-    boost: Tensor | None = None  # what realism 1 adds to that
+    is_first: Tensor | None = None  # (batch,): the items whose state is of another shot
+
+
+class LargeFrame(NamedTuple):
+    """What an upscaler gives: the picture in opponent colours, and its next state."""
+
+    colours: Tensor
+    state: Any
 
 
 class Upscaler(nn.Module):
     uses_motion = True
 
-    def unused_at(self, scale: int) -> list[nn.Module]:
-        """The parts that serve only another scale of enlarging."""
+    def unused_at(self, scale: int, *, looks_ahead: bool) -> list[nn.Module]:
+        """The parts that serve only another way of enlarging."""
         return []
 
     def prepare(self, frame: SmallFrame, scale: int) -> SmallFrame:
         """The work that needs no state, which is done once however many filters then take the frame."""
         return frame
 
-    def forward(self, frame: SmallFrame, state: Any, *, scale: int, realism: Tensor | float) -> tuple[Tensor, Any]:
-        """The picture at `scale` times the size, in opponent colours, and the next state. The first state is None."""
+    def forward(self, frame: SmallFrame, state: Any, *, scale: int, realism: Tensor | float) -> LargeFrame:
+        """The picture at `scale` times the size. The first state is None."""
+        raise NotImplementedError
+
+    def fuse(self, frame: SmallFrame, forwards: LargeFrame, backwards: LargeFrame, share: Tensor, scale: int) -> Tensor:
+        """One picture from those of two filters. Only an upscaler that uses motion is asked for this."""
         raise NotImplementedError
 
 
@@ -43,40 +54,51 @@ class SingleFrameUpscaler(Upscaler):
 
     uses_motion = False
 
-    def forward(self, frame: SmallFrame, state: None, *, scale: int, realism: Tensor | float) -> tuple[Tensor, None]:
+    def forward(self, frame: SmallFrame, state: None, *, scale: int, realism: Tensor | float) -> LargeFrame:
         estimate = frame.estimate if frame.offset is None else frame.estimate + frame.offset
         for _ in range(scale // 2):
-            estimate, boost = self.doubled(estimate)
-            estimate = estimate + _as_luma(realism * boost)
-        return estimate, None
+            estimate = self.doubled(estimate, realism)
+        return LargeFrame(estimate, None)
 
-    def doubled(self, pictures: Tensor) -> tuple[Tensor, Tensor]:
-        """The pictures of least error at twice the size, and what realism 1 adds to their luma."""
-        detail, boost = functional.pixel_shuffle(self._predict(pictures), 2).split(1, 1)
-        return consistent_upsample(pictures, 2) + _as_luma(detail), boost
+    def doubled(self, pictures: Tensor, realism: Tensor | float = 0) -> Tensor:
+        detail = functional.pixel_shuffle(self._predict(pictures), 2)
+        if detail.shape[1] > 1:
+            detail = detail[:, :1] + realism * detail[:, 1:]
+        return consistent_upsample(pictures, 2) + as_luma(detail)
 
     def _predict(self, pictures: Tensor) -> Tensor:
-        """For each pixel, four of the luma's detail and four of its perceptual offset."""
+        """For each pixel, four of the luma's detail. An older network adds four of what its own realism adds."""
         raise NotImplementedError
+
+
+class ResidualBlocks(nn.ModuleList):
+    def __init__(self, width: int, count: int) -> None:
+        super().__init__(Convolution(width, width) for _ in range(count))
+
+    def forward(self, features: Tensor) -> Tensor:
+        for block in self:
+            features = block(functional.leaky_relu(features, LEAK), added=features)
+        return features
 
 
 class ResidualUpscaler(SingleFrameUpscaler):
     def __init__(self, width: int, blocks: int) -> None:
         super().__init__()
         self.entry = nn.Conv2d(3, width, 5, padding=2, bias=False)
-        self.blocks = nn.ModuleList(Convolution(width, width) for _ in range(blocks))
+        self.blocks = ResidualBlocks(width, blocks)
         self.exit = zero_initialised(Convolution(width, 4))
-        self.perceptual = zero_initialised(Convolution(width, 4))
 
     def _predict(self, pictures: Tensor) -> Tensor:
         detail = 8 * (pictures - blur(pictures, 3))
-        features = self.entry(detail.contiguous(memory_format=torch.channels_last))
-        for block in self.blocks:
-            features = block(functional.leaky_relu(features, LEAK), added=features)
-        return torch.cat([self.exit(features), self.perceptual(features)], 1).to(pictures).contiguous() / 32
+        features = self.blocks(self.entry(channels_last(detail)))
+        return self.exit(features).to(pictures).contiguous() / 32
 
 
-def _as_luma(luma: Tensor) -> Tensor:
+def channels_last(pictures: Tensor) -> Tensor:
+    return pictures.contiguous(memory_format=torch.channels_last)
+
+
+def as_luma(luma: Tensor) -> Tensor:
     return functional.pad(luma, (0, 0, 0, 0, 0, 2))
 
 

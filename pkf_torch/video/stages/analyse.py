@@ -9,7 +9,8 @@ from torch.nn import functional
 from pkf_torch.errors import InputError
 from pkf_torch.linalg import holds
 from pkf_torch.ops.bands import at_most, fit
-from pkf_torch.ops.imaging import few_channels, fill_holes, per_item, upsample
+from pkf_torch.ops.imaging import few_channels, fill_holes, per_item
+from pkf_torch.ops.light import without_bands
 from pkf_torch.ops.motion import motion_between, warp
 from pkf_torch.ops.shots import is_cut
 from pkf_torch.video.stages.choosing import choose, either, unless_repeated
@@ -28,9 +29,6 @@ _CODED_RMS = 2.5 / 255
 _CODED_PEAK = 0.25
 # The least of this many steps is the real one, so that calm frames after a cut or a flash are not taken for repeats.
 _STEPS = 3
-# Bands of light are measured at this many heights, as gains of the picture plus this level.
-_BANDS = 48
-_DARK = 0.02
 # A guide is followed at up to this side, even if the frames are smaller.
 _GUIDE_SIDE = 256
 
@@ -134,7 +132,7 @@ class Analyse(Stage[Analysed]):
         before = now if last is None else last.pixels
         if picture.restart is not None:
             before = choose(picture.restart, now, before)
-        pair = (_without_bands(before), _without_bands(now)) if self.expects_flicker else (before, now)
+        pair = (without_bands(before), without_bands(now)) if self.expects_flicker else (before, now)
         motion = motion_between(*pair)
         if hidden is not None:
             motion = _from_around(motion, hidden)
@@ -172,12 +170,6 @@ def _searched(picture: Picture) -> tuple[Tensor, Tensor | None]:
         return few_channels(pixels), picture.absent
     size = [max(side, _GUIDE_SIDE) for side in pixels.shape[2:]]
     return few_channels(at_most(guide.nan_to_num(0, 0, 0), size)), None
-
-
-def _without_bands(grey: Tensor) -> Tensor:
-    lit = grey.relu() + _DARK
-    rows = at_most(lit.mean(3, keepdim=True), (_BANDS, 1))
-    return lit / upsample(rows, (grey.shape[2], 1))
 
 
 def _unhidden(now: Tensor, hidden: Tensor, last: Followed | None, restart: Tensor | None) -> Tensor:

@@ -14,27 +14,23 @@ from torch import Tensor
 from pkf_torch.ops.bands import fit
 from pkf_torch.ops.flicker import flicker_at
 from pkf_torch.ops.imaging import blur, per_item, upsample
-from pkf_torch.ops.motion import warp
+from pkf_torch.ops.light import DARK, LightChange, evenly_lit, light_change
+from pkf_torch.ops.motion import motion_between, warp
 from pkf_torch.ops.shots import thumbnail
+from pkf_torch.ops.specks import in_view
 from pkf_torch.ops.tone import retoned, tone_of
 from pkf_torch.video.stages.choosing import choose, unless_repeated
 from pkf_torch.video.stages.picture import Picture
 from pkf_torch.video.stages.window import LookAhead
 
 _REACH = 12
-# Gains are measured in cells of this many of a thumbnail's pixels.
-_CELL = 8
-# Added before a ratio is taken, since the gain of what is nearly black cannot be seen.
-_DARK = 0.02
 _FAINT_GAIN = 0.008
 
 
 class Step(NamedTuple):
-    """From the picture before. Gains are logs."""
+    """From the picture before."""
 
-    tone: Tensor  # (batch, 2, 3)
-    bands: Tensor  # (batch, 3, rows, 1)
-    cells: Tensor  # (batch, 3, rows, columns)
+    light: LightChange
     shift: Tensor  # (batch, 2, 1, 1): the usual motion
     is_cut: Tensor
     is_repeat: Tensor
@@ -59,8 +55,9 @@ class Deflicker(LookAhead[Measured, Evened]):
     def enter(self, picture: Picture, newest: Measured | None) -> Measured:
         held = None
         if newest is not None:
-            no_step = Step._make(torch.zeros_like(part) for part in newest.step)
-            held = newest.small, no_step._replace(is_repeat=~no_step.is_repeat)
+            light, shift, is_cut, _ = newest.step
+            no_change = LightChange._make(map(torch.zeros_like, light))
+            held = newest.small, Step(no_change, 0 * shift, torch.zeros_like(is_cut), torch.ones_like(is_cut))
         return Measured(picture, *unless_repeated(picture, self.tuning, held, lambda: _measured(picture, newest)))
 
     def settle(self, waiting: Sequence[Measured], past: Evened | None) -> tuple[Picture, Evened]:
@@ -76,56 +73,46 @@ def _measured(picture: Picture, newest: Measured | None) -> tuple[Tensor, Step]:
     assert motion is not None
     assert is_cut is not None
     small = thumbnail(picture.pixels)
-    moved = small if newest is None else choose(is_cut, small, warp(newest.small, motion))
+    last = small if newest is None else choose(is_cut, small, newest.small)
     if picture.absent is not None:
-        small = torch.where(fit(picture.absent.to(small), small.shape[2:]) > 0, moved, small)
+        small = torch.where(fit(picture.absent.to(small), small.shape[2:]) > 0, warp(last, motion), small)
+    # Uneven flicker would be taken for motion, and the misfit of that motion for flicker.
+    motion = motion_between(evenly_lit(last), evenly_lit(small))
     shift = motion.detach().flatten(2).median(2).values[..., None, None] * per_item(~is_cut)
-    return small, Step(*_step(moved, small), shift, is_cut, torch.zeros_like(is_cut))
+    light = light_change(warp(last, motion), small, in_view([motion], small.shape[2:]))
+    return small, Step(light, shift, is_cut, torch.zeros_like(is_cut))
 
 
-def _step(moved: Tensor, small: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    # Blurring both hides that moving one of them has softened it.
-    now, before = blur(small), blur(moved)
-    # What is clipped shows no gain, and what moved by itself would be taken for one.
-    brightest = torch.maximum(small, moved).amax(1, keepdim=True)
-    usable = ((brightest > _DARK) & (brightest < 0.98)).to(small) + 1e-4
-    weight = usable
-    grid = [-(-side // _CELL) for side in small.shape[2:]]
-    lit = now.clamp_min(0) + _DARK
-    for is_last in (False, True):
-        last_tone = tone_of(before, weight)
-        tone = tone_of(now, weight) - last_tone
-        expected = retoned(before, last_tone, -tone).clamp_min(0) + _DARK
-        # A band crosses the whole picture, as little that really moves does.
-        bands = torch.where(usable > 0.5, lit / expected, torch.nan).nanmedian(3, keepdim=True).values.nan_to_num(1)
-        expected = expected * bands
-        cells = blur(fit(weight * lit, grid)) / blur(fit(weight * expected, grid))
-        if not is_last:
-            misfit = (lit - expected * upsample(cells, now.shape[2:])).square().mean(1, keepdim=True)
-            usual = per_item(misfit.flatten(1).median(1).values) + 1e-6
-            weight = usable / (1 + misfit / (12 * usual)).square()
-    return tone, bands.log(), cells.log()
-
-
-def _evened(picture: Picture, steps: Sequence[Step], centre: int) -> Tensor:
-    tones, bands, cells, shifts, cuts, repeats = (torch.stack(parts) for parts in zip(*steps, strict=True))
+def _flicker(steps: Sequence[Step], centre: int) -> tuple[Tensor, Tensor]:
+    """One picture's error of tone, and the log of its uneven gain."""
+    changes, *others = zip(*steps, strict=True)
+    tones, bands, cells = map(torch.stack, zip(*changes, strict=True))
+    shifts, cuts, repeats = map(torch.stack, others)
     # The steps follow the picture, so they add up only where the picture's parts are now.
     travelled = shifts.cumsum(0)
     to_then = (travelled[centre] - travelled).flatten(0, 1)
     bands, cells = (warp(part.flatten(0, 1), to_then, "bilinear").view_as(part) for part in (bands, cells))
-
-    def flicker(series: Tensor) -> Tensor:
-        return flicker_at(centre, series.flatten(2), cuts, repeats, _REACH).view(series.shape[1:])
-
-    pixels = picture.pixels
-    tone = torch.stack([flicker(part) for part in tones.unbind(2)], 1)
-    uneven = flicker(bands) + upsample(flicker(cells), (bands.shape[3], cells.shape[4]))
+    rows = bands.shape[3]
+    grid = cells.shape[3:]
+    groups = [1, 1, rows, grid.numel()]
+    colours, doubts = torch.cat([part.flatten(3) for part in (tones, bands, cells)], 3).split([3, 1], 2)
+    flicker = flicker_at(centre, colours, doubts, groups, cuts, repeats, _REACH)
+    tone, bands, cells = flicker.split([2, rows, grid.numel()], 2)
+    # Each row is judged by itself, and blurring keeps that from leaving lines.
+    uneven = blur(bands[..., None]) + upsample(cells.unflatten(2, grid), (rows, grid[1]))
     # Motion that was not followed leaves faint gains in every clip, and those are no flicker.
     power = uneven.square().mean((1, 2, 3), keepdim=True)
-    gain = (-uneven * power / (power + _FAINT_GAIN**2)).exp()
-    flat = ((pixels + _DARK) * upsample(gain, pixels.shape[2:])).sub_(_DARK)
+    return tone.mT, uneven * power / (power + _FAINT_GAIN**2)
+
+
+def _evened(picture: Picture, steps: Sequence[Step], centre: int) -> Tensor:
+    tone, uneven = _flicker(steps, centre)
+    pixels = picture.pixels
     sample = pixels[..., ::6, ::6]
-    evened = retoned(flat, tone_of(sample, (sample.amax(1, keepdim=True) > _DARK).to(sample) + 1e-4), tone)
+    own_tone = tone_of(sample, (sample.amax(1, keepdim=True) > DARK).to(sample) + 1e-4)
+    # Both corrections are made in one pass: as a gain, about the level that gains are measured from.
+    gain = upsample((-uneven - tone[:, 1, :, None, None]).exp(), pixels.shape[2:])
+    evened = torch.addcmul(retoned(pixels.new_full((), -DARK), own_tone, tone), pixels + DARK, gain)
     # A black border does not flicker with the picture.
-    evened = torch.lerp(pixels, evened, (pixels.amax(1, keepdim=True) / (2 * _DARK)).clamp(0, 1)).clamp(0, 1)
+    evened = torch.lerp(pixels, evened, (pixels.amax(1, keepdim=True) / (2 * DARK)).clamp_(0, 1)).clamp_(0, 1)
     return evened if picture.absent is None else evened * ~picture.absent

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pkf_torch.ops.imaging import fill_holes, pad_to_multiple, per_item
+from pkf_torch.ops.imaging import channel_mean, fill_holes, pad_to_multiple, per_item
 from pkf_torch.ops.motion import warp
 from pkf_torch.video.networks.blocks import NoiseState
 from pkf_torch.video.networks.network import Belief, Network
@@ -25,12 +25,12 @@ class Filtering(NamedTuple):
     noise: NoiseState | None
     profile: Tensor
     belief: Belief
-    frame: Tensor | None  # the last one that was filtered, for a network that reads it
+    frame: Tensor | None  # the last one that was filtered, or its grey level, for a network that reads it
     repeats: Tensor | None = None  # how often that has come again, by the network's own test
 
 
 class Denoise(Stage[Filtering]):
-    """A network's Kalman filter, with the perceptual filter on top. With `notes_offset`, it notes what that added."""
+    """A network's Kalman filter, and any realism of its own. With `notes_offset`, it notes what that added."""
 
     def __init__(self, network: Network, tuning: Tuning | None = None, *, notes_offset: bool = False) -> None:
         super().__init__(tuning)
@@ -64,7 +64,7 @@ class Denoise(Stage[Filtering]):
         source = picture.pixels if picture.absent is None else torch.where(picture.absent, output, picture.pixels)
         note = Denoising(source, state.profile)
         if self.notes_offset:
-            offset = output - shown(0) if self.tuning.realism else None
+            offset = output - shown(0) if self.tuning.realism and state.belief.offset is not None else None
             damage_var = luma_variance(state.profile) * max(self.tuning.strength, 1) ** 2
             note = note._replace(offset=offset, damage_var=damage_var)
         return picture._replace(pixels=output, denoising=note), state
@@ -114,12 +114,12 @@ class Denoise(Stage[Filtering]):
         if network.repeat_test is not None:
             repeats = observation.new_zeros(len(observation), dtype=torch.long)
             return Filtering(noise, profile, belief, observation.detach().clone(), repeats)
-        return Filtering(noise, profile, belief, observation.clone() if network.noise.uses_motion else None)
+        grey = channel_mean(observation) if network.noise.uses_motion else None
+        return Filtering(noise, profile, belief, grey)
 
     def _moved(self, memory: Filtering | None, picture: Picture) -> Tensor | None:
         """The last frame's grey level, where things are now."""
         if memory is None or memory.frame is None or picture.motion is None or not self.network.noise.uses_motion:
             return None
         height, width = picture.pixels.shape[2:]
-        grey = memory.frame[..., :height, :width].mean(1, keepdim=True)
-        return pad_to_multiple(warp(grey, picture.motion), self.network.alignment)
+        return pad_to_multiple(warp(memory.frame[..., :height, :width], picture.motion), self.network.alignment)

@@ -57,7 +57,8 @@ class Dust(LookAhead[Picture, Mended]):
         # A hot pixel outlasts a cut.
         has_past = past.is_seen if picture.restart is None else past.is_seen & ~picture.restart
         unmoved = either(has_past, past.source, following.pixels, self.tuning)
-        frame = mend_hot_pixels(picture.pixels, unmoved, may_look=self.tuning.missing == "detect")
+        may_look = self.tuning.missing == "detect"
+        frame = mend_hot_pixels(picture.pixels, unmoved, may_look=may_look)
         grey = _grey(frame)
         assert picture.motion is not None
         before = warp(past.pixels, picture.motion, "bilinear")
@@ -68,14 +69,17 @@ class Dust(LookAhead[Picture, Mended]):
         after = either(following.exists, after, before, self.tuning)
         greys = _grey(before), _grey(after)
         lit = [lit_like(other, grey) for other in greys]
-        specks = find_specks(grey, lit[0], lit[1], speckles, has_before != following.exists, self.strength)
+        one_sided = has_before != following.exists
+        specks = find_specks(grey, lit[0], lit[1], speckles, one_sided, self.strength, may_look=may_look)
+        if may_look and holds(~specks):
+            return Mended(frame, ~picture.is_lost, picture.pixels, torch.zeros_like(grey))
         specks = specks & per_item((has_before | following.exists) & ~picture.is_lost)
         specks = specks & in_view([picture.motion * per_item(has_before), onward], frame.shape[2:])
         if picture.absent is not None:
             specks = specks & ~picture.absent
         expected = (greys[0] + greys[1]) / 2
         relit = lit_like(expected, grey, specks)
-        predicted = torch.lerp(before, after, 0.5).add_(relit - expected).clamp(0, 1)
+        predicted = torch.lerp(before, after, 0.5).add_(relit - expected).clamp_(0, 1)
         share = specks.to(frame)
         return Mended(torch.lerp(frame, predicted, share), ~picture.is_lost, picture.pixels, (grey - relit) * share)
 

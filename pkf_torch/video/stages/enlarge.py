@@ -1,10 +1,10 @@
 """Undoing a blur and a reduction."""
 
 import functools
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections import deque
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from pkf_torch.estimators.wiener import deconvolve
@@ -12,8 +12,8 @@ from pkf_torch.ops.imaging import from_opponent, gaussian_kernel, per_item, to_o
 from pkf_torch.ops.motion import reversed_motion
 from pkf_torch.runtime.records import map_tensors
 from pkf_torch.video.networks.profile import noise_level
-from pkf_torch.video.networks.upscaler import SmallFrame, Upscaler
-from pkf_torch.video.stages.choosing import choose, unless_repeated
+from pkf_torch.video.networks.upscaler import LargeFrame, SmallFrame, Upscaler
+from pkf_torch.video.stages.choosing import unless_repeated
 from pkf_torch.video.stages.picture import Picture
 from pkf_torch.video.stages.tuning import Tuning
 from pkf_torch.video.stages.window import LookAhead
@@ -34,10 +34,9 @@ class Entry(NamedTuple):
 
 
 class Enlarged(NamedTuple):
-    """A large picture in opponent colours, the filter's state, and how many frames it has drawn on."""
+    """What a filter gives, and how many frames it has drawn on."""
 
-    colours: Tensor
-    state: Any
+    large: LargeFrame
     frames: Tensor
 
 
@@ -49,8 +48,8 @@ class Past(NamedTuple):
 class Enlarge(LookAhead[Entry, Past]):
     """Sharpens by `blur` pixels and enlarges by `scale` all but what a scene's mean picture supplies.
 
-    With a `lag` it is a two-filter smoother: a second filter runs backwards from the newest frame, and the result is
-    the mean of the two, weighted by how many frames each has drawn on.
+    With a `lag` it is a two-filter smoother: a second filter runs backwards from the newest frame, and the upscaler
+    fuses the two.
     """
 
     def __init__(
@@ -79,21 +78,16 @@ class Enlarge(LookAhead[Entry, Past]):
         return Entry(picture, self.upscaler.prepare(frame, self.scale) if self.scale > 1 else frame, realism)
 
     def settle(self, waiting: Sequence[Entry], past: Past | None) -> tuple[Picture, Past]:
-        picture = waiting[0].picture
-
         def advance() -> Past:
-            forwards = self._filter(waiting[0], None if past is None else past.forwards, picture.restart)
-            if not self.lag:
-                return Past(forwards, forwards.colours)
-            backwards = self._backwards(waiting)
-            share = per_item(backwards.frames / (backwards.frames + forwards.frames))
-            return Past(forwards, torch.lerp(forwards.colours, backwards.colours.flip(2, 3), share))
+            backwards = deque(self.backwards(waiting), maxlen=1)[0] if self.lag else None
+            return self.joined(waiting[0], past, backwards)
 
+        picture = waiting[0].picture
         now = unless_repeated(picture, self.tuning, past, advance)
         colours = now.shown
         if picture.view is not None:
             colours = colours + per_item(picture.view.match) * picture.view.mean
-        return picture._replace(pixels=from_opponent(colours)).with_offset(None), now
+        return picture._replace(pixels=from_opponent(colours), small=picture.pixels).with_offset(None), now
 
     def _sharpened(self, colours: Tensor, picture: Picture) -> Tensor:
         if not self.blur:
@@ -102,26 +96,36 @@ class Enlarge(LookAhead[Entry, Past]):
         residue = _LEAST_ERROR + _NOISE_LEFT * level
         return deconvolve(colours, gaussian_kernel(self.blur, colours), sigma=residue, gradient_var=_GRADIENT**2)
 
-    def _filter(self, entry: Entry, last: Enlarged | None, restart: Tensor | None) -> Enlarged:
-        """`restart` marks the items that have no past."""
-        if last is not None and restart is not None:
-            return choose(restart, self._filter(entry, None, None), self._filter(entry, last, None))
-        frame = entry.frame
-        frames = frame.estimate.new_ones(len(frame.estimate)) if last is None else last.frames.clamp_max(MOST_AHEAD) + 1
+    def _filter(self, entry: Entry, last: Enlarged | None, is_first: Tensor) -> Enlarged:
+        """`is_first` marks the items that have no past."""
+        frame = entry.frame._replace(is_first=is_first)
+        frames = frame.estimate.new_ones(len(frame.estimate))
+        if last is not None:
+            frames = frames + last.frames.clamp_max(MOST_AHEAD) * ~is_first
         if self.scale == 1:
-            return Enlarged(frame.estimate if frame.offset is None else frame.estimate + frame.offset, None, frames)
-        state = None if last is None else last.state
-        colours, state = self.upscaler(frame, state, scale=self.scale, realism=entry.realism)
-        return Enlarged(colours, state, frames)
+            colours = frame.estimate if frame.offset is None else frame.estimate + frame.offset
+            return Enlarged(LargeFrame(colours, None), frames)
+        state = None if last is None else last.large.state
+        return Enlarged(self.upscaler(frame, state, scale=self.scale, realism=entry.realism), frames)
 
-    def _backwards(self, waiting: Sequence[Entry]) -> Enlarged:
-        """It works upside down, where it errs in other places."""
-        enlarged = self._filter(_turned(waiting[-1], None), None, None)
+    def backwards(self, waiting: Sequence[Entry]) -> Iterator[Enlarged]:
+        """From the newest entry to the oldest. It works upside down, where it errs in other places."""
+        enlarged = self._filter(_turned(waiting[-1], None), None, waiting[-1].picture.begins_shot)
+        yield enlarged
         for entry, later in zip(waiting[-2::-1], waiting[:0:-1], strict=True):
             motion = None if later.frame.motion is None else reversed_motion(later.frame.motion)
-            step = functools.partial(self._filter, _turned(entry, motion), enlarged, later.picture.restart)
+            step = functools.partial(self._filter, _turned(entry, motion), enlarged, later.picture.begins_shot)
             enlarged = unless_repeated(later.picture, self.tuning, enlarged, step)
-        return enlarged
+            yield enlarged
+
+    def joined(self, entry: Entry, past: Past | None, backwards: Enlarged | None) -> Past:
+        """A step of the forward filter, fused with what the backward one made of this entry."""
+        forwards = self._filter(entry, None if past is None else past.forwards, entry.picture.begins_shot)
+        if backwards is None:
+            return Past(forwards, forwards.large.colours)
+        share = backwards.frames / (backwards.frames + forwards.frames)
+        upright = map_tensors(lambda part: part.flip(2, 3), backwards.large)
+        return Past(forwards, self.upscaler.fuse(entry.frame, forwards.large, upright, share, self.scale))
 
 
 def _turned(entry: Entry, motion: Tensor | None) -> Entry:

@@ -120,7 +120,9 @@ class Fill(Stage[Filling]):
         if picture.absent is not None:
             lost = picture.absent.flatten(1).all(1, keepdim=True)
         shown = None if view is None else view.match[:, None] > 0.5
-        texture = _learn(memory, spectra, colours, lost) if view is None else memory.texture
+        step = (colours - memory.recent[1]).square().mean((1, 2, 3))[:, None].detach()
+        cut = ~lost & (step > _CUT * memory.texture.usual_step + _CUT_FLOOR)
+        texture = _learn(memory.texture, spectra, step, lost, cut) if view is None else memory.texture
         transition, process_var, tint = texture.moments.dynamics() if view is None else view.dynamics
         mean = texture.moments.mean
 
@@ -130,6 +132,9 @@ class Fill(Stage[Filling]):
         factor = 1 + (1 - unseen) * (elementwise.amplification(process_var, prior_var) - 1)
         kept = transition * (_LEAK + (1 - _LEAK) * unseen)
         offset = elementwise.advance_offset(texture.offset, kept, factor, (spectra - predicted)[:, :1])
+        if view is None:
+            # Nothing that was invented for one shot fades out over the next.
+            offset = offset * ~(cut & texture.in_gap)
         offset = offset + unseen * process_var.sqrt() * self.pyramid.analyse(picture.given.noise, white=True)
 
         motion = memory.motion
@@ -174,12 +179,9 @@ class Fill(Stage[Filling]):
         return torch.maximum(shares, ((frequency - 0.7) / 0.6).clamp(0, 1)[:, None, None, None] * is_fine)
 
 
-def _learn(memory: Filling, spectra: Tensor, colours: Tensor, lost: Tensor) -> Texture:
+def _learn(texture: Texture, spectra: Tensor, step: Tensor, lost: Tensor, cut: Tensor) -> Texture:
     """Only pairs of real frames teach, and a cut starts the lesson again."""
-    texture = memory.texture
-    step = (colours - memory.recent[1]).square().mean((1, 2, 3))[:, None].detach()
-    paired = ~lost & ~texture.in_gap
-    cut = paired & (step > _CUT * texture.usual_step + _CUT_FLOOR)
+    paired = cut | (~lost & ~texture.in_gap)
     count = torch.where(cut, 1, texture.frames + paired)
     weight = paired / count.clamp(1, _MEMORY_FRAMES)
     moments = texture.moments.add(spectra, torch.where(cut, spectra, texture.spectra), weight)

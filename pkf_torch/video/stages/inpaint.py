@@ -8,9 +8,11 @@ from torch import Tensor
 from torch.nn import functional
 
 from pkf_torch.linalg import holds
-from pkf_torch.ops.bands import fit
-from pkf_torch.ops.imaging import blur, fill_holes, per_item, upsample
-from pkf_torch.ops.motion import reversed_motion
+from pkf_torch.ops.bands import fit, halve
+from pkf_torch.ops.holes import from_around
+from pkf_torch.ops.imaging import blur, per_item, upsample
+from pkf_torch.ops.lines import widened
+from pkf_torch.ops.motion import reversed_motion, warp
 from pkf_torch.ops.sightings import Sighting, fused
 from pkf_torch.ops.specks import local_mean
 from pkf_torch.video.stages.choosing import unless_repeated
@@ -19,16 +21,20 @@ from pkf_torch.video.stages.tuning import Tuning
 from pkf_torch.video.stages.window import LookAhead
 
 # The variance of the error of what no frame saw, and the least of any sighting's.
-_UNKNOWN = 0.02
+_UNKNOWN = 0.1
 _LEAST_VAR = 1e-5
-# A hole up to this wide is interpolated straight across.
-_THIN = 7
+# A guess from around a wide hole errs by this many times the variance of the detail there.
+_GUESS_VAR = 16
 # Sightings are judged on this many pixels around the holes.
 _MARGIN = 12
 # Inside a hole, a pixel stays absent if other frames have less than this share in it.
 _LEAST_SHARE = 0.3
+# Two motions are compared by their misfits, of up to this much, over so many blurs, and to this power.
+_MOST_MISFIT = 0.05
+_MISFIT_BLURS = 6
+_DECISIVENESS = 20
 
-Box = tuple[slice, slice, slice, slice]
+Box = tuple[slice, slice, slice, slice | Tensor]
 
 
 class Known(NamedTuple):
@@ -42,6 +48,7 @@ class Known(NamedTuple):
 
 class Entry(NamedTuple):
     picture: Picture
+    motion: Tensor
     towards: Tensor  # where each point of the frame before is in this one
 
 
@@ -60,7 +67,10 @@ class Inpaint(LookAhead[Entry, Known]):
 
     def enter(self, picture: Picture, newest: Entry | None) -> Entry:
         assert picture.motion is not None
-        return Entry(picture, reversed_motion(picture.motion))
+        motion = picture.motion
+        if newest is not None and (picture.absent is not None or newest.picture.absent is not None):
+            motion = _steadied(picture, newest.picture)
+        return Entry(picture, motion, reversed_motion(motion))
 
     def settle(self, waiting: Sequence[Entry], past: Known | None) -> tuple[Picture, Known]:
         picture = waiting[0].picture
@@ -79,10 +89,10 @@ class Inpaint(LookAhead[Entry, Known]):
         box = self._box(picture.absent & ~is_lost)
         frame, hole = picture.pixels[box], picture.absent[box]
         places = _places(picture.pixels, box)
-        guess = _from_around(frame, hole)
+        guess = _guess(frame, hole, may_look=self.tuning.missing == "detect")
         others = [self._later(waiting[1:], places, frame, hole)] if len(waiting) > 1 else []
         if past is not None:
-            others.append(_earlier(picture, past, places, frame, hole))
+            others.append(_earlier(waiting[0], past, places, frame, hole))
         pixels, precision = fused([guess, *others])
         shown = precision - guess.precision
         unseen = (shown < _LEAST_SHARE * precision) & (blur(hole.to(frame), 2) > 0.99)
@@ -96,7 +106,7 @@ class Inpaint(LookAhead[Entry, Known]):
         known.sighted[box] = torch.where(filled, sighted.pixels, frame)
         known.error_var[box] = torch.where(filled, 1 / sighted.precision, error_var[box])
         known.absent[box] = torch.where(filled, unseen, hole)
-        if past is None:
+        if past is None or (self.tuning.missing == "detect" and holds(~is_lost)):
             return known
         # The frame after a gap has the motion across it.
         waits = is_lost & ~per_item(picture.is_cut)
@@ -104,19 +114,21 @@ class Inpaint(LookAhead[Entry, Known]):
         return known._replace(sighted=sighted_pixels, error_var=past.error_var.where(waits, known.error_var))
 
     def _box(self, holes: Tensor) -> Box:
-        """Around the holes of all the items."""
-        spans = [slice(None), slice(None)]
-        for axis, others in enumerate(((0, 1, 3), (0, 1, 2)) if self.tuning.missing == "detect" else ()):
-            found = holes.any(others).nonzero().flatten().tolist() or [0]
-            spans[axis] = slice(max(found[0] - _MARGIN, 0), found[-1] + 1 + _MARGIN)
-        return slice(None), slice(None), spans[0], spans[1]
+        """Around the holes of all the items. Columns far from any are left out, as those between two scratches are."""
+        everything = slice(None)
+        if self.tuning.missing == "planned":
+            return everything, everything, everything, everything
+        rows = holes.any((0, 1, 3)).nonzero().flatten().tolist() or [0]
+        near = widened(holes.any((0, 1, 2), keepdim=True), _MARGIN).flatten()
+        columns = near.nonzero().flatten() if near.any() else slice(1)
+        return everything, everything, slice(max(rows[0] - _MARGIN, 0), rows[-1] + 1 + _MARGIN), columns
 
     def _later(self, entries: Sequence[Entry], places: Tensor, frame: Tensor, hole: Tensor) -> Sighting:
         """From the first later frame that shows each point."""
         pixels = torch.zeros_like(frame)
         steps = torch.zeros_like(frame[:, :1])
         is_sought = torch.ones_like(hole)
-        for count, (later, towards) in enumerate(entries, 1):
+        for count, (later, _, towards) in enumerate(entries, 1):
             places = places + _at(towards, places)
             is_sought = is_sought & _is_inside(places) & ~per_item(later.is_cut)
             is_shown = is_sought
@@ -133,36 +145,40 @@ class Inpaint(LookAhead[Entry, Known]):
         return Sighting(pixels, (steps > 0) * _precision(steps * step_var))
 
 
-def _earlier(picture: Picture, past: Known, places: Tensor, frame: Tensor, hole: Tensor) -> Sighting:
-    assert picture.motion is not None
-    places = places + _at(picture.motion, places)
+def _earlier(entry: Entry, past: Known, places: Tensor, frame: Tensor, hole: Tensor) -> Sighting:
+    places = places + _at(entry.motion, places)
     pixels = _at(past.sighted, places, "bicubic")
     error_var = _at(past.error_var, places)
-    is_shown = _is_inside(places) & ~per_item(picture.is_cut)
+    is_shown = _is_inside(places) & ~per_item(entry.picture.is_cut)
     step_var = _step_var(pixels - frame, ~hole & is_shown & (error_var < _LEAST_VAR))
     return Sighting(pixels, is_shown * _precision(error_var + step_var))
 
 
-def _from_around(frame: Tensor, hole: Tensor) -> Sighting:
-    smooth = Sighting(fill_holes(frame, ~hole), frame.new_full((), 1e-4))
-    across = fused([smooth, *_sides(frame, hole, 2), *_sides(frame, hole, 3)]).pixels
-    pixels = torch.where(hole, across, frame)
+def _steadied(picture: Picture, last: Picture) -> Tensor:
+    """The motion, or the whole picture's usual motion where that fits better: a hole drags the motion near it."""
+    assert picture.motion is not None
+    own = picture.motion
+    usual = own.flatten(2).median(2).values[..., None, None].expand_as(own)
+    now, before = (_grey_and_absent(each) for each in (picture, last))
+    moved = torch.stack([warp(before, motion.detach(), "bilinear") for motion in (own, usual)], 2)
+    known = (now[:, 1:] + moved[:, 1].sum(1, keepdim=True) < 1e-3).to(now)
+    misfits = (moved[:, 0] - now[:, :1]).abs().clamp_max(_MOST_MISFIT) * known
+    by_own, by_usual = (blur(fit(misfits, own.shape[2:]), _MISFIT_BLURS) + 1e-7).split(1, 1)
+    return torch.lerp(own, usual, (_DECISIVENESS * (by_own / by_usual).log()).sigmoid())
+
+
+def _grey_and_absent(picture: Picture) -> Tensor:
+    grey = picture.pixels.detach().mean(1, keepdim=True)
+    absent = torch.zeros_like(grey) if picture.absent is None else picture.absent.to(grey)
+    return halve(torch.cat([grey, absent], 1))
+
+
+def _guess(frame: Tensor, hole: Tensor, *, may_look: bool) -> Sighting:
+    pixels = from_around(frame, hole, may_look=may_look)
     grey = pixels.detach().mean(1, keepdim=True)
-    variance = _around((grey - local_mean(grey)).square(), ~hole)
+    variance = _GUESS_VAR * _around((grey - local_mean(grey)).square(), ~hole)
     # A thin hole is better known from its sides than a wide one.
     return Sighting(pixels, 1 / (variance * blur(hole.to(grey), 8).square() + _LEAST_VAR))
-
-
-def _sides(frame: Tensor, hole: Tensor, axis: int) -> list[Sighting]:
-    """The nearest known pixel each way along an axis, where a hole is thin. Together they interpolate linearly."""
-    side = frame.shape[axis]
-    places = torch.arange(side, device=frame.device).view(-1, *[1] * (3 - axis))
-    first = torch.where(hole, -side, places).cummax(axis).values
-    last = torch.where(hole, 2 * side, places).flip(axis).cummin(axis).values.flip(axis)
-    width = (last - first).clamp_min(1).to(frame)
-    weight = ((width <= _THIN + 1) & (first >= 0) & (last < side)) / width**3
-    ends = ((first, last - places), (last, places - first))
-    return [Sighting(frame.take_along_dim(end.clamp(0, side - 1), axis), weight * share) for end, share in ends]
 
 
 def _step_var(misfit: Tensor, known: Tensor) -> Tensor:
@@ -173,8 +189,10 @@ def _step_var(misfit: Tensor, known: Tensor) -> Tensor:
 def _around(values: Tensor, known: Tensor) -> Tensor:
     """At each pixel, the mean of the nearest known values."""
     cells = [-(-side // 8) for side in values.shape[2:]]
-    total, weight = (blur(fit(part, cells)) for part in (values * known, known.to(values)))
-    return upsample(fill_holes(total / weight.clamp_min(0.1), weight > 0.1), values.shape[2:])
+    sums = blur(fit(torch.cat([values * known, known.to(values)], 1), cells))
+    # Further inside a hole, ever wider means take over.
+    sums = sums + 1e-2 * blur(sums, 8) + 1e-4 * sums.mean((2, 3), keepdim=True)
+    return upsample(sums[:, :1] / (sums[:, 1:] + 1e-12), values.shape[2:])
 
 
 def _precision(error_var: Tensor) -> Tensor:

@@ -30,6 +30,7 @@ class Tracking(NamedTuple):
 
     reference: Tensor  # a small picture of the guide, or of the pixels if there is none
     change: Tensor | None = None  # of the reference along the motion, from 0 to about 1; None in the first frame
+    kept: Tensor | None = None  # the share of the finest detail that is really the last frame's
 
 
 class Denoising(NamedTuple):
@@ -37,7 +38,7 @@ class Denoising(NamedTuple):
 
     source: Tensor  # the pixels before, with what was absent filled in
     profile: Tensor  # of the damage that was found
-    offset: Tensor | None = None  # what realism added to the pixels
+    offset: Tensor | None = None  # what an older network's own realism added to the pixels
     damage_var: Tensor | None = None  # (batch,): the variance of all the damage in the luma
 
 
@@ -53,6 +54,7 @@ class Picture(NamedTuple):
     tracking: Tracking | None = None  # from Track
     view: View | None = None  # from MatchScene
     denoising: Denoising | None = None  # from Denoise
+    small: Tensor | None = None  # from Enlarge: the pixels before it
 
     @property
     def motion(self) -> Tensor | None:
@@ -67,6 +69,11 @@ class Picture(NamedTuple):
         return self._or_none(self.analysis.is_cut)
 
     @property
+    def begins_shot(self) -> Tensor:
+        """(batch,): at a cut, or with no past."""
+        return self.is_cut | self._or_none(self.restart)
+
+    @property
     def is_lost(self) -> Tensor:
         """(batch,): whether nothing of the frame was observed."""
         return self._or_none(None if self.absent is None else self.absent.flatten(1).all(1))
@@ -79,6 +86,12 @@ class Picture(NamedTuple):
     @property
     def offset(self) -> Tensor | None:
         return None if self.denoising is None else self.denoising.offset
+
+    def repeating_if_lost(self) -> "Picture":
+        """For a stage to which a lost frame is the last one again."""
+        if self.absent is None:
+            return self
+        return self._replace(analysis=self.analysis._replace(is_repeat=self.is_repeat | self.is_lost))
 
     def with_offset(self, offset: Tensor | None) -> "Picture":
         return self if self.denoising is None else self._replace(denoising=self.denoising._replace(offset=offset))

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from pkf_torch.errors import InputError
-from pkf_torch.filters.contract import Filter, check_noise, checked_mask, full_precision, needs_gradients
+from pkf_torch.filters.contract import Filter, check_noise, checked_mask, full_precision
+from pkf_torch.linalg import needs_gradients
 from pkf_torch.ops.frames import as_floats, check_size, screen
 from pkf_torch.runtime.randomness import draw_normal
 from pkf_torch.statespace.checks import ArrayLike, as_tensor

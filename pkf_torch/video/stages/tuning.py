@@ -2,8 +2,11 @@
 
 from dataclasses import dataclass
 
+from pkf_torch.errors import InputError
 from pkf_torch.filters.missing import Missing, checked_missing
 from pkf_torch.statespace.checks import as_share
+
+MOST_STRENGTH = 8
 
 
 @dataclass
@@ -15,6 +18,19 @@ class Tuning:
     strength: float = 1.0
     chroma_strength: float = 1.0
     missing: Missing = "detect"
+
+
+class WithoutRealism(Tuning):
+    """Follows another `Tuning` in all but realism, which is 0."""
+
+    realism = 0.0
+    sigma = property(lambda self: self._tuning.sigma)
+    strength = property(lambda self: self._tuning.strength)
+    chroma_strength = property(lambda self: self._tuning.chroma_strength)
+    missing = property(lambda self: self._tuning.missing)
+
+    def __init__(self, tuning: Tuning) -> None:
+        self._tuning = tuning
 
 
 class Tuned:
@@ -32,9 +48,24 @@ class Tuned:
         self._tuning.realism = as_share("realism", value)
 
     @property
+    def strength(self) -> float:
+        """Scales what is taken out. 1 is the filter's own estimate, and 0 takes nothing."""
+        return self._tuning.strength
+
+    @strength.setter
+    def strength(self, value: float) -> None:
+        self._tuning.strength = checked_strength("strength", value)
+
+    @property
     def missing(self) -> Missing:
         return self._tuning.missing
 
     @missing.setter
     def missing(self, value: Missing) -> None:
         self._tuning.missing = checked_missing(value)
+
+
+def checked_strength(name: str, value: float) -> float:
+    if not 0 <= value <= MOST_STRENGTH:
+        raise InputError(f"{name} is {value}: pass 0 to {MOST_STRENGTH}, where 1 is the usual.")
+    return float(value)

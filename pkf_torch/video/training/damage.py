@@ -14,25 +14,34 @@ from pkf_torch.video.training import noises
 from pkf_torch.video.training.sampler import Sampler
 
 Field = Callable[[Sampler, int, int], Tensor]
+_CODECS: dict[str, float] = {"h264": 54, "hevc": 16, "mpeg2video": 20, "mjpeg": 18}
 
-_KINDS = {"clean": 11, "white": 26, "noise": 20, "codec": 24, "both": 19}
+
+class Mix(NamedTuple):
+    """How often each kind of damage and each codec is drawn, and the range of a codec's rate factor."""
+
+    kinds: dict[str, float]
+    codecs: dict[str, float]
+    crf: tuple[float, float]
+
+
+_USUAL_MIX = Mix({"clean": 10, "white": 22, "noise": 19, "codec": 32, "both": 17}, _CODECS | {"hevc": 36}, (26, 40))
+# Realism has most to make up for after a codec, and nothing where that has left no trace of the detail.
+REALISM_MIX = Mix({"clean": 2, "white": 20, "noise": 9, "codec": 52, "both": 17}, _CODECS | {"h264": 130}, (26, 36))
 # These bring the kinds' gradients nearer to one size.
 _WEIGHTS = {"clean": 0.8, "white": 1.8, "noise": 0.9, "codec": 1.9, "both": 1.7}
 _WELL_CODED = {"clean": 0.45, "white": 0.2, "noise": 0.25, "codec": 0.45, "both": 0.45}
 _FIELDS: dict[Field, float] = {
     noises.white: 2,
     noises.planes: 3,
-    noises.sensor: 9,
+    noises.sensor: 12,
     noises.grain: 6,
     noises.blotches: 6,
     noises.streaks: 2,
 }
 _FIELDS_UNDER_A_CODEC = _FIELDS | {noises.white: 8, noises.planes: 9, noises.blotches: 1, noises.streaks: 1}
-_CODECS = {"h264": 54, "hevc": 16, "mpeg2video": 20, "mjpeg": 18}
 _CODECS_OVER_NOISE = _CODECS | {"h264": 160}
 _LEAST_COLOUR = 1e-3
-# Real footage hides less detail under noise and the older codecs than generated clips do, and loses more to the newer.
-_AIMS = {"white": 0.86, "noise": 0.86, "mpeg2video": 0.7, "mjpeg": 0.7, "h264": 1.4, "hevc": 1.4}
 
 
 class Clips(NamedTuple):
@@ -44,7 +53,12 @@ class Clips(NamedTuple):
     codec_log_var: Tensor  # of the error that coding added
     is_level_given: Tensor  # as by `sigma=`
     weight: Tensor  # in the loss
-    aim: Tensor  # the share of the clean clip's detail and flicker that realism is to give
+    is_deblocked: Tensor  # whether the only damage is from a codec that hides its own blocks
+
+    @property
+    def scale(self) -> int:
+        """How many times smaller the damaged clips are."""
+        return self.clean.shape[-1] // self.damaged.shape[-1]
 
 
 Damager = Callable[[Sampler, Tensor], Clips]
@@ -57,21 +71,22 @@ def labelled(
     length = len(clean)
     log_var = (levels.square() + FLOOR).log().expand(length, BRIGHTNESSES)
     codec_var = torch.zeros(length) if codec_var is None else codec_var
-    ones = torch.ones(length)
-    return Clips(clean, damaged, log_var, (codec_var + FLOOR).log(), torch.full((length,), is_level_given), ones, ones)
+    is_deblocked = torch.zeros(length, dtype=torch.bool)
+    is_given = torch.full((length,), is_level_given)
+    return Clips(clean, damaged, log_var, (codec_var + FLOOR).log(), is_given, torch.ones(length), is_deblocked)
 
 
 def rounded(clip: Tensor) -> Tensor:
     return (clip.clamp(0, 1) * 255).round() / 255
 
 
-def damage(sampler: Sampler, clean: Tensor) -> Clips:
-    kind = sampler.choice(_KINDS)
-    clips = _damaged(sampler, clean, kind)
-    return clips._replace(weight=clips.weight * _WEIGHTS[kind], aim=clips.aim * _AIMS.get(kind, 1))
+def damage(sampler: Sampler, clean: Tensor, mix: Mix = _USUAL_MIX) -> Clips:
+    kind = sampler.choice(mix.kinds)
+    clips = _damaged(sampler, clean, kind, mix)
+    return clips._replace(weight=clips.weight * _WEIGHTS[kind])
 
 
-def _damaged(sampler: Sampler, clean: Tensor, kind: str) -> Clips:
+def _damaged(sampler: Sampler, clean: Tensor, kind: str, mix: Mix) -> Clips:
     shares = BT601 if sampler.chance(0.5) else BT709
     if sampler.chance(0.08):
         clean = clean.mean(1, keepdim=True).repeat(1, 3, 1, 1)
@@ -93,10 +108,10 @@ def _damaged(sampler: Sampler, clean: Tensor, kind: str) -> Clips:
         noisy, levels = add_noise(sampler, clean, field, sigma, even=sampler.chance(0.45))
         return labelled(clean, rounded(noisy), levels)
     if kind == "codec":
-        codec = sampler.choice(_CODECS)
-        damaged = coded(sampler, clean, codec, sampler.uniform(30, 42), shares)
+        codec = sampler.choice(mix.codecs)
+        damaged = coded(sampler, clean, codec, sampler.uniform(*mix.crf), shares)
         clips = labelled(clean, rounded(damaged), torch.zeros(()), (damaged - clean).square().mean((1, 2, 3)))
-        return clips._replace(aim=clips.aim * _AIMS[codec])
+        return clips._replace(is_deblocked=clips.is_deblocked | (codec in ("h264", "hevc")))
     field = sampler.choice(_FIELDS_UNDER_A_CODEC)
     noisy, levels = add_noise(sampler, clean, field, sampler.scale(3, 26), even=sampler.chance(0.6))
     damaged = coded(sampler, noisy, sampler.choice(_CODECS_OVER_NOISE), sampler.uniform(14, 34), shares)

@@ -35,7 +35,7 @@ class Examples(Dataset[Clips]):
         if self.store is not None and not (self.maker.stills or self.maker.clips):
             for path in (self._path(self.store, index) for index in range(self.count)):
                 if not path.exists():
-                    raise InputError(f"{path} is missing: pass the footage, or the options that it was stored with.")
+                    raise InputError(f"{path} is missing: pass the footage, or the count and sizes that were stored.")
 
     def __len__(self) -> int:
         return self.count

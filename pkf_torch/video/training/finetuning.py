@@ -16,9 +16,8 @@ from pkf_torch.ops.frames import as_floats
 from pkf_torch.statespace.checks import as_count
 from pkf_torch.video.restorer import Restorer, parts_of
 from pkf_torch.video.training.examples import shuffled
-from pkf_torch.video.training.losses import band_loss, log_errors, realism_loss
+from pkf_torch.video.training.losses import band_loss, log_errors
 from pkf_torch.video.training.objectives import NOISE_WEIGHT, damage_profiles
-from pkf_torch.video.training.phases import is_perceptual
 from pkf_torch.video.training.sampler import Sampler
 
 Pair = tuple[Tensor, Tensor]
@@ -32,7 +31,6 @@ _POOL = 8
 _SMALLEST = 16
 # Crops start on this grid, which keeps a codec's blocks where they are in whole frames.
 _GRID = 16
-_REALISM_SHARE = 0.3
 
 
 class _Crops:
@@ -79,7 +77,7 @@ def finetune(
 ) -> Restorer:
     """A copy of the restorer, trained on pairs of (damaged, clean) clips, each (time, 3, height, width).
 
-    Realism is then fitted again, for three tenths as many steps, so that 1 gives the clean clips' detail.
+    It trains the picture of least error. Realism keeps its weights, and works on that picture.
 
     Args:
         restorer: where to start from. Its `sigma`, `scale` and `blur` apply.
@@ -99,7 +97,7 @@ def finetune(
     # It leaves out the stages that crops cannot train.
     with torch.random.fork_rng(devices=[]):
         trainee = Restorer(
-            preset=tuned.config, sigma=tuned.sigma, scale=tuned.scale, blur=tuned.blur, missing="planned"
+            preset=tuned.config, realism=0, sigma=tuned.sigma, scale=tuned.scale, blur=tuned.blur, missing="planned"
         )
     parts_of(trainee.to(like)).load_state_dict(parts_of(tuned).state_dict())
     network = trainee.network
@@ -120,19 +118,7 @@ def finetune(
             value = value + NOISE_WEIGHT * band_loss(network.noise, profile, truth, frame)[0].mean() / len(frames)
         return value
 
-    def unrealness(step: int) -> Tensor:
-        damaged, clean = crops.draw(Sampler(seed, 1, step))
-        output, clean = trainee(damaged).transpose(0, 1), clean.transpose(0, 1)
-        return (log_errors(output, clean) + realism_loss(output, clean)).mean()
-
-    for realism, objective, count, rate in (
-        (0, error, steps, learning_rate),
-        (1, unrealness, round(_REALISM_SHARE * steps), 5 * learning_rate),
-    ):
-        trainee.realism = realism
-        for name, parameter in trainee.named_parameters():
-            parameter.requires_grad_(is_perceptual(name) == bool(realism))
-        train(trainee, objective, steps=count, learning_rate=rate, progress=progress)
+    train(trainee, error, steps=steps, learning_rate=learning_rate, progress=progress)
     parts_of(tuned).load_state_dict(parts_of(trainee).state_dict())
     return tuned.requires_grad_(False).eval()
 

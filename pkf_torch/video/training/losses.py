@@ -4,10 +4,7 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
-from pkf_torch.metrics.perception import high_pass
-from pkf_torch.ops.imaging import constants, downsample
 from pkf_torch.ops.yuv import BT601
 from pkf_torch.video.networks.blocks import BlockEstimator
 from pkf_torch.video.networks.profile import CODEC, FLOOR, brightness_weights
@@ -15,10 +12,6 @@ from pkf_torch.video.training.damage import Clips
 
 # Without a floor, clean and flat clips give gradients fifteen times the others', and drown them.
 _ERROR_FLOOR = (1.5 / 255) ** 2
-_FAINTEST_DETAIL = (0.5 / 255) ** 2
-# Of detail and of flicker, at full size and at half size, beside the log of the squared error.
-_REALISM_WEIGHTS = (3.5, 1.5, 0.6, 0.3)
-_RIPPLE_WEIGHT = 2.0
 _PULSE_WEIGHT = 0.4
 
 
@@ -60,36 +53,3 @@ def noise_loss(estimator: BlockEstimator, profile: Tensor, clips: Clips, time: i
     if estimator.layout.columns > CODEC:
         misfit = misfit + (profile[..., CODEC] - clips.codec_log_var[time, :, None]).abs() / 4
     return likelihood + (shares @ misfit[..., None]).mean((1, 2)) / 2
-
-
-def realism_loss(output: Tensor, clean: Tensor, aims: Tensor | None = None) -> Tensor:
-    """For each clip, how far the energies of detail and of its change are from the clean one's, at two scales.
-
-    `aims` scales each clean clip's energies.
-    """
-
-    def log_energies(clip: Tensor) -> Tensor:
-        rows = []
-        for pictures in (clip, downsample(clip, 2)):
-            detail = high_pass(pictures)
-            # A still picture has no flicker, so its detail counts twice.
-            for values in (detail, detail.diff(dim=0) if len(detail) > 1 else detail):
-                rows.append(functional.adaptive_avg_pool2d(values.square().mean((0, 2)), 2))
-        return (torch.stack(rows) + _FAINTEST_DETAIL).log()
-
-    wanted = log_energies(clean if aims is None else clean * aims.sqrt()[:, None, None, None])
-    misfit = functional.smooth_l1_loss(log_energies(output), wanted, reduction="none", beta=0.3)
-    # Energy alone could be met by a ripple of one frequency, so the spectrum must have the clean one's shape.
-    ratios = _log_spectrum(output) - _log_spectrum(clean)
-    unevenness = (ratios - ratios.mean((1, 2), keepdim=True)).square().mean((1, 2))
-    return constants(_REALISM_WEIGHTS, misfit) @ misfit.mean((2, 3)) + _RIPPLE_WEIGHT * unevenness
-
-
-def _log_spectrum(clips: Tensor) -> Tensor:
-    """The log power of each clip's grey level at each frequency of a 16 × 16 block."""
-    window = torch.hann_window(16, device=clips.device)
-    blocks = clips.mean(2).unfold(2, 16, 16).unfold(3, 16, 16)
-    spectra = torch.fft.rfft2(
-        (blocks - blocks.mean((-2, -1), keepdim=True)) * (window[:, None] * window / window.square().sum())
-    )
-    return (torch.view_as_real(spectra).square().sum(-1).mean((0, 2, 3)) + _FAINTEST_DETAIL).log()

@@ -1,18 +1,20 @@
 """What each part of a restorer is trained to minimise, on a few frames of a batch of clips."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from pkf_torch.ops.imaging import bicubic
+from pkf_torch.ops.imaging import bicubic, from_opponent
 from pkf_torch.ops.motion import motion_between, warp
 from pkf_torch.video.networks.blocks import NoiseState
 from pkf_torch.video.networks.network import Belief, Network
 from pkf_torch.video.networks.upscaler import Upscaler
 from pkf_torch.video.restorer import Restorer
 from pkf_torch.video.stages.analyse import Analyse
+from pkf_torch.video.stages.choosing import unless_repeated
 from pkf_torch.video.stages.denoise import Denoise
 from pkf_torch.video.stages.enlarge import Enlarge
 from pkf_torch.video.stages.picture import Picture
@@ -20,7 +22,7 @@ from pkf_torch.video.stages.smooth import Smooth
 from pkf_torch.video.stages.stage import Chain, Stage
 from pkf_torch.video.stages.tuning import Tuning
 from pkf_torch.video.training.damage import Clips
-from pkf_torch.video.training.losses import log_errors, noise_loss, realism_loss, steadiness_of
+from pkf_torch.video.training.losses import log_errors, noise_loss, steadiness_of
 
 # Of the damage estimate's own loss, beside the log of the squared error.
 NOISE_WEIGHT = 0.3
@@ -67,9 +69,7 @@ def _misfit(network: Network, profiles: list[Tensor], clips: Clips) -> Tensor:
     return torch.stack(losses).mean(0)
 
 
-def _filtered(
-    network: Network, clips: Clips, state: FilterState | None, realism: float
-) -> tuple[Tensor, list[Tensor], FilterState]:
+def _filtered(network: Network, clips: Clips, state: FilterState | None) -> tuple[Tensor, list[Tensor], FilterState]:
     """The restored frames, the estimated profiles, and the state."""
     layout = network.noise.layout
     profiles, state = damage_profiles(network, clips.damaged, state)
@@ -78,8 +78,8 @@ def _filtered(
     for time, (frame, estimated) in enumerate(zip(clips.damaged, profiles, strict=True)):
         given = layout.white(clips.log_var[time, :, 0])
         profile = torch.where(clips.is_level_given[time, :, None, None], given, estimated)
-        belief = network(frame, profile, belief, perceptual=realism > 0)
-        outputs.append(network.unclipped(network.picture(belief, realism), frame, profile.detach()))
+        belief = network(frame, profile, belief, perceptual=False)
+        outputs.append(network.unclipped(network.picture(belief, 0), frame, profile.detach()))
     return torch.stack(outputs), profiles, state._replace(belief=belief)
 
 
@@ -90,7 +90,7 @@ def damage(restorer: Restorer, clips: Clips, state: FilterState | None) -> Outco
 
 
 def kalman(restorer: Restorer, clips: Clips, state: FilterState | None) -> Outcome:
-    output, profiles, state = _filtered(restorer.network, clips, state, 0)
+    output, profiles, state = _filtered(restorer.network, clips, state)
     misfit = _misfit(restorer.network, profiles, clips)
     steadiness = steadiness_of(clips)
     errors = log_errors(output, clips.clean, steadiness)
@@ -98,13 +98,7 @@ def kalman(restorer: Restorer, clips: Clips, state: FilterState | None) -> Outco
     return Outcome(loss, errors - log_errors(clips.damaged, clips.clean, steadiness), state)
 
 
-def perceptual(restorer: Restorer, clips: Clips, state: FilterState | None) -> Outcome:
-    output, _, state = _filtered(restorer.network, clips, state, 1)
-    losses = log_errors(output, clips.clean) + realism_loss(output, clips.clean, clips.aim[0])
-    return Outcome(losses.mean(), losses - log_errors(clips.damaged, clips.clean), state)
-
-
-def _through(stage: Stage[Any], pictures: list[Picture], memory: Any) -> tuple[list[Picture], Any]:
+def through(stage: Stage[Any], pictures: list[Picture], memory: Any) -> tuple[list[Picture], Any]:
     outputs = []
     for picture in pictures:
         output, memory = stage.advance(picture, memory)
@@ -113,18 +107,18 @@ def _through(stage: Stage[Any], pictures: list[Picture], memory: Any) -> tuple[l
 
 
 @torch.no_grad()
-def _denoised(restorer: Restorer, clips: Clips, memory: Any) -> tuple[list[Picture], Any]:
+def denoised(restorer: Restorer, clips: Clips, memory: Any) -> tuple[list[Picture], Any]:
     tuning = Tuning(realism=0, missing="planned")
     stage = Chain([Analyse(tuning), Denoise(restorer.network, tuning, notes_offset=True)], tuning)
-    return _through(stage, [Picture(frame) for frame in clips.damaged], memory)
+    return through(stage, [Picture(frame) for frame in clips.damaged], memory)
 
 
 def smoother(restorer: Restorer, clips: Clips, state: Any) -> Outcome:
     """Each step's frames are smoothed as if the clip ended with them."""
     assert restorer.smoother is not None
-    pictures, state = _denoised(restorer, clips, state)
+    pictures, state = denoised(restorer, clips, state)
     stage = Smooth(restorer.smoother, restorer.network, len(pictures), Tuning(missing="planned"))
-    _, queue = _through(stage, pictures, None)
+    _, queue = through(stage, pictures, None)
     output = torch.stack([picture.pixels for picture in stage.finish(queue)])
     errors = log_errors(output, clips.clean)
     return Outcome((clips.weight[0] * errors).mean(), errors - log_errors(clips.damaged, clips.clean), state)
@@ -134,21 +128,34 @@ def single_frame_part(restorer: Restorer) -> Upscaler:
     return getattr(restorer.upscaler, "single_frame", restorer.upscaler)
 
 
-def upscaler(restorer: Restorer, clips: Clips, state: Any, *, realism: float = 0, alone: bool = False) -> Outcome:
+def upscaler(restorer: Restorer, clips: Clips, state: Any, *, alone: bool = False) -> Outcome:
     """The scale is that of the clips. With `alone`, only the part that takes each frame alone is used."""
-    scale = clips.clean.shape[-1] // clips.damaged.shape[-1]
     denoising, enlarging = state or (None, None)
-    pictures, denoising = _denoised(restorer, clips, denoising)
+    pictures, denoising = denoised(restorer, clips, denoising)
     network = single_frame_part(restorer) if alone else restorer.upscaler
-    stage = Enlarge(network, scale, tuning=Tuning(realism=realism, missing="planned"))
-    pictures, enlarging = _through(stage, pictures, enlarging)
+    stage = Enlarge(network, clips.scale, tuning=Tuning(realism=0, missing="planned"))
+    pictures, enlarging = through(stage, pictures, enlarging)
+    return _enlarging_outcome([picture.pixels for picture in pictures], clips, (denoising, enlarging))
+
+
+def fuser(restorer: Restorer, clips: Clips, state: Any) -> Outcome:
+    """Each step's frames are fused as if the clip ended with them."""
+    denoising, past = state or (None, None)
+    pictures, denoising = denoised(restorer, clips, denoising)
+    stage = Enlarge(restorer.upscaler, clips.scale, tuning=Tuning(realism=0, missing="planned"))
+    entries = [stage.enter(picture, None) for picture in pictures]
+    outputs = []
+    for entry, backwards in zip(entries, reversed([*stage.backwards(entries)]), strict=True):
+        step = functools.partial(stage.joined, entry, past, backwards)
+        past = unless_repeated(entry.picture, stage.tuning, past, step)
+        outputs.append(from_opponent(past.shown))
+    return _enlarging_outcome(outputs, clips, (denoising, past))
+
+
+def _enlarging_outcome(outputs: list[Tensor], clips: Clips, state: Any) -> Outcome:
     inner = slice(_BORDER, -_BORDER)
-    output = torch.stack([picture.pixels for picture in pictures])[..., inner, inner]
-    interpolated = torch.stack([bicubic(frame, scale) for frame in clips.damaged])[..., inner, inner]
+    output = torch.stack(outputs)[..., inner, inner]
+    interpolated = torch.stack([bicubic(frame, clips.scale) for frame in clips.damaged])[..., inner, inner]
     clean = clips.clean[..., inner, inner]
     losses = log_errors(output, clean, floor=_ENLARGING_FLOOR)
-    if realism:
-        losses = losses + realism_loss(output, clean) / 4
-    return Outcome(
-        losses.mean(), losses - log_errors(interpolated, clean, floor=_ENLARGING_FLOOR), (denoising, enlarging)
-    )
+    return Outcome(losses.mean(), losses - log_errors(interpolated, clean, floor=_ENLARGING_FLOOR), state)

@@ -17,6 +17,7 @@ from pkf_torch.video.training.textures import flowing_texture, snow, water
 _OVERSAMPLING = 2
 _MARGIN = 8
 _REAL_SHARE = 0.2
+_GRAPHICS_SHARE = 0.15
 
 
 class ClipMaker:
@@ -42,6 +43,8 @@ class ClipMaker:
             start = sampler.index(1, length)
             stop = start + 1 if sampler.chance(0.3) else length
             clip[start:stop] = self._shot(sampler, stop - start, size)
+        if sampler.chance(_GRAPHICS_SHARE):
+            clip = _with_graphics(sampler, clip)
         if sampler.chance(0.08):
             clip[:, :, : sampler.index(4, size // 2)] = 0
         if sampler.chance(0.1):
@@ -115,7 +118,7 @@ class ClipMaker:
             speed = sampler.scale(0.3, 8)
             points = _path(sampler, length, size, speed)
             clip = torch.lerp(clip, self._layer(sampler, points, speed), _region(sampler, points, size, cover=-0.7))
-        if sampler.chance(0.07):
+        if sampler.chance(0.25):
             clip = clip + snow(sampler, length, size)
         if sampler.chance(0.25):
             clip = clip * (1 + sampler.scale(0.002, 0.03) * sampler.normal(length, 1, 1, 1).cumsum(0))
@@ -215,6 +218,23 @@ def _region(sampler: Sampler, points: Tensor, size: int, cover: float = 0.5, sha
     grid = points.permute(0, 2, 3, 1).flatten(0, 1)[None] / (size * sampler.uniform(0.7, 3))
     heights = functional.grid_sample(field, grid, "bilinear", "reflection", False).view(-1, 1, size, size)
     return torch.sigmoid((heights + cover) * sampler.scale(8, sharpest))
+
+
+def _with_graphics(sampler: Sampler, clip: Tensor) -> Tensor:
+    """Boxes and shapes of flat colour, as in titles and cartoons. Their edges may be of colour alone."""
+    length, _, size, _ = clip.shape
+    if sampler.chance(0.4):
+        clip = torch.lerp(clip.mean((0, 2, 3), keepdim=True), clip, sampler.scale(0.01, 0.5))
+    for _ in range(sampler.index(1, 4)):
+        points = _path(sampler, length, size, sampler.scale(0.1, 4) * sampler.chance(0.4))
+        inside = _region(sampler, points, size, cover=-0.7) > 0.5
+        if sampler.chance(0.6):
+            half_sides = torch.tensor([sampler.scale(2, size / 3) for _ in "xy"])[:, None, None]
+            inside = ((points - size / 5 * sampler.normal(2, 1, 1)).abs() < half_sides).all(1, keepdim=True)
+        tint = 0.3 * sampler.normal(3, 1, 1)
+        brightness = float(clip.mean()) if sampler.chance(0.5) else sampler.uniform(0, 1)
+        clip = torch.where(inside, (brightness + tint - tint.mean()).clamp(0, 1), clip)
+    return clip
 
 
 def _recolour(sampler: Sampler, layer: Tensor) -> Tensor:

@@ -17,7 +17,6 @@ from pkf_torch.video.networks.blocks import BlockEstimator
 from pkf_torch.video.networks.damage import DamageEstimator
 from pkf_torch.video.networks.network import Belief, Network, TileStates, sharpened, smooth_backdrop
 from pkf_torch.video.networks.profile import ProfileLayout
-from pkf_torch.video.networks.realism import PerceptualStage
 from pkf_torch.video.networks.spectral.layers import SOFTENING, Pooling, Readout, TileEncoder
 from pkf_torch.video.networks.spectral.update import Evidence, Update, kalman_step
 
@@ -114,7 +113,6 @@ class CosineNetwork(Network):
         self.coarse = CosineStage(self.noise.layout, tile=8, channels=3, scale=4, bands=2 * bands, width=width)
         self.fine = CosineStage(self.noise.layout, tile=16, channels=1, scale=1, bands=bands, width=width)
         self.passing = nn.Linear(width, 1)
-        self.perceptual = PerceptualStage(self.fine.tiles.count, width)
 
     def _update(self, frame: Tensor, profile: Tensor, belief: Belief | None, age: Tensor | None) -> Belief:
         coarse, fine, offset = TileStates() if belief is None else belief.stages[0]
@@ -131,7 +129,7 @@ class CosineNetwork(Network):
             observation, downsample(small[:, :1], 2) * GREY, profile, fine, perceptual=age is not None
         )
         estimate = recombined(frame, wide, share, observation, detail)
-        offset = None if age is None else self.perceptual(offset, update)
+        offset = None if age is None or self.perceptual is None else self.perceptual(offset, update)
         return Belief(
             estimate,
             None if offset is None else self.fine.tiles.synthesise(offset),

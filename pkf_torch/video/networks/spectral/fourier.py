@@ -5,12 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pkf_torch.ops.imaging import GREY, blur, downsample
-from pkf_torch.ops.tiles import at_tiles
+from pkf_torch.ops.imaging import GREY, blur, downsample, mean_square_change
 from pkf_torch.video.networks.damage import DamageEstimator
 from pkf_torch.video.networks.network import Belief, TileStates
-from pkf_torch.video.networks.profile import brightness_weights
-from pkf_torch.video.networks.realism import GrainStage
+from pkf_torch.video.networks.profile import mean_brightness_weights
 from pkf_torch.video.networks.refiner import Refiner
 from pkf_torch.video.networks.spectral.fourier_filter import KalmanStage
 from pkf_torch.video.networks.spectral.two_scales import MOTION, TwoScaleNetwork
@@ -33,15 +31,14 @@ class FourierNetwork(TwoScaleNetwork):
             layout, tile=8, chroma_reach=4, scale=4, bands=bands // 2, width=width // 2, local=True, clues=1
         )
         self.fine = KalmanStage(layout, tile=16, chroma_reach=3, scale=1, bands=bands, width=width, local=True, clues=1)
-        self.refiner = Refiner(channels, deep_channels, views=1, colour_edges=True, summary_width=width)
-        self.perceptual = GrainStage(self.fine.luma.tiles.radius, width)
+        self.refiner = Refiner(channels, deep_channels, views=1, summary_width=width)
 
     def _update(self, frame: Tensor, profile: Tensor, belief: Belief | None, age: Tensor | None) -> Belief:
         observation = self.to_opponent(frame)
         # As a view it would have other strides in the first state than in later ones, and be compiled for twice.
         luma = observation[:, :1].clone(memory_format=torch.contiguous_format)
         brightness = downsample(downsample(luma, 4), 2) * GREY
-        shares = brightness_weights(brightness).mean((1, 2, 3))
+        shares = mean_brightness_weights(brightness)
         assumed = self._assumed(profile)
         variance = (shares * assumed[..., :3].exp().mean(-1)).sum(1)[:, None, None, None]
         if belief is None:
@@ -50,7 +47,7 @@ class FourierNetwork(TwoScaleNetwork):
         else:
             states, last = belief.stages[0]
             # Where a codec only copied the last frame, its error is not new, and averaging gains nothing.
-            novelty = (blur(downsample(downsample((luma - last).square(), 4), 2)) / variance + 0.02).log() / 2
+            novelty = (blur(mean_square_change(luma, last, 8)) / variance + 0.02).log() / 2
         estimate, moved, update, states = self._filter(
             observation, assumed, belief, states, [novelty], perceptual=age is not None
         )
@@ -67,8 +64,5 @@ class FourierNetwork(TwoScaleNetwork):
     def _offset(
         self, luma: Tensor, moved: Tensor | None, update: Update, profile: Tensor, brightness: Tensor, age: Tensor
     ) -> Tensor:
-        tiles = self.fine.luma.tiles
-        change = tiles.analyse(luma - (blur(luma, 4) if moved is None else moved[:, :1]))
-        bands, _ = self.noise.layout.in_tiles(profile, at_tiles(brightness, *change.shape[-2:]))
-        precision = (self.fine.luma.noise_bands @ bands).view_as(update.gain)
-        return tiles.synthesise(self.perceptual(self._moved_offset(moved), change, update, precision, age))
+        """Only a network that has realism of its own is asked for this."""
+        raise NotImplementedError

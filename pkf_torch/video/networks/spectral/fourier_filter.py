@@ -25,7 +25,7 @@ class StageState(NamedTuple):
 
 
 class KalmanStage(nn.Module):
-    """Filters pictures in opponent colours, given as their difference from a smoother estimate.
+    """Filters pictures in opponent colours, as their difference from a smoother estimate, the backdrop.
 
     Chroma is filtered up to `chroma_reach` cycles per tile. What is finer passes through one gain per tile.
     With `local`, each tile has an observation variance of its own. `clues` counts further inputs to the network.
@@ -59,6 +59,7 @@ class KalmanStage(nn.Module):
         self,
         observation: Tensor,
         predicted: Tensor,
+        backdrop: Tensor,
         brightness: Tensor,
         profile: Tensor,
         state: StageState | None,
@@ -70,6 +71,7 @@ class KalmanStage(nn.Module):
 
         Each clue is a smooth picture.
         """
+        observation, predicted, fine_level = self._less_backdrop(observation, predicted, backdrop)
         luma_error, chroma_error, memory = state or (None, None, None)
         rows, columns = (side // self.luma.tiles.stride + 1 for side in observation.shape[2:])
         grid = torch.Size((len(observation), rows, columns))
@@ -80,27 +82,45 @@ class KalmanStage(nn.Module):
         chroma = start(self.chroma, observation[:, 1:], predicted[:, 1:], precision, chroma_error)
         inputs = luma.inputs + chroma.inputs + noise_inputs
         inputs += [at_tiles(clue, rows, columns).view(1, -1) for clue in clues]
-        if self.passing:
-            inputs.append(
-                (self._fine_energy(observation[:, 1:], rows, columns) * precision[BANDS - 1 : BANDS] + SOFTENING).log()
-            )
+        if fine_level is not None:
+            level = at_tiles(blur(fine_level), rows, columns).view(1, -1)
+            inputs.append((level * precision[BANDS - 1 : BANDS] + SOFTENING).log())
         summary, memory = self.summariser(inputs, grid, memory)
 
         share = self.passing(summary, inputs[-1:]).sigmoid().view(grid) if self.passing else None
         grey, update = luma.finish(summary, perceptual=perceptual)
         colours, chroma_update = chroma.finish(summary, share)
-        if share is not None:
-            colours = torch.addcmul(colours, self.luma.tiles.spread(share), observation[:, 1:])
-        picture = torch.cat([grey, colours], 1)
+        picture = self._assembled(grey, colours, share, observation, backdrop)
         return picture, StageState(update.error_var, chroma_update.error_var, memory), update
 
     def _runs_natively(self, observation: Tensor, *others: Tensor | None) -> bool:
         sizes = self.luma.tiles.sizes | {"height": observation.shape[2], "width": observation.shape[3]}
         pools = native.is_supported("fourier_pool", observation, **sizes, pools=self.luma.pooling.logits.shape[1])
-        return pools and native.is_supported("fourier_update", observation, *others, features=self.summariser.width)
+        sizes = self.chroma.tiles.sizes | {"features": self.summariser.width}
+        return pools and native.is_supported("fourier_update", observation, *others, **sizes)
 
-    def _fine_energy(self, chroma: Tensor, rows: int, columns: int) -> Tensor:
-        """The variance of chroma from one pixel to the next, in each tile: (1, tiles)."""
-        diagonal = chroma[..., ::2, ::2] - chroma[..., 1::2, 1::2]
-        level = downsample(diagonal.square(), self.luma.tiles.stride // 2).mean(1, keepdim=True) / 2
-        return at_tiles(blur(level), rows, columns).view(1, -1)
+    def _less_backdrop(
+        self, observation: Tensor, predicted: Tensor, backdrop: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor | None]:
+        """Both pictures, and if fine chroma passes, its variance from one pixel to the next in each quarter tile."""
+        if not self.passing:
+            return observation - backdrop, predicted - backdrop, None
+        block = self.luma.tiles.stride // 2
+        pictures = {"observation": observation, "predicted": predicted, "backdrop": backdrop}
+        if native.is_supported("less_backdrop", *pictures.values()):
+            return native.call("less_backdrop", **pictures, block=block)
+        rest = observation - backdrop
+        diagonal = rest[:, 1:, ::2, ::2] - rest[:, 1:, 1::2, 1::2]
+        return rest, predicted - backdrop, downsample(diagonal.square(), block).mean(1, keepdim=True) / 2
+
+    def _assembled(
+        self, grey: Tensor, colours: Tensor, share: Tensor | None, observation: Tensor, backdrop: Tensor
+    ) -> Tensor:
+        """The whole estimate, with each tile's `share` of the observation's chroma."""
+        tiles = self.luma.tiles
+        pictures = {"grey": grey, "colours": colours, "observation": observation, "backdrop": backdrop}
+        if share is not None:
+            if native.is_supported("assemble", share, *pictures.values()):
+                return native.call("assemble", **pictures, wide=tiles.spread_across(share), rising=tiles.rising)
+            colours = torch.addcmul(colours, tiles.spread(share), observation[:, 1:])
+        return torch.cat([grey, colours], 1).add_(backdrop)

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from pkf_torch import native
 from pkf_torch.ops.tiles import TileTransform, energy
 from pkf_torch.video.networks.profile import ProfileLayout
-from pkf_torch.video.networks.spectral.layers import SOFTENING, Pooling, Readout
+from pkf_torch.video.networks.spectral.layers import POOLING_PACE, SOFTENING, Pooling, Readout, readout_arguments
 from pkf_torch.video.networks.spectral.update import Evidence, Update, kalman_step
 
 
@@ -89,16 +89,18 @@ class NativeSpectrumStep:
         self.filter = filter
         self.grid = (len(observation), *(side // filter.tiles.stride + 1 for side in observation.shape[2:]))
         self.evidence = {
-            "observation": observation.contiguous(),
-            "predicted": predicted.contiguous(),
             "error_var": None if error_var is None else error_var.flatten(1),
             "noise_bands": filter.noise_bands,
             "band_precision": band_precision,
             "softening": SOFTENING,
             **filter.tiles.sizes,
+            **dict(zip(("batch", "channels", "height", "width"), observation.shape, strict=True)),
         }
-        weights = {"weights": filter.pooling.weights(), "error_weights": filter.error_pooling.weights()}
-        self.inputs = [native.call("fourier_pool", **self.evidence, **weights)]
+        weights = {"logits": filter.pooling.logits, "error_logits": filter.error_pooling.logits, "pace": POOLING_PACE}
+        pictures = {"observation": observation, "predicted": predicted}
+        pooled, y, x = native.call("fourier_pool", **pictures, **self.evidence, **weights)
+        self.inputs = [pooled]
+        self.evidence |= {"y": y, "x": x}
 
     def finish(
         self, summary: Tensor, passed: Tensor | None = None, *, perceptual: bool = False
@@ -109,9 +111,7 @@ class NativeSpectrumStep:
             **self.evidence,
             **({} if perceptual else {"change": None, "details": None}),
             summary=summary,
-            process=filter.process.table(),
-            decay=filter.decay.table(),
-            local=None if filter.observation is None else filter.observation.table(),
+            **readout_arguments(process=filter.process, decay=filter.decay, local=filter.observation),
             passed=None if passed is None else passed.flatten(),
         )
         error_var = error_var.unflatten(-1, self.grid)

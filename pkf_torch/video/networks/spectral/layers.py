@@ -8,13 +8,15 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from pkf_torch import native
+from pkf_torch.video.networks.layers import named_weights
 
 # Added to energies before their logarithm: far below the noise, they say nothing.
 SOFTENING = 0.3
 _MEMORY = 16
+_RENEWAL = 0.25
 _LEAK = 0.3
 # How fast these weights learn beside the others: pooling has far to move, and readouts feed an exponential.
-_POOLING_PACE = 4
+POOLING_PACE = 4
 _READOUT_PACE = 0.3
 
 
@@ -38,6 +40,12 @@ class Readout(nn.Module):
         return torch.cat([self.weight * _READOUT_PACE, self.slopes.T, self.bias], 1)
 
 
+def readout_arguments(**readouts: Readout | None) -> dict[str, Any]:
+    """As kernels take them."""
+    slopes = {f"{name}_slopes": None if each is None else each.slopes for name, each in readouts.items()}
+    return {**named_weights(**readouts), **slopes, "pace": _READOUT_PACE}
+
+
 class Context(nn.Module):
     """A residual block that shares what neighbouring tiles see."""
 
@@ -53,20 +61,13 @@ class Context(nn.Module):
         shared = self.share(self.gather(hidden).relu_().permute(0, 3, 1, 2)).permute(0, 2, 3, 1)
         return hidden + self.scatter(shared.relu_())
 
-    def add_natively(self, hidden: Tensor, grid: torch.Size, slope: float) -> None:
-        """`forward` in place on (width, tiles), and then a leaky ReLU of this slope."""
-        native.call(
-            "share_context",
-            hidden=hidden,
-            gathered=native.call("dense", values=hidden, weight=self.gather.weight, bias=self.gather.bias, slope=0.0),
-            share=self.share.weight,
-            share_bias=self.share.bias,
-            scatter=self.scatter.weight,
-            scatter_bias=self.scatter.bias,
-            slope=slope,
-            dilation=self.share.dilation[0],
-            rows=grid[1],
-            columns=grid[2],
+    def natively(self, values: Tensor, grid: torch.Size, entry: nn.Linear | None, slope: float) -> Tensor:
+        """On (features, tiles): `entry`, if there is one, then `forward`, and then a leaky ReLU of this slope."""
+        layers = named_weights(entry=entry, gather=self.gather, share=self.share, scatter=self.scatter)
+        narrow, eight = self.gather.out_features, native.constant("EIGHT")
+        sizes = {"rows": grid[1], "columns": grid[2], "padded": narrow + -narrow % eight}
+        return native.call(
+            "share_context", values=values, **layers, **sizes, slope=slope, dilation=self.share.dilation[0]
         )
 
 
@@ -77,14 +78,14 @@ class Pooling(nn.Module):
         super().__init__()
         centres = frequencies[torch.linspace(0, len(frequencies) - 1, bands).round().long()]
         closeness = (-torch.cdist(centres, frequencies).square() / 2).clamp_min(-7)
-        self.logits = nn.Parameter(closeness.repeat(kinds, 1, 1) / _POOLING_PACE)
+        self.logits = nn.Parameter(closeness.repeat(kinds, 1, 1) / POOLING_PACE)
 
     def forward(self, energies: Sequence[Tensor]) -> list[Tensor]:
         return [(bands @ energy.flatten(1)).log_() for bands, energy in zip(self.weights(), energies, strict=True)]
 
     def weights(self) -> Tensor:
         """(kinds, bands, coefficients)."""
-        return (_POOLING_PACE * self.logits).softmax(-1)
+        return (POOLING_PACE * self.logits).softmax(-1)
 
 
 class TileEncoder(nn.Module):
@@ -103,21 +104,24 @@ class TileEncoder(nn.Module):
         if memory is None:
             memory = inputs[0].new_zeros(self.remembered, *grid)
         summary = self._summary(torch.cat([*inputs, memory.flatten(1)]), grid)
-        return summary, torch.lerp(memory, _tanh(summary[: self.remembered]).reshape_as(memory), 0.25)
+        return summary, _remembered(memory, summary[: self.remembered])
 
     def _summary(self, inputs: Tensor, grid: torch.Size) -> Tensor:
         blocks: Any = self.context
-        sizes = {"inputs": len(inputs), "outputs": self.width, "narrow": blocks[0].gather.out_features}
-        used = (inputs, *self.parameters())
-        if all(native.is_supported(kernel, *used, **sizes) for kernel in ("dense", "share_context")):
-            hidden = native.call("dense", values=inputs, weight=self.entry.weight, bias=self.entry.bias, slope=1.0)
-            for block in blocks:
-                block.add_natively(hidden, grid, _LEAK if block is blocks[-1] else 1.0)
-            return hidden
+        sizes = {"inputs": len(inputs), "width": self.width, "narrow": blocks[0].gather.out_features}
+        if native.is_supported("share_context", inputs, *self.parameters(), **sizes):
+            for index, block in enumerate(blocks, 1):
+                inputs = block.natively(
+                    inputs, grid, self.entry if index == 1 else None, _LEAK if index == len(blocks) else 1.0
+                )
+            return inputs
         hidden = self.context(self.entry(inputs.T).view(*grid, -1))
         return functional.leaky_relu(hidden, _LEAK).flatten(0, 2).T
 
 
-def _tanh(values: Tensor) -> Tensor:
-    """On some processors, torch's own takes eight times as long as its sigmoid."""
-    return 2 * (2 * values).sigmoid() - 1
+def _remembered(memory: Tensor, newest: Tensor) -> Tensor:
+    """The memory, (features, *grid), moved towards the tanh of the `newest` features, (features, tiles)."""
+    if native.is_supported("remember", newest, memory):
+        return native.call("remember", memory=memory.flatten(1), newest=newest, renewal=_RENEWAL).view(memory.shape)
+    # On some processors, torch's own tanh takes eight times as long as its sigmoid.
+    return torch.lerp(memory, (2 * (2 * newest).sigmoid() - 1).reshape_as(memory), _RENEWAL)

@@ -9,7 +9,7 @@ from torch import Tensor
 from pkf_torch.ops.imaging import GREY, downsample, quadruple
 from pkf_torch.ops.motion import MotionSearch, estimate_motion, warp
 from pkf_torch.video.networks.network import Belief, Network, TileStates, sharpened, smooth_backdrop
-from pkf_torch.video.networks.profile import brightness_weights
+from pkf_torch.video.networks.profile import mean_brightness_weights
 from pkf_torch.video.networks.spectral.fourier_filter import KalmanStage
 from pkf_torch.video.networks.spectral.update import Update
 
@@ -50,17 +50,14 @@ class TwoScaleNetwork(Network):
         brightness = backdrop[:, :1] * GREY
         moved = None if belief is None else self._follow(belief, observation, brightness, profile)
         predicted = backdrop if moved is None else downsample(moved[:, :3], 4)
-        detail, coarse, _ = self.coarse(
-            small - backdrop, predicted - backdrop, brightness, profile, states.coarse, clues
-        )
-        small = backdrop + detail
+        small, coarse, _ = self.coarse(small, predicted, backdrop, brightness, profile, states.coarse, clues)
         backdrop = quadruple(sharpened(small))
         brightness = downsample(small[:, :1], 2) * GREY
         predicted = backdrop if moved is None else moved[:, :3]
-        detail, fine, update = self.fine(
-            observation - backdrop, predicted - backdrop, brightness, profile, states.fine, clues, perceptual=perceptual
+        estimate, fine, update = self.fine(
+            observation, predicted, backdrop, brightness, profile, states.fine, clues, perceptual=perceptual
         )
-        return Filtered(detail.add_(backdrop), moved, update, TileStates(coarse, fine))
+        return Filtered(estimate, moved, update, TileStates(coarse, fine))
 
     def _moved_offset(self, moved: Tensor | None) -> Tensor | None:
         """The spectra of the last frame's offset, if it had one."""
@@ -70,7 +67,7 @@ class TwoScaleNetwork(Network):
         return self.from_opponent(estimate)
 
     def _follow(self, belief: Belief, observation: Tensor, brightness: Tensor, profile: Tensor) -> Tensor:
-        noise_var = (brightness_weights(brightness).mean((1, 2, 3)) * profile[..., 0].exp()).sum(1)
+        noise_var = (mean_brightness_weights(brightness) * profile[..., 0].exp()).sum(1)
         # Gradients through the motion are rough, and training does better without them.
         with torch.set_grad_enabled(torch.is_grad_enabled() and not self.training):
             motion = estimate_motion(

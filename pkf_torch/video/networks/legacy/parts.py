@@ -1,23 +1,24 @@
-"""What only files of formats 1 and 2 need. What these parts compute never changes."""
+"""The networks of formats 1 and 2, which have realism of their own."""
 
 import math
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
 from pkf_torch.ops.imaging import blur
+from pkf_torch.ops.tiles import at_tiles
 from pkf_torch.video.networks.blocks import BLOCK, RINGS, BlockEstimator
 from pkf_torch.video.networks.damage import DamageEstimator
+from pkf_torch.video.networks.legacy.realism import GrainStage, PerceptualStage
 from pkf_torch.video.networks.network import Belief, TileStates
 from pkf_torch.video.networks.profile import BANDS, BRIGHTNESSES, CODEC, FLOOR, ProfileLayout, hats, noise_level
-from pkf_torch.video.networks.realism import PerceptualStage
 from pkf_torch.video.networks.spectral.cosine import CosineNetwork
 from pkf_torch.video.networks.spectral.fourier import FourierNetwork
 from pkf_torch.video.networks.spectral.fourier_filter import KalmanStage
 from pkf_torch.video.networks.spectral.two_scales import MOTION, TwoScaleNetwork
+from pkf_torch.video.networks.spectral.update import Update
 from pkf_torch.video.networks.upscaler import SingleFrameUpscaler
 
 
@@ -83,7 +84,7 @@ class FourierNetwork1(TwoScaleNetwork):
             self.to_opponent(frame), profile, belief, states, perceptual=age is not None
         )
         offset = None
-        if age is not None:
+        if age is not None and self.perceptual is not None:
             offset = self.fine.luma.tiles.synthesise(self.perceptual(self._moved_offset(moved), update))
         return Belief(estimate, offset, (states,))
 
@@ -94,6 +95,7 @@ class CosineNetwork1(CosineNetwork):
 
     def __init__(self, *, width: int, bands: int) -> None:
         super().__init__(width=width, bands=bands, noise=NoiseEstimator(500))
+        self.perceptual = PerceptualStage(self.fine.tiles.count, width)
 
 
 def _is_within_the_noise(frame: Tensor, last: Tensor, profile: Tensor) -> Tensor:
@@ -112,7 +114,7 @@ class FourierNetwork2(FourierNetwork):
     def __init__(self, **sizes: int) -> None:
         super().__init__(**sizes)
         self.noise = DamageEstimator(1200, 96, sparsity=False)
-        self.refiner.colour_edges = None
+        self.perceptual = GrainStage(self.fine.luma.tiles.radius, sizes["width"])
         self.register_buffer("caution", torch.zeros(()))
 
     def _assumed(self, profile: Tensor) -> Tensor:
@@ -122,6 +124,16 @@ class FourierNetwork2(FourierNetwork):
         noisy = (noise - 2 * math.log(3 / 255)).sigmoid()
         return profile + 2 * (self.caution * coded * noisy).log1p()
 
+    def _offset(
+        self, luma: Tensor, moved: Tensor | None, update: Update, profile: Tensor, brightness: Tensor, age: Tensor
+    ) -> Tensor:
+        assert self.perceptual is not None
+        tiles = self.fine.luma.tiles
+        change = tiles.analyse(luma - (blur(luma, 4) if moved is None else moved[:, :1]))
+        bands, _ = self.noise.layout.in_tiles(profile, at_tiles(brightness, *change.shape[-2:]))
+        precision = (self.fine.luma.noise_bands @ bands).view_as(update.gain)
+        return tiles.synthesise(self.perceptual(self._moved_offset(moved), change, update, precision, age))
+
 
 class CosineNetwork2(CosineNetwork):
     repeat_test = staticmethod(_is_within_the_noise)
@@ -129,6 +141,7 @@ class CosineNetwork2(CosineNetwork):
 
     def __init__(self, *, width: int, bands: int) -> None:
         super().__init__(width=width, bands=bands, noise=DamageEstimator(260, 48, sparsity=False))
+        self.perceptual = PerceptualStage(self.fine.tiles.count, width)
 
 
 class Upscaler1(SingleFrameUpscaler):
@@ -166,41 +179,3 @@ KINDS: dict[str, Callable[..., nn.Module]] = {
     "upscaler-1": Upscaler1,
     "upscaler-2": Upscaler2,
 }
-
-_DEFAULT: dict[str, Any] = {"preset": "default", "defaults": {"realism": 0.5, "light": False}}
-_FAST: dict[str, Any] = {"preset": "fast", "defaults": {"realism": 0.0, "light": True}}
-_FORMAT_1: list[dict[str, Any]] = [
-    _DEFAULT | {"architecture": "fourier-1", "sizes": {"network": {"width": 96, "bands": 30}}},
-    _FAST | {"architecture": "cosine-1", "sizes": {"network": {"width": 24, "bands": 6}}},
-]
-_FOURIER_2 = {
-    "network": {"width": 96, "bands": 30, "channels": 32, "deep_channels": 64},
-    "upscaler": {"width": 32, "blocks": 12},
-    "smoother": {"width": 48, "bands": 12, "channels": 64},
-}
-_COSINE_2 = {
-    "network": {"width": 24, "bands": 6},
-    "upscaler": {"width": 16, "blocks": 2},
-    "smoother": {"width": 48, "bands": 12},
-}
-# The settings of each preset that a release has had.
-RELEASED = [
-    *_FORMAT_1,
-    _DEFAULT | {"architecture": "fourier-2", "sizes": _FOURIER_2},
-    _FAST | {"architecture": "cosine-2", "sizes": _COSINE_2},
-]
-
-
-def migrated(settings: Mapping[str, Any]) -> Mapping[str, Any]:
-    """A restorer's settings of any format, as today's format has them."""
-    if "parts" in settings:
-        return settings
-    if "architecture" not in settings:
-        settings = _FORMAT_1[1] if settings["lean"] else _FORMAT_1[0]
-    architecture = str(settings["architecture"])
-    kinds = {"network": architecture, "upscaler": "upscaler-1"}
-    if architecture.endswith("-2"):
-        kinds |= {"upscaler": "upscaler-2", "smoother": "smoother"}
-    sizes = {**settings["sizes"]}
-    parts = {name: {"kind": kind, "sizes": sizes.get(name, {})} for name, kind in kinds.items()}
-    return {"parts": parts, "preset": settings["preset"], "defaults": settings["defaults"]}

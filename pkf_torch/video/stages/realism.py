@@ -1,0 +1,78 @@
+"""The perceptual filter: an offset from the picture of least error, carried along the motion.
+
+d = a · warp(d) + innovation. An `OffsetUpdate` supplies a and the innovation.
+"""
+
+from typing import Any, NamedTuple
+
+from torch import Tensor, nn
+
+from pkf_torch.ops.imaging import per_item
+from pkf_torch.ops.motion import warp
+from pkf_torch.video.stages.choosing import restarting, unless_repeated
+from pkf_torch.video.stages.picture import Picture
+from pkf_torch.video.stages.stage import Stage
+from pkf_torch.video.stages.tuning import Tuning
+
+
+class Carried(NamedTuple):
+    offset: Tensor
+    state: Any  # the update's own
+
+
+class OffsetUpdate(nn.Module):
+    # Whether the pictures that come are those of least error, in RGB. If not, the update has to estimate them too.
+    is_given_estimate = True
+
+    def forward(self, picture: Picture, predicted: Carried | None) -> Carried:
+        """The offset at realism 1, of one channel or the picture's. `predicted` has the last, where things are now."""
+        raise NotImplementedError
+
+    def share(self, picture: Picture) -> Tensor | float:
+        """How much of the offset this picture is to get."""
+        return 1
+
+    def repeated(self, carried: Carried) -> Carried:
+        """What is carried past a frame that repeats the last."""
+        return carried
+
+    def apply_to(self, picture: Picture, carried: Carried, realism: float) -> Tensor:
+        """The pixels at this realism."""
+        return (picture.pixels + realism * self.share(picture) * carried.offset).clamp_(0, 1)
+
+    def describe(self) -> str:
+        return type(self).__name__
+
+
+def share_when_restoring(picture: Picture, scale: int, tuning: Tuning) -> Tensor | float:
+    """Without enlarging, realism makes up only for denoising. With a scene, the scene has the detail."""
+    if scale == 1:
+        return min(tuning.strength, 1)
+    return 1 if picture.view is None else 1 - per_item(picture.view.match)
+
+
+class Realism(Stage[Carried]):
+    """Adds the share of the offset that realism says. A repeated or lost frame keeps the last offset."""
+
+    def __init__(self, update: OffsetUpdate, tuning: Tuning | None = None) -> None:
+        super().__init__(tuning)
+        self.update = update
+        self.takes_colours = update.is_given_estimate
+
+    def describe(self) -> str:
+        return f"realism from {self.update.describe()}"
+
+    def advance(self, picture: Picture, memory: Carried | None) -> tuple[Picture, Carried | None]:
+        if self.update.is_given_estimate and not self.tuning.realism:
+            return picture, None
+        return restarting(self._advance, picture, memory)
+
+    def _advance(self, picture: Picture, memory: Carried | None) -> tuple[Picture, Carried]:
+        def updated() -> Carried:
+            if memory is None or picture.motion is None:
+                return self.update(picture, memory)
+            return self.update(picture, memory._replace(offset=warp(memory.offset, picture.motion)))
+
+        held = None if memory is None else self.update.repeated(memory)
+        carried = unless_repeated(picture.repeating_if_lost(), self.tuning, held, updated)
+        return picture._replace(pixels=self.update.apply_to(picture, carried, self.tuning.realism)), carried
