@@ -34,9 +34,13 @@ def clip_frames(path, most=None):
             yield (picture * 255).round() / 255
 
 
+def crop(path):
+    """The middle of a clip's first frames, on the grid of its own codec."""
+    clip = torch.stack(list(clip_frames(path, FRAMES)))
+    top, left = (max(side - SIDE, 0) // 32 * 16 for side in clip.shape[2:])
+    return clip[..., top : top + SIDE, left : left + SIDE].contiguous()
+
+
 def crops(folder):
-    """The middle of each clip's first frames, on the grid of its own codec."""
     for path in tqdm(clips_in(folder), "clips", disable=None):
-        clip = torch.stack(list(clip_frames(path, FRAMES)))
-        top, left = (max(side - SIDE, 0) // 32 * 16 for side in clip.shape[2:])
-        yield path.stem, clip[..., top : top + SIDE, left : left + SIDE].contiguous()
+        yield path.stem, crop(path)

@@ -68,10 +68,10 @@ def logo_table(options):
     for path in clips_in(options.folder):
         clip = torch.stack(list(clip_frames(path, FRAMES)))
         top, left = ((side - SIDE) // 2 for side in clip.shape[2:])
-        reach = PAN * FRAMES // 2
-        if left >= reach:
+        if clip.shape[3] >= SIDE + PAN * (FRAMES - 1):
+            start = max(left - PAN * FRAMES // 2, 0)
             clip = clip[:, :, top : top + SIDE]
-            panned = [frame[..., left - reach + PAN * time :][..., :SIDE] for time, frame in enumerate(clip)]
+            panned = [frame[..., start + PAN * time :][..., :SIDE] for time, frame in enumerate(clip)]
             rows[path.stem] = logo_gains(torch.stack(panned)) + logo_gains(clip[..., left : left + SIDE])
     show(["A logo's box", "Panned: delogo, dB", "our gain", "As shot: delogo, dB", "our gain"], rows)
 

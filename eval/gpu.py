@@ -1,10 +1,13 @@
 """Check a device against the CPU for every filter and stage, time both, and write the manual's table.
 
-It needs only torch, NumPy, SciPy, safetensors and tqdm, and no network. The exit code says whether all agreed.
+It needs only torch, NumPy, SciPy, safetensors and tqdm, and no network. It builds the native kernels first, since the
+CPU's times depend on them. The exit code says whether all agreed.
 """
 
 import argparse
+import contextlib
 import copy
+import functools
 import sys
 from pathlib import Path
 
@@ -14,13 +17,15 @@ from torch.nn import functional
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
 import pkf_torch as pkf  # noqa: E402
-from pkf_torch import estimators  # noqa: E402
+from pkf_torch import estimators, native  # noqa: E402
 from pkf_torch.benchmark.operations import Operations  # noqa: E402
 from pkf_torch.benchmark.timing import seconds  # noqa: E402
-from pkf_torch.export import step_modules  # noqa: E402
 from pkf_torch.learning.neural import NeuralFilter  # noqa: E402
+from pkf_torch.native import build, library  # noqa: E402
+from pkf_torch.runtime.replay import Replay  # noqa: E402
 from pkf_torch.statespace.examples import random_model  # noqa: E402
 from pkf_torch.video import Noise, Restorer, Scene, TemporalConsistency  # noqa: E402
+from pkf_torch.video.networks.precision import use_half_precision  # noqa: E402
 
 CPU = torch.device("cpu")
 # The RMS difference that is allowed, over the RMS output. cuDNN's convolutions may use TF32.
@@ -41,6 +46,46 @@ class Gradient(torch.nn.Module):
         return torch.cat([gradient.flatten() for gradient in gradients])
 
 
+class Planning(torch.nn.Module):
+    """Plans a filter afresh at each call, since a copy has no plan, and gives its first estimates."""
+
+    def __init__(self, filter):
+        super().__init__()
+        self.filter = filter
+
+    def forward(self, y):
+        filter = copy.deepcopy(self.filter)
+        return filter.run(y, filter.initial_state(y.shape[:1]), generator=torch.Generator().manual_seed(0))[0]
+
+
+class TrainingStep(torch.nn.Module):
+    """Gives the gradient of a restorer's squared error, for a batch of noisy clips with their clean ones."""
+
+    def __init__(self, restorer):
+        super().__init__()
+        self.restorer = restorer.requires_grad_().train()
+
+    @torch.enable_grad()
+    def forward(self, pairs):
+        noisy, clean = pairs
+        loss = functional.mse_loss(self.restorer(noisy), clean)
+        gradients = torch.autograd.grad(loss, list(self.restorer.network.parameters()), materialize_grads=True)
+        return torch.cat([gradient.flatten() for gradient in gradients])
+
+
+def build_kernels():
+    """Says whether the CPU has them."""
+    try:
+        with contextlib.suppress(OSError):
+            native.load()
+            return "with"
+        build.compile_library(library.suitable_builds()[0], build.cache_folder())
+    except (build.BuildError, OSError) as error:
+        print(error, file=sys.stderr)
+        return "without"
+    return "with"
+
+
 def latent_cases(batch, steps, states):
     model, small = random_model(states, 2 * states), random_model(4, 2)
     y, few = (each.sample(steps, (batch,))[1] for each in (model, small))
@@ -53,6 +98,9 @@ def latent_cases(batch, steps, states):
     diagonal = pkf.DiagonalGaussianModel(torch.rand(2 * states), 1.0, 0.2, 1.0, 1.0)
     sparse = estimators.SparsePrior(0.2, 4.0)
     return {
+        "Planning, Kalman": (Planning(pkf.KalmanFilter(model)), y[:1, :2]),
+        "Planning, PKF": (Planning(pkf.PerceptualKalmanFilter(model, horizon=steps)), y[:1, :2]),
+        "Planning, recursive": (Planning(pkf.RecursivePerceptualFilter(small, horizon=16)), few[:1, :2]),
         "Kalman": (pkf.KalmanFilter(model), y),
         "Kalman, with gaps": (pkf.KalmanFilter(small), gappy),
         "Kalman, diffuse start": (pkf.KalmanFilter(diffuse), few),
@@ -85,19 +133,28 @@ def video_cases(frames, height, width):
     wide = functional.interpolate(torch.rand(1, 3, height // 8, width // 8), (height, width + frames), mode="bicubic")
     clean = torch.cat([wide[..., shift : shift + width] for shift in range(frames)]).clamp(0, 1)
     noisy = Noise(0.06)(clean)
-    lost = noisy.clone()
+    lost, masked, film = noisy.clone(), noisy.clone(), noisy.clone()
     lost[frames // 2] = torch.nan
+    masked[..., 8:16, 8:20] = torch.nan
+    film[1, :, 8:11, 8:11] = film[..., width // 2] = 1
+    small = noisy[..., : height // 2, : width // 2]
+    side = min(height, 64)
+    crops = torch.stack([noisy, clean])[:, None, :4, :, :side, :side].repeat(1, frames, 1, 1, 1, 1)
+    fast = functools.partial(Restorer.pretrained, preset="fast")
     return {
-        "Restorer": (Restorer.pretrained(), noisy),
-        "Restorer, fast": (Restorer.pretrained(preset="fast", realism=0), noisy),
-        "Look-ahead": (Restorer.pretrained(preset="fast", lookahead=2, strength=0.8), noisy),
-        "Dust, flicker, fields": (
-            Restorer.pretrained(preset="fast", dust=True, deflicker=True, interlaced=True),
-            noisy,
-        ),
-        "Enlarging, sharpening": (Restorer.pretrained(preset="fast", scale=2, blur=1.0), noisy),
-        "Scene, filling": (Restorer.pretrained(preset="fast", scene=Scene.fit(clean.repeat(3, 1, 1, 1))), lost),
+        "Restorer": (Restorer.pretrained(realism=0), noisy),
+        "Restorer, with realism": (Restorer.pretrained(realism=1), noisy),
+        "Restorer, fast": (fast(realism=0), noisy),
+        "Look-ahead": (Restorer.pretrained(lookahead=2, strength=0.8), noisy),
+        "Dust, scratches, flicker": (fast(dust=True, scratches=True, deflicker=True), film),
+        "Fields": (fast(interlaced=True), noisy),
+        "Enlarging from many frames": (Restorer.pretrained(scale=4), small),
+        "Enlarging, sharpening": (fast(scale=2, blur=1.0), small),
+        "Filling a lost frame": (fast(fill_gaps=True, fill_lookahead=1), lost),
+        "Filling a mask": (fast(fill_masks=True, fill_lookahead=1), masked),
+        "Scene, filling": (fast(scene=Scene.fit(clean.repeat(3, 1, 1, 1))), lost),
         "TemporalConsistency": (TemporalConsistency(), noisy),
+        "Training step": (TrainingStep(Restorer.pretrained(realism=0)), crops),
     }
 
 
@@ -110,62 +167,60 @@ def difference(ours, expected):
     return float((ours.cpu() - expected).norm() / expected.norm())
 
 
+def timed(work, device, repeats):
+    return f"{1000 * seconds(work, device, repeats):.1f}" if repeats else ""
+
+
 def compare(module, y, device, repeats):
     expected = call(module, y)
     moved, there = copy.deepcopy(module).to(device), y.to(device)
     error = difference(call(moved, there), expected)
     with Operations() as operations:
         call(moved, there)
-    times = [seconds(lambda: call(module, y), CPU), seconds(lambda: call(moved, there), device, repeats)]
-    return error, [*(f"{1000 * time:.1f}" for time in times), str(operations.counts.total()), str(operations.syncs)]
+    times = [timed(lambda: call(module, y), CPU, min(repeats, 1)), timed(lambda: call(moved, there), device, repeats)]
+    return error, [*times, str(operations.counts.total()), str(operations.syncs)]
 
 
-def replayed(module, clip, device, repeats):
-    """The restorer's step as a CUDA graph, or on another device as the plain module."""
+def replayed(module, clip, device, repeats, *, half=False):
+    """As the command runs it: on CUDA as a graph, from the third frame on. Only the later passes are timed."""
     expected, there = call(module, clip), clip.to(device)
-    first, later = step_modules(copy.deepcopy(module).to(device), there[0])
-    frame, output = there[1].clone(), torch.empty_like(there[0])
-    state = [part.clone() for part in first(there[0])[1]]
-
-    def step():
-        restored, after = later(frame, state)
-        for kept, new in zip([output, *state], [part.clone() for part in (restored, *after)], strict=True):
-            kept.copy_(new)
-
-    replay = step
-    if device.type == "cuda":
-        step()
-        torch.cuda.synchronize(device)
-        graph = torch.cuda.CUDAGraph()
-        with torch.cuda.graph(graph):
-            step()
-        replay = graph.replay
+    restorer = copy.deepcopy(module).to(device)
+    restorer.missing = "planned"
+    if half:
+        use_half_precision(restorer)
+    replay, state = Replay(restorer.step, device), restorer.initial_state()
 
     def stream():
-        for kept, new in zip(state, first(there[0])[1], strict=True):
-            kept.copy_(new)
-        for picture in there[1:]:
-            frame.copy_(picture)
-            replay()
+        nonlocal state
+        for frame in there:
+            output, state = replay(frame, state)
+        return output
 
-    taken = seconds(stream, device, repeats)
-    return difference(output, expected[-1]), ["", f"{1000 * taken:.1f}", "", ""]
+    error = difference(stream(), expected[-1])
+    taken = timed(stream, device, repeats)
+    if device.type == "cuda" and not replay.replays:
+        raise RuntimeError("the step was not recorded.")
+    return error, ["", taken, "", ""]
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", type=torch.device, default="cuda" if torch.cuda.is_available() else "cpu")
-    parser.add_argument("--small", action="store_true", help="sizes that only check, and say nothing of speed")
+    parser.add_argument("--small", action="store_true", help="only check, on small inputs, and time nothing")
     parser.add_argument("-o", "--out", type=Path, default=Path("results/devices.md"))
     options = parser.parse_args()
+    kernels = build_kernels()
     torch.manual_seed(0)
-    latents, video, repeats = ((2, 16, 4), (3, 32, 48), 1) if options.small else ((64, 256, 64), (8, 360, 640), 3)
+    latents, video, repeats = ((2, 16, 4), (3, 32, 48), 0) if options.small else ((64, 256, 64), (8, 360, 640), 3)
     cases = {name: (compare, *case) for name, case in (latent_cases(*latents) | video_cases(*video)).items()}
-    cases["Restorer, replayed"] = (replayed, *cases["Restorer"][1:])
     device = options.device
+    for name in ("Restorer", "Enlarging from many frames"):
+        cases[f"{name}, replayed"] = (replayed, *cases[name][1:])
+        if device.type == "cuda":
+            cases[f"{name}, replayed in half precision"] = (functools.partial(replayed, half=True), *cases[name][1:])
     where = torch.cuda.get_device_name(device) if device.type == "cuda" else device.type
     lines = [
-        f"On {where}, with torch {torch.__version__}.\n",
+        f"On {where}, with torch {torch.__version__}. The CPU ran {kernels} the native kernels.\n",
         "| Filter | Input | Difference | CPU, ms | Device, ms | Operators | Syncs |",
         "| --- | --- | ---: | ---: | ---: | ---: | ---: |",
     ]

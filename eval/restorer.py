@@ -127,30 +127,6 @@ def noise_table(options):
     print(markdown(header, {name: [f"{value:.2f}" for value in row] for name, row in rows.items()}))
 
 
-def realism_table(options):
-    plain, real = (load(options, realism=realism) for realism in (0, 1))
-    found = {}
-    for _, clean in crops(options.folder):
-        truth = damage.to_420(clean)
-        cases = {"Noise 25": (with_noise(clean, 25), clean)}
-        cases |= {
-            kind: (damage.as_pictures(damage.KINDS[kind](truth)), damage.as_pictures(truth))
-            for kind in list(damage.KINDS)[:3]
-        }
-        for kind, (seen, wanted) in cases.items():
-            outputs = [restorer(seen) for restorer in (plain, real)]
-            row = [measure(output, wanted) for output in outputs for measure in (metrics.detail, metrics.flicker)]
-            found.setdefault(kind, []).append(
-                [*row, metrics.psnr(outputs[0], wanted) - metrics.psnr(outputs[1], wanted)]
-            )
-
-    def cell(values):
-        return f"{statistics.median(values):.2f} ({min(values):.2f}–{max(values):.2f})"
-
-    rows = {kind: [cell(column) for column in zip(*values, strict=True)] for kind, values in found.items()}
-    print(markdown(["Median (range)", "Detail at 0", "Flicker at 0", "Detail at 1", "Flicker at 1", "Cost, dB"], rows))
-
-
 def motion_table(options):
     """Noise 30 on whole clips, as the mean of each frame's PSNR, which is how the papers score it."""
     methods = {
@@ -193,7 +169,6 @@ TABLES = {
     "sensor": sensor_table,
     "noise": noise_table,
     "motion": motion_table,
-    "realism": realism_table,
 }
 
 if __name__ == "__main__":

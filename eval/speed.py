@@ -1,6 +1,7 @@
 """Time the filters beside dynamax, torch-kf and simdkalman on float32 data, check that they agree, and plot.
 
-Each peer shares one covariance across the batch, has its compilation left out, and runs in its best form.
+Each peer shares one covariance across the batch, has its compilation left out, and runs in its best form. dynamax takes
+another route when R is given as a diagonal, which is the slower one for a few sensors.
 """
 
 from functools import partial
@@ -25,7 +26,8 @@ SIZES = [Size(128, 1024, 256, 256), Size(128, 1024, 1, 256), Size(2, 1, 1024, 25
 
 def dynamax_parameters(model):
     parts = (torch.zeros(model.state_size), torch.eye(model.state_size), model.transition, model.process_cov)
-    return make_lgssm_params(*(jax.numpy.asarray(part) for part in (*parts, model.observation, model.observation_cov)))
+    noise = model.observation_cov if model.observation_size > model.state_size else model.observation_cov.diag()
+    return make_lgssm_params(*(jax.numpy.asarray(part) for part in (*parts, model.observation, noise)))
 
 
 def dynamax(model, y):
@@ -105,9 +107,9 @@ def likelihood_table():
     with Operations() as operations:
         value = ours()
     theirs, gradient = compiled(parameters, data)
-    np.testing.assert_allclose(theirs, value, rtol=1e-4)
-    expected = np.asarray(gradient.dynamics.weights)
-    np.testing.assert_allclose(trainable.transition.grad, expected, atol=1e-3 * np.abs(expected).max())
+    np.testing.assert_allclose(theirs, value.detach(), rtol=1e-4)
+    for part, expected in ((trainable.transition, gradient.dynamics), (trainable.observation, gradient.emissions)):
+        np.testing.assert_allclose(part.grad, expected.weights, atol=1e-3 * np.abs(expected.weights).max())
     runs = (lambda: jax.block_until_ready(compiled(parameters, data)), ours)
     peer, own = np.min([[seconds(run, CPU, REPEATS) for run in runs] for _ in range(ROUNDS)], 0)
     rows = {
@@ -141,9 +143,7 @@ def plot(results, out):
     save(figure, out, "speed")
 
 
-if __name__ == "__main__":
-    out = figure_parser(__doc__).parse_args().out
-    torch.set_grad_enabled(False)
+def compare_filters(out):
     rate, results = product_rate(CPU), {size: time_all(size) for size in SIZES}
     rows = {name: [] for name in results[SIZES[0]]}
     for times in results.values():
@@ -153,7 +153,6 @@ if __name__ == "__main__":
             rows[name].append("too large" if np.isnan(time) else f"{1000 * time:.1f}{speed_up}")
     plot(results, out)
     print(markdown(["ms", *map(label, SIZES)], rows))
-    print(likelihood_table())
     large = SIZES[0]
     work = 2 * KINDS["pkf"].products(large.states, large.sensors) * large.batch * large.steps
     print(f"planned PKF: {work / results[large]['PKF, planned'] / rate:.0%} of {rate / 1e9:.0f} GFLOP/s\n")
@@ -164,3 +163,13 @@ if __name__ == "__main__":
             {label(size): scaling(size) for size in (Size(128, 1024, 64, 256), *SIZES[2:])},
         )
     )
+
+
+if __name__ == "__main__":
+    parser = figure_parser(__doc__)
+    parser.add_argument("--likelihood", action="store_true", help="time only the likelihood and its gradient")
+    arguments = parser.parse_args()
+    torch.set_grad_enabled(False)
+    print(likelihood_table())
+    if not arguments.likelihood:
+        compare_filters(arguments.out)

@@ -1,18 +1,22 @@
 """Measure TemporalConsistency beside running means along the motion, and print the manual's tables.
 
 The folder has NAME_truth.mkv, NAME_input.mkv and NAME_enhanced.mkv for each clip: what a per-frame model should have
-made, what it was given, and what it made.
+made, what it was given, and what it made. eval/round_trip.py makes such a folder. The motion is OpenCV's DIS, which the
+layer does not use.
 """
 
 import argparse
 import statistics
 from pathlib import Path
 
+import cv2
 import torch
 from figures import markdown
 
 from pkf_torch import metrics
-from pkf_torch.ops.motion import motion_between, warp
+from pkf_torch.ops.flow import as_motion, inside, sample
+from pkf_torch.ops.frames import as_bytes
+from pkf_torch.ops.motion import warp
 from pkf_torch.video import Noise, TemporalConsistency, read_video
 
 # Every method starts from the first frame as it is, so the first few are left out.
@@ -20,9 +24,21 @@ JUDGED = slice(4, None)
 GAINS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
 
 
-def motions(guide):
-    grey = guide.mean(1, keepdim=True)
-    return motion_between(grey[:-1], grey[1:])
+def flows(clip):
+    """From each frame to the one before it, in pixels."""
+    search = cv2.DISOpticalFlow_create(cv2.DISOPTICAL_FLOW_PRESET_MEDIUM)
+    search.setFinestScale(0)
+    greys = as_bytes(clip.mean(1)).numpy()
+    found = [search.calc(now, last, None) for last, now in zip(greys, greys[1:], strict=False)]
+    return torch.stack([torch.from_numpy(flow) for flow in found]).permute(0, 3, 1, 2).contiguous()
+
+
+def motions(clip):
+    return as_motion(flows(clip))
+
+
+def warping_error(clip, flow):
+    return float(((clip[1:] - sample(clip[:-1], flow, "bicubic")) * inside(flow)).square().mean().sqrt())
 
 
 def running_mean(clip, gain, motion):
@@ -34,9 +50,11 @@ def running_mean(clip, gain, motion):
 
 def scores(output, enhanced, truth):
     output, enhanced, truth = output[JUDGED].clamp(0, 1), enhanced[JUDGED], truth[JUDGED]
+    flow = flows(truth)
     return [
         metrics.psnr(output, truth) - metrics.psnr(enhanced, truth),
         metrics.detail(output, enhanced),
+        warping_error(output, flow) / warping_error(truth, flow),
         metrics.flicker(output, truth) / metrics.detail(output, truth),
     ]
 
@@ -48,13 +66,15 @@ def detail_table(clips):
         "Running mean, gain 0.7": lambda enhanced, guide: running_mean(enhanced, 0.7, motions(enhanced)),
         "With no guide": lambda enhanced, guide: TemporalConsistency()(enhanced),
         "With its guide": lambda enhanced, guide: TemporalConsistency()(enhanced, guide=guide),
+        "And strength 2": lambda enhanced, guide: TemporalConsistency(strength=2)(enhanced, guide=guide),
     }
     rows = {}
     for name, method in methods.items():
         results = [scores(method(enhanced, guide), enhanced, truth) for truth, guide, enhanced in clips.values()]
-        gains, details, unsteadiness = zip(*results, strict=True)
-        rows[name] = [f"{value:.2f}" for value in (statistics.mean(gains), statistics.mean(details), *unsteadiness)]
-    print(markdown(["", "dB over the model", "Detail kept", *(f"Unsteadiness, {name}" for name in clips)], rows))
+        gains, details, errors, unsteadiness = zip(*results, strict=True)
+        summary = (statistics.mean(gains), min(details), statistics.mean(errors))
+        rows[name] = [f"{value:.2f}" for value in (*summary, *unsteadiness)]
+    print(markdown(["", "dB over the model", "Least detail kept", "Warping error", *clips], rows))
 
 
 def colour_table(clips):
