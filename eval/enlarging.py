@@ -1,6 +1,7 @@
 """Measure enlarging on clean clips that are first made small, and print the manual's tables."""
 
 import argparse
+import functools
 import statistics
 from pathlib import Path
 
@@ -8,11 +9,15 @@ import damage
 import torch
 from clips import clips_in, crops
 from figures import markdown
+from restorer import load
 
 from pkf_torch import metrics
 from pkf_torch.ops.imaging import bicubic, downsample, resize
 from pkf_torch.ops.yuv import BT601, yuv_matrix
-from pkf_torch.video import Noise, Restorer, read_video
+from pkf_torch.video import Noise, read_video
+
+ROUNDS = 42
+LONG_SIDE = 128
 
 
 def rounded(clip):
@@ -37,12 +42,7 @@ CASES = {
 
 
 def methods(options, scale):
-    def ours(**settings):
-        settings |= {"realism": 0, "scale": scale}
-        if options.model:
-            return Restorer.load(options.model, **settings)
-        return Restorer.pretrained(preset=options.preset, **settings)
-
+    ours = functools.partial(load, options, scale=scale, realism=0)
     found = {
         "Bicubic": lambda small: bicubic(small, scale).clamp(0, 1),
         "Each frame alone": lambda small: torch.cat([*map(ours(), small.split(1))]),
@@ -83,13 +83,31 @@ def crops_table(options):
     print(markdown(["Mean PSNR", *CASES], rows))
 
 
+def long_table(options):
+    """Small crops, played forwards and back. The first round has no past, so the second is the one to match."""
+    rows = {}
+    for name, clip in crops(options.folder):
+        clean = torch.cat([clip, clip.flip(0)])[..., :LONG_SIDE, :LONG_SIDE]
+        for scale in (2, 4):
+            restorer = load(options, scale=scale, realism=0)
+            small = rounded(downsample(clean, scale))
+            scores, state = [], restorer.initial_state()
+            for _ in range(ROUNDS):
+                output, state = restorer.run(small, state)
+                scores.append(metrics.psnr(output, clean))
+            rows.setdefault(name, []).extend(f"{score:.2f}" for score in (scores[1], scores[-1]))
+    print(markdown(["PSNR", "2×, second round", "2×, last", "4×, second round", "4×, last"], rows))
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="clean clips")
-    parser.add_argument("--paper", action="store_true", help="score whole clips at 4×, as papers score Vid4")
+    tables = parser.add_mutually_exclusive_group()
+    tables.add_argument("--paper", action="store_true", help="score whole clips at 4×, as papers score Vid4")
+    tables.add_argument("--long", action="store_true", help="look for drift over about 2,000 frames")
     parser.add_argument("--rows", type=int, nargs="+", default=range(4), help="measure only these rows, from 0")
     parser.add_argument("--preset", choices=["default", "fast"], default="default")
     parser.add_argument("--model", help="a restorer's file (default: the shipped one)")
     options = parser.parse_args()
     with torch.inference_mode():
-        (paper_table if options.paper else crops_table)(options)
+        (paper_table if options.paper else long_table if options.long else crops_table)(options)
