@@ -12,6 +12,8 @@ settings.load_profile("seeded")
 os.environ.setdefault("MPLBACKEND", "Agg")
 # The tests run in two processes, and their tensors are small.
 torch.set_num_threads(1)
+# The workers inherit this. With more threads, NumPy and SciPy wait on a core that the other worker has.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 keep_freed_memory()
 
 
