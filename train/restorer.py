@@ -46,9 +46,9 @@ RECIPES = {
         "kalman": Plan(3000, 8e-4, 8),
         "smoother": Plan(200, 1e-3, 4),
         "single-frame": Plan(1000, 5e-4, 4),
-        "realism-1": Plan(600, 3e-3, 4),
-        "realism-2": Plan(300, 3e-3, 4),
-        "realism-4": Plan(300, 3e-3, 4),
+        "realism-1": Plan(2000, 3e-3, 4),
+        "realism-2": Plan(800, 3e-3, 4),
+        "realism-4": Plan(1200, 3e-3, 4),
     },
 }
 
