@@ -43,39 +43,56 @@ def column_blocks(values: Tensor, description: str | None = None, depth: int = 0
         yield columns, values[:, columns].double()
 
 
-def principal_components(values: Tensor, rank: int, *, seed: int = 0, progress: bool = False) -> Components:
+def principal_components(values: Tensor, rank: int) -> Components:
     """At most `rank` components of the rows of (steps, size). There are fewer if the rows vary in fewer directions."""
     steps, size = values.shape
     rank = min(rank, steps - 1, size)
     check_loadings(rank, size)
-    span = None if steps <= _MOST_EXACT_STEPS else _leading_span(values, 2 * rank + 8, seed)
+    span = None if steps <= _MOST_EXACT_STEPS else _leading_span(values, 2 * rank + 8)
     overlaps = values.new_zeros((), dtype=torch.float64)
-    for _, block in column_blocks(values, "fitting" if progress else None):
+    for _, block in column_blocks(values):
         block = block - block.mean(0)
         overlaps = overlaps + gram(block if span is None else span.T @ block)
     if not overlaps.isfinite().all():
         raise InputError("the data have values that are not finite.")
-    energies, directions = (part.flip(-1)[..., :rank] for part in torch.linalg.eigh(overlaps))
-    kept = int((energies > _FAINTEST**2 * energies[0].clamp_min(0)).sum())
-    scores = (directions if span is None else span @ directions)[:, :kept] * steps**0.5
-    mean = values.new_empty(size, dtype=torch.promote_types(values.dtype, torch.float32))
-    loadings = mean.new_empty(kept, size)
+    energies, directions = strong_directions(overlaps, rank)
+    scores = (directions if span is None else span @ directions) * steps**0.5
+    return components_from(values, scores / steps, scores, (energies / steps).sqrt())
+
+
+def strong_directions(overlaps: Tensor, most: int) -> tuple[Tensor, Tensor]:
+    """A Gram matrix's largest eigenvalues and their eigenvectors, without those that are only rounding."""
+    energies, directions = (part.flip(-1)[..., :most] for part in torch.linalg.eigh(overlaps))
+    is_strong = energies > _FAINTEST**2 * energies[:1].clamp_min(0)
+    return energies[is_strong], directions[:, is_strong]
+
+
+def components_from(values: Tensor, weights: Tensor, scores: Tensor, spreads: Tensor) -> Components:
+    """The components whose loadings are sums of the centred rows, with `weights` of shape (steps, components)."""
+    mean = values.new_empty(values.shape[1], dtype=torch.promote_types(values.dtype, torch.float32))
+    loadings = mean.new_empty(len(spreads), len(mean))
     for columns, block in column_blocks(values):
-        mean[columns] = block.mean(0)
-        loadings[:, columns] = scores.T @ (block - block.mean(0)) / steps
-    return Components(mean, loadings, scores, (energies[:kept] / steps).sqrt())
+        centre = block.mean(0)
+        mean[columns] = centre
+        loadings[:, columns] = weights.T @ (block - centre)
+    return Components(mean, loadings, scores, spreads)
 
 
-def _leading_span(values: Tensor, width: int, seed: int) -> Tensor:
+def times_gram(values: Tensor, span: Tensor, description: str | None = None) -> Tensor:
+    """X X' span, where X is the centred values. Shapes: (steps, size), (steps, width) -> (steps, width)."""
+    image = torch.zeros_like(span)
+    for _, block in column_blocks(values, description):
+        block = block - block.mean(0)
+        image += block @ (block.T @ span)
+    return image
+
+
+def _leading_span(values: Tensor, width: int) -> Tensor:
     """Orthonormal columns, (steps, at most width), that hold the leading scores."""
-    generator = torch.Generator().manual_seed(seed)
+    generator = torch.Generator().manual_seed(0)
     span = torch.randn(len(values), min(width, *values.shape), generator=generator).to(values.device, torch.float64)
     for _ in range(_ITERATIONS):
-        image = torch.zeros_like(span)
-        for _, block in column_blocks(values):
-            block = block - block.mean(0)
-            image += block @ (block.T @ span)
-        span = torch.linalg.qr(image).Q
+        span = torch.linalg.qr(times_gram(values, span)).Q
     return span
 
 

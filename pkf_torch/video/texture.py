@@ -8,7 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from pkf_torch.errors import InputError
-from pkf_torch.learning.subspace import principal_components, stable_transition, white_process_cov
+from pkf_torch.learning.factors import factor_components
+from pkf_torch.learning.subspace import stable_transition, white_process_cov
 from pkf_torch.linalg import holds
 from pkf_torch.ops.frames import as_floats
 from pkf_torch.statespace.checks import as_count
@@ -47,12 +48,14 @@ class DynamicTexture(nn.Module):
 
     @classmethod
     def fit(cls, frames: Tensor, latents: int = 128, *, seed: int = 0, progress: bool = False) -> Self:
-        """Learn from consecutive frames, or feature maps, as `learning.fit_pairs` does with a rank.
+        """Learn from consecutive frames, or feature maps, by factor analysis with least-squares dynamics.
+
+        scikit-learn's `FactorAnalysis` runs on a sample of the values, and the others are regressed on its factors.
 
         Args:
             frames: (time, channels, height, width), floats or uint8.
-            latents: how many principal directions to keep. If the frames have fewer, it warns.
-            seed: for the search for those directions, which is random only beyond 2,048 frames.
+            latents: how many factors to find. If the frames have fewer, it warns.
+            seed: for the sample and the analysis.
             progress: whether to show a bar.
         """
         frames = torch.as_tensor(frames).detach()
@@ -62,7 +65,7 @@ class DynamicTexture(nn.Module):
             )
         # uint8 frames are fitted as they are, and the result is scaled, so that they are never copied whole.
         unit = float(as_floats(frames.new_ones(1)))
-        found = principal_components(frames.flatten(1), as_count("latents", latents, 1), seed=seed, progress=progress)
+        found = factor_components(frames.flatten(1), as_count("latents", latents, 1), seed=seed, progress=progress)
         kept = int((found.spreads * unit > _FAINTEST).sum())
         if kept == 0:
             raise InputError("the frames are all the same, so there is no motion to learn.")

@@ -1,6 +1,8 @@
 import pytest
 import torch
 from helpers import assert_near, seeded
+from scipy.linalg import subspace_angles
+from sklearn.decomposition import FactorAnalysis
 
 from pkf_torch.video import Compose, Downsample, DynamicTexture, Luma, Noise
 from pkf_torch.video.demo.source import square_frames
@@ -23,6 +25,30 @@ def test_the_fit_explains_nearly_as_much_as_pca(frames, letterbox):
     spectrum = torch.linalg.svdvals((frames - frames.mean(0)).flatten(1)).square()
     limit = float(spectrum[:24].sum() / spectrum.sum())
     assert limit - 0.02 < DynamicTexture.fit(frames, 24).explained_variance(frames) <= limit + 1e-4
+
+
+@pytest.mark.parametrize("unit", [1e-3, 1, 1e3])
+def test_the_fit_is_factor_analysis_where_principal_components_would_take_noise(unit):
+    generator = seeded()
+    loadings, noise = torch.randn(2, 64, generator=generator), torch.full((64,), 0.5)
+    noise[:2] = 12
+    values = torch.randn(500, 2, generator=generator) @ loadings + noise * torch.randn(500, 64, generator=generator)
+    found = DynamicTexture.fit(unit * values.view(500, 1, 8, 8), 2).loadings.flatten(1)
+    assert subspace_angles(found.T, FactorAnalysis(2).fit(values).components_.T).max() < 0.02
+    assert subspace_angles(found.T, torch.linalg.svd(values - values.mean(0)).Vh[:2].T).max() > 1
+
+
+def test_a_few_values_that_move_are_found_in_a_large_frame():
+    frames = torch.zeros(12, 1, 600, 600)
+    frames[:, 0, 7, :2] = torch.rand(12, 2, generator=seeded())
+    assert DynamicTexture.fit(frames, 2).explained_variance(frames) == pytest.approx(1)
+
+
+def test_the_dynamics_are_the_least_squares_ones(frames):
+    texture = DynamicTexture.fit(frames, 4)
+    latents = texture.encode(frames).double()
+    left, gains, right = torch.linalg.svd(torch.linalg.lstsq(latents[:-1], latents[1:]).solution.T)
+    assert_near(texture.transition, left * gains.clamp_max(0.999) @ right, 1e-4)
 
 
 def test_known_dynamics_are_found():
