@@ -8,7 +8,7 @@ from skimage import data
 from pkf_torch.ops.imaging import bicubic, resize
 from pkf_torch.video import Noise, Restorer, write_video
 from pkf_torch.video.demo.water import water_frames
-from pkf_torch.video.networks.config import PRESETS
+from pkf_torch.video.models.config import PRESETS
 from pkf_torch.video.panels import grid
 
 FIGURES = Path(__file__).parents[1] / "docs/figures"

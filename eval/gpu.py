@@ -25,7 +25,7 @@ from pkf_torch.native import build, library  # noqa: E402
 from pkf_torch.runtime.replay import Replay  # noqa: E402
 from pkf_torch.statespace.examples import random_model  # noqa: E402
 from pkf_torch.video import Noise, Restorer, Scene, TemporalConsistency  # noqa: E402
-from pkf_torch.video.networks.precision import use_half_precision  # noqa: E402
+from pkf_torch.video.models.spectral.model import convolve_in_float16  # noqa: E402
 
 CPU = torch.device("cpu")
 # The RMS difference that is allowed, over the RMS output. cuDNN's convolutions may use TF32.
@@ -187,7 +187,7 @@ def replayed(module, clip, device, repeats, *, half=False):
     restorer = copy.deepcopy(module).to(device)
     restorer.missing = "planned"
     if half:
-        use_half_precision(restorer)
+        convolve_in_float16(restorer)
     replay, state = Replay(restorer.step, device), restorer.initial_state()
 
     def stream():

@@ -14,9 +14,9 @@ import torch
 from figures import markdown
 
 from pkf_torch import metrics
-from pkf_torch.ops.flow import as_motion, inside, sample
+from pkf_torch.ops.flow import inside
 from pkf_torch.ops.frames import as_bytes
-from pkf_torch.ops.motion import warp
+from pkf_torch.ops.motion import from_pixels, warp
 from pkf_torch.video import Noise, TemporalConsistency, read_video
 
 # Every method starts from the first frame as it is, so the first few are left out.
@@ -25,20 +25,16 @@ GAINS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
 
 
 def flows(clip):
-    """From each frame to the one before it, in pixels."""
+    """From each frame to the one before it."""
     search = cv2.DISOpticalFlow_create(cv2.DISOPTICAL_FLOW_PRESET_MEDIUM)
     search.setFinestScale(0)
     greys = as_bytes(clip.mean(1)).numpy()
     found = [search.calc(now, last, None) for last, now in zip(greys, greys[1:], strict=False)]
-    return torch.stack([torch.from_numpy(flow) for flow in found]).permute(0, 3, 1, 2).contiguous()
-
-
-def motions(clip):
-    return as_motion(flows(clip))
+    return from_pixels(torch.stack([torch.from_numpy(flow) for flow in found]).permute(0, 3, 1, 2).contiguous())
 
 
 def warping_error(clip, flow):
-    return float(((clip[1:] - sample(clip[:-1], flow, "bicubic")) * inside(flow)).square().mean().sqrt())
+    return float(((clip[1:] - warp(clip[:-1], flow)) * inside(flow)).square().mean().sqrt())
 
 
 def running_mean(clip, gain, motion):
@@ -62,8 +58,8 @@ def scores(output, enhanced, truth):
 def detail_table(clips):
     methods = {
         "The model alone": lambda enhanced, guide: enhanced,
-        "Running mean, gain 0.5": lambda enhanced, guide: running_mean(enhanced, 0.5, motions(enhanced)),
-        "Running mean, gain 0.7": lambda enhanced, guide: running_mean(enhanced, 0.7, motions(enhanced)),
+        "Running mean, gain 0.5": lambda enhanced, guide: running_mean(enhanced, 0.5, flows(enhanced)),
+        "Running mean, gain 0.7": lambda enhanced, guide: running_mean(enhanced, 0.7, flows(enhanced)),
         "With no guide": lambda enhanced, guide: TemporalConsistency()(enhanced),
         "With its guide": lambda enhanced, guide: TemporalConsistency()(enhanced, guide=guide),
         "And strength 2": lambda enhanced, guide: TemporalConsistency(strength=2)(enhanced, guide=guide),
@@ -106,7 +102,7 @@ def feature_table(clips):
             error = (features - clean)[JUDGED].square().mean() / spread
             return float(error), float(features[JUDGED].var((0, 2, 3)).mean() / spread)
 
-        followed = motions(noisy)
+        followed = flows(noisy)
         results = [judged(seen)]
         results += [
             min(judged(running_mean(seen, gain, motion)) for gain in GAINS) for motion in (0 * followed, followed)

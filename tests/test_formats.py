@@ -13,7 +13,7 @@ from safetensors.torch import load_file, save_file
 import pkf_torch as pkf
 from pkf_torch.learning import train
 from pkf_torch.video import Restorer, Scene
-from pkf_torch.video.networks.config import Part, preset_config
+from pkf_torch.video.models.config import Part, preset_config
 
 # Recording a release again with later code would hide a change, so each folder's contents are fixed here.
 CHECKSUMS = {"1": "e461508a7a4d97bc", "2": "37099dafb160a02d", "3": "ad4e092d503fb133"}

@@ -14,7 +14,7 @@ from pkf_torch.cli.process import keep_freed_memory
 from pkf_torch.runtime.progress import progress_bar
 from pkf_torch.runtime.workers import join_workers, rank
 from pkf_torch.video import Restorer
-from pkf_torch.video.networks.config import PRESETS, ModelConfig
+from pkf_torch.video.models.config import PRESETS, ModelConfig
 from pkf_torch.video.training.examples import Examples, batches
 from pkf_torch.video.training.footage import footage_in
 from pkf_torch.video.training.phases import PHASES, ExampleSet, open_phase, train_phase, trainee
@@ -28,7 +28,7 @@ class Plan(NamedTuple):
 
 
 RECIPES = {
-    "default": {
+    "balanced": {
         "damage": Plan(2000, 1.5e-3, 16),
         "kalman": Plan(6000, 5e-4, 6),
         "smoother": Plan(200, 3e-4, 4),
@@ -89,7 +89,7 @@ def parse(arguments=None):
 
 
 def config_of(options) -> ModelConfig:
-    config = PRESETS[options.preset or "default"]
+    config = PRESETS[options.preset or "balanced"]
     if options.init and not options.preset:
         given = Restorer.load(options.init).config
         config = PRESETS[given.preset]

@@ -4,6 +4,7 @@ import argparse
 import functools
 import os
 import re
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +17,7 @@ from pkf_torch.errors import InputError
 
 if TYPE_CHECKING:
     from pkf_torch.video import Restorer
+    from pkf_torch.video.models.config import Preset
 
 # How many frames ahead the filling of masks and gaps looks.
 _FILL_LOOKAHEAD = 12
@@ -44,7 +46,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=within(float, 0, 1),
         metavar="R",
         help="0 gives the least error, 1 the detail and motion of clean footage "
-        f"(default: 1; fast preset: 0; with an enhancer: {_ENHANCER_REALISM})",
+        f"(best preset: 0.5; balanced: 1; fast: 0; with an enhancer: {_ENHANCER_REALISM})",
     )
     add_sigma(parser)
     parser.add_argument(
@@ -69,7 +71,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="also use the next N frames: slower, and better; try 8 (default: 0)",
     )
     parser.add_argument(
-        "--preset", choices=["default", "fast"], default="default", help="fast gives up about 1 dB for speed"
+        "--preset",
+        choices=["best", "balanced", "fast", "default"],
+        help="best restores most, and is slow without a GPU; default means balanced "
+        "(left out: best on CUDA, and balanced elsewhere)",
     )
     parser.add_argument(
         "--model",
@@ -164,27 +169,30 @@ def run(options: argparse.Namespace) -> None:
         refuse_given(options, ["--dust-strength"], "a run without --dust")
     gaps = Gaps(options.fill_missing, options.fill_frozen, options.fill, options.extend)
     make = functools.cache(functools.partial(_restorer, options, fills=bool(gaps)))
-    restore_options = RestoreOptions(
-        make,
-        gaps,
-        options.mask,
-        options.seed,
-        options.field_order,
-        options.deinterlace,
-        options.dust,
-        options.deflicker,
-        options.fps,
-    )
-    restorer = make()
-    if restorer.enhancer is not None and options.scale is None and restorer.enhancer.scale() != restorer.scale:
-        say(f"warning: {options.enhancer} enlarges {restorer.enhancer.scale()}×, and is reduced to {restorer.scale}×.")
     others = [path for path in (*options.model, *options.mask, options.enhancer) if isinstance(path, str)]
-    speed = "superfast" if restorer.config.defaults.light else Encoding.speed
 
     def restore(source: Path, out: str, *, shared: bool = False) -> None:
+        preset = _preset(options, Path(out) if options.resume or shared else None)
+        restore_options = RestoreOptions(
+            functools.partial(make, preset),
+            gaps,
+            options.mask,
+            options.seed,
+            options.field_order,
+            options.deinterlace,
+            options.dust,
+            options.deflicker,
+            options.fps,
+        )
+        restorer = restore_options.make()
+        if restorer.enhancer is not None and options.scale is None and restorer.enhancer.scale() != restorer.scale:
+            own = restorer.enhancer.scale()
+            warnings.warn(f"{options.enhancer} enlarges {own}×, and is reduced to {restorer.scale}×.", stacklevel=1)
+        speed = "superfast" if restorer.config.defaults.light else Encoding.speed
         if options.preview and (shared or options.resume or options.keep_names):
             raise InputError("a preview is one short video: leave out --resume and --keep-names, and run it alone.")
-        files = files_from(options, source, out, others, speed, is_shared=shared)
+        chosen = argparse.Namespace(**vars(options) | {"preset": preset})
+        files = files_from(chosen, source, out, others, speed, is_shared=shared)
         layout = Layout(options.strengths, options.zoom, options.centre, options.removed)
         job = Preview(files, restore_options, layout) if options.preview else Restoration(files, restore_options)
         target = job.run()
@@ -195,17 +203,34 @@ def run(options: argparse.Namespace) -> None:
             say(f"invented frames, counted from 0 in {where}: {', '.join(spans) or 'none'}.")
         if target is not None or options.preview:
             part = "" if files.resume is None else " in this run,"
-            say(f"wrote {out if target is None else described(target)}:{part} {job.in_words()}")
+            used = _models(options).get("restorer", f"the {preset} preset")
+            say(f"wrote {out if target is None else described(target)} with {used}:{part} {job.in_words()}")
+
+    # What is wrong with a model is said once, and not for each clip.
+    first = make(_preset(options, None))
 
     if clips := clips_in(Path(options.input)):
         share_out(clips, Path(options.out), restore, preview=options.preview, overwrite=options.overwrite)
     else:
         restore(Path(options.input), options.out, shared=is_shared())
+    if options.preset is None and first.preset == "balanced" and options.strength and not options.model:
+        say("--preset best restores more, and takes about 20 times as long without a GPU.")
 
 
-def _restorer(options: argparse.Namespace, *, fills: bool, **overrides: Any) -> "Restorer":
+def _preset(options: argparse.Namespace, resumed: Path | None) -> "Preset | None":
+    """None if a restorer's file takes its place. A job that is `resumed` keeps the one that it began with."""
+    from pkf_torch.video.files.segments import begun_job
+    from pkf_torch.video.models.config import preset_config
+
+    if "restorer" in _models(options):
+        return None
+    begun = None if resumed is None or options.overwrite else begun_job(resumed).get("--preset")
+    usual = "best" if choose_device(options.device, needs_double=False).type == "cuda" else "balanced"
+    return preset_config(options.preset or begun or usual).preset  # type: ignore[arg-type]
+
+
+def _restorer(options: argparse.Namespace, preset: "Preset | None", *, fills: bool, **overrides: Any) -> "Restorer":
     from pkf_torch.video import Restorer, Scene
-    from pkf_torch.video.networks.precision import suits_half_precision, use_half_precision
 
     device = choose_device(options.device, needs_double=False)
     models = _models(options)
@@ -235,16 +260,14 @@ def _restorer(options: argparse.Namespace, *, fills: bool, **overrides: Any) -> 
         "missing": "detect" if device.type == "cpu" or fills or options.mask or "scene" in models else "planned",
     } | overrides
     restorer = (
-        Restorer.load(models["restorer"], **settings)
-        if "restorer" in models
-        else Restorer.pretrained(preset=options.preset, **settings)
-    )
+        Restorer.pretrained(preset=preset, **settings) if preset else Restorer.load(models["restorer"], **settings)
+    ).to(device)
     if "realism" not in overrides:
         usual = restorer.config.defaults.realism if options.enhancer is None else _ENHANCER_REALISM
         restorer.realism = usual if options.realism is None else options.realism
-    if suits_half_precision(device) and os.environ.get("PKF_HALF") != "0":
-        use_half_precision(restorer)
-    return restorer.to(device)
+    if os.environ.get("PKF_HALF") != "0":
+        restorer.model.use_half_precision(device)
+    return restorer
 
 
 def _models(options: argparse.Namespace) -> dict[str, str]:
@@ -260,6 +283,6 @@ def _models(options: argparse.Namespace) -> dict[str, str]:
     if len(models) < len(options.model):
         kinds = ", ".join(map(model_kind, options.model))
         raise InputError(f"--model takes at most one restorer and one scene, and was given: {kinds}.")
-    if "restorer" in models and options.preset != "default":
+    if "restorer" in models and options.preset not in (None, "default"):
         raise InputError("a restorer's file sets its own preset: leave out --preset, or --model.")
     return models

@@ -8,7 +8,7 @@ from torch import Tensor
 from pkf_torch.errors import InputError
 from pkf_torch.metrics.meter import Meter, as_frame, ratio
 from pkf_torch.ops.bands import fit
-from pkf_torch.ops.flow import as_motion, dense_flow, inside
+from pkf_torch.ops.flow import dense_flow, inside
 from pkf_torch.ops.motion import warp
 
 # Where the motion there and back misses by more pixels than this, something was hidden or revealed.
@@ -33,11 +33,10 @@ class WarpingMeter(Meter):
             pair = torch.cat([guide, self._last[1]])
             halvings = max(math.ceil(math.log2(guide.numel() / _FLOW_PIXELS) / 2), 0)
             # The filters find their motion in another way, and would be flattered by a measure that shared its errors.
-            flows = dense_flow(pair, pair.flip(0), halvings=halvings)
-            motion, back = as_motion(flows).chunk(2)
+            motion, back = dense_flow(pair, pair.flip(0), halvings=halvings).chunk(2)
             half_sizes = guide.new_tensor(guide.shape[:1:-1])[:, None, None] / 2
             miss = ((motion + warp(back, motion, "bilinear")) * half_sizes).norm(dim=1, keepdim=True)
-            weight = fit(torch.exp(-(miss / _MISS).square()) * inside(flows[:1]) + 1e-6, frame.shape[2:])
+            weight = fit(torch.exp(-(miss / _MISS).square()) * inside(motion) + 1e-6, frame.shape[2:])
             self._latest = float(((frame - warp(self._last[0], motion)).square() * weight).mean() / weight.mean())
             self._error += self._latest
             self._frames += 1

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from pkf_torch.ops.bands import fit
-from pkf_torch.ops.flow import as_motion, dense_flow, dullness, inside, resized, restored_detail, sample, splat
+from pkf_torch.ops.flow import dense_flow, dullness, inside, restored_detail, splat
 from pkf_torch.ops.imaging import blur, upsample
+from pkf_torch.ops.motion import warp
 from pkf_torch.ops.shots import is_cut
 from pkf_torch.ops.sightings import Sighting, fused
 
@@ -47,9 +48,9 @@ def ends_of(before: Tensor, after: Tensor) -> Ends:
     halvings = max(math.ceil(math.log(greys[0].numel() / _MOST_PIXELS, 4)), 1)
     flow = dense_flow(greys, greys.roll(len(before), 0), halvings=halvings)
     small = fit(greys, flow.shape[2:])
-    misfit = blur((small - sample(small.roll(len(before), 0), flow)).abs())
+    misfit = blur((small - warp(small.roll(len(before), 0), flow, "bilinear")).abs())
     first, second = map(Side, (before, after), flow.chunk(2), (1 / (1 + (misfit / _MISFIT).square())).chunk(2))
-    return Ends(first, second, is_cut(greys[: len(before)], greys[len(before) :], as_motion(second.flow)))
+    return Ends(first, second, is_cut(greys[: len(before)], greys[len(before) :], second.flow))
 
 
 def between(ends: Ends, time: float, realism: float = 0.0) -> Between:
@@ -66,16 +67,16 @@ def between(ends: Ends, time: float, realism: float = 0.0) -> Between:
     smooth = upsample(blur(fit((first + second) / 2, [-(-side // 4) for side in first.shape[2:]]), 2), first.shape[2:])
     sightings = []
     for flow in (first, second, smooth, torch.zeros_like(smooth)):
-        earlier = sample(ends.before.pixels, -time * flow, "bicubic")
-        later = sample(ends.after.pixels, (1 - time) * flow, "bicubic")
+        earlier = warp(ends.before.pixels, -time * flow)
+        later = warp(ends.after.pixels, (1 - time) * flow)
         precision = 1 / (blur(fit((earlier - later).square().mean(1, keepdim=True), flow.shape[2:]), 3) + 1e-5)
         for pixels, share, shown in ((earlier, -time, in_before), (later, 1 - time, in_after)):
             weight = upsample(precision * (1 - abs(share)) * (shown + _HIDDEN), size)
-            sightings.append(Sighting(pixels, weight * (inside(resized(share * flow, size)) + 1e-4)))
+            sightings.append(Sighting(pixels, weight * (inside(fit(share * flow, size)) + 1e-4)))
     pixels = fused(sightings).pixels
     spread = fused(Sighting((part - pixels).square().mean(1, keepdim=True), weight) for part, weight in sightings)
     error_var = blur(spread.pixels, 4)
-    travel = resized(first, size)
+    travel = fit(first, size)
     pixels = restored_detail(pixels, torch.lerp(dullness(time * travel), dullness((1 - time) * travel), time))
     soft = blur(pixels, 6)
     detail_var = blur((pixels - soft).square().mean(1, keepdim=True), 4)

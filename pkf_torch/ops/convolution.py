@@ -1,4 +1,4 @@
-"""A 3 × 3 convolution that the native kernel runs where it can."""
+"""Convolutions that the native kernels run where they can."""
 
 from typing import Any
 
@@ -15,27 +15,65 @@ _WEIGHTS_TO_A_PLACE = 512
 class Convolution(nn.Conv2d):
     """It takes (batch, channels, height, width), pads with zeros, and is fastest with the channels last in memory."""
 
-    bias: Tensor
-
-    def __init__(self, inputs: int, outputs: int) -> None:
-        super().__init__(inputs, outputs, 3, padding=1)
+    def __init__(self, inputs: int, outputs: int, *, bias: bool = True) -> None:
+        super().__init__(inputs, outputs, 3, padding=1, bias=bias)
 
     def forward(self, pictures: Tensor, *, leak: float | None = None, added: Tensor | None = None) -> Tensor:
         """With `leak`, a leaky ReLU follows. Last of all comes the sum with `added`, which has the result's shape."""
         outputs, inputs = self.weight.shape[:2]
-        tensors = (pictures, self.weight, self.bias)
         fits = pictures.ndim == 4 and pictures.shape[1] == inputs
         # The kernel transforms the weights at each call, which pays only over enough places.
         fits = fits and pictures.numel() // inputs * _WEIGHTS_TO_A_PLACE >= inputs * outputs
+        tensors = (pictures, self.weight, self.bias)
         if fits and native.is_supported("convolve", *tensors, added):
-            return _convolve(*tensors, 1.0 if leak is None else leak, added)
+            return _convolve(pictures, self.weight, _bias_of(self), 1.0 if leak is None else float(leak), added)
         with torch.no_grad():
             sizes = {"inputs": inputs, "outputs": outputs}
             trains = fits and self.training and native.is_supported("convolve", *tensors, **sizes)
-        result = _Convolve.apply(*tensors) if trains else super().forward(pictures)
+        result = _Convolve.apply(pictures, self.weight, _bias_of(self)) if trains else super().forward(pictures)
         if leak is not None:
-            result = functional.leaky_relu_(result, leak)
+            result = functional.leaky_relu_(result, leak) if leak else result.relu_()
         return result if added is None else result.add_(added)
+
+
+class StridedConvolution(nn.Conv2d):
+    """A convolution of 2 × 2 that halves the size."""
+
+    def __init__(self, inputs: int, outputs: int, *, bias: bool = True) -> None:
+        super().__init__(inputs, outputs, 2, stride=2, bias=bias)
+
+    def forward(self, pictures: Tensor, context: Tensor | None = None, *, leak: float | None = None) -> Tensor:
+        """`context`, (batch, rows, columns, outputs), is stretched from corner to corner and added before the ReLU."""
+        if native.is_supported("convolve_down", pictures, context, self.weight, self.bias, outputs=self.out_channels):
+            layer = {"weights": self.weight.permute(2, 3, 1, 0), "bias": _bias_of(self)}
+            given = {"source": pictures.permute(0, 2, 3, 1), "context": context}
+            return native.call("convolve_down", **given, **layer, slope=1.0 if leak is None else leak).permute(
+                0, 3, 1, 2
+            )
+        result = super().forward(pictures)
+        if context is not None:
+            context = context.permute(0, 3, 1, 2)
+            result = result + functional.interpolate(context, result.shape[2:], mode="bilinear", align_corners=True)
+        return result if leak is None else functional.leaky_relu_(result, leak)
+
+
+class TransposedConvolution(nn.ConvTranspose2d):
+    """A transposed convolution of 2 × 2 that doubles the size, and is added to a map that it may write over."""
+
+    def __init__(self, inputs: int, outputs: int, *, bias: bool = True) -> None:
+        super().__init__(inputs, outputs, 2, stride=2, bias=bias)
+
+    def forward(self, pictures: Tensor, added: Tensor) -> Tensor:  # type: ignore[override]
+        if native.is_supported("convolve_up", pictures, added, self.weight, self.bias, outputs=self.out_channels):
+            layer = {"weights": self.weight.permute(2, 0, 3, 1), "bias": _bias_of(self)}
+            target = added.permute(0, 2, 3, 1).contiguous()
+            native.call("convolve_up", target=target, source=pictures.permute(0, 2, 3, 1), **layer, added=target)
+            return target.permute(0, 3, 1, 2)
+        return super().forward(pictures).add_(added)
+
+
+def _bias_of(layer: nn.Conv2d | nn.ConvTranspose2d) -> Tensor:
+    return layer.weight.new_zeros(layer.out_channels) if layer.bias is None else layer.bias
 
 
 def _convolve(

@@ -1,7 +1,7 @@
 """Dense optical flow that is sharp at the edges of things, for making pictures from other pictures.
 
 It is finer and slower than `motion_between`. From coarse to fine, each pixel takes a neighbour's vector if that fits
-better, and a robust Horn–Schunck step then refines them all. Flow is in pixels: (batch, 2, rows, columns), x first.
+better, and a robust Horn–Schunck step then refines them all.
 """
 
 import itertools
@@ -14,7 +14,7 @@ from torch.nn import functional
 
 from pkf_torch.ops.bands import fit, halve
 from pkf_torch.ops.imaging import blur, constants, or_one
-from pkf_torch.ops.motion import warp
+from pkf_torch.ops.motion import from_pixels, in_pixels, warp
 
 # The shortest side of any level, and how many of the coarsest also search around each vector.
 _COARSEST = 6
@@ -36,7 +36,7 @@ _MOMENTUM = 0.7
 
 
 def dense_flow(start: Tensor, end: Tensor, *, halvings: int = 0) -> Tensor:
-    """How far each point of `start` moves to be in `end`, for pictures that are halved so many times."""
+    """The motion of each point of `start` to its place in `end`, found in pictures that are halved so many times."""
     pair = torch.cat([start, end], 1)
     pair = pair - pair.mean((2, 3), keepdim=True)
     pyramid = [pair * (0.2 * or_one(pair.square().mean((1, 2, 3), keepdim=True)).rsqrt())]
@@ -45,31 +45,21 @@ def dense_flow(start: Tensor, end: Tensor, *, halvings: int = 0) -> Tensor:
     flow = pair.new_zeros(len(pair), 2, 1, 1)
     levels = [level - _HIGH_PASS * blur(level, 4) for level in pyramid[halvings:]]
     for depth, level in enumerate(reversed(levels)):
-        flow = resized(flow, level.shape[2:])
+        flow = fit(flow, level.shape[2:])
         usual = flow.flatten(2).median(2).values[..., None, None].expand_as(flow)
         rivals = [0 * flow, usual, *(part for stride in _STRIDES for part in neighbours(flow, stride))]
         if depth < _SEARCHED_LEVELS:
             steps = (step for step in itertools.product((-2, 0, 2), repeat=2) if any(step))
-            rivals += [flow + _vector(step, flow) for step in steps]
+            rivals += [flow + from_pixels(constants(step, flow)[:, None, None].expand_as(flow)) for step in steps]
         flow = _best(flow, rivals, level)
         for _ in range(2 if level is levels[0] else _COARSE_STEPS):
             flow = _refined(flow, level)
     return flow
 
 
-def as_motion(flow: Tensor) -> Tensor:
-    """In half picture sizes, as `warp` takes it for pictures of any size."""
-    return flow * _vector([2 / flow.shape[3], 2 / flow.shape[2]], flow)
-
-
-def sample(pictures: Tensor, flow: Tensor, mode: str = "bilinear") -> Tensor:
-    """The value at each place plus its flow, with the edges repeated. The flow may be that of a smaller picture."""
-    return warp(pictures, as_motion(flow), mode)
-
-
 def dullness(flow: Tensor) -> Tensor:
     """How much of the finest detail bicubic sampling loses along x and y: none at whole pixels, and all half way."""
-    return (math.pi * flow).sin().square()
+    return (math.pi * in_pixels(flow)).sin().square()
 
 
 def restored_detail(pictures: Tensor, dull: Tensor) -> Tensor:
@@ -88,11 +78,6 @@ def inside(flow: Tensor) -> Tensor:
     height, width = flow.shape[2:]
     x, y = _targets(flow)
     return (torch.minimum(torch.minimum(x, width - 1 - x), torch.minimum(y, height - 1 - y)) + 1).clamp(0, 1)
-
-
-def resized(flow: Tensor, size: Sequence[int]) -> Tensor:
-    """The same flow, for pictures of another size."""
-    return fit(flow * _vector([size[1] / flow.shape[3], size[0] / flow.shape[2]], flow), size)
 
 
 def neighbours(pictures: Tensor, stride: int = 1) -> list[Tensor]:
@@ -119,20 +104,17 @@ def splat(values: Tensor, flow: Tensor) -> Tensor:
     return total.unflatten(2, (-1, row))[..., 1:-2, 1:-2]
 
 
-def _vector(values: Sequence[float], like: Tensor) -> Tensor:
-    return constants(values, like)[:, None, None]
-
-
 def _targets(flow: Tensor) -> tuple[Tensor, Tensor]:
     rows, columns = (torch.arange(side, device=flow.device) for side in flow.shape[2:])
-    return flow[:, :1] + columns, flow[:, 1:] + rows[:, None]
+    x, y = in_pixels(flow).split(1, 1)
+    return x + columns, y + rows[:, None]
 
 
 def _best(flow: Tensor, rivals: Sequence[Tensor], pair: Tensor) -> Tensor:
     start, end = pair.chunk(2, 1)
 
     def misfit(candidate: Tensor) -> Tensor:
-        return (start - sample(end, candidate)).abs().mean(1, keepdim=True)
+        return (start - warp(end, candidate, "bilinear")).abs().mean(1, keepdim=True)
 
     to_beat = (1 - _BETTER_SHARE) * misfit(flow)
     is_seen = inside(flow)
@@ -147,7 +129,7 @@ def _best(flow: Tensor, rivals: Sequence[Tensor], pair: Tensor) -> Tensor:
 
 def _refined(flow: Tensor, pair: Tensor) -> Tensor:
     start, end = pair.chunk(2, 1)
-    moved = sample(end, flow)
+    moved = warp(end, flow, "bilinear")
     left, right, above, below = neighbours((start + moved) / 2)
     dx = (right - left) / 2
     dy = (below - above) / 2
@@ -155,6 +137,7 @@ def _refined(flow: Tensor, pair: Tensor) -> Tensor:
     weight = inside(flow) * (blur(change.square()) + _MISFIT**2).rsqrt()
     products = [dx * dx, dx * dy, dy * dy, dx * change, dy * change]
     xx, xy, yy, xt, yt = blur(torch.cat([(weight * part).mean(1, keepdim=True) for part in products], 1)).split(1, 1)
+    flow = in_pixels(flow)
     x, y = flow.split(1, 1)
     pull = torch.cat([xx * x + xy * y + xt, xy * x + yy * y + yt], 1)
     steps = ((other - flow).square().sum(1, keepdim=True) for other in neighbours(flow))
@@ -171,4 +154,4 @@ def _refined(flow: Tensor, pair: Tensor) -> Tensor:
         solved = torch.addcmul(diagonal * target, cross, target.flip(1))
         # Chebyshev's trick, without which a shift of a whole region would take hundreds of sweeps.
         last, flow = flow, torch.lerp(last, solved, 1 + _MOMENTUM)
-    return flow
+    return from_pixels(flow)

@@ -1,4 +1,7 @@
-"""Dense motion from the last estimate to the new frame, by coarse-to-fine Lucas–Kanade."""
+"""Motion, moving pictures along it, and finding it by coarse-to-fine Lucas–Kanade.
+
+Motion is (batch, 2, rows, columns), x first, in half picture sizes. So one field moves a picture of any size.
+"""
 
 from typing import NamedTuple
 
@@ -7,7 +10,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from pkf_torch import native
-from pkf_torch.ops.imaging import BLANK_VARIANCE, TAPS, blur, downsample, or_one, upsample
+from pkf_torch.ops.imaging import BLANK_VARIANCE, TAPS, blur, constants, downsample, or_one, upsample
 
 
 class MotionSearch(NamedTuple):
@@ -92,9 +95,29 @@ def refined_motion(motion: Tensor, previous: Tensor, current: Tensor) -> Tensor:
     for block in (2, 2, scale // 2):
         search = _ANY_PICTURE._replace(block=block)
         moved = warp(previous, motion, "bilinear")
-        dx, dy = (scale * downsample(slope, scale) for slope in _slopes(moved))
+        dx, dy = (scale * downsample(slope, scale) for slope in slopes(moved))
         motion, _ = _solve(motion, dx, dy, current - downsample(moved, scale), noise_var, search)
     return motion
+
+
+def in_pixels(motion: Tensor) -> Tensor:
+    """Each vector's length in the pixels of the field itself."""
+    return motion * _half_sizes(motion)
+
+
+def from_pixels(flow: Tensor) -> Tensor:
+    """Undoes `in_pixels`."""
+    return flow / _half_sizes(flow)
+
+
+def _half_sizes(field: Tensor) -> Tensor:
+    return constants([field.shape[3] / 2, field.shape[2] / 2], field)[:, None, None]
+
+
+def pixel_centres(like: Tensor) -> Tensor:
+    """Where each pixel of such a picture lies, from -1 to 1 between its edges: (2, height, width)."""
+    y, x = ((2 * torch.arange(side, device=like.device, dtype=like.dtype) + 1) / side - 1 for side in like.shape[2:])
+    return torch.stack(torch.broadcast_tensors(x, y[:, None]))
 
 
 def warp(pictures: Tensor, motion: Tensor, mode: str = "bicubic") -> Tensor:
@@ -103,8 +126,7 @@ def warp(pictures: Tensor, motion: Tensor, mode: str = "bicubic") -> Tensor:
         return native.call("warp", pictures=pictures, motion=motion, taps=TAPS[mode])
     batch, _, height, width = pictures.shape
     grid = upsample(motion, (height, width))
-    grid[:, 0] += (2 * torch.arange(width, device=grid.device, dtype=grid.dtype) + 1) / width - 1
-    grid[:, 1] += (2 * torch.arange(height, device=grid.device, dtype=grid.dtype)[:, None] + 1) / height - 1
+    grid += pixel_centres(grid)
     # On the CPU only the batch is shared among threads, so one picture goes as several bands.
     bands = 2 if batch == 1 and height % 2 == 0 else 1
     grid = grid.permute(0, 2, 3, 1).reshape(batch * bands, -1, width, 2)
@@ -123,10 +145,10 @@ def reversed_motion(motion: Tensor) -> Tensor:
 def _refine(motion: Tensor, pair: Tensor, noise_var: Tensor, search: MotionSearch) -> tuple[Tensor, Tensor]:
     previous, current = pair.chunk(2, 1)
     moved = warp(previous, motion, "bilinear")
-    return _solve(motion, *_slopes(moved), current - moved, noise_var, search)
+    return _solve(motion, *slopes(moved), current - moved, noise_var, search)
 
 
-def _slopes(pictures: Tensor) -> tuple[Tensor, Tensor]:
+def slopes(pictures: Tensor) -> tuple[Tensor, Tensor]:
     if native.is_supported("slopes", pictures):
         return native.call("slopes", pictures=pictures)
     padded = functional.pad(pictures, (1, 1, 1, 1), mode="replicate")

@@ -13,7 +13,7 @@ from torch import Tensor
 from pkf_torch.errors import InputError
 from pkf_torch.storage.staging import PathLike, staged
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _METADATA_KEY = "pkf_torch"
 
 

@@ -32,7 +32,7 @@ class TemporalConsistency(Tuned, GuidedFilter):
         self.strength = strength
         self.missing = missing
         steady = Realism(SteadyUpdate(tuning), tuning)
-        self._chain = Chain([Analyse(tuning, repeats=False), Track(tuning), Tone(tuning), steady], tuning)
+        self._chain = Chain([Analyse(tuning, repeats=False, cuts=True), Track(tuning), Tone(tuning), steady], tuning)
         # It follows `.to(...)`, and so says where arrays go and what precision is used.
         self.register_buffer("_like", torch.empty(0), persistent=False)
 

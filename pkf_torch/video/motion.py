@@ -5,7 +5,8 @@ from torch import Tensor
 
 from pkf_torch.errors import InputError
 from pkf_torch.linalg import occurs
-from pkf_torch.ops.flow import dense_flow, sample
+from pkf_torch.ops import motion
+from pkf_torch.ops.flow import dense_flow
 from pkf_torch.ops.frames import as_floats, check_size
 from pkf_torch.ops.imaging import few_channels
 from pkf_torch.statespace.checks import ArrayLike, as_tensor
@@ -33,7 +34,7 @@ def estimate_motion(first: ArrayLike, second: ArrayLike) -> Tensor:
     pair = [few_channels(_working(part, start)) for part in (start, end)]
     if any(occurs(~part.isfinite()) for part in pair):
         raise InputError("the frames have NaN or infinite values: fill them first.")
-    return dense_flow(*pair).to(start).reshape(shape)
+    return motion.in_pixels(dense_flow(*pair)).to(start).reshape(shape)
 
 
 def warp(frames: ArrayLike, flow: ArrayLike, *, mode: str = "bicubic") -> Tensor:
@@ -57,7 +58,8 @@ def warp(frames: ArrayLike, flow: ArrayLike, *, mode: str = "bicubic") -> Tensor
     pictures, offsets = (part.expand(*batch, -1, -1, -1) for part in (pictures, offsets))
     if not pictures.numel():
         return pictures.clone()
-    return sample(_working(pictures, pictures), _working(offsets, pictures), mode).to(pictures).reshape(pictures.shape)
+    moved = motion.warp(_working(pictures, pictures), motion.from_pixels(_working(offsets, pictures)), mode)
+    return moved.to(pictures).reshape(pictures.shape)
 
 
 def _checked(name: str, frames: ArrayLike) -> Tensor:

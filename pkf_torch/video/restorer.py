@@ -1,30 +1,26 @@
 """The restorer: its options, its weights and their files."""
 
-import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from pkf_torch.errors import InputError
 from pkf_torch.filters.missing import Missing
 from pkf_torch.ops.frames import checked_sigma
 from pkf_torch.ops.tile_statistics import Pyramid
+from pkf_torch.statespace.checks import ArrayLike
 from pkf_torch.storage import PathLike, blaming, open_model, save_model
-from pkf_torch.video.chains import ChainOptions, Parts, enlarging_chain, restoring_chain, usual_scale
+from pkf_torch.video.chains import ChainOptions, enlarging_chain, restoring_chain, usual_scale
 from pkf_torch.video.enhancer import Enhancer, ImageModel
-from pkf_torch.video.networks import loading
-from pkf_torch.video.networks.config import PARTS, ModelConfig, Preset, preset_config, shipped_file
-from pkf_torch.video.networks.detail import Detail
-from pkf_torch.video.networks.layers import set_aside
-from pkf_torch.video.networks.network import Network
-from pkf_torch.video.networks.profile import Findings
-from pkf_torch.video.networks.smoother import Smoother
-from pkf_torch.video.networks.upscaler import Upscaler
+from pkf_torch.video.models import loading
+from pkf_torch.video.models.config import ModelConfig, Preset, preset_config, shipped_file
+from pkf_torch.video.models.freezing import exclude_from_training
+from pkf_torch.video.models.model import Model
 from pkf_torch.video.scene import Scene
-from pkf_torch.video.stages.denoise import Denoise
 from pkf_torch.video.stages.fields import Fields
+from pkf_torch.video.stages.picture import Findings
 from pkf_torch.video.stages.stage import Chain
 from pkf_torch.video.stages.stream import StreamState, VideoFilter
 from pkf_torch.video.stages.tuning import Tuned, Tuning, checked_strength
@@ -35,36 +31,40 @@ class Restorer(Tuned, VideoFilter):
 
     Get one from `Restorer.pretrained` or `Restorer.load`. The constructor's has random weights, for training.
 
-    `realism` runs from 0, the least error, to 1, the detail and motion of clean footage. `sigma` is the level of white
-    noise in the frames' units; None estimates the damage. `strength` scales what is taken for damage, and
-    `chroma_strength` scales that again in the colours: 0 leaves them alone. `blur` is the standard deviation, in
-    pixels, of a Gaussian blur to undo. Grey frames have one channel.
+    NaN marks what was not observed. A frame of NaN repeats the last, unless there is a `scene` or `fill_gaps` is set.
+    Only those two draw noise, one white picture of the output's size per frame. Grey frames have one channel. Options
+    that look ahead make `step` and `run` `delay` frames late, and `flush` gives the rest.
 
-    An `enhancer` supplies realism's detail in place of the shipped network. It is the file of an image model that
-    spandrel knows, or any callable on (batch, 3, height, width) in [0, 1]. `scale` is 1, 2 or 4, and by default the
-    enhancer's, or else 1. Its weights are neither saved nor trained.
-
-    With a `lookahead`, each frame gains from that many later ones. `dust` takes out specks, as readily as
-    `dust_strength` says, and looks 5 frames ahead. `scratches` fills thin vertical scratches, and looks 7. `deflicker`
-    evens out brightness and colour, and looks 12. `step` and `run` are then `delay` frames late, and `flush` gives the
-    rest. `interlaced` frames are restored field by field, and stay interlaced.
-
-    NaN marks what was not observed. A frame of NaN repeats the last, unless there is a `scene` or `fill_gaps` is set:
-    then the motion carries on. Only those two draw noise, one white picture of the output's size per frame.
-    `fill_masks` fills the NaN parts of a frame with what other frames saw there, and not only from around them. Both
-    use the past alone, unless `fill_lookahead` lets each of them look that many frames ahead too.
+    Args:
+        preset: the networks: "best", "balanced" or "fast". "default" means "balanced".
+        realism: from 0, the least error, to 1, the detail and motion of clean footage. None takes the preset's own.
+        sigma: the level of white noise, in the frames' units. None estimates the damage.
+        strength: scales what is taken for damage. 0 leaves the picture alone.
+        chroma_strength: scales that again in the colours.
+        lookahead: how many later frames each one gains from.
+        dust: take out specks. It looks 5 frames ahead.
+        dust_strength: how readily a speck is taken.
+        scratches: fill thin vertical scratches. It looks 7 frames ahead.
+        deflicker: even out brightness and colour. It looks 12 frames ahead.
+        interlaced: restore field by field. The frames stay interlaced.
+        scale: 1, 2 or 4, for super-resolution. None takes the enhancer's, or else 1.
+        blur: the standard deviation, in pixels, of a Gaussian blur to undo.
+        scene: a fixed camera's view, which supplies what the frames lack.
+        enhancer: supplies realism's detail in place of the preset's network. It is the file of an image model that
+            spandrel knows, or any callable on (batch, 3, height, width) in [0, 1]. It is neither saved nor trained.
+        fill_gaps: carry the motion on through frames of NaN.
+        fill_masks: fill the NaN parts of a frame with what other frames saw there, and not only from around them.
+        fill_lookahead: how many later frames each of those two may use.
+        missing: "planned" promises that there is no NaN, so that a step reads no value on the host.
     """
 
-    network: Network
-    upscaler: Upscaler
-    smoother: Smoother | None
-    detail: Detail | None
+    model: Model
 
     def __init__(
         self,
         *,
         preset: Preset | ModelConfig = "default",
-        realism: float = 1.0,
+        realism: float | None = None,
         sigma: float | None = None,
         strength: float = 1.0,
         chroma_strength: float = 1.0,
@@ -85,7 +85,8 @@ class Restorer(Tuned, VideoFilter):
     ) -> None:
         super().__init__()
         self._tuning = Tuning()
-        self.realism = realism
+        self.config = preset if isinstance(preset, ModelConfig) else preset_config(preset)
+        self.realism = usual_realism(self.config) if realism is None else realism
         self.sigma = sigma
         self.strength = strength
         self.chroma_strength = chroma_strength
@@ -106,23 +107,18 @@ class Restorer(Tuned, VideoFilter):
             fill_masks=fill_masks,
             fill_lookahead=fill_lookahead,
         )
-        self._pyramid = Pyramid() if fill_gaps or scene is not None else None
-        self.config = preset if isinstance(preset, ModelConfig) else preset_config(preset)
-        parts = loading.build(self.config)
-        if lookahead and "smoother" not in parts:
-            raise InputError("this model has no smoother, and cannot look ahead: leave out lookahead, or use a preset.")
-        for name in PARTS:
-            setattr(self, name, getattr(parts, name, None))
-        smoothing, enlarging = options.lags(self.upscaler)
-        if self.smoother is not None and not smoothing:
-            set_aside(self.smoother)
-        for part in self.upscaler.unused_at(options.scale, looks_ahead=enlarging > 0):
-            set_aside(part)
-        for part in self.detail.unused_at(options.scale if enhancer is None else None) if self.detail else ():
-            set_aside(part)
+        self._pyramid = Pyramid() if options.invents else None
+        # It follows `.to(...)`, and so says where frames go and what precision they have.
+        self.register_buffer("_like", torch.empty(0), persistent=False)
+        model = loading.build(self.config)
+        for name, part in model.items():
+            self.add_module(name, part)
+        for part in model.unused_parts(options.for_model):
+            exclude_from_training(part)
         self.scene = scene
-        # It is no submodule, so that each weight has one name in the `state_dict`.
-        self.__dict__["_chain"] = restoring_chain(options, self._parts(), self._tuning)
+        # These two are no submodules, so that each weight has one name in the `state_dict`.
+        self.__dict__["model"] = model
+        self.__dict__["_chain"] = restoring_chain(options, model, self._pyramid, self._tuning)
 
     @property
     def sigma(self) -> float | None:
@@ -161,6 +157,10 @@ class Restorer(Tuned, VideoFilter):
         """The preset that it is built like."""
         return self.config.preset
 
+    @property
+    def device(self) -> torch.device:
+        return self._default_tensor().device
+
     @classmethod
     def pretrained(cls, *, preset: Preset = "default", **options: Any) -> Self:
         """A restorer that ships with the package, frozen and in evaluation mode. It takes the constructor's options."""
@@ -182,12 +182,17 @@ class Restorer(Tuned, VideoFilter):
     def from_state_dict(cls, state_dict: Mapping[str, Tensor], **options: Any) -> Self:
         """The restorer that a `state_dict` came from, frozen and in evaluation mode.
 
-        `load_state_dict` needs a restorer with the same networks. This finds them, for either preset of any release.
+        `load_state_dict` needs a restorer with the same networks. This finds them, for any preset of any release.
 
         Args:
             state_dict: what a restorer's `state_dict()` gave. If it holds a scene, so does the result.
             options: those of the constructor, but for `preset`.
         """
+        if not isinstance(state_dict, Mapping):
+            raise TypeError(f"state_dict is a {type(state_dict).__name__}: pass what a restorer's state_dict() gave.")
+        for name, value in state_dict.items():
+            if not isinstance(value, Tensor):
+                raise InputError(f"the entry {name!r} is no tensor: if the state_dict is within it, pass only that.")
         weights = {name: value for name, value in state_dict.items() if not name.startswith("scene.")}
         scene = {name.removeprefix("scene."): state_dict[name].clone() for name in state_dict.keys() - weights.keys()}
         if scene and "scene" not in options:
@@ -199,12 +204,15 @@ class Restorer(Tuned, VideoFilter):
         # Building a network draws its first weights, which must not move the caller's random stream.
         with torch.random.fork_rng(devices=[]):
             restorer = cls(preset=config, **options)
-        parts_of(restorer).load_state_dict(weights)
+        restorer.model.load_state_dict(weights)
         return restorer.requires_grad_(False).eval()
 
     def save(self, path: PathLike) -> None:
         """Save the weights, with the kind and sizes of each part. The file holds no options, and no scene."""
-        save_model(path, "restorer", parts_of(self).state_dict(), self.config.settings())
+        weights = self.model.state_dict()
+        halves = {name: weight.half() for name, weight in weights.items()}
+        is_exact = all(torch.equal(halves[name].to(weight), weight) for name, weight in weights.items())
+        save_model(path, "restorer", halves if is_exact else weights, self.config.settings())
 
     def noise_level(self, state: StreamState) -> Tensor:
         """The noise level of the last frame, at mid grey and in the frames' units: (*batch,)."""
@@ -216,37 +224,42 @@ class Restorer(Tuned, VideoFilter):
         if state.size is None:
             raise InputError("the stream has had no frame yet, so it has no noise level.")
         # While a stage before the denoiser holds the first frame back, that frame is judged alone.
-        newest = self._stage().memory_of(Denoise, state.memory) or (state.early and state.early.denoising)
-        assert newest
-        found = self.network.noise.layout.findings(newest.profile)
+        early = state.early and state.early.denoising
+        found = self._stage().findings(state.memory) or (early and early.findings)
+        assert found
         # An interlaced frame has findings for each field.
-        return Findings(*(part.view(-1, *state.size[:-3]).mean(0) / math.sqrt(3 / state.size[-3]) for part in found))
+        return Findings(*(part.view(-1, *state.size[:-3]).mean(0) for part in found))
 
     def extra_repr(self) -> str:
         return f"preset={self.preset}, realism={self.realism}, sigma={self.sigma}, scale={self.scale}"
 
     def _default_tensor(self) -> Tensor:
-        return self.network.opponent
+        return self.get_buffer("_like")
+
+    def _observations(self, y: ArrayLike, *, timed: bool) -> Tensor:
+        frames = super()._observations(y, timed=timed)
+        self.check_fits(frames.shape[:-4] + frames.shape[-3:] if timed else frames.shape)
+        return frames
+
+    def check_fits(self, size: Sequence[int]) -> None:
+        """Refuse frames of this shape, (*batch, channels, height, width), if the device has too little memory."""
+        self.model.check_fits(torch.Size(size), self._default_tensor(), self._options.for_model)
 
     def __setattr__(self, name: str, value: Any) -> None:
         # The stages would go on using the old one.
-        if name in (*PARTS, "scene") and "_chain" in self.__dict__:
+        if "_chain" in self.__dict__ and name in (*self.model, "model", "scene"):
             raise AttributeError(f"a restorer's {name} cannot be replaced: make a new restorer.")
         super().__setattr__(name, value)
 
     def _stage(self) -> Chain | Fields:
         return self._chain  # type: ignore[return-value]
 
-    def _parts(self) -> Parts:
-        return Parts(self.network, self.upscaler, self.smoother, self.detail, self._pyramid)
-
     def enlarger(self) -> Chain:
         """A filter that only sharpens, enlarges and enhances as this one does, for frames that are restored already."""
         tuning = Tuning(realism=self.realism, strength=self.strength, missing=self.missing)
-        return enlarging_chain(self._options, self._parts(), tuning)
+        return enlarging_chain(self._options, self.model, tuning)
 
 
-def parts_of(restorer: Restorer) -> nn.ModuleDict:
-    """The modules whose weights a restorer's file holds."""
-    parts = {name: getattr(restorer, name) for name in PARTS}
-    return nn.ModuleDict({name: part for name, part in parts.items() if part is not None})
+def usual_realism(config: ModelConfig) -> float:
+    """Python's default. The command gives the fast preset less, only to save time."""
+    return config.defaults.realism if config.preset == "best" else 1.0

@@ -11,7 +11,7 @@ from pretend_device import DEVICE
 
 from pkf_torch.runtime.replay import Obstacles, Replay
 from pkf_torch.video import Noise, Restorer
-from pkf_torch.video.networks.precision import use_half_precision
+from pkf_torch.video.models.spectral.model import convolve_in_float16
 
 CUDA = pytest.param("cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU"))
 
@@ -111,7 +111,7 @@ def test_half_precision_costs_under_a_fiftieth_of_a_decibel(where, scale):
     clip = Noise(0.02)(torch.nn.functional.avg_pool2d(truth, scale), generator=seeded())
     restorer = Restorer.pretrained(realism=0.5, scale=scale).to(where)
     full = restorer(clip)
-    use_half_precision(restorer)
+    convolve_in_float16(restorer)
     half = restorer(clip)
     assert half.dtype == torch.float32
     assert not torch.equal(half, full)

@@ -23,12 +23,12 @@ from pkf_torch.video.files.formats import samples_of
 from pkf_torch.video.files.pixels import Converter
 from pkf_torch.video.files.quantising import Origin, Sampling
 from pkf_torch.video.files.siting import CENTRE, LEFT
-from pkf_torch.video.networks.damage import DamageEstimator
-from pkf_torch.video.networks.detail import DetailNetwork, Evidence
-from pkf_torch.video.networks.profile import ProfileLayout, mean_brightness_weights
-from pkf_torch.video.networks.refiner import Refiner
-from pkf_torch.video.networks.spectral.fourier_filter import KalmanStage
-from pkf_torch.video.networks.spectral.layers import TileEncoder
+from pkf_torch.video.models.spectral.damage import DamageEstimator
+from pkf_torch.video.models.spectral.detail import DetailEvidence, DetailNetwork
+from pkf_torch.video.models.spectral.fourier_filter import KalmanStage
+from pkf_torch.video.models.spectral.profile import ProfileLayout, mean_brightness_weights
+from pkf_torch.video.models.spectral.refiner import Refiner
+from pkf_torch.video.models.spectral.tile_layers import TileEncoder
 
 pytestmark = needs_kernels
 counts = strategies.integers
@@ -311,5 +311,5 @@ def test_realisms_network(shape, scale, is_first):
     luma, removed, noise, predicted = 0.05 * torch.randn(4, batch, 1, height, width)
     colours, change = torch.rand(batch, 4, -(-height // 2), -(-width // 2)).split(3, 1)
     past = {"predicted": None, "change": None} if is_first else {"predicted": predicted, "change": change - 0.5}
-    evidence = Evidence(luma, removed, noise, colours=colours, levels=0.1 * torch.rand(batch, 3) + 1e-3, **past)
+    evidence = DetailEvidence(luma, removed, noise, colours=colours, levels=0.1 * torch.rand(batch, 3) + 1e-3, **past)
     assert_fused_alike("detail_inputs detail_offset", shaken(DetailNetwork(scale, 8, 8)), evidence, tolerance=1e-4)

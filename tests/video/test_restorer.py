@@ -10,7 +10,7 @@ from pkf_torch import metrics
 from pkf_torch.ops.imaging import downsample, opponent_matrix, quadruple
 from pkf_torch.ops.tiles import cosine_tiles, fourier_tiles
 from pkf_torch.video import Compression, Noise, Restorer
-from pkf_torch.video.networks import network
+from pkf_torch.video.models.spectral import network
 
 CLEAN = moving_picture(16, 96, 128)
 every_preset = pytest.mark.parametrize("preset", ["default", "fast"])

@@ -4,25 +4,26 @@ import pytest
 import torch
 from footage import analysed, moving_picture
 from helpers import assert_near, seeded
+from networks import tiny_best
 
 from pkf_torch.ops.imaging import bicubic
 from pkf_torch.ops.tile_statistics import Pyramid
 from pkf_torch.video import Compression, Downsample, Noise, Restorer, Scene
 from pkf_torch.video.files.info import Frame
 from pkf_torch.video.files.overlap import Overlap
+from pkf_torch.video.models.spectral.stages.denoise import Denoise
+from pkf_torch.video.models.spectral.stages.enlarge import Enlarge
+from pkf_torch.video.models.spectral.stages.smooth import Smooth
 from pkf_torch.video.pipeline import Pipeline
 from pkf_torch.video.stages.analyse import Analyse
 from pkf_torch.video.stages.blend import Blend, Clamp
 from pkf_torch.video.stages.deflicker import Deflicker
-from pkf_torch.video.stages.denoise import Denoise
 from pkf_torch.video.stages.dust import Dust
-from pkf_torch.video.stages.enlarge import Enlarge
 from pkf_torch.video.stages.fields import Fields
 from pkf_torch.video.stages.fill import Fill
 from pkf_torch.video.stages.inpaint import Inpaint
 from pkf_torch.video.stages.match import MatchScene
 from pkf_torch.video.stages.scratches import Scratches
-from pkf_torch.video.stages.smooth import Smooth
 from pkf_torch.video.stages.stage import Chain
 from pkf_torch.video.stages.tuning import Tuning
 
@@ -31,7 +32,7 @@ CLIPS = Noise(0.06)(torch.stack([CLEAN, CLEAN.flip(-1)]), generator=seeded())
 PARTS = Restorer.pretrained()
 STAGES = {
     "denoise": lambda: Denoise(PARTS.network),
-    "smooth": lambda: Smooth(PARTS.smoother, PARTS.network, 3),
+    "smooth": lambda: Smooth(PARTS.smoother, Denoise(PARTS.network), 3),
     "blend": Blend,
     "clamp": Clamp,
     "analyse": lambda: Analyse(cuts=True),
@@ -44,9 +45,16 @@ STAGES = {
     "fill": lambda: Fill(Pyramid()),
     "match": lambda: MatchScene(Scene.fit(CLEAN), tuning=Tuning(missing="planned")),
     "two delays": lambda: Chain(
-        [Smooth(PARTS.smoother, PARTS.network, 2), Fill(Pyramid()), Smooth(PARTS.smoother, PARTS.network, 1)], Tuning()
+        [
+            Smooth(PARTS.smoother, Denoise(PARTS.network), 2),
+            Fill(Pyramid()),
+            Smooth(PARTS.smoother, Denoise(PARTS.network), 1),
+        ],
+        Tuning(),
     ),
     "enhancer": lambda: Restorer.pretrained(preset="fast", enhancer=lambda x: 2 * bicubic(x, 2) - 0.5),
+    "best": lambda: tiny_best(scale=2, blur=1.0, strength=1.5),
+    "best with gaps": lambda: tiny_best(fill_gaps=True, strength=0.7, sigma=0.05),
     "restorer": lambda: Restorer.pretrained(lookahead=3, scale=2, fill_gaps=True, strength=0.7),
 }
 

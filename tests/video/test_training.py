@@ -68,7 +68,7 @@ def test_a_phase_stops_resumes_and_trains_its_own_weights(phase, store, tmp_path
     monkeypatch.setattr(realism, "_SIDE", 16)
     first = tmp_path / "first"
     chosen = options(tmp_path, "--store", store, "--phases", phase, "--init", first, "-o", tmp_path / "model")
-    chosen.preset = "default"
+    chosen.preset = "balanced"
     Restorer(preset=SCRIPT["config_of"](chosen)).save(first)
     steps = []
 
@@ -85,7 +85,7 @@ def test_a_phase_stops_resumes_and_trains_its_own_weights(phase, store, tmp_path
     assert steps == [1, 2]
     assert Restorer.load(tmp_path / "model").config == SCRIPT["config_of"](chosen)
     # SOAP's first step only looks at the gradient, so the weights move only if its state has come back.
-    after = load_file(tmp_path / f"checkpoints/default-{phase}.safetensors")
+    after = load_file(tmp_path / f"checkpoints/balanced-{phase}.safetensors")
     after = {key.removeprefix("module/").replace(":", "."): value for key, value in after.items()}
     moved = [name for name, value in load_file(first).items() if not torch.equal(value, after.get(name, value))]
     assert {next((part for part in WEIGHTS[phase] if name.startswith(part)), name) for name in moved} == WEIGHTS[phase]

@@ -25,6 +25,18 @@ SEGMENT_FRAMES = 240
 _HEAD = struct.Struct("<qqqq?")
 
 
+def folder_for(output: Path) -> Path:
+    return output.absolute().with_name(f".{output.absolute().name[:200]}.pkf-resume")
+
+
+def begun_job(output: Path) -> dict[str, Any]:
+    """What the run that began this output said of its job, if there was one."""
+    try:
+        return json.loads((folder_for(output) / "job.json").read_bytes())
+    except (OSError, ValueError):
+        return {}
+
+
 class Segments:
     """Segment k holds the frames from k to k + 1 times `seconds` into the output. A file that exists is whole."""
 
@@ -32,7 +44,7 @@ class Segments:
         if target.encoder.name == "libvpx-vp9" and target.encoder.pixels.startswith("yuva"):
             raise InputError("VP9 with alpha cannot be resumed or shared among workers: write .mkv or a folder.")
         self._target = target
-        self.folder = target.path.absolute().with_name(f".{target.path.absolute().name[:200]}.pkf-resume")
+        self.folder = folder_for(target.path)
         self.seconds = SEGMENT_FRAMES / target.info.rate
         self._end = self.folder / "end"
 
@@ -40,10 +52,7 @@ class Segments:
         """Go on with what is there if it was for this same job."""
         record = self.folder / "job.json"
         job = json.loads(json.dumps(job, default=str))
-        try:
-            earlier = json.loads(record.read_bytes()) if record.exists() else {}
-        except ValueError:
-            earlier = {}
+        earlier = begun_job(self._target.path)
         changed = [name for name in job if earlier.get(name) != job[name]]
         if earlier and changed and not overwrite:
             raise InputError(

@@ -97,7 +97,7 @@ def fuse_files(
                 raise InputError(f"{blurred.path} is noisier than {noisy.path}: name the blurred one first.")
             yield frame._replace(guide=soft)
 
-    device = restorer.network.opponent.device
+    device = restorer.device
     pipeline = Pipeline([fuse], watch=lambda frame, filter, state: found.update(last=state.memory), device=device)
     with open_writer(path, noisy.info, encoding, source=noisy, overwrite=overwrite) as write:
         pipeline.run(source(), lambda frame, fused: write(frame.with_colours(fused)), "fusing", count=noisy.count)

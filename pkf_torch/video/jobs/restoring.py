@@ -17,7 +17,7 @@ from pkf_torch.errors import InputError
 from pkf_torch.filters.contract import Filter
 from pkf_torch.runtime.transfers import upload
 from pkf_torch.video.files.encoding import can_stay_interlaced
-from pkf_torch.video.files.info import Frame, VideoInfo
+from pkf_torch.video.files.info import Frame, Span, VideoInfo
 from pkf_torch.video.files.interlacing import Deinterlace, FieldOrder, deinterlaced
 from pkf_torch.video.files.opening import name_of
 from pkf_torch.video.files.overlap import Overlap
@@ -35,6 +35,8 @@ from pkf_torch.video.stages.stream import StreamState
 
 # Inventing frames learns from about 150.
 _GAP_WARM_UP = 192
+# Looking for values that are not finite makes a GPU wait.
+_CHECKED_EVERY = 48
 
 
 class RestoreOptions(NamedTuple):
@@ -86,14 +88,14 @@ class Restoration(Job):
         )
         if self._is_by_fields(reader):
             reader.deinterlace = "off"
-        reader.device = self.restorer.network.opponent.device
+        reader.device = self.restorer.device
         return reader
 
     def fingerprint(self) -> dict[str, Any]:
         digest = hashlib.sha256()
         enhancer = self.restorer.enhancer
         for tensor in (*self.restorer.state_dict().values(), *(enhancer.weights() if enhancer else ())):
-            digest.update(tensor.cpu().numpy().tobytes())
+            digest.update(tensor.cpu().double().numpy().tobytes())
         return super().fingerprint() | {"set of weights": digest.hexdigest()}
 
     def frames(self, reader: VideoReader) -> Iterable[Frame]:
@@ -114,6 +116,7 @@ class Restoration(Job):
 
     def output_info(self, reader: VideoReader) -> VideoInfo:
         info, scale = reader.info_if(self.deinterlace), self.restorer.scale
+        self.restorer.check_fits((3, info.height, info.width))
         if reader.field_order is None and self.options.deinterlace == "field":
             raise InputError(
                 f"{reader.path} is not marked as interlaced: pass --field-order, or leave out --deinterlace."
@@ -145,6 +148,12 @@ class Restoration(Job):
         self.summary.add_frame(invented=frame.invented)
         if not (frame.invented or frame.interpolated):
             self.summary.add_change(frame.picture[:3], output)
+        if self.summary.frames % _CHECKED_EVERY == 1:
+            self.summary.check_finite()
+
+    def filter(self, reader: VideoReader, span: Span, sink: Callable[[Frame, Tensor], None]) -> None:
+        super().filter(reader, span, sink)
+        self.summary.check_finite()
 
     def in_words(self) -> str:
         return self.summary.in_words(self.restorer, fills=bool(self.options.masks or self.options.rate))
@@ -170,7 +179,7 @@ class Restoration(Job):
             source, output = Clock(reader.info_if(self.deinterlace)), self.output_clock(reader)
             filters.append(functools.partial(retimed, source=source, output=output, realism=self.restorer.realism))
         overlap = Overlap(info.width * info.height * self.restorer.scale**2, self._threads())
-        return Pipeline(filters, feed, watch, restorer.network.opponent.device, self.options.seed, overlap)
+        return Pipeline(filters, feed, watch, restorer.device, self.options.seed, overlap)
 
     def around(self, restorer: Restorer) -> Filter[Any]:
         """The filter that runs the restorer. `own_state` finds the restorer's state in that filter's."""
@@ -185,7 +194,7 @@ class Restoration(Job):
     def _for_fields(self) -> Restorer:
         """Realism is added once. With an enhancer or enlarging, that is later, when the frames are whole."""
         restorer = self.restorer
-        is_later = restorer.enhancer is not None or (restorer.scale > 1 and restorer.detail is not None)
+        is_later = restorer.enhancer is not None or restorer.scale > 1
         plain = {"enhancer": None, "realism": 0} if is_later else {}
         return self.options.make(interlaced=True, scale=1, blur=0, **plain)
 

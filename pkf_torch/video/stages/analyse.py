@@ -33,7 +33,7 @@ _STEPS = 3
 _GUIDE_SIDE = 256
 
 
-class Held(NamedTuple):
+class RepeatState(NamedTuple):
     """The last distinct picture, and how often it has come again."""
 
     pixels: Tensor
@@ -42,7 +42,7 @@ class Held(NamedTuple):
     is_lost: Tensor  # 0 or 1, since ONNX Runtime cannot choose between booleans
 
 
-class Followed(NamedTuple):
+class MotionState(NamedTuple):
     """The last distinct picture as the motion search saw it, and how it followed from the one before."""
 
     pixels: Tensor
@@ -50,12 +50,12 @@ class Followed(NamedTuple):
     is_cut: Tensor | None
 
 
-class Analysed(NamedTuple):
-    held: Held | None
-    followed: Followed | None
+class AnalysisState(NamedTuple):
+    held: RepeatState | None
+    followed: MotionState | None
 
 
-class Analyse(Stage[Analysed]):
+class Analyse(Stage[AnalysisState]):
     """Notes an `Analysis` on each picture, of what it is asked to find.
 
     Motion and cuts are from the last distinct picture, and are found in the guide if there is one. `coded_repeats` also
@@ -78,27 +78,28 @@ class Analyse(Stage[Analysed]):
         super().__init__(tuning)
         self.finds_repeats = repeats
         self.finds_coded_repeats = coded_repeats
-        self.finds_motion = motion or cuts
+        self.finds_motion = motion
         self.finds_cuts = cuts
         self.expects_flicker = flicker
 
-    def advance(self, picture: Picture, memory: Analysed | None) -> tuple[Picture, Analysed]:
+    def advance(self, picture: Picture, memory: AnalysisState | None) -> tuple[Picture, AnalysisState]:
         held, followed = memory or (None, None)
         is_repeat = None
         if self.finds_repeats:
             is_repeat, held = self._repeat(picture, held)
         picture = picture._replace(analysis=Analysis(is_repeat=is_repeat))
-        if self.finds_motion:
+        if self.finds_motion or self.finds_cuts:
             last = followed
-            still = last and Followed(last.pixels, 0 * last.motion, _none_of(last.is_cut))
+            still = last and MotionState(last.pixels, 0 * last.motion, _none_of(last.is_cut))
             followed = unless_repeated(picture, self.tuning, still, lambda: self._follow(picture, last))
-            picture = picture._replace(analysis=Analysis(followed.motion, is_repeat, followed.is_cut))
-        return picture, Analysed(held, followed)
+            motion = followed.motion if self.finds_motion else None
+            picture = picture._replace(analysis=Analysis(motion, is_repeat, followed.is_cut))
+        return picture, AnalysisState(held, followed)
 
-    def _repeat(self, picture: Picture, last: Held | None) -> tuple[Tensor, Held]:
+    def _repeat(self, picture: Picture, last: RepeatState | None) -> tuple[Tensor, RepeatState]:
         pixels = picture.pixels.detach()
         count = torch.zeros(len(pixels), dtype=torch.long, device=pixels.device)
-        new = Held(pixels.clone(), count, pixels.new_zeros(len(pixels), _STEPS), picture.is_lost.long())
+        new = RepeatState(pixels.clone(), count, pixels.new_zeros(len(pixels), _STEPS), picture.is_lost.long())
         if last is None:
             return count > 0, new
         noise_var = _noise_var(pixels)
@@ -123,7 +124,7 @@ class Analyse(Stage[Analysed]):
         is_repeat = (now.repeats > 0) & (now.repeats <= MOST_REPEATS)
         return is_repeat, either(is_repeat, last._replace(repeats=repeats), now, self.tuning)
 
-    def _follow(self, picture: Picture, last: Followed | None) -> Followed:
+    def _follow(self, picture: Picture, last: MotionState | None) -> MotionState:
         now, hidden = _searched(picture)
         if last is not None and last.pixels.shape != now.shape:
             raise InputError("the guide has changed shape: give a stream a guide of one shape throughout, or none.")
@@ -140,7 +141,7 @@ class Analyse(Stage[Analysed]):
         if self.finds_cuts:
             cut = is_cut(before, now, motion) | (last is None)
             cut = cut if picture.restart is None else cut | picture.restart
-        return Followed(now, motion, cut)
+        return MotionState(now, motion, cut)
 
 
 def _none_of(flags: Tensor | None) -> Tensor | None:
@@ -172,7 +173,7 @@ def _searched(picture: Picture) -> tuple[Tensor, Tensor | None]:
     return few_channels(at_most(guide.nan_to_num(0, 0, 0), size)), None
 
 
-def _unhidden(now: Tensor, hidden: Tensor, last: Followed | None, restart: Tensor | None) -> Tensor:
+def _unhidden(now: Tensor, hidden: Tensor, last: MotionState | None, restart: Tensor | None) -> Tensor:
     """A hole takes what the last motion would bring into it, or its edges would seem to hold the picture still.
 
     A frame that is all lost takes the last, so the one after a gap has the motion across it.

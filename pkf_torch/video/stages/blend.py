@@ -16,8 +16,7 @@ class Blend(Stage[None]):
             return picture, None
         change = picture.pixels - picture.source
         change = torch.add(chroma * change, change.mean(1, keepdim=True), alpha=luma - chroma)
-        offset = None if picture.offset is None else luma * picture.offset
-        return picture._replace(pixels=(picture.source + change).clamp(0, 1)).with_offset(offset), None
+        return picture._replace(pixels=(picture.source + change).clamp(0, 1)), None
 
 
 class Clamp(Stage[None]):

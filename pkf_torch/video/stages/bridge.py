@@ -37,7 +37,7 @@ class Bridge(LookAhead[Picture, tuple[Gap, ...]]):
         return f"bridge {self.lag} ahead"
 
     def enter(self, picture: Picture, newest: Picture | None) -> Picture:
-        return picture
+        return picture._replace(latent=None)
 
     def settle(self, waiting: Sequence[Picture], past: tuple[Gap, ...] | None) -> tuple[Picture, tuple[Gap, ...]]:
         picture = waiting[0]
@@ -70,8 +70,8 @@ class Bridge(LookAhead[Picture, tuple[Gap, ...]]):
             # The guesses began before the gap's end was in sight, so they are drawn towards it.
             return torch.lerp(guess, after, _FADING**ahead), gap
         pixels, error_var = between(ends, gap.lost / (length + 1), self.tuning.realism)
-        if picture.offset is not None and length > _SHORT:
-            texture = picture.offset[item, None]
+        if picture.texture is not None and length > _SHORT:
+            texture = picture.texture[item, None]
             texture_var = blur(texture.square().mean(1, keepdim=True), 8)
             unexplained = ((4 * blur(error_var, 8) + 1e-9) / (texture_var + 1e-7)).clamp_max(1).sqrt()
             pixels = pixels + min(length / _SHORT - 1, 1) * (1 - _FADING ** (2 * ahead)) * unexplained * texture

@@ -45,9 +45,13 @@ def unless_repeated(picture: Picture, tuning: Tuning, held: Memory | None, compu
     is_repeat = picture.analysis.is_repeat
     if is_repeat is None or held is None:
         return compute()
-    if tuning.missing == "detect" and holds(is_repeat):
-        return held
-    return either(is_repeat, held, compute(), tuning)
+    return held if all_repeat(picture, tuning) else either(is_repeat, held, compute(), tuning)
+
+
+def all_repeat(picture: Picture, tuning: Tuning) -> bool:
+    """Whether a host sync is allowed, and shows that every item's picture repeats the last."""
+    is_repeat = picture.analysis.is_repeat
+    return is_repeat is not None and tuning.missing == "detect" and holds(is_repeat)
 
 
 def restarting(

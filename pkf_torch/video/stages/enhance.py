@@ -8,7 +8,7 @@ from torch.nn import functional
 
 from pkf_torch.video.enhancer import Enhancer
 from pkf_torch.video.stages.picture import Picture
-from pkf_torch.video.stages.realism import Carried, OffsetUpdate, share_when_restoring
+from pkf_torch.video.stages.realism import OffsetState, OffsetUpdate, share_when_restoring
 from pkf_torch.video.stages.steady import SteadyUpdate
 from pkf_torch.video.stages.track import Track, Tracked
 from pkf_torch.video.stages.tuning import Tuning
@@ -43,10 +43,10 @@ class EnhancerUpdate(OffsetUpdate):
         self.sharpens = sharpens
         self.steady = SteadyUpdate(Tuning(strength=_STRENGTH))
 
-    def forward(self, picture: Picture, predicted: Carried | None) -> Carried:
+    def forward(self, picture: Picture, predicted: OffsetState | None) -> OffsetState:
         return self.steady(picture._replace(pixels=self._added(picture)), predicted)
 
-    def apply_to(self, picture: Picture, carried: Carried, realism: float) -> Tensor:
+    def apply_to(self, picture: Picture, carried: OffsetState, realism: float) -> Tensor:
         whole = self.steady.apply_to(picture, carried, 1)
         return super().apply_to(picture, carried._replace(offset=whole), realism)
 

@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from pkf_torch.video.stages.picture import Picture
-from pkf_torch.video.stages.stage import Chain, Memory, Stage
+from pkf_torch.video.stages.picture import Findings, Picture
+from pkf_torch.video.stages.stage import Chain, Stage
 
 
-class Woven(NamedTuple):
+class FieldState(NamedTuple):
     inner: Any
     height: int
 
 
-class Fields(Stage[Woven]):
+class Fields(Stage[FieldState]):
     """Each field follows the one that lies on the same lines, so still detail is where it was."""
 
     def __init__(self, chain: Chain) -> None:
@@ -24,19 +24,19 @@ class Fields(Stage[Woven]):
         self.lag = chain.lag
         self.draws_noise = chain.draws_noise
 
-    def memory_of(self, kind: type[Stage[Memory]], memory: Woven | None) -> Memory | None:
-        return self.chain.memory_of(kind, None if memory is None else memory.inner)
+    def findings(self, memory: FieldState | None) -> Findings | None:
+        return self.chain.findings(None if memory is None else memory.inner)
 
     def describe(self) -> str:
         return f"{self.chain.describe()}, by fields"
 
-    def advance(self, picture: Picture, memory: Woven | None) -> tuple[Picture | None, Woven]:
+    def advance(self, picture: Picture, memory: FieldState | None) -> tuple[Picture | None, FieldState]:
         height = picture.pixels.shape[2]
         restart = None if picture.restart is None else picture.restart.repeat(2)
         done, inner = self.chain.advance(_changed(picture, _split)._replace(restart=restart), memory and memory.inner)
-        return None if done is None else _woven(done, height), Woven(inner, height)
+        return None if done is None else _woven(done, height), FieldState(inner, height)
 
-    def finish(self, memory: Woven | None) -> Iterator[Picture]:
+    def finish(self, memory: FieldState | None) -> Iterator[Picture]:
         if memory is not None:
             yield from (_woven(done, memory.height) for done in self.chain.finish(memory.inner))
 

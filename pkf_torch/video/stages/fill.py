@@ -25,9 +25,6 @@ from pkf_torch.video.stages.tuning import Tuning
 _MEMORY_FRAMES = 150
 # Once frames return, what was invented fades by this much a frame.
 _LEAK = 0.88
-# A step this many times the usual, in energy, and above the floor, is a cut.
-_CUT = 12
-_CUT_FLOOR = 0.01
 # The camera is moving if half of the picture moves this many pixels a frame. So it is at a drift, if one shift of the
 # whole picture leaves less than this share of the change, which flowing water does not.
 _VIOLENT = 2.5
@@ -48,7 +45,6 @@ class Texture(NamedTuple):
     offset: Tensor
     moments: Moments
     frames: Tensor
-    usual_step: Tensor
 
     @property
     def batch_axis(self) -> int:
@@ -59,7 +55,7 @@ class Texture(NamedTuple):
         return self.error_var.amax((0, 1, 3))[:, None] > 0
 
 
-class Things(NamedTuple):
+class ObjectMotion(NamedTuple):
     """In a gap with a still camera: the motion of what moves as a whole, and from 0 to 1 where that is."""
 
     motion: Tensor
@@ -70,11 +66,11 @@ class Filling(NamedTuple):
     texture: Texture
     recent: tuple[Tensor, Tensor]  # the last two pictures
     motion: Tensor  # the camera's, in a gap
-    things: Things
+    things: ObjectMotion
 
 
 class Fill(Stage[Filling]):
-    """`reduction` is how many times smaller the frames were when they were observed.
+    """It needs the cuts that `Analyse` notes. The frames were `reduction` times smaller when they were observed.
 
     What was invented in a gap fades out of the real frames after it, unless a later stage `bridges` the gap's end.
     """
@@ -97,17 +93,17 @@ class Fill(Stage[Filling]):
             memory = fresh if memory is None or picture.restart is None else choose(picture.restart, fresh, memory)
         colours, offset, memory = self._invent(picture, colours, spectra, memory)
         if offset is None:
-            return picture._replace(pixels=from_opponent(colours)).with_offset(None), memory
-        picture = picture._replace(pixels=from_opponent(colours + offset))
-        return picture.with_offset(from_opponent(offset) if self.bridges else None), memory
+            return picture._replace(pixels=from_opponent(colours)), memory
+        texture = from_opponent(offset) if self.bridges else None
+        return picture._replace(pixels=from_opponent(colours + offset), texture=texture), memory
 
     def _start(self, colours: Tensor, spectra: Tensor, view: View | None) -> Filling:
         moments = Moments.start(spectra if view is None else self.pyramid.analyse(view.mean))
         zeros = colours.new_zeros(len(colours), 1)
         blank = torch.zeros_like(spectra[:, :1])
-        texture = Texture(spectra, blank.real, blank, moments, zeros, zeros)
+        texture = Texture(spectra, blank.real, blank, moments, zeros)
         still = colours.new_zeros(len(colours), 2, 1, 1)
-        return Filling(texture, (colours, colours), still, Things(still, still[:, :1]))
+        return Filling(texture, (colours, colours), still, ObjectMotion(still, still[:, :1]))
 
     def _invent(
         self, picture: Picture, colours: Tensor, spectra: Tensor, memory: Filling
@@ -120,9 +116,8 @@ class Fill(Stage[Filling]):
         if picture.absent is not None:
             lost = picture.absent.flatten(1).all(1, keepdim=True)
         shown = None if view is None else view.match[:, None] > 0.5
-        step = (colours - memory.recent[1]).square().mean((1, 2, 3))[:, None].detach()
-        cut = ~lost & (step > _CUT * memory.texture.usual_step + _CUT_FLOOR)
-        texture = _learn(memory.texture, spectra, step, lost, cut) if view is None else memory.texture
+        cut = ~lost & picture.is_cut[:, None]
+        texture = _learn(memory.texture, spectra, lost, cut) if view is None else memory.texture
         transition, process_var, tint = texture.moments.dynamics() if view is None else view.dynamics
         mean = texture.moments.mean
 
@@ -179,29 +174,27 @@ class Fill(Stage[Filling]):
         return torch.maximum(shares, ((frequency - 0.7) / 0.6).clamp(0, 1)[:, None, None, None] * is_fine)
 
 
-def _learn(texture: Texture, spectra: Tensor, step: Tensor, lost: Tensor, cut: Tensor) -> Texture:
+def _learn(texture: Texture, spectra: Tensor, lost: Tensor, cut: Tensor) -> Texture:
     """Only pairs of real frames teach, and a cut starts the lesson again."""
     paired = cut | (~lost & ~texture.in_gap)
     count = torch.where(cut, 1, texture.frames + paired)
     weight = paired / count.clamp(1, _MEMORY_FRAMES)
     moments = texture.moments.add(spectra, torch.where(cut, spectra, texture.spectra), weight)
-    return texture._replace(
-        moments=moments, frames=count, usual_step=torch.lerp(texture.usual_step, step * ~cut, weight)
-    )
+    return texture._replace(moments=moments, frames=count)
 
 
-def _moved_on(memory: Filling) -> Things:
+def _moved_on(memory: Filling) -> ObjectMotion:
     """A gap's first frame finds the things, by how much of the last change their motion explains. Water's does not."""
     before, last = (picture[:, :1].detach() for picture in memory.recent)
     motion = motion_between(before, last)
     left, change = (blur(fit((last - other).square(), motion.shape[2:])) for other in (warp(before, motion), before))
-    found = Things(motion, ((_SOLID - (left + _SLIGHT) / (change + _SLIGHT)) / 0.15).clamp(0, 1))
+    found = ObjectMotion(motion, ((_SOLID - (left + _SLIGHT) / (change + _SLIGHT)) / 0.15).clamp(0, 1))
     known = memory.things
-    going_on = Things(*(upsample(part, motion.shape[2:]) for part in (_COASTING * known.motion, known.share)))
+    going_on = ObjectMotion(*(upsample(part, motion.shape[2:]) for part in (_COASTING * known.motion, known.share)))
     things = choose(memory.texture.in_gap[:, 0], going_on, found)
     # The place that a thing leaves is carried too, or its ghost would stay there.
     share = torch.maximum(things.share, warp(things.share, things.motion, "bilinear"))
-    return Things(warp(things.motion, things.motion, "bilinear"), share)
+    return ObjectMotion(warp(things.motion, things.motion, "bilinear"), share)
 
 
 def _camera(memory: Filling, shown: Tensor | None, size: torch.Size) -> tuple[Tensor, Tensor]:

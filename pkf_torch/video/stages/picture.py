@@ -1,6 +1,6 @@
 """A frame on its way through the stages, and the note that each of them leaves on it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,7 +8,7 @@ from torch import Tensor
 from pkf_torch.video.scene import View
 
 
-class Given(NamedTuple):
+class SideInputs(NamedTuple):
     """What the caller gave beside the pixels."""
 
     grey: bool = False  # whether the three channels came from one
@@ -33,13 +33,23 @@ class Tracking(NamedTuple):
     kept: Tensor | None = None  # the share of the finest detail that is really the last frame's
 
 
+class Findings(NamedTuple):
+    """The damage that was found, as standard deviations at mid grey, each (*batch,)."""
+
+    noise: Tensor  # before any clipping
+    compression: Tensor  # the error that a codec added
+    # Of all the damage, as if it were white at the level of these bands.
+    coarse_luma: Tensor
+    fine_luma: Tensor
+    coarse_chroma: Tensor
+    fine_chroma: Tensor
+
+
 class Denoising(NamedTuple):
-    """What the denoiser saw and did."""
+    """What a model's filter saw and found."""
 
     source: Tensor  # the pixels before, with what was absent filled in
-    profile: Tensor  # of the damage that was found
-    offset: Tensor | None = None  # what an older network's own realism added to the pixels
-    damage_var: Tensor | None = None  # (batch,): the variance of all the damage in the luma
+    findings: Findings
 
 
 class Picture(NamedTuple):
@@ -48,13 +58,15 @@ class Picture(NamedTuple):
     pixels: Tensor  # (batch, channels, height, width); zero or a guess where absent
     absent: Tensor | None = None  # (batch, 1, height, width), or None if all was observed
     restart: Tensor | None = None  # (batch,): the items that have no past
-    given: Given = Given()
+    given: SideInputs = SideInputs()
 
     analysis: Analysis = Analysis()  # from Analyse
     tracking: Tracking | None = None  # from Track
     view: View | None = None  # from MatchScene
-    denoising: Denoising | None = None  # from Denoise
-    small: Tensor | None = None  # from Enlarge: the pixels before it
+    denoising: Denoising | None = None  # from the model's filter
+    latent: Any = None  # from that too, and only for the model's own stages
+    small: Tensor | None = None  # from the model's enlarging: the pixels before it
+    texture: Tensor | None = None  # from Fill: what realism added to a lost frame
 
     @property
     def motion(self) -> Tensor | None:
@@ -83,18 +95,11 @@ class Picture(NamedTuple):
         """The pixels before any denoising."""
         return self.pixels if self.denoising is None else self.denoising.source
 
-    @property
-    def offset(self) -> Tensor | None:
-        return None if self.denoising is None else self.denoising.offset
-
     def repeating_if_lost(self) -> "Picture":
         """For a stage to which a lost frame is the last one again."""
         if self.absent is None:
             return self
         return self._replace(analysis=self.analysis._replace(is_repeat=self.is_repeat | self.is_lost))
-
-    def with_offset(self, offset: Tensor | None) -> "Picture":
-        return self if self.denoising is None else self._replace(denoising=self.denoising._replace(offset=offset))
 
     def _or_none(self, flags: Tensor | None) -> Tensor:
         return self.pixels.new_zeros(len(self.pixels), dtype=torch.bool) if flags is None else flags

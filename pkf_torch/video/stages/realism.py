@@ -15,7 +15,7 @@ from pkf_torch.video.stages.stage import Stage
 from pkf_torch.video.stages.tuning import Tuning
 
 
-class Carried(NamedTuple):
+class OffsetState(NamedTuple):
     offset: Tensor
     state: Any  # the update's own
 
@@ -24,19 +24,23 @@ class OffsetUpdate(nn.Module):
     # Whether the pictures that come are those of least error, in RGB. If not, the update has to estimate them too.
     is_given_estimate = True
 
-    def forward(self, picture: Picture, predicted: Carried | None) -> Carried:
+    def forward(self, picture: Picture, predicted: OffsetState | None) -> OffsetState:
         """The offset at realism 1, of one channel or the picture's. `predicted` has the last, where things are now."""
         raise NotImplementedError
+
+    def moved(self, offset: Tensor, picture: Picture) -> Tensor:
+        """The last offset, where things are now."""
+        return offset if picture.motion is None else warp(offset, picture.motion)
 
     def share(self, picture: Picture) -> Tensor | float:
         """How much of the offset this picture is to get."""
         return 1
 
-    def repeated(self, carried: Carried) -> Carried:
+    def repeated(self, carried: OffsetState) -> OffsetState:
         """What is carried past a frame that repeats the last."""
         return carried
 
-    def apply_to(self, picture: Picture, carried: Carried, realism: float) -> Tensor:
+    def apply_to(self, picture: Picture, carried: OffsetState, realism: float) -> Tensor:
         """The pixels at this realism."""
         return (picture.pixels + realism * self.share(picture) * carried.offset).clamp_(0, 1)
 
@@ -51,7 +55,7 @@ def share_when_restoring(picture: Picture, scale: int, tuning: Tuning) -> Tensor
     return 1 if picture.view is None else 1 - per_item(picture.view.match)
 
 
-class Realism(Stage[Carried]):
+class Realism(Stage[OffsetState]):
     """Adds the share of the offset that realism says. A repeated or lost frame keeps the last offset."""
 
     def __init__(self, update: OffsetUpdate, tuning: Tuning | None = None) -> None:
@@ -62,16 +66,15 @@ class Realism(Stage[Carried]):
     def describe(self) -> str:
         return f"realism from {self.update.describe()}"
 
-    def advance(self, picture: Picture, memory: Carried | None) -> tuple[Picture, Carried | None]:
+    def advance(self, picture: Picture, memory: OffsetState | None) -> tuple[Picture, OffsetState | None]:
         if self.update.is_given_estimate and not self.tuning.realism:
             return picture, None
         return restarting(self._advance, picture, memory)
 
-    def _advance(self, picture: Picture, memory: Carried | None) -> tuple[Picture, Carried]:
-        def updated() -> Carried:
-            if memory is None or picture.motion is None:
-                return self.update(picture, memory)
-            return self.update(picture, memory._replace(offset=warp(memory.offset, picture.motion)))
+    def _advance(self, picture: Picture, memory: OffsetState | None) -> tuple[Picture, OffsetState]:
+        def updated() -> OffsetState:
+            predicted = memory and memory._replace(offset=self.update.moved(memory.offset, picture))
+            return self.update(picture, predicted)
 
         held = None if memory is None else self.update.repeated(memory)
         carried = unless_repeated(picture.repeating_if_lost(), self.tuning, held, updated)

@@ -6,7 +6,7 @@ from typing import Any, Generic, TypeVar
 import torch
 from torch import Tensor, nn
 
-from pkf_torch.video.stages.picture import Picture
+from pkf_torch.video.stages.picture import Findings, Picture
 from pkf_torch.video.stages.stream import VideoFilter
 from pkf_torch.video.stages.tuning import Tuning
 
@@ -34,6 +34,10 @@ class Stage(VideoFilter, Generic[Memory]):
     def finish(self, memory: Memory | None) -> Iterator[Picture]:
         """The pictures that it still holds, in order."""
         yield from ()
+
+    def findings(self, memory: Any) -> Findings | None:
+        """The damage in the newest picture, if this stage looks for it and has seen one."""
+        return None
 
     def describe(self) -> str:
         """Stages that give the same words can share a state."""
@@ -70,9 +74,9 @@ class Chain(Stage[tuple[Any, ...]]):
                 if done is not None:
                     yield done
 
-    def memory_of(self, kind: type[Stage[Memory]], memory: tuple[Any, ...] | None) -> Memory | None:
-        found = (part for stage, part in zip(self.stages, memory or (), strict=False) if isinstance(stage, kind))
-        return next(found, None)
+    def findings(self, memory: tuple[Any, ...] | None) -> Findings | None:
+        found = (stage.findings(part) for stage, part in zip(self.stages, memory or (), strict=False))
+        return next(filter(None, found), None)
 
     def describe(self) -> str:
         return self._words

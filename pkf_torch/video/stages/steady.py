@@ -16,7 +16,7 @@ from pkf_torch.ops.bands import fit, local_products, merge_bands, split_bands
 from pkf_torch.ops.imaging import blur, or_one, per_item, upsample
 from pkf_torch.ops.motion import warp
 from pkf_torch.video.stages.picture import Picture
-from pkf_torch.video.stages.realism import Carried, OffsetUpdate
+from pkf_torch.video.stages.realism import OffsetState, OffsetUpdate
 from pkf_torch.video.stages.tuning import Tuning
 
 _BANDS = 5
@@ -81,7 +81,7 @@ class SteadyUpdate(OffsetUpdate):
         super().__init__()
         self.tuning = tuning
 
-    def forward(self, picture: Picture, predicted: Carried | None) -> Carried:
+    def forward(self, picture: Picture, predicted: OffsetState | None) -> OffsetState:
         seen, motion, tracking = picture.pixels, picture.motion, picture.tracking
         seen_bands = split_bands(seen, _BANDS)
         variances = [local_products(band, band) for band in seen_bands[:-1]]
@@ -119,16 +119,16 @@ class SteadyUpdate(OffsetUpdate):
         factor = ((blur(statistics[0].variance) + floor) / (blur(detail_var) + floor)).sqrt().clamp(0.4, _MOST_BOOST)
         boost = _OVERLAP * (factor - 1) * _trust(fit(tracking.change, factor.shape[2:]))
         lost = upsample(boost, seen.shape[2:]) * finest
-        return Carried(offset, Steadying(lost, innovation, tuple(statistics), detail_var, memory.frames + 1))
+        return OffsetState(offset, Steadying(lost, innovation, tuple(statistics), detail_var, memory.frames + 1))
 
-    def apply_to(self, picture: Picture, carried: Carried, realism: float) -> Tensor:
+    def apply_to(self, picture: Picture, carried: OffsetState, realism: float) -> Tensor:
         return torch.add(carried.offset, carried.state.lost, alpha=realism)
 
 
-def _first(seen: Tensor, variances: list[Tensor]) -> Carried:
+def _first(seen: Tensor, variances: list[Tensor]) -> OffsetState:
     bands = tuple(BandStatistics(part, torch.zeros_like(part), torch.ones_like(part)) for part in variances)
     zeros = torch.zeros_like(seen)
-    return Carried(seen.clone(), Steadying(zeros, zeros, bands, variances[0], seen.new_ones(len(seen), 1, 1, 1)))
+    return OffsetState(seen.clone(), Steadying(zeros, zeros, bands, variances[0], seen.new_ones(len(seen), 1, 1, 1)))
 
 
 def _trust(change: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from pkf_torch.linalg import needs_gradients
 from pkf_torch.ops.frames import as_floats, check_size, screen
 from pkf_torch.runtime.randomness import draw_normal
 from pkf_torch.statespace.checks import ArrayLike, as_tensor
-from pkf_torch.video.stages.picture import Given, Picture
+from pkf_torch.video.stages.picture import Picture, SideInputs
 
 if TYPE_CHECKING:
     from pkf_torch.video.stages.stage import Stage
@@ -164,7 +164,7 @@ class VideoFilter(Filter[StreamState]):
             done, memory = stage.advance(picture._replace(given=given), memory)
             if done is None and not whole:
                 # Until the delay has passed, the output is what the first frame gives alone.
-                done = early = early or next(stage.finish(memory))
+                done = early = early or next(stage.finish(memory))._replace(latent=None)
             else:
                 early = None
             if done is not None:
@@ -182,7 +182,7 @@ class VideoFilter(Filter[StreamState]):
         pixels, absent = screen(pixels, stage.tuning.missing, colours=stage.takes_colours)
         grey = stage.takes_colours and pixels.shape[1] == 1
         restart = None if restart is None else restart.to(pixels.device)
-        return Picture(pixels.expand(-1, 3, -1, -1) if grey else pixels, absent, restart, Given(grey))
+        return Picture(pixels.expand(-1, 3, -1, -1) if grey else pixels, absent, restart, SideInputs(grey))
 
 
 def _finished(picture: Picture, shape: Sequence[int]) -> Tensor:

@@ -22,8 +22,6 @@ _SMALL_SIDE = 64
 _QUIET_SHARE = 0.25
 # For detail it is a smaller share, in which noise shows about half of its variance.
 _QUIETEST_SHARE = 0.1
-# The median real change from which a frame is a cut.
-_CUT = 1.0
 # With each octave finer, real detail is renewed this many times as fast. With no guide, some flicker counts as change.
 _FASTER = 1.7
 _FASTER_UNGUIDED = 1.3
@@ -72,7 +70,6 @@ class Track(Stage[Tracked]):
             raise InputError("the guide has changed shape: give a stream a guide of one shape throughout, or none.")
         motion = _unless_still(picture.motion, *((guide, memory.guide) if is_sharp else (pixels, memory.pixels)))
         change = _real_change(reference, warp(memory.reference, motion))
-        is_cut = change.flatten(1).median(1).values >= _CUT
         renewal = _renewal(guide, warp(memory.guide, motion))
         if not is_sharp:
             # A small picture aliases as it moves, and one that is moved before it is reduced does not.
@@ -81,7 +78,7 @@ class Track(Stage[Tracked]):
         octaves = math.log2(size.numel() / guide.shape[2:].numel()) / 2
         faster = (_FASTER_UNGUIDED if given is None else _FASTER) ** octaves
         kept = (1 - renewal) ** faster * (1 - _LEAST_RENEWAL)
-        analysis = picture.analysis._replace(motion=motion, is_cut=is_cut)
+        analysis = picture.analysis._replace(motion=motion)
         return picture._replace(pixels=pixels, analysis=analysis, tracking=Tracking(reference, change, kept)), now
 
 

@@ -19,18 +19,13 @@ class Tuning:
     chroma_strength: float = 1.0
     missing: Missing = "detect"
 
+    @property
+    def damage_factors(self) -> tuple[float, float]:
+        """How many times what it finds a filter is to take the damage to be, in luma and in chroma.
 
-class WithoutRealism(Tuning):
-    """Follows another `Tuning` in all but realism, which is 0."""
-
-    realism = 0.0
-    sigma = property(lambda self: self._tuning.sigma)
-    strength = property(lambda self: self._tuning.strength)
-    chroma_strength = property(lambda self: self._tuning.chroma_strength)
-    missing = property(lambda self: self._tuning.missing)
-
-    def __init__(self, tuning: Tuning) -> None:
-        self._tuning = tuning
+        A strength below 1 is `Blend`'s work, since a filter would only take the rest for detail.
+        """
+        return max(self.strength, 1), max(self.strength * self.chroma_strength, 1)
 
 
 class Tuned:

@@ -6,7 +6,7 @@ take such samples off generated scenes. Those scenes never held the noise, so co
 
 import copy
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -93,7 +93,7 @@ def adapt(restorer: Restorer, frames: Tensor, *, steps: int = 400, seed: int = 0
     maker = ClipMaker(_pictures(frames, seed))
     adapted = copy.deepcopy(restorer)
     open_phase(adapted, PHASES["kalman"])
-    device = adapted.network.opponent.device
+    device = adapted.device
     held_out = [
         clips
         for damager in (bank.damage, damage)
@@ -102,12 +102,14 @@ def adapt(restorer: Restorer, frames: Tensor, *, steps: int = 400, seed: int = 0
 
     @torch.no_grad()
     def errors() -> Tensor:
-        return torch.cat([kalman(adapted, clips, None).scores for clips in held_out]).view(2, -1).mean(1)
+        return (
+            torch.cat([kalman(cast(Any, adapted.model), clips, None).scores for clips in held_out]).view(2, -1).mean(1)
+        )
 
     before = errors()
     examples = Examples(maker, bank.damage_some, _BATCH * steps, _LENGTH, SIZE, seed)
     train_phase(adapted, PHASES["kalman"], examples, batch=_BATCH, steps=steps, learning_rate=7e-4, progress=progress)
-    for learned, original in zip(adapted.network.parameters(), restorer.network.parameters(), strict=True):
+    for learned, original in zip(adapted.parameters(), restorer.parameters(), strict=True):
         learned.data.lerp_(original.data, 1 - _KEPT)
     # What is gained under the usual noise too comes from learning these pictures, not this noise.
     fall, usual_fall = (before - errors()).tolist()

@@ -9,7 +9,7 @@ from torch.nn import functional
 
 from pkf_torch.ops.imaging import GREY, blur, mirror_pad
 from pkf_torch.ops.yuv import BT601, BT709, from_420, to_420
-from pkf_torch.video.networks.profile import BRIGHTNESSES, FLOOR
+from pkf_torch.video.models.spectral.profile import BRIGHTNESSES, FLOOR
 from pkf_torch.video.training import noises
 from pkf_torch.video.training.sampler import Sampler
 

@@ -14,7 +14,7 @@ from pkf_torch.errors import InputError
 from pkf_torch.learning.trainer import train
 from pkf_torch.ops.frames import as_floats
 from pkf_torch.statespace.checks import as_count
-from pkf_torch.video.restorer import Restorer, parts_of
+from pkf_torch.video.restorer import Restorer
 from pkf_torch.video.training.examples import shuffled
 from pkf_torch.video.training.losses import band_loss, log_errors
 from pkf_torch.video.training.objectives import NOISE_WEIGHT, damage_profiles
@@ -90,7 +90,7 @@ def finetune(
         seed: chooses the crops.
         progress: show a bar.
     """
-    like = restorer.network.opponent
+    like = restorer.get_buffer("_like")
     crops = _Crops(pairs, restorer.scale, like, seed)
     steps = as_count("steps", steps, 1)
     tuned = copy.deepcopy(restorer)
@@ -99,8 +99,8 @@ def finetune(
         trainee = Restorer(
             preset=tuned.config, realism=0, sigma=tuned.sigma, scale=tuned.scale, blur=tuned.blur, missing="planned"
         )
-    parts_of(trainee.to(like)).load_state_dict(parts_of(tuned).state_dict())
-    network = trainee.network
+    trainee.to(like).model.load_state_dict(tuned.model.state_dict())
+    network: Any = trainee.network
 
     def error(step: int) -> Tensor:
         damaged, clean = crops.draw(Sampler(seed, 0, step))
@@ -119,7 +119,7 @@ def finetune(
         return value
 
     train(trainee, error, steps=steps, learning_rate=learning_rate, progress=progress)
-    parts_of(tuned).load_state_dict(parts_of(trainee).state_dict())
+    tuned.model.load_state_dict(trainee.model.state_dict())
     return tuned.requires_grad_(False).eval()
 
 

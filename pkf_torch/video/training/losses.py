@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from pkf_torch.ops.yuv import BT601
-from pkf_torch.video.networks.blocks import BlockEstimator
-from pkf_torch.video.networks.profile import CODEC, FLOOR, brightness_weights
+from pkf_torch.video.models.spectral.blocks import BlockEstimator
+from pkf_torch.video.models.spectral.profile import CODEC, FLOOR, brightness_weights
 from pkf_torch.video.training.damage import Clips
 
 # Without a floor, clean and flat clips give gradients fifteen times the others', and drown them.

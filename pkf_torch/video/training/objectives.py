@@ -9,16 +9,16 @@ from torch import Tensor
 
 from pkf_torch.ops.imaging import bicubic, from_opponent
 from pkf_torch.ops.motion import motion_between, warp
-from pkf_torch.video.networks.blocks import NoiseState
-from pkf_torch.video.networks.network import Belief, Network
-from pkf_torch.video.networks.upscaler import Upscaler
-from pkf_torch.video.restorer import Restorer
+from pkf_torch.video.models.spectral.blocks import NoiseState
+from pkf_torch.video.models.spectral.model import SpectralModel
+from pkf_torch.video.models.spectral.network import Belief, Network
+from pkf_torch.video.models.spectral.stages.denoise import Denoise
+from pkf_torch.video.models.spectral.stages.enlarge import Enlarge
+from pkf_torch.video.models.spectral.stages.smooth import Smooth
+from pkf_torch.video.models.spectral.upscaler import Upscaler
 from pkf_torch.video.stages.analyse import Analyse
 from pkf_torch.video.stages.choosing import unless_repeated
-from pkf_torch.video.stages.denoise import Denoise
-from pkf_torch.video.stages.enlarge import Enlarge
 from pkf_torch.video.stages.picture import Picture
-from pkf_torch.video.stages.smooth import Smooth
 from pkf_torch.video.stages.stage import Chain, Stage
 from pkf_torch.video.stages.tuning import Tuning
 from pkf_torch.video.training.damage import Clips
@@ -78,20 +78,20 @@ def _filtered(network: Network, clips: Clips, state: FilterState | None) -> tupl
     for time, (frame, estimated) in enumerate(zip(clips.damaged, profiles, strict=True)):
         given = layout.white(clips.log_var[time, :, 0])
         profile = torch.where(clips.is_level_given[time, :, None, None], given, estimated)
-        belief = network(frame, profile, belief, perceptual=False)
-        outputs.append(network.unclipped(network.picture(belief, 0), frame, profile.detach()))
+        belief = network(frame, profile, belief)
+        outputs.append(network.unclipped(network.picture(belief), frame, profile.detach()))
     return torch.stack(outputs), profiles, state._replace(belief=belief)
 
 
-def damage(restorer: Restorer, clips: Clips, state: FilterState | None) -> Outcome:
-    profiles, state = damage_profiles(restorer.network, clips.damaged, state)
-    misfit = _misfit(restorer.network, profiles, clips)
+def damage(model: SpectralModel, clips: Clips, state: FilterState | None) -> Outcome:
+    profiles, state = damage_profiles(model.network, clips.damaged, state)
+    misfit = _misfit(model.network, profiles, clips)
     return Outcome(misfit.mean(), misfit, state)
 
 
-def kalman(restorer: Restorer, clips: Clips, state: FilterState | None) -> Outcome:
-    output, profiles, state = _filtered(restorer.network, clips, state)
-    misfit = _misfit(restorer.network, profiles, clips)
+def kalman(model: SpectralModel, clips: Clips, state: FilterState | None) -> Outcome:
+    output, profiles, state = _filtered(model.network, clips, state)
+    misfit = _misfit(model.network, profiles, clips)
     steadiness = steadiness_of(clips)
     errors = log_errors(output, clips.clean, steadiness)
     loss = (clips.weight[0] * errors + NOISE_WEIGHT * misfit).mean()
@@ -107,42 +107,41 @@ def through(stage: Stage[Any], pictures: list[Picture], memory: Any) -> tuple[li
 
 
 @torch.no_grad()
-def denoised(restorer: Restorer, clips: Clips, memory: Any) -> tuple[list[Picture], Any]:
+def denoised(model: SpectralModel, clips: Clips, memory: Any) -> tuple[list[Picture], Any]:
     tuning = Tuning(realism=0, missing="planned")
-    stage = Chain([Analyse(tuning), Denoise(restorer.network, tuning, notes_offset=True)], tuning)
+    stage = Chain([Analyse(tuning), Denoise(model.network, tuning)], tuning)
     return through(stage, [Picture(frame) for frame in clips.damaged], memory)
 
 
-def smoother(restorer: Restorer, clips: Clips, state: Any) -> Outcome:
+def smoother(model: SpectralModel, clips: Clips, state: Any) -> Outcome:
     """Each step's frames are smoothed as if the clip ended with them."""
-    assert restorer.smoother is not None
-    pictures, state = denoised(restorer, clips, state)
-    stage = Smooth(restorer.smoother, restorer.network, len(pictures), Tuning(missing="planned"))
+    pictures, state = denoised(model, clips, state)
+    stage = Smooth(model.smoother, Denoise(model.network, Tuning(missing="planned")), len(pictures))
     _, queue = through(stage, pictures, None)
     output = torch.stack([picture.pixels for picture in stage.finish(queue)])
     errors = log_errors(output, clips.clean)
     return Outcome((clips.weight[0] * errors).mean(), errors - log_errors(clips.damaged, clips.clean), state)
 
 
-def single_frame_part(restorer: Restorer) -> Upscaler:
-    return getattr(restorer.upscaler, "single_frame", restorer.upscaler)
+def single_frame_part(model: SpectralModel) -> Upscaler:
+    return getattr(model.upscaler, "single_frame", model.upscaler)
 
 
-def upscaler(restorer: Restorer, clips: Clips, state: Any, *, alone: bool = False) -> Outcome:
+def upscaler(model: SpectralModel, clips: Clips, state: Any, *, alone: bool = False) -> Outcome:
     """The scale is that of the clips. With `alone`, only the part that takes each frame alone is used."""
     denoising, enlarging = state or (None, None)
-    pictures, denoising = denoised(restorer, clips, denoising)
-    network = single_frame_part(restorer) if alone else restorer.upscaler
+    pictures, denoising = denoised(model, clips, denoising)
+    network = single_frame_part(model) if alone else model.upscaler
     stage = Enlarge(network, clips.scale, tuning=Tuning(realism=0, missing="planned"))
     pictures, enlarging = through(stage, pictures, enlarging)
     return _enlarging_outcome([picture.pixels for picture in pictures], clips, (denoising, enlarging))
 
 
-def fuser(restorer: Restorer, clips: Clips, state: Any) -> Outcome:
+def fuser(model: SpectralModel, clips: Clips, state: Any) -> Outcome:
     """Each step's frames are fused as if the clip ended with them."""
     denoising, past = state or (None, None)
-    pictures, denoising = denoised(restorer, clips, denoising)
-    stage = Enlarge(restorer.upscaler, clips.scale, tuning=Tuning(realism=0, missing="planned"))
+    pictures, denoising = denoised(model, clips, denoising)
+    stage = Enlarge(model.upscaler, clips.scale, tuning=Tuning(realism=0, missing="planned"))
     entries = [stage.enter(picture, None) for picture in pictures]
     outputs = []
     for entry, backwards in zip(entries, reversed([*stage.backwards(entries)]), strict=True):

@@ -10,10 +10,10 @@ from torch import nn
 
 from pkf_torch.learning.trainer import train
 from pkf_torch.runtime.workers import rank
-from pkf_torch.video.networks.config import ModelConfig
-from pkf_torch.video.networks.layers import take_back
-from pkf_torch.video.restorer import Restorer, parts_of
-from pkf_torch.video.stages.enlarge import MOST_AHEAD
+from pkf_torch.video.models.config import ModelConfig
+from pkf_torch.video.models.freezing import include_in_training
+from pkf_torch.video.models.spectral.stages.enlarge import MOST_AHEAD
+from pkf_torch.video.restorer import Restorer
 from pkf_torch.video.training import objectives
 from pkf_torch.video.training.damage import REALISM_MIX, Clips, Damager, damage
 from pkf_torch.video.training.examples import Examples, batches, shuffled
@@ -46,9 +46,9 @@ QUARTERED = ExampleSet("4", functools.partial(reduced, scale=4), 128, 0.7, 4)
 
 
 class Phase(NamedTuple):
-    objective: Callable[[Restorer, Clips, Any], Outcome]
+    objective: Callable[[Any, Clips, Any], Outcome]
     # The part that it trains.
-    part: Callable[[Restorer], nn.Module]
+    part: Callable[[Any], nn.Module]
     examples: ExampleSet = DAMAGED
     # That a step takes.
     frames: int = 3
@@ -73,7 +73,7 @@ PHASES = {
 def trainee(config: ModelConfig) -> Restorer:
     """A restorer with random weights, of which none is set aside, so that any phase can train it."""
     restorer = Restorer(preset=config)
-    take_back(parts_of(restorer))
+    include_in_training(restorer.model)
     return restorer
 
 
@@ -97,8 +97,8 @@ def train_phase(
     """Returns the validation scores, of which the lowest chooses the weights. `options` are `learning.train`'s."""
     # A checkpoint holds only these, so that it cannot undo what another phase has learned since.
     trained = nn.ParameterDict({name.replace(".", ":"): value for name, value in open_phase(restorer, phase).items()})
-    device = restorer.network.opponent.device
-    objective = functools.partial(phase.objective, restorer)
+    device = restorer.device
+    objective = functools.partial(phase.objective, restorer.model)
     held_out = [] if validation is None else list(batches(validation, batch, device, workers=workers))
 
     def source(step: int) -> Iterator[Clips]:

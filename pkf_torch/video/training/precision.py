@@ -9,14 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from pkf_torch.ops.convolution import Convolution
-
-
-def has_bfloat16(device: torch.device) -> bool:
-    if device.type == "cuda":
-        return torch.cuda.is_bf16_supported(including_emulation=False)
-    # Older versions of torch do not tell.
-    processor: dict[str, Any] = getattr(torch.cpu, "get_capabilities", dict)()
-    return device.type == "cpu" and bool(processor.get("avx512_bf16"))
+from pkf_torch.runtime.hardware import has_bfloat16
 
 
 @contextmanager

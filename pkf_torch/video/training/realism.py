@@ -11,9 +11,9 @@ from torch import Tensor
 from pkf_torch.metrics.vgg import VggDistances, max_pool, unit_length
 from pkf_torch.ops.imaging import bicubic
 from pkf_torch.ops.motion import warp
-from pkf_torch.video.restorer import Restorer
-from pkf_torch.video.stages.detail import NetworkUpdate
-from pkf_torch.video.stages.enlarge import Enlarge
+from pkf_torch.video.models.spectral.model import SpectralModel
+from pkf_torch.video.models.spectral.stages.detail import NetworkUpdate
+from pkf_torch.video.models.spectral.stages.enlarge import Enlarge
 from pkf_torch.video.stages.realism import Realism
 from pkf_torch.video.stages.tuning import Tuning
 from pkf_torch.video.training.damage import Clips
@@ -37,17 +37,16 @@ _GIVING_WEIGHT = 0.15
 _BUDGETS = {1: 0.6, 2: 0.8, 4: 1.0}
 
 
-def realism(restorer: Restorer, clips: Clips, state: Any) -> Outcome:
+def realism(model: SpectralModel, clips: Clips, state: Any) -> Outcome:
     """The scale is that of the clips, and their last two frames are judged."""
-    assert restorer.detail is not None
     scale = clips.scale
     denoising, enlarging, carried = state or (None, None, None)
     tuning = Tuning(realism=1, missing="planned")
-    plain, denoising = denoised(restorer, clips, denoising)
+    plain, denoising = denoised(model, clips, denoising)
     if scale > 1:
         with torch.no_grad():
-            plain, enlarging = through(Enlarge(restorer.upscaler, scale, tuning=tuning), plain, enlarging)
-    real, carried = through(Realism(NetworkUpdate(restorer.detail, scale, tuning), tuning), plain, carried)
+            plain, enlarging = through(Enlarge(model.upscaler, scale, tuning=tuning), plain, enlarging)
+    real, carried = through(Realism(NetworkUpdate(model.detail, scale, tuning), tuning), plain, carried)
     real, plain, clips = real[-2:], plain[-2:], Clips(*(part[-2:] for part in clips))
     output = torch.stack([picture.pixels for picture in real])
     estimate = torch.stack([picture.pixels for picture in plain]).clamp(0, 1)

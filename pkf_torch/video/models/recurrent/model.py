@@ -1,0 +1,121 @@
+"""One filter, whose state serves denoising, smoothing, enlarging and realism."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from pkf_torch import native
+from pkf_torch.errors import InputError
+from pkf_torch.runtime.hardware import has_bfloat16, memory_of, processor_has, suits_float16
+from pkf_torch.video.models.model import AnalysisNeeds, Model, ModelOptions
+from pkf_torch.video.models.recurrent.estimate import Readout
+from pkf_torch.video.models.recurrent.filter import RecurrentFilter
+from pkf_torch.video.models.recurrent.realism import RealismNetwork
+from pkf_torch.video.models.recurrent.smoother import TwoFilterSmoother
+from pkf_torch.video.models.recurrent.stages import (
+    LARGE_FRAME,
+    KeepSource,
+    RecurrentDenoise,
+    RecurrentEnlarge,
+    RecurrentSmooth,
+    RecurrentUpdate,
+    block_and_lag,
+)
+from pkf_torch.video.stages.blend import Blend, Clamp
+from pkf_torch.video.stages.realism import Realism
+from pkf_torch.video.stages.stage import Stage
+from pkf_torch.video.stages.tuning import Tuning
+
+# A little more than cinema's 4K at its tallest, 4096 × 3112.
+MOST_PIXELS = 13_000_000
+# How many maps of the filter's width a step holds at its peak, and what smoothing adds beside its block's.
+_MAPS_IN_A_STEP = 4.5
+_MAPS_IN_SMOOTHING = 3
+# The planes that a step holds at the output's size.
+_OUTPUT_PLANES = 16
+
+
+class RecurrentModel(Model):
+    filter: RecurrentFilter
+    smoother: TwoFilterSmoother
+    detail: RealismNetwork
+
+    kinds = {"recurrent-4": RecurrentFilter, "two-filter-4": TwoFilterSmoother, "realism-4": RealismNetwork}
+
+    def __init__(self, parts: dict[str, nn.Module]) -> None:
+        super().__init__(parts)
+        if not self.filter.width == self.smoother.width == self.detail.width:
+            raise InputError("the smoother and the detail read the filter's features: give all three one width.")
+
+    def needs(self, options: ModelOptions) -> AnalysisNeeds:
+        return AnalysisNeeds(repeats=True)
+
+    def stages(self, options: ModelOptions, tuning: Tuning) -> list[Stage[Any]]:
+        denoise = RecurrentDenoise(self.filter, tuning)
+        estimate = RecurrentSmooth(self.smoother, denoise, options.lookahead) if options.lookahead else denoise
+        return [estimate, Blend(tuning), *self._read_out(options, tuning)]
+
+    def enlarging_stages(self, options: ModelOptions, tuning: Tuning) -> list[Stage[Any]]:
+        features: list[Stage[Any]] = [RecurrentDenoise(self.filter), KeepSource()] if options.scale > 1 else []
+        return features + self._read_out(options, tuning)
+
+    def unused_parts(self, options: ModelOptions) -> list[nn.Module]:
+        used = self._readout(options) if options.scale > 1 else None
+        parts: list[nn.Module] = [each for each in (self.filter.readout, self.smoother.readout) if each is not used]
+        if used is not None:
+            parts += [layer for scale, layer in used.leave.items() if scale != str(options.scale)]
+        if not options.lookahead:
+            parts.append(self.smoother)
+        elif options.scale == 1 and not options.adds_realism:
+            parts.append(self.smoother.write)
+        return parts + (self.detail.unused_at(options.scale) if options.adds_realism else [self.detail])
+
+    def use_half_precision(self, device: torch.device) -> None:
+        # Without AMX, bfloat16 is no quicker than Winograd's convolution in float32.
+        has_winograd = native.is_supported("convolve", torch.zeros(1))
+        if suits_float16(device):
+            self._keep_weights_in(torch.float16)
+        elif device.type == "cpu" and has_bfloat16(device) and (processor_has("amx_bf16") or not has_winograd):
+            self._keep_weights_in(torch.bfloat16)
+
+    def check_fits(self, size: torch.Size, like: Tensor, options: ModelOptions) -> None:
+        *batch, _, height, width = size
+        if height * width > MOST_PIXELS:
+            raise InputError(
+                f"the frames are {width}×{height}, more than the best preset's limit of {MOST_PIXELS // 10**6} "
+                "megapixels: choose the balanced preset, or scale them down."
+            )
+        needed = self._bytes_needed(torch.Size(batch).numel() * height * width, like, options)
+        present = memory_of(like.device)
+        if present is not None and needed > present:
+            less = "a shorter lookahead" if options.lookahead else "a smaller batch" if batch else "smaller frames"
+            raise InputError(
+                f"the best preset needs about {needed / 1e9:.1f} GB for frames of {width}×{height}, and {like.device} "
+                f"has {present / 1e9:.1f}: choose the balanced preset, or {less}."
+            )
+
+    def _bytes_needed(self, pixels: int, like: Tensor, options: ModelOptions) -> float:
+        is_half = self.filter.enter.weight.dtype == torch.float16
+        itemsize = 2 if is_half else like.dtype.itemsize
+        for_each_channel = _MAPS_IN_A_STEP * itemsize
+        if options.lookahead:
+            block, _ = block_and_lag(options.lookahead)
+            for_each_channel += _MAPS_IN_SMOOTHING * itemsize + 2 * block * (2 if pixels > LARGE_FRAME else itemsize)
+        return pixels * (for_each_channel * self.filter.width + _OUTPUT_PLANES * options.scale**2 * like.dtype.itemsize)
+
+    def _keep_weights_in(self, dtype: torch.dtype) -> None:
+        for layer in self.modules():
+            if isinstance(layer, nn.Conv2d | nn.ConvTranspose2d):
+                layer.to(dtype=dtype, memory_format=torch.channels_last)  # type: ignore[call-overload]
+
+    def _readout(self, options: ModelOptions) -> Readout:
+        return (self.smoother if options.lookahead else self.filter).readout
+
+    def _read_out(self, options: ModelOptions, tuning: Tuning) -> list[Stage[Any]]:
+        stages: list[Stage[Any]] = []
+        if options.scale > 1 or options.blur:
+            stages.append(RecurrentEnlarge(self._readout(options), options.scale, options.blur, tuning))
+        if options.adds_realism:
+            stages.append(Realism(RecurrentUpdate(self.detail, options.scale, tuning), tuning))
+        return [*stages, Clamp(tuning)]

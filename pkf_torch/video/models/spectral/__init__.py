@@ -1,0 +1,1 @@
+"""The `balanced` and `fast` presets: Kalman filters on the spectra of tiles, whose variances a network predicts."""

@@ -1,1 +1,0 @@
-"""Kalman filters on the spectra of tiles, whose variances a network predicts."""

@@ -1,0 +1,56 @@
+"""What every model's filter is shown of a picture, and the way back from its estimate."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from pkf_torch.estimators.wiener import deconvolve
+from pkf_torch.ops.imaging import fill_holes, gaussian_kernel, per_item
+from pkf_torch.video.stages.picture import Denoising, Findings, Picture
+
+# What a masked pixel keeps of its last estimate each frame. The rest comes from around it.
+_HOLD = 0.9
+# For deblurring: the share of the noise that filtering leaves, the error of even a clean frame, and the usual step
+# from one pixel to the next.
+_NOISE_LEFT = 0.35
+_LEAST_ERROR = 0.7 / 255
+_GRADIENT = 0.05
+
+
+def observation_of(
+    picture: Picture, pad: Callable[[Tensor], Tensor], last_estimate: Callable[[], Tensor] | None
+) -> tuple[Tensor, Tensor | None]:
+    """The padded pixels, with what is absent filled in, and the padded mask of that."""
+    # A scene's still detail is known, so the filter is left only with what changes.
+    view = picture.view
+    observation = pad(picture.pixels if view is None else picture.pixels - per_item(view.match) * view.detail)
+    if picture.absent is None:
+        return observation, None
+    absent = pad(picture.absent.to(observation)) > 0
+    hold = torch.where(per_item(picture.is_lost), 1, _HOLD).to(observation)
+    held = torch.zeros_like(observation) if last_estimate is None else hold * last_estimate()
+    return held + fill_holes(observation - held, ~absent), absent
+
+
+def as_pixels(estimate: Tensor, picture: Picture) -> Tensor:
+    """An estimate of `observation_of` this picture, as one of the picture."""
+    height, width = picture.pixels.shape[2:]
+    estimate = estimate[..., :height, :width]
+    return estimate if picture.view is None else estimate + per_item(picture.view.match) * picture.view.detail
+
+
+def denoised(picture: Picture, pixels: Tensor, findings: Findings, latent: object) -> Picture:
+    source = picture.pixels if picture.absent is None else torch.where(picture.absent, pixels, picture.pixels)
+    return picture._replace(pixels=pixels, denoising=Denoising(source, findings), latent=latent)
+
+
+def deblurred(colours: Tensor, blur: float, picture: Picture) -> Tensor:
+    """Opponent colours of this picture, with a Gaussian blur of so many pixels undone."""
+    if not blur:
+        return colours
+    # The one channel of a grey picture has its noise three times over in the luma.
+    spread = 3**0.5 if picture.given.grey else 1
+    level = 0 if picture.denoising is None else spread * per_item(picture.denoising.findings.noise)
+    residue = _LEAST_ERROR + _NOISE_LEFT * level
+    return deconvolve(colours, gaussian_kernel(blur, colours), sigma=residue, gradient_var=_GRADIENT**2)
