@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from pkf_torch.errors import InputError
 from pkf_torch.filters.contract import Filter
 from pkf_torch.filters.diagonal.filter import DiagonalState
-from pkf_torch.filters.plan import MOST_STEPS, Plan, PlanSpec
+from pkf_torch.filters.plan import MOST_STEPS, Carry, Plan, PlanSpec
 from pkf_torch.filters.state import FilterState
 from pkf_torch.runtime.records import map_tensors, tensors_in
 from pkf_torch.statespace.schedule import length
@@ -42,13 +42,16 @@ def step_modules(filter: Filter[Any], y: Tensor, *, controls: Tensor | None = No
     frozen: Any = copy.deepcopy(filter).requires_grad_(False).eval()
     frozen.missing = "planned"
     start = frozen.initial_state()
+    if isinstance(start, DiagonalState):
+        # The copy never changes, and its steps are traced.
+        start = start._replace(snapshot=None)
     if isinstance(start, StreamState) and frozen.noise_size:
         raise InputError("a restorer with a scene or fill_gaps branches on each frame, so its step cannot be exported.")
     if isinstance(start, DiagonalState) and frozen.has_planned_gaps:
         raise InputError("a diagonal filter with observed= cannot be exported: leave that out.")
     # A generator of its own leaves the caller's random stream alone.
     _, after = frozen.step(y, start, controls=controls, generator=torch.Generator())
-    stepper = _PlannedStepper(frozen, start) if isinstance(start, FilterState) else _Stepper(frozen, after)
+    stepper = _PlannedStepper(frozen, start) if isinstance(start, FilterState) else _Stepper(frozen, start, after)
     return Steps(_First(stepper).eval(), _Later(stepper).eval())
 
 
@@ -74,10 +77,10 @@ class _Constants(nn.Module):
 class _Stepper(nn.Module):
     """For a filter whose state is the same after every step, but for the values of some tensors."""
 
-    def __init__(self, filter: Any, after: Any) -> None:
+    def __init__(self, filter: Any, start: Any, after: Any) -> None:
         super().__init__()
         self.filter = filter
-        self.start = _Constants(filter.initial_state())
+        self.start = _Constants(start)
         # The field that never changes is no part of what the caller passes on.
         self._constant = "values" if isinstance(after, DiagonalState) else "like"
         self._form = map_tensors(lambda _: torch.empty(0), after._replace(**{self._constant: None}))
@@ -96,8 +99,7 @@ class _PlannedStepper(nn.Module):
     def __init__(self, filter: Any, start: FilterState) -> None:
         super().__init__()
         plan = start.plan
-        limit = plan.spec.limit
-        if plan.stop is not None and (limit is None or plan.stop < limit.steps):
+        if plan.stop is not None and all(plan.stop < limit.steps for limit in plan.spec.limits):
             raise InputError(f"the gains still change after {plan.stop} steps: pass a horizon, of up to {MOST_STEPS}.")
         self.filter = filter
         self.means = _Constants(start.means)
@@ -107,7 +109,7 @@ class _PlannedStepper(nn.Module):
     def forward(self, y: Tensor, state: Sequence[Tensor] | None, **inputs: Any) -> Stepped:
         count, *means = (y.new_zeros(1, dtype=torch.long), *self.means()) if state is None else state
         gains = map_tensors(lambda part: part.index_select(-3, count.clamp_max(length(part) - 1)), self.gains())
-        plan = Plan(PlanSpec(gains.system, (), self._method, None), gains, 0, None, None)
+        plan = Plan(PlanSpec(gains.system, (), self._method), gains, 0, None, Carry(gains.kalman.error_cov))
         output, after = self.filter.step(y, FilterState(0, tuple(means), plan), **inputs)
         return output, (count + 1, *(mean.contiguous() for mean in after.means))
 

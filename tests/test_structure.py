@@ -21,7 +21,8 @@ LAYERS = {
         "panels pipeline jobs training demo"
     ),
 }
-NAMED_TUPLE = ("_replace", "_asdict", "_fields", "_make")
+# Those of a named tuple, and a tensor's count of changes in place, which has no other name.
+PUBLIC = ("_replace", "_asdict", "_fields", "_make", "_version")
 
 
 def modules():
@@ -59,7 +60,7 @@ def test_only_the_files_package_imports_av():
 
 def test_nothing_reaches_into_another_objects_private_parts():
     def is_private(name):
-        return name.startswith("_") and not name.startswith("__") and name not in NAMED_TUPLE
+        return name.startswith("_") and not name.startswith("__") and name not in PUBLIC
 
     found = [
         f"{name}: {ast.unparse(node)}"

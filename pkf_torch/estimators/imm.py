@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from pkf_torch.errors import InputError
+from pkf_torch.filters.snapshot import Snapshot, tensors_of
 from pkf_torch.filters.stepwise import StepwiseFilter, correct, times
 from pkf_torch.linalg import gram, needs_gradients
 from pkf_torch.runtime.records import map_tensors
@@ -24,6 +25,7 @@ class ModeState(NamedTuple):
     covs: Tensor
     system: System
     step: int
+    snapshot: Snapshot
 
 
 class InteractingMultipleModel(StepwiseFilter[ModeState]):
@@ -63,7 +65,9 @@ class InteractingMultipleModel(StepwiseFilter[ModeState]):
         system = self._system()
         chances = self.probabilities.expand(*batch_shape, -1)
         means = system.start.expand(*chances.shape, -1)
-        return ModeState(chances, means, means.new_zeros(*means.shape, self._outputs), system, 0)
+        return ModeState(
+            chances, means, means.new_zeros(*means.shape, self._outputs), system, 0, Snapshot(tensors_of(self))
+        )
 
     def _system(self) -> System:
         system = system_of(self.modes)
@@ -72,11 +76,16 @@ class InteractingMultipleModel(StepwiseFilter[ModeState]):
     def _default_tensor(self) -> Tensor:
         return like_model(self.modes)
 
+    def _resumed(self, state: ModeState) -> ModeState:
+        is_current = state.snapshot.is_current(tensors_of(self), may_wait=True)
+        if not state.step:
+            is_kept = is_current and not self._is_detached(state)
+            return state if is_kept else self.initial_state(state.probabilities.shape[:-1])
+        if is_current and not (needs_gradients(*tensors_of(self.modes)) and self._is_detached(state.system)):
+            return state
+        return state._replace(system=self._system(), snapshot=Snapshot(tensors_of(self)))
+
     def _advance(self, y: Tensor, mask: Tensor | None, state: ModeState) -> tuple[Tensor, ModeState]:
-        if not state.step and self._is_detached(state):
-            state = self.initial_state(state.probabilities.shape[:-1])
-        elif needs_gradients(*self.modes.parameters(), *self.modes.buffers()) and self._is_detached(state.system):
-            state = state._replace(system=self._system())
         now = map_tensors(lambda schedule: at(schedule, state.step), state.system)
         joint = (state.probabilities[..., None] * self.switching).mT.clamp_min(torch.finfo(y.dtype).tiny)
         prior = joint.sum(-1)
@@ -93,5 +102,5 @@ class InteractingMultipleModel(StepwiseFilter[ModeState]):
         step = correct(covs, now.transition, now.process_cov, now.observation, now.observation_cov, innovation, read)
         chances = (prior.log() + step.log_likelihood()).softmax(-1)
         means = predicted + step.update
-        after = ModeState(chances, means, step.gains.error_cov, state.system, state.step + 1)
+        after = state._replace(probabilities=chances, means=means, covs=step.gains.error_cov, step=state.step + 1)
         return (chances[..., None] * means).sum(-2), after

@@ -12,7 +12,7 @@ from pkf_torch.filters.cost import Cost, CostToGo, cost_to_go_of
 from pkf_torch.filters.missing import Missing
 from pkf_torch.filters.path import KalmanPath
 from pkf_torch.filters.perceptual import ConsistentFilter, innovations, mismatch_from, observation_predictor_of
-from pkf_torch.filters.plan import Gains, KalmanRun, Method, Plan
+from pkf_torch.filters.plan import Carry, Gains, KalmanRun, Method, Plan
 from pkf_torch.filters.recursive.solver import Task
 from pkf_torch.filters.recursive.tasks import tasks_of
 from pkf_torch.filters.state import FilterState
@@ -49,7 +49,7 @@ class HistoryRun(NamedTuple):
     to_process_noise: Tensor
 
 
-def plan_history(gains: Gains, before: Gains | None, steps: int) -> tuple[Gains, bool]:
+def plan_history(gains: Gains, before: Carry, steps: int) -> tuple[Gains, bool]:
     """Where a step brings less than a full innovation, fresh noise makes e white."""
     objective: HistoryObjective = gains.objective
     turn = polar(gains.kalman.update_root)
@@ -103,6 +103,12 @@ class FullHistoryFilter(ConsistentFilter):
             *state.means[0].shape[:-1], plan.spec.objective.loadings.to_process_noise.shape[-2]
         )
         return state._replace(means=(*state.means, committed))
+
+    def _check_follows(self, state: FilterState) -> None:
+        raise InputError(
+            "the model has changed, and a FullHistoryFilter has committed its later steps to the old one: start a new "
+            "stream, or use RecursivePerceptualFilter."
+        )
 
     def _objective(self, system: System) -> HistoryObjective:
         cost_to_go = cost_to_go_of(system.transition, self._weights)

@@ -14,7 +14,7 @@ from pkf_torch.filters.state import FilterState
 from pkf_torch.linalg import sandwich
 from pkf_torch.runtime.records import map_tensors
 from pkf_torch.statespace.checks import ArrayLike, as_count
-from pkf_torch.statespace.schedule import unroll, window
+from pkf_torch.statespace.schedule import unroll
 from pkf_torch.statespace.system import dense_noise, observe
 
 _MOST_NUMBERS = 2**28
@@ -97,7 +97,7 @@ class KalmanFilter(LinearFilter):
         like = state.means[0] if state.step else self._default_tensor()
         state = self._resumed(state, steps)
         found = self._unobserved(state, steps, controls)
-        system = map_tensors(lambda part: window(part, state.step, state.step + max(steps, 1)), state.plan.spec.system)
+        system, _ = state.plan.spec.between(state.step, state.step + max(steps, 1))
         sensor = unroll(system.observation, steps)
         cov = sandwich(sensor, found.covs.filtered) + unroll(dense_noise(system), steps)
         diffuse = None if found.covs.diffuse is None else found.covs.diffuse.filtered.moved(sensor)

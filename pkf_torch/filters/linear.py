@@ -9,16 +9,25 @@ from torch import Tensor
 
 from pkf_torch.errors import InputError
 from pkf_torch.filters.cache import PlanCache
-from pkf_torch.filters.contract import check_noise, check_unused_noise, detach, no_steps, working_dtype
+from pkf_torch.filters.contract import (
+    check_noise,
+    check_started,
+    check_unused_noise,
+    checked_mask,
+    detach,
+    no_steps,
+    working_dtype,
+)
 from pkf_torch.filters.diffuse import with_infinities
 from pkf_torch.filters.missing import Missing, checked_missing, checked_pattern
 from pkf_torch.filters.path import KalmanPath, kalman_path
-from pkf_torch.filters.plan import Gains, KalmanRun, Limit, Method, Plan, PlanSpec, make_plan
+from pkf_torch.filters.plan import Gains, KalmanRun, Limit, Method, Plan, PlanSpec
 from pkf_torch.filters.prior import is_ruled_out
 from pkf_torch.filters.runner import Inputs, Recursion, run_plan
 from pkf_torch.filters.shapes import ModelFilter
+from pkf_torch.filters.snapshot import Snapshot, tensors_of
 from pkf_torch.filters.state import FilterState, gradient_link, mask_gaps
-from pkf_torch.linalg import holds
+from pkf_torch.linalg import holds, needs_gradients
 from pkf_torch.runtime.records import map_tensors
 from pkf_torch.statespace.checks import ArrayLike, as_count, broadcast_batches
 from pkf_torch.statespace.diagonal import DiagonalGaussianModel
@@ -57,11 +66,11 @@ class LinearFilter(ModelFilter[FilterState]):
         self.model = model
         self.missing = checked_missing(missing)
         self._horizon = None if horizon is None else as_count("horizon", horizon, 1)
-        self._observed = None if observed is None else checked_pattern(observed)
+        self._observed = None if observed is None else checked_pattern(observed).tolist()
         self._cache = PlanCache()
-        limit = self._limit()
-        if limit is not None and self._horizon is not None and limit.steps < self._horizon:
-            raise InputError(f"horizon is {self._horizon}, but {limit.cause} has only {limit.steps} steps.")
+        for limit in self._limits():
+            if self._horizon is not None and limit.steps < self._horizon:
+                raise InputError(f"horizon is {self._horizon}, but {limit.cause} has only {limit.steps} steps.")
 
     @property
     def horizon(self) -> int | None:
@@ -78,6 +87,11 @@ class LinearFilter(ModelFilter[FilterState]):
 
     def flush(self, state: FilterState) -> Tensor:
         return decoded(self.model, no_steps(state.means[0], state.dtype))
+
+    def reset(self, state: FilterState, mask: ArrayLike) -> FilterState:
+        check_started(state)
+        items = checked_mask(mask, state.means[0].shape[:-1]).cpu()
+        return self._restarted(self._resumed(state, 1), items) if state.step and items.any() else state
 
     def expected_mse(self, steps: int) -> Tensor:
         """The exact mean squared error at each step, summed over the state's entries.
@@ -104,6 +118,18 @@ class LinearFilter(ModelFilter[FilterState]):
         """A record of the schedules, from step 0, that this filter plans from beside the model's."""
         return ()
 
+    def _options(self) -> tuple[object, ...]:
+        """What its plans depend on, beside its tensors."""
+        return self._method, self._horizon, self._observed, self.model.time_varying, self.model.is_stationary
+
+    def _check_follows(self, state: FilterState) -> None:
+        """Refuse a stream from another filter or model, if this one cannot rightly take it on."""
+        spec, size = state.plan.spec, self.model.state_size
+        if spec.method.extend is not self._method.extend:
+            raise InputError(f"this state is from another kind of filter than {type(self).__name__}: start a new one.")
+        if state.means[0].shape[-1] != size:
+            raise InputError(f"this state has {state.means[0].shape[-1]} entries, but the model's have {size}.")
+
     def _excess_error(self, gains: Gains, offset_cov: Tensor, steps: int) -> tuple[Tensor, Tensor]:
         """The trace of the offset's covariance at each step, and that covariance after the last."""
         return offset_cov.new_zeros(()), offset_cov
@@ -121,57 +147,83 @@ class LinearFilter(ModelFilter[FilterState]):
         state = self._state_for(y) if plan is None else self._start(plan, y.shape[:-2])
         return self._filter(y, state, generator, noise, controls, self.missing if plan is None else "planned")[0]
 
-    def _limit(self) -> Limit | None:
-        observed = None if self._observed is None else len(self._observed)
-        limits = {"the horizon": self._horizon, "observed": observed, "the model's time axis": self.model.steps}
-        known = [Limit(steps, cause) for cause, steps in limits.items() if steps is not None]
-        return min(known, key=lambda limit: limit.steps, default=None)
+    def _limits(self) -> tuple[Limit, ...]:
+        counts = {"the horizon": self._horizon, "the model's time axis": self.model.steps}
+        limits = tuple(Limit(steps, cause) for cause, steps in counts.items() if steps is not None)
+        return limits if self._observed is None else (*limits, Limit(len(self._observed), "observed", restarts=False))
 
     def _system(self) -> System:
         system = system_of(self.model)
         if self._observed is None:
             return system
-        return system._replace(observed=trim(self._observed[:, None, None]).to(system.transition.device))
+        observed = trim(torch.tensor(self._observed, device="cpu")[:, None, None])
+        return system._replace(observed=observed.to(system.transition.device))
 
     def _spec(self) -> PlanSpec:
         system = self._system()
-        return PlanSpec(system, self._method.call(self._objective, system), self._method, self._limit())
-
-    def _values(self) -> list[Tensor]:
-        return [*self.parameters(), *self.buffers()]
+        snapshot = Snapshot(tensors_of(self), self._options())
+        return PlanSpec(system, self._method.call(self._objective, system), self._method, self._limits(), snapshot)
 
     def _most_steps(self) -> int | None:
-        limit = self._limit()
-        return None if limit is None else limit.steps
+        return min((limit.steps for limit in self._limits()), default=None)
 
     def _first_plan(self, steps: int | None) -> Plan:
-        return self._cache.first_plan(self._values(), self._spec, steps, self._most_steps())
+        return self._cache.first_plan(tensors_of(self), self._options(), self._spec, steps, self._most_steps())
 
     def _ready_plan(self, y: Tensor) -> Plan | None:
         """The last plan, if one sync shows that the model is unchanged and that y needs no closer look."""
-        likely = self._cache.likely_plan(self._values(), y.shape[-2], self._most_steps())
-        if likely is None or not y.numel() or y.is_complex() or y.shape[-1] != self.model.observation_size:
+        values = tensors_of(self)
+        plan = self._cache.likely_plan(values, self._options(), y.shape[-2], self._most_steps())
+        if plan is None or not y.numel() or y.is_complex() or y.shape[-1] != self.model.observation_size:
             return None
-        plan, ready = likely
+        assert plan.spec.snapshot is not None
+        ready = ~plan.spec.snapshot.differs(values)
         if self.missing == "detect":
             broadcast_batches(y=y.shape[:-2], model=plan.batch_shape)
             ready = ready & y.sum(dtype=working_dtype(y)).isfinite().to(ready.device) & ~is_ruled_out(plan, y)
         return plan if holds(ready) else None
 
     def _resumed(self, state: FilterState, steps: int) -> FilterState:
-        """A detached state goes on from its covariances, with gains that are planned from the model as it is now."""
-        if not steps or not self._is_detached(state.link):
+        """The state, set to go on from its covariances with the model as it is now."""
+        if not steps:
             return state
+        old = state.plan.spec
+        is_current = old.is_current(tensors_of(self), self._options(), may_wait=self.missing == "detect")
+        if is_current and not self._is_detached(state.link):
+            return state
+        batch = state.means[0].shape[:-1]
         if state.step == 0:
-            return self._start(self._first_plan(steps), state.means[0].shape[:-1])
-        state.plan.check_within(state.step + steps)
-        plan = make_plan(self._spec(), detach(state.plan.before(state.step)), state.step, state.step + steps)
-        return state._replace(plan=plan, link=gradient_link(plan))
+            return self._start(self._first_plan(steps), batch)._replace(coarse_products=state.coarse_products)
+        if not is_current:
+            self._check_follows(state)
+        broadcast_batches(state=batch, model=self.model.batch_shape)
+        spec = self._spec()._replace(origins=old.origins)
+        is_attached = state.link is not None and needs_gradients(state.link)
+        before = state.plan.before(state.step)
+        before = map_tensors(lambda part: part.to(spec.system.transition.device), before)
+        plan = state.plan.handed_over(state.step, spec, before if is_attached else detach(before))
+        link = gradient_link(plan)
+        means = tuple(mean.expand(*torch.broadcast_shapes(batch, self.model.batch_shape), -1) for mean in state.means)
+        state = state._replace(means=means, plan=plan, link=state.link if link is None and is_attached else link)
+        return state if old.origins is None else self._restarted(state, old.origins == state.step)
+
+    def _restarted(self, state: FilterState, items: Tensor) -> FilterState:
+        """`items`, on the CPU, marks those whose next step is their first."""
+        if not items.any():
+            return state
+        spec = state.plan.spec
+        origins = torch.where(items, state.step, 0 if spec.origins is None else spec.origins)
+        before = state.plan.before(state.step).restarted(spec.system, items)
+        chosen = items.to(state.means[0].device)[..., None]
+        starts = self._start(self._first_plan(1), items.shape).means
+        means = tuple(start.to(mean).where(chosen, mean) for start, mean in zip(starts, state.means, strict=True))
+        plan = state.plan.handed_over(state.step, spec._replace(origins=origins), before)
+        return state._replace(means=means, plan=plan)
 
     def _expected(self, steps: int) -> Iterator[tuple[Gains, int]]:
         """The gains of the first `steps` steps, span by span, each with its length."""
         first = self._first_plan(as_count("steps", steps))
-        first.check_within(steps)
+        first.spec.check_within(steps)
         for plan, start, stop in first.spans(0, steps):
             yield plan.span(start, stop), stop - start
 

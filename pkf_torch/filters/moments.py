@@ -9,7 +9,7 @@ from torch import Tensor
 from pkf_torch.filters.diffuse import DiffuseParts, with_infinities
 from pkf_torch.filters.missing import Missing
 from pkf_torch.filters.path import kalman_path
-from pkf_torch.filters.plan import Gains, KalmanRun, make_plan
+from pkf_torch.filters.plan import Gains, KalmanRun, first_plan
 from pkf_torch.filters.state import FilterState, mask_gaps
 from pkf_torch.linalg import diagonal, factor, gram, holds, in_chunks
 from pkf_torch.runtime.records import combine, map_tensors
@@ -140,7 +140,7 @@ def _no_moments(y: Tensor, state: FilterState, *, with_likelihood: bool) -> Mome
     spec = state.plan.spec
     control = spec.system.control
     pushes = None if control is None else control.new_zeros(1, control.shape[-1])
-    fresh = FilterState(0, state.means, make_plan(spec, None, 0, 1))
+    fresh = FilterState(0, state.means, first_plan(spec, 1))
     one, _ = moments(
         y.new_zeros(*y.shape[:-2], 1, y.shape[-1]), fresh, pushes, "planned", with_likelihood=with_likelihood
     )

@@ -11,7 +11,7 @@ from pkf_torch.filters.cost import Cost, CostToGo, cost_to_go_of, cost_weights
 from pkf_torch.filters.linear import LinearFilter
 from pkf_torch.filters.missing import Missing
 from pkf_torch.filters.path import KalmanPath
-from pkf_torch.filters.plan import Gains, KalmanRun, Method, Plan
+from pkf_torch.filters.plan import Carry, Gains, KalmanRun, Method, Plan
 from pkf_torch.filters.state import FilterState
 from pkf_torch.linalg import couple, diagonal, factor, gram
 from pkf_torch.statespace.checks import ArrayLike
@@ -41,10 +41,10 @@ class TicAnalysis(NamedTuple):
     excess: Tensor
 
 
-def plan_tic(gains: Gains, before: Gains | None, steps: int) -> tuple[Gains, bool]:
+def plan_tic(gains: Gains, before: Carry, steps: int) -> tuple[Gains, bool]:
     system = gains.system
     zero = system.transition.new_zeros(system.transition.shape[-2:])
-    marginal, estimated = (zero, zero) if before is None else before.analysis[:2]
+    marginal, estimated = (zero, zero) if before.analysis is None else before.analysis[:2]
     marginal_cov, settled = accumulate(system.transition, system.process_cov, marginal, steps)
     estimate_cov, converged = accumulate(system.transition, gram(gains.kalman.update_root), estimated, steps)
     marginal_cov, estimate_cov = align(marginal_cov, estimate_cov)
@@ -128,6 +128,9 @@ class ConsistentFilter(Realistic, LinearFilter):
         # A model that varies in time ends, and so does its cost.
         self._weights = cost_weights(cost, model.steps if horizon is None else self.horizon, size)
 
+    def _options(self) -> tuple[object, ...]:
+        return *super()._options(), self._weights
+
     def _objective(self, system: System) -> Any:
         return cost_to_go_of(system.transition, self._weights)
 
@@ -166,7 +169,7 @@ class PerceptualAnalysis(NamedTuple):
     noisy: Tensor  # whether a step uses fresh noise
 
 
-def plan_perceptual(gains: Gains, before: Gains | None, steps: int) -> tuple[Gains, bool]:
+def plan_perceptual(gains: Gains, before: Carry, steps: int) -> tuple[Gains, bool]:
     cost_to_go: CostToGo = gains.objective
     kalman = gains.kalman
     # In the middle of a long horizon, both the gains and the cost have converged.

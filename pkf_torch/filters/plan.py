@@ -1,5 +1,7 @@
 """Gains that are planned from the model, once, and planned further only when they must be."""
 
+import copy
+import functools
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
@@ -11,9 +13,10 @@ from pkf_torch.filters.diffuse import DiffusePart, DiffuseParts
 from pkf_torch.filters.gains import Riccati, Sensors, plan_kalman
 from pkf_torch.filters.host import on_host
 from pkf_torch.filters.missing import Missing, split_gaps
+from pkf_torch.filters.snapshot import Snapshot
 from pkf_torch.linalg import holds, identity_like, is_transformed
 from pkf_torch.runtime.records import map_tensors, tensors_in
-from pkf_torch.statespace.schedule import any_by_step, at, length, longest, unroll, window
+from pkf_torch.statespace.schedule import any_by_step, at, length, longest, unroll, window, windows_by_item
 from pkf_torch.statespace.system import System
 
 Value = TypeVar("Value")
@@ -61,12 +64,35 @@ class KalmanRun(NamedTuple):
         )
 
 
-# Adds a filter's own schedules to the Kalman filter's, and says whether they converged. It is given the matrices of the
-# step before, or None at step 0, and the number of steps.
-Extend = Callable[[Gains, Gains | None, int], tuple[Gains, bool]]
+class Carry(NamedTuple):
+    """The matrices that planning carries from one step to the next. `analysis` is None before step 0."""
+
+    error_cov: Tensor
+    diffuse: DiffusePart | None = None
+    analysis: Any = None
+
+    @classmethod
+    def at_start(cls, system: System) -> "Carry":
+        identity = identity_like(system.transition)
+        return cls(torch.zeros_like(identity), DiffusePart(identity, identity) if system.diffuse else None)
+
+    def restarted(self, system: System, items: Tensor) -> "Carry":
+        """With the marked batch items as they are before step 0."""
+        chosen = items.to(self.error_cov.device)[..., None, None]
+        cleared = map_tensors(lambda matrix: torch.where(chosen, matrix.new_zeros(()), matrix), self)
+        if not system.diffuse:
+            return cleared
+        unknown = chosen * identity_like(self.error_cov)
+        parts = (unknown, unknown) if cleared.diffuse is None else (part + unknown for part in cleared.diffuse)
+        return cleared._replace(diffuse=DiffusePart(*parts))
 
 
-def kalman_only(gains: Gains, before: Gains | None, steps: int) -> tuple[Gains, bool]:
+# Adds a filter's own schedules to the Kalman filter's, and says whether they converged. It is also given what the step
+# before carries, and the number of steps.
+Extend = Callable[[Gains, Carry, int], tuple[Gains, bool]]
+
+
+def kalman_only(gains: Gains, before: Carry, steps: int) -> tuple[Gains, bool]:
     return gains, True
 
 
@@ -86,10 +112,11 @@ class Method(NamedTuple):
 
 
 class Limit(NamedTuple):
-    """The most steps that a stream may take, and what sets that."""
+    """The most steps that may be taken, and what sets that."""
 
     steps: int
     cause: str
+    restarts: bool = True  # whether an item that is reset may take them all again
 
 
 class PlanSpec(NamedTuple):
@@ -98,7 +125,32 @@ class PlanSpec(NamedTuple):
     system: System
     objective: Any
     method: Method
-    limit: Limit | None
+    limits: tuple[Limit, ...] = ()
+    snapshot: Snapshot | None = None  # of the filter that it was read from
+    origins: Tensor | None = None  # the step at which each item was last reset, on the CPU
+
+    def is_current(self, values: list[Tensor], options: object, *, may_wait: bool) -> bool:
+        return self.snapshot is None or self.snapshot.is_current(values, options, may_wait=may_wait)
+
+    def check_within(self, stop: int) -> None:
+        for limit in self.limits:
+            steps = stop - int(self.origins.min()) if limit.restarts and self.origins is not None else stop
+            if steps > limit.steps:
+                raise InputError(
+                    f"step {steps - 1} is past the end of {limit.cause} ({limit.steps} steps): make that longer."
+                )
+
+    def between(self, start: int, stop: int) -> tuple[System, Any]:
+        """The system and the objective of these steps. An item that was reset counts from there, but for `observed`."""
+        if self.origins is None:
+            return _windows((self.system, self.objective), start, stop)
+        own = functools.partial(windows_by_item, starts=start - self.origins, steps=stop - start)
+        system, objective = map_tensors(own, (self.system._replace(observed=None), self.objective))
+        return system._replace(observed=_windows(self.system.observed, start, stop)), objective
+
+    def is_constant_from(self, step: int) -> bool:
+        latest = 0 if self.origins is None else int(self.origins.max())
+        return longest(tensors_in((self.system, self.objective))) <= step - latest + 1
 
 
 class Plan:
@@ -107,8 +159,8 @@ class Plan:
     A plan never changes: a stream that runs past its end, or meets a gap that it did not foresee, gets a new one.
     """
 
-    def __init__(self, spec: PlanSpec, gains: Gains, start: int, stop: int | None, earlier: Gains | None) -> None:
-        self._earlier = earlier
+    def __init__(self, spec: PlanSpec, gains: Gains, start: int, stop: int | None, earlier: Carry) -> None:
+        self.earlier = earlier
         self.spec = spec
         self.gains = gains
         self.start = start
@@ -131,11 +183,20 @@ class Plan:
         listed = self._noisy[start - self.start : stop - self.start]
         return listed + self._noisy[-1:] * (stop - start - len(listed))
 
-    def before(self, step: int) -> Gains | None:
-        """The matrices of the step before this one, or None at step 0."""
+    def before(self, step: int) -> Carry:
+        """What the step before this one carries."""
         if step == self.start:
-            return self._earlier
-        return map_tensors(lambda schedule: at(schedule, step - 1 - self.start), self.gains)
+            return self.earlier
+        gains = self.gains
+        carried = Carry(gains.kalman.error_cov, gains.diffuse and gains.diffuse.filtered, gains.analysis)
+        return map_tensors(lambda schedule: at(schedule, step - 1 - self.start), carried)
+
+    def handed_over(self, step: int, spec: PlanSpec, before: Carry) -> "Plan":
+        """A plan of no steps, from which the stream goes on with another spec or other covariances."""
+        plan = copy.copy(self)
+        plan.spec, plan.earlier = spec, before
+        plan.start = plan.stop = step
+        return plan
 
     def span(self, start: int, stop: int) -> Gains:
         return _windows(self.gains, start - self.start, stop - self.start)
@@ -160,18 +221,11 @@ class Plan:
             self._memo[key] = make()
         return self._memo[key]
 
-    def check_within(self, stop: int) -> None:
-        limit = self.spec.limit
-        if limit is not None and stop > limit.steps:
-            raise InputError(
-                f"step {stop - 1} is past the end of {limit.cause} ({limit.steps} steps): make that longer."
-            )
-
     def without_gaps(self, y: Tensor, start: int, missing: Missing) -> tuple[Tensor, Tensor | None]:
         """y with zeros for what is not observed, and a mask of what is, if there are gaps that were not planned."""
         system = self.spec.system
         steps = y.shape[-2]
-        self.check_within(start + steps)
+        self.spec.check_within(start + steps)
         sensors = system.observation.shape[-2]
         if y.is_complex():
             raise TypeError("y is complex: use the diagonal filters for complex states.")
@@ -212,36 +266,28 @@ def _windows(record: Value, start: int, stop: int) -> Value:
     return map_tensors(lambda schedule: window(schedule, start, stop), record)
 
 
-def make_plan(spec: PlanSpec, before: Gains | None, start: int, stop: int, mask: Tensor | None = None) -> Plan:
+def first_plan(spec: PlanSpec, stop: int) -> Plan:
+    return make_plan(spec, Carry.at_start(spec.system), 0, stop)
+
+
+def make_plan(spec: PlanSpec, before: Carry, start: int, stop: int, mask: Tensor | None = None) -> Plan:
     """Plan from `start` towards `stop`, as far as one plan can hold. `mask` is (*batch, time, m, 1)."""
-    stop = min(stop, start + _most_steps(spec, _error_cov_before(spec.system, before), mask))
-    system, objective = _windows((spec.system, spec.objective), start, stop)
+    stop = min(stop, start + _most_steps(spec, before.error_cov, mask))
+    system, objective = spec.between(start, stop)
     mask = None if mask is None else window(mask, 0, stop - start)
     gains, converged = spec.method.call(_plan_gains, system, objective, before, mask, spec.method, stop - start)
-    steady = mask is None and longest(tensors_in((spec.system, spec.objective))) <= stop
-    return Plan(spec, gains, start, None if converged and steady else stop, before)
+    is_endless = converged and mask is None and spec.is_constant_from(stop - 1)
+    return Plan(spec, gains, start, None if is_endless else stop, before)
 
 
 def _plan_gains(
-    system: System, objective: Any, before: Gains | None, mask: Tensor | None, method: Method, steps: int
+    system: System, objective: Any, before: Carry, mask: Tensor | None, method: Method, steps: int
 ) -> tuple[Gains, bool]:
     sensors, kalman, diffuse, kalman_converged = plan_kalman(
-        system, _error_cov_before(system, before), steps, mask, diffuse_before(system, before), method.swamped
+        system, before.error_cov, steps, mask, before.diffuse, method.swamped
     )
     gains, converged = method.extend(Gains(system, sensors, kalman, diffuse, objective), before, steps)
     return gains, kalman_converged and converged
-
-
-def _error_cov_before(system: System, before: Gains | None) -> Tensor:
-    return system.transition.new_zeros(system.transition.shape[-2:]) if before is None else before.kalman.error_cov
-
-
-def diffuse_before(system: System, before: Gains | None) -> DiffusePart | None:
-    """What a diffuse start has left unknown before a plan's first step."""
-    if before is None:
-        identity = identity_like(system.transition)
-        return DiffusePart(identity, identity) if system.diffuse else None
-    return None if before.diffuse is None else before.diffuse.filtered
 
 
 def _most_steps(spec: PlanSpec, error_cov: Tensor, mask: Tensor | None) -> int:

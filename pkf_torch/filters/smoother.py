@@ -13,7 +13,7 @@ from pkf_torch.filters.diffuse import DiffusePart, clean_product, diffuse_update
 from pkf_torch.filters.kalman import Gaussian, KalmanFilter
 from pkf_torch.filters.missing import Missing
 from pkf_torch.filters.moments import Means, Moments, moments
-from pkf_torch.filters.plan import Gains, Method, diffuse_before
+from pkf_torch.filters.plan import Carry, Gains, Method
 from pkf_torch.filters.shapes import ModelFilter, as_shaped, as_vectors, output_form
 from pkf_torch.filters.state import FilterState
 from pkf_torch.linalg import diagonal, factor, gram, identity_like, occurs, sandwich
@@ -34,14 +34,13 @@ class StepBack(NamedTuple):
     root: Tensor
 
 
-def _plan_back(gains: Gains, before: Gains | None, steps: int) -> tuple[Gains, bool]:
+def _plan_back(gains: Gains, before: Carry, steps: int) -> tuple[Gains, bool]:
     error_cov = gains.kalman.error_cov
-    first = error_cov.new_zeros(error_cov.shape[-2:]) if before is None else before.kalman.error_cov
-    earlier = join([first[..., None, :, :], error_cov[..., :-1, :, :]])
+    earlier = join([before.error_cov[..., None, :, :], error_cov[..., :-1, :, :]])
     inputs = (earlier, gains.system.transition, gains.system.process_cov)
     gain, cov = backward_step(*align(*inputs, gains.kalman.prior_cov))
     back = StepBack(gain, factor(cov, diagonal(earlier)).root)
-    start = diffuse_before(gains.system, before)
+    start = before.diffuse
     if gains.diffuse is not None and start is not None:
         count = min(length(gains.diffuse.filtered.state), length(gain))
         start = map_tensors(lambda matrix: matrix[..., None, :, :], start)

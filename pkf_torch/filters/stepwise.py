@@ -89,6 +89,10 @@ class StepwiseFilter(Filter[State]):
         """By default, a state's first field has a vector for each item."""
         return next(tensors_in(state)).shape[:-1]
 
+    def _resumed(self, state: State) -> State:
+        """For a filter whose state holds a copy of its model: the state, with the model as it is now."""
+        return state
+
     def _advance(self, y: Tensor, mask: Tensor | None, state: State) -> tuple[Tensor, State]:
         raise NotImplementedError
 
@@ -102,6 +106,7 @@ class StepwiseFilter(Filter[State]):
     ) -> tuple[Tensor, State]:
         values, mask = self._readings(y, controls)
         check_unused_noise(noise, generator, (*y.shape[:-1], self._outputs))
+        state = self._resumed(state)
         outputs = []
         for step in range(y.shape[-2]):
             output, state = self._advance(values[..., step, :], None if mask is None else mask[..., step, :], state)

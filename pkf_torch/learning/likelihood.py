@@ -23,7 +23,7 @@ from pkf_torch.runtime.progress import progress_bar
 from pkf_torch.runtime.records import map_tensors
 from pkf_torch.runtime.workers import has_joined, mean_over_workers
 from pkf_torch.statespace.checks import ArrayLike, as_count, as_tensor
-from pkf_torch.statespace.diagonal import DiagonalGaussianModel, Values, diagonal_parts
+from pkf_torch.statespace.diagonal import DiagonalGaussianModel, Values, check_time_axis, diagonal_parts
 from pkf_torch.statespace.low_rank import observation_axes
 from pkf_torch.statespace.model import PARTS, LinearGaussianModel, parts_of
 from pkf_torch.statespace.trainable import Fixed, free_parts
@@ -263,6 +263,8 @@ def _sequences(model: Model, y: ArrayLike, controls: ArrayLike | None) -> Tensor
         raise InputError("controls were passed, but a diagonal model takes none.")
     axes: int = -1 - _time_axis(model)
     y = as_observations(y, lambda: model.transition.new_empty(0, dtype=model.dtype), ("time", *["sensors"] * axes))
+    if isinstance(model, DiagonalGaussianModel):
+        check_time_axis(model, y)
     if y.shape[-1 - axes] < 2 or y.isnan().all():
         raise InputError(f"y has shape {tuple(y.shape)}, or nothing observed: pass 2 or more steps to learn from.")
     return y

@@ -42,7 +42,8 @@ class DiagonalGaussianModel(nn.Module):
         initial_var: the variance of x_0 about μ.
         mean: μ, by default zero.
         observation_offset: d, the sensors' bias, by default zero.
-        state_axes: how many axes a state has. With 3, data are (*batch, time, channels, height, width).
+        state_axes: how many axes a state has. With 3, data are (*batch, time, channels, height, width). If it is
+            left out, a state has one, and data with so many axes that they could be maps are refused.
     """
 
     transition: Tensor
@@ -63,12 +64,12 @@ class DiagonalGaussianModel(nn.Module):
         *,
         mean: ArrayLike | None = None,
         observation_offset: ArrayLike | None = None,
-        state_axes: int = 1,
+        state_axes: int | None = None,
     ) -> None:
         super().__init__()
         given = (transition, observation, process_var, observation_var, initial_var, mean, observation_offset)
         register(self, dict(zip(Values._fields, given, strict=True)))
-        if as_count("state_axes", state_axes, 1) > 8:
+        if state_axes is not None and as_count("state_axes", state_axes, 1) > 8:
             raise InputError(f"state_axes is {state_axes}: pass at most 8.")
         self._state_axes = state_axes
         values_of(self)
@@ -76,7 +77,12 @@ class DiagonalGaussianModel(nn.Module):
     @property
     def state_axes(self) -> int:
         """How many axes come after the time."""
-        return self._state_axes
+        return self._state_axes or 1
+
+    @property
+    def has_state_axes(self) -> bool:
+        """Whether `state_axes` was given. A saved model has it."""
+        return self._state_axes is not None
 
     @property
     def dtype(self) -> torch.dtype:
@@ -90,7 +96,8 @@ class DiagonalGaussianModel(nn.Module):
             **parts: the arguments to change, such as `observation_var=0.25`.
         """
         own: dict[str, Any] = {name: part.detach() for name, part in diagonal_parts(self).items()}
-        return type(self)(**own | {"state_axes": self.state_axes} | parts)
+        own["state_axes"] = self._state_axes
+        return type(self)(**own | parts)
 
     def trainable(self, *, fixed: Fixed = ()) -> Self:
         """A copy whose parts are parameters, under which its variances stay positive.
@@ -150,6 +157,19 @@ class DiagonalGaussianModel(nn.Module):
 def diagonal_parts(model: DiagonalGaussianModel) -> dict[str, Tensor]:
     """The parts that a model has, by the names of its constructor's arguments."""
     return {name: part for name in Values._fields if (part := getattr(model, name)) is not None}
+
+
+def check_time_axis(model: DiagonalGaussianModel, y: Tensor) -> None:
+    """Refuse what could be sequences of maps, whose rows would be taken for time, unless `state_axes` was given."""
+    if model.has_state_axes or y.ndim <= 3:
+        return
+    shape = broadcast_batches(**{name: part.shape for name, part in diagonal_parts(model).items()})
+    is_of_vectors = len(shape) == 1 and shape[0] > 1
+    if y.ndim > 4 or not is_of_vectors:
+        raise InputError(
+            f"y has shape {tuple(y.shape)}, and the model does not say which axis is time: pass it state_axes, which "
+            "is 3 for (*batch, time, channels, height, width), and 1 for (*batch, time, states)."
+        )
 
 
 def values_of(model: DiagonalGaussianModel) -> Values:

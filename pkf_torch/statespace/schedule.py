@@ -42,6 +42,17 @@ def window(schedule: Tensor, start: int, stop: int) -> Tensor:
     return schedule.narrow(-3, first, 1) if stop - start == 1 else schedule[..., first:stop, :, :]
 
 
+def windows_by_item(schedule: Tensor, starts: Tensor, steps: int) -> Tensor:
+    """The schedule of `steps` steps, from each batch item's own start. `starts` is on the CPU."""
+    last = length(schedule) - 1
+    count = min(steps, last + 1 - int(starts.min()))
+    if count <= 1 and int(starts.min()) >= last:
+        return schedule[..., last:, :, :]
+    index = (starts[..., None] + torch.arange(count)).clamp_max(last).to(schedule.device)[..., None, None]
+    axes = max(index.ndim, schedule.ndim)
+    return schedule[(None,) * (axes - schedule.ndim)].take_along_dim(index[(None,) * (axes - index.ndim)], -3)
+
+
 def unroll(schedule: Tensor, steps: int) -> Tensor:
     """The same schedule with exactly `steps` entries."""
     missing = steps - length(schedule)

@@ -12,6 +12,7 @@ from torch._subclasses import FakeTensorMode
 
 import pkf_torch as pkf
 from pkf_torch.benchmark.operations import Operations
+from pkf_torch.filters.linear import LinearFilter
 
 STEPS = 40
 REALISTIC = ("tic", "pkf", "recursive", "history", "neural", "restorer")
@@ -109,7 +110,7 @@ def test_a_reset_item_starts_again_and_the_others_go_on(case):
     y = y[:, :9]
     noise = noise_for(filter, y, filter(y))
     _, state = filter.run(y[:, :4], filter.initial_state((2,)), noise=noise[:, :4])
-    if y.ndim == 3 and not isinstance(filter, pkf.DiagonalKalmanFilter):
+    if y.ndim == 3 and not isinstance(filter, pkf.DiagonalKalmanFilter | LinearFilter):
         with pytest.raises(ValueError, match="stream of their own"):
             filter.reset(state, [True, False])
         return

@@ -179,3 +179,19 @@ def test_a_settled_tic_filter_equals_the_pkf_until_a_gap():
     tic, perceptual = (kind(model)(y) for kind in (pkf.DiagonalTicFilter, pkf.DiagonalPerceptualFilter))
     assert_near(tic[100:120], perceptual[100:120], 1e-7)
     assert min((tic - perceptual)[steps].abs().max() for steps in (slice(1, 5), slice(120, None))) > 0.01
+
+
+@pytest.mark.parametrize("shape", [(2, 6, 3, 4, 4), (6, 3, 4, 4)])
+@pytest.mark.parametrize("part", [0.9, torch.full((3, 1, 1), 0.9)], ids=["scalar", "by channel"])
+def test_maps_are_refused_until_the_model_says_where_time_is(part, shape, tmp_path):
+    model, maps = pkf.DiagonalGaussianModel(part, 1.0, 0.2, 1.0, 1.0), torch.randn(shape)
+    filter = pkf.DiagonalKalmanFilter(model.trainable())
+    uses = [filter, filter.log_likelihood, pkf.DiagonalKalmanSmoother(model), lambda y: learning.fit_em(model, y)]
+    for use in [*uses, lambda y: filter.run(y, filter.initial_state())]:
+        with pytest.raises(ValueError, match="state_axes"):
+            use(maps)
+    # One step has no time axis to mistake.
+    expected = pkf.DiagonalKalmanFilter(model.replace(state_axes=3))(maps)[..., 0, :, :, :]
+    assert_near(filter.step(maps[..., 0, :, :, :], filter.initial_state())[0].reshape(expected.shape), expected, 1e-6)
+    model.save(tmp_path / "model")
+    assert pkf.DiagonalGaussianModel.load(tmp_path / "model").has_state_axes

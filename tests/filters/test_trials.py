@@ -112,14 +112,14 @@ def test_very_many_sensors_need_little_memory(make, gaps):
     assert_near(pkf.KalmanFilter(model)(y), x, 0.02)
 
 
-def test_a_changed_model_is_used_by_the_next_call_but_not_by_a_running_stream(make):
+def test_a_changed_model_is_used_by_the_next_call_and_by_a_stream_that_has_not_begun(make):
     model = random_model()
     filter, (_, y) = make(model, 6), model.sample(6, generator=seeded())
     before, state = run(filter, y), filter.initial_state()
     model.observation_cov.data *= 9
     assert_near(run(filter, y), run(make(pkf.LinearGaussianModel(**model.state_dict()), 6), y))
     assert not torch.allclose(run(filter, y), before)
-    assert_near(filter.run(y, state, generator=seeded(1))[0], before)
+    assert_near(filter.run(y, state, generator=seeded(1))[0], run(filter, y))
 
 
 def test_short_plans_join_up_and_are_let_go(make, monkeypatch):
@@ -131,7 +131,7 @@ def test_short_plans_join_up_and_are_let_go(make, monkeypatch):
     output, state = filter.run(y, filter.initial_state(), generator=seeded(1))
     assert_near(output, expected, 1e-6)
     plan = getattr(state, "kalman", state).plan
-    assert plan.spec.limit is not None or len(plan.gains.kalman.gain) <= 8
+    assert plan.spec.limits or len(plan.gains.kalman.gain) <= 8
 
 
 def test_mistakes_in_a_call_are_named(make):

@@ -21,12 +21,12 @@ from pkf_torch.filters.diagonal.steps import (
     variance_steps,
 )
 from pkf_torch.filters.missing import Missing, checked_missing, checked_pattern, split_gaps
+from pkf_torch.filters.snapshot import Snapshot, tensors_of
 from pkf_torch.linalg import RANK_TOLERANCE, occurs
 from pkf_torch.runtime.randomness import draw_normal
 from pkf_torch.runtime.records import map_tensors
 from pkf_torch.statespace.checks import ArrayLike, as_count, as_share, as_tensor, broadcast_batches
-from pkf_torch.statespace.diagonal import DiagonalGaussianModel, Values, diagonal_parts, values_of
-from pkf_torch.statespace.precision import full_precision
+from pkf_torch.statespace.diagonal import DiagonalGaussianModel, Values, check_time_axis, diagonal_parts, values_of
 
 
 class Variances(NamedTuple):
@@ -47,6 +47,7 @@ class DiagonalState(NamedTuple):
     values: Values
     starting: Tensor | None = None  # the items whose next step is their first
     dtype: torch.dtype | None = None
+    snapshot: Snapshot | None = None  # of the filter that `values` were read from
 
 
 class Coupling(NamedTuple):
@@ -130,7 +131,7 @@ class DiagonalKalmanFilter(Compilable, Filter[DiagonalState]):
         zero = torch.zeros_like(values.initial_var)
         batch = broadcast_batches(batch_shape=batch_shape, model=zero.shape[: self._time + 1])
         mean = zero.expand(*batch, *zero.shape[self._time + 1 :])
-        return DiagonalState(0, mean, mean, Variances(zero, zero, zero), values)
+        return DiagonalState(0, mean, mean, Variances(zero, zero, zero), values, snapshot=self._snapshot())
 
     def forward(
         self,
@@ -150,7 +151,8 @@ class DiagonalKalmanFilter(Compilable, Filter[DiagonalState]):
         inputs: dict[str, Any] = {"noise": noise, "controls": controls, "observation_var": observation_var}
         if self._is_compiled(generator):
             return self._as_operator(output_form(self.model, y), draws=self._draws, y=y, **inputs)
-        return self.run(y, self._state_for(y), generator=generator, **inputs)[0]
+        self._check_plain(controls)
+        return self._filter(y, self._state_for(y), generator, noise, observation_var)[0]
 
     def step(
         self,
@@ -170,14 +172,10 @@ class DiagonalKalmanFilter(Compilable, Filter[DiagonalState]):
         y = self._observations(y, timed=False)
         if observation_var is not None:
             observation_var = _like_observations(observation_var, y).unsqueeze(self._time)
-        estimate, state = self.run(
-            y.unsqueeze(self._time),
-            state,
-            generator=generator,
-            noise=None if noise is None else noise.unsqueeze(self._time),
-            controls=controls,
-            observation_var=observation_var,
-        )
+        check_started(state)
+        self._check_plain(controls)
+        noise = None if noise is None else noise.unsqueeze(self._time)
+        estimate, state = self._filter(y.unsqueeze(self._time), self._resumed(state), generator, noise, observation_var)
         return estimate.squeeze(self._time), state
 
     def run(
@@ -198,10 +196,7 @@ class DiagonalKalmanFilter(Compilable, Filter[DiagonalState]):
         check_started(state)
         y = self._observations(y, timed=True)
         self._check_plain(controls)
-        if self._is_detached(state.values):
-            state = state._replace(values=self._values())
-        with full_precision(y.device):
-            return self._filter(y, state, generator, noise, observation_var)
+        return self._filter(y, self._resumed(state), generator, noise, observation_var)
 
     def flush(self, state: DiagonalState) -> Tensor:
         return state.mean.unsqueeze(self._time).narrow(self._time, 0, 0).to(state.dtype or torch.float32)
@@ -248,6 +243,38 @@ class DiagonalKalmanFilter(Compilable, Filter[DiagonalState]):
 
     def _default_tensor(self) -> Tensor:
         return self.model.transition.new_empty(0, dtype=self.model.dtype)
+
+    def _observations(self, y: ArrayLike, *, timed: bool) -> Tensor:
+        y = super()._observations(y, timed=timed)
+        if timed:
+            check_time_axis(self.model, y)
+        return y
+
+    def _snapshot(self) -> Snapshot:
+        return Snapshot(tensors_of(self), self._time)
+
+    def _resumed(self, state: DiagonalState) -> DiagonalState:
+        """The state, set to go on from its variances with the model as it is now."""
+        if state.snapshot is None:
+            return state
+        is_detached = self._is_detached(state.values)
+        if (
+            state.snapshot.is_current(tensors_of(self), self._time, may_wait=self.missing == "detect")
+            and not is_detached
+        ):
+            return state
+        values = self._values()
+        broadcast_batches(state=state.mean.shape, model=values.mean.shape)
+        # The estimate is kept about the model's mean.
+        shift = (state.values.mean.to(values.mean.device) - values.mean) * (state.step > 0)
+        shift = shift if state.starting is None else shift * ~state.starting.to(shift.device)
+        if self._amplifies_estimate:
+            if not is_detached and occurs(shift != 0):
+                raise InputError("the model's mean has changed, and a DiagonalTicFilter cannot follow that: reset it.")
+            shift = torch.zeros_like(shift)
+        variances = map_tensors(lambda part: part.to(shift.device), state.variances)
+        mean = state.mean + shift.to(state.mean.device)
+        return state._replace(mean=mean, variances=variances, values=values, snapshot=self._snapshot())
 
     def _values(self) -> Values:
         return map_tensors(in_double, values_of(self.model))

@@ -12,7 +12,7 @@ from pkf_torch.filters.cost import Cost, CostToGo, cost_to_go_of
 from pkf_torch.filters.missing import Missing, checked_pattern
 from pkf_torch.filters.path import KalmanPath
 from pkf_torch.filters.perceptual import ConsistentFilter, innovations, mismatch_from, observation_predictor_of
-from pkf_torch.filters.plan import Gains, KalmanRun, Method
+from pkf_torch.filters.plan import Carry, Gains, KalmanRun, Method
 from pkf_torch.filters.recursive.policy import SETTLED, Policy, by_coefficients, by_price
 from pkf_torch.filters.recursive.solver import Budget, Certificate, plan_prices
 from pkf_torch.filters.recursive.tasks import fingerprint, tasks_of
@@ -70,11 +70,11 @@ class RecursiveAnalysis(NamedTuple):
     spent: Tensor
 
 
-def plan_recursive(gains: Gains, before: Gains | None, steps: int) -> tuple[Gains, bool]:
+def plan_recursive(gains: Gains, before: Carry, steps: int) -> tuple[Gains, bool]:
     objective: RecursiveObjective = gains.objective
     system, kalman = gains.system, gains.kalman
     size = system.transition.shape[-1]
-    leftover_root = system.transition.new_zeros(size, size) if before is None else before.analysis.leftover_root
+    leftover_root = system.transition.new_zeros(size, size) if before.analysis is None else before.analysis[0]
     advance = by_price if isinstance(objective.rule, Policy) else by_coefficients
     inputs = (system.transition, kalman.update_root, system.process_root, *objective.rule)
     spending, converged = iterate(advance, [leftover_root], inputs, steps, SETTLED)
