@@ -11,8 +11,8 @@ from skimage import data
 from sklearn.datasets import load_sample_image
 
 from pkf_torch.ops.frames import as_bytes
-from pkf_torch.video.training.sampler import Sampler
-from pkf_torch.video.training.textures import fallen_leaves
+from pkf_torch.video.examples.sampler import Sampler
+from pkf_torch.video.examples.textures import fallen_leaves
 
 FROM_SCIKIT_IMAGE = "astronaut brick camera chelsea coffee coins grass gravel immunohistochemistry rocket text"
 FROM_SCIKIT_LEARN = "china.jpg flower.jpg"

@@ -17,7 +17,7 @@ LAYERS = {
         "metrics learning estimators benchmark video export cli"
     ),
     "pkf_torch.video": (
-        "motion scene enhancer stages models chains restorer consistency texture files degradations "
+        "motion scene enhancer stages files examples models chains restorer consistency texture degradations "
         "panels pipeline jobs training demo"
     ),
 }

@@ -8,6 +8,8 @@ from pkf_torch.errors import InputError
 if TYPE_CHECKING:
     import torch
 
+    from pkf_torch.video.models.config import Preset
+
 
 def add_device(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--device", help="cpu, cuda, cuda:N or mps (default: CUDA when present)")
@@ -28,3 +30,7 @@ def choose_device(name: str | None, *, needs_double: bool = True) -> "torch.devi
     if name not in present:
         raise InputError(f"there is no device {name!r} here: choose among {', '.join(present)}.")
     return torch.device(name)
+
+
+def usual_preset(device: "torch.device") -> "Preset":
+    return "best" if device.type == "cuda" else "balanced"

@@ -8,7 +8,7 @@ import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from pkf_torch.cli.devices import add_device, choose_device
+from pkf_torch.cli.devices import add_device, choose_device, usual_preset
 from pkf_torch.cli.jobs import add_file_options, described, files_from
 from pkf_torch.cli.messages import say
 from pkf_torch.cli.options import StoreAndRecord, add_mask, add_seed, add_sigma, refuse_given
@@ -225,7 +225,7 @@ def _preset(options: argparse.Namespace, resumed: Path | None) -> "Preset | None
     if "restorer" in _models(options):
         return None
     begun = None if resumed is None or options.overwrite else begun_job(resumed).get("--preset")
-    usual = "best" if choose_device(options.device, needs_double=False).type == "cuda" else "balanced"
+    usual = usual_preset(choose_device(options.device, needs_double=False))
     return preset_config(options.preset or begun or usual).preset  # type: ignore[arg-type]
 
 

@@ -2,9 +2,10 @@
 
 import copy
 import math
+import time
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import torch
@@ -20,11 +21,14 @@ from pkf_torch.storage import PathLike, blaming, open_model, save_model
 
 _WARMUP_SHARE = 0.02
 _COOLDOWN_SHARE = 0.5
+# The first steps compile and fill caches, which would use up a short run's time.
+_UNTIMED_STEPS = 12
 
 
 @dataclass
 class Progress:
     step: int = 0
+    seconds: float = 0.0
     scores: list[float] = field(default_factory=list)
     best: dict[str, Tensor] = field(default_factory=dict)
     average: dict[str, Tensor] = field(default_factory=dict)
@@ -54,6 +58,8 @@ def train(
     progress: bool = False,
     optimiser: Callable[[list[nn.Parameter]], Optimizer] | None = None,
     average: float | None = None,
+    seconds: float | None = None,
+    keeps_best: bool = True,
 ) -> list[float]:
     """Minimise a loss over a module's parameters, and return the validation scores.
 
@@ -72,6 +78,8 @@ def train(
         progress: show a bar.
         optimiser: makes one from the parameters, in place of Adam.
         average: the decay at each step of a moving average of the weights, which is then what is validated and kept.
+        seconds: train for this long, if `steps` do not end it first. The learning rate follows whichever is nearer.
+        keeps_best: if false, the module ends with the last weights, whatever their score.
     """
     parameters = [parameter for parameter in module.parameters() if parameter.requires_grad]
     stepper = _adam(parameters) if optimiser is None else optimiser(parameters)
@@ -83,14 +91,19 @@ def train(
     objective: nn.Module = _Objective(module, loss)
     if has_joined():
         objective = DistributedDataParallel(objective, find_unused_parameters=True, broadcast_buffers=False)
+    started, first_timed = time.monotonic(), done.step + _UNTIMED_STEPS
     with progress_bar(None, "training", shown=progress and rank() == 0, total=steps, initial=done.step) as bar:
-        while done.step < steps and not _stalled(done.scores, patience):
+        while (share := _share_done(done, steps, seconds)) < 1 and not _stalled(done.scores, patience):
             for group in stepper.param_groups:
-                group["lr"] = learning_rate * _schedule(done.step, steps)
+                group["lr"] = learning_rate * _schedule(share, share + 1 / steps)
             stepper.zero_grad()
             objective(done.step).backward()
             norm = nn.utils.clip_grad_norm_(parameters, 1.0)
-            is_due = (done.step + 1) % every == 0 or done.step + 1 == steps
+            if seconds is not None:
+                # Workers must stop at the same step.
+                lap, started = time.monotonic() - started, time.monotonic()
+                done.seconds += float(mean_over_workers(lap)) * (done.step >= first_timed)
+            is_due = (done.step + 1) % every == 0 or _share_done(replace(done, step=done.step + 1), steps, seconds) >= 1
             # Looking would hold a GPU up. Weights that are not finite stay so, and are found before they are saved.
             if (norm.is_cpu or is_due) and not norm.isfinite():
                 raise FloatingPointError(f"the gradient is not finite at step {done.step}: lower the learning rate.")
@@ -106,7 +119,7 @@ def train(
                 bar.set_postfix(validation=f"{_validate(module, validate, done):.4f}")
             if is_due:
                 save(checkpoint, done, module, stepper)
-    module.load_state_dict(done.best or done.average, strict=False)
+    module.load_state_dict((keeps_best and done.best) or done.average, strict=False)
     return done.scores
 
 
@@ -127,8 +140,13 @@ def _adam(parameters: list[nn.Parameter]) -> Optimizer:
     return torch.optim.Adam(parameters, betas=(0.9, 0.98), foreach=True)
 
 
-def _schedule(step: int, steps: int) -> float:
-    return min(1.0, (step + 1) / (_WARMUP_SHARE * steps), (steps - step) / (_COOLDOWN_SHARE * steps))
+def _share_done(done: Progress, steps: int, seconds: float | None) -> float:
+    return max(done.step / steps, 0 if seconds is None else done.seconds / seconds)
+
+
+def _schedule(before: float, after: float) -> float:
+    """For a step from one share of the training to another."""
+    return min(1.0, after / _WARMUP_SHARE, (1 - before) / _COOLDOWN_SHARE)
 
 
 def _stalled(scores: list[float], patience: int | None) -> bool:
@@ -151,7 +169,7 @@ def save(path: PathLike | None, done: Progress, module: nn.Module, optimiser: Op
     tensors = {f"{group}/{name}": value for group, values in groups.items() for name, value in values.items()}
     # A product's rounding depends on its factors' order in memory, which the file does not keep.
     orders = {name: value.dim_order() for name, value in tensors.items() if not value.is_contiguous()}
-    settings = {"step": done.step, "scores": done.scores, "optimiser": state, "orders": orders}
+    settings = {"step": done.step, "seconds": done.seconds, "scores": done.scores, "optimiser": state, "orders": orders}
     save_model(path, "checkpoint", tensors, settings)
 
 
@@ -168,7 +186,13 @@ def resume(path: PathLike | None, steps: int, module: nn.Module, optimiser: Opti
             group, name = key.split("/", 1)
             groups.setdefault(group, {})[name] = value
         weights = groups.pop("module")
-        done = Progress(settings["step"], settings["scores"], groups.pop("best"), groups.pop("average"))
+        done = Progress(
+            settings["step"],
+            settings.get("seconds", 0.0),
+            settings["scores"],
+            groups.pop("best"),
+            groups.pop("average"),
+        )
         # Formats 1 and 2 kept only Adam's moments, in a group for each parameter.
         state = settings.get("optimiser") or {"state": {name.removeprefix("adam"): groups[name] for name in groups}}
         state = tree_map_only(str, lambda name: tensors.get(name, name), state)

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_flatten
 
+from pkf_torch.runtime.hardware import memory_of
 from pkf_torch.runtime.records import is_size, map_tensors, tensors_in
 
 # Takes the inputs and a state, and gives the output and the next state. It must depend on nothing else that changes.
@@ -16,6 +17,8 @@ Step = Callable[[Any, Any], tuple[Tensor, Any]]
 # Takes some work, and gives a function that repeats its operators on the same memory. It does not do the work.
 Recorder = Callable[[Callable[[], None], Callable[[], object], torch.device], Callable[[], None]]
 
+# A graph needs several copies of the state. A step with so large a one keeps the device busy without.
+_MOST_STATE_SHARE = 1 / 24
 _PLAIN = (type(None), bool, int, float, str, torch.Size)
 _UNREPEATABLE = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape, torch.Tag.nondeterministic_seeded}
 # The first brings numbers from the host. The others look for errors, or at values, there.
@@ -109,6 +112,9 @@ class Replay:
         return output, after
 
     def _recorded(self, record: Recorder, form: Any, inputs: Any, state: Any) -> _Graph | None:
+        memory = memory_of(self._device)
+        if memory is not None and sum(part.nbytes for part in tensors_in(state)) > _MOST_STATE_SHARE * memory:
+            return None
         inputs, state = _copied((inputs, state))
         with Obstacles(self._device) as obstacles:
             output, after = self._step(inputs, state)

@@ -10,8 +10,8 @@ from helpers import seeded
 from pkf_torch import metrics
 from pkf_torch.ops.imaging import downsample, gaussian_blur, resize
 from pkf_torch.video import Restorer
-from pkf_torch.video.training import objectives
-from pkf_torch.video.training.damage import Clips, labelled
+from pkf_torch.video.examples.clips import Clips, labelled
+from pkf_torch.video.models.spectral import objectives
 
 
 def pan(frames, side=96, top=120):
@@ -47,7 +47,7 @@ def test_the_fuser_is_trained_on_what_it_gives_in_use():
     used = restorer(small)
     clips = Clips(*(part[:, None] for part in labelled(used, small, torch.zeros(()))))
     least = math.log(objectives._ENLARGING_FLOOR)
-    assert objectives.fuser(restorer, clips, None).loss < least + 1e-4
+    assert objectives.fuser(restorer.model, clips, None).losses < least + 1e-4
 
 
 def test_every_weight_has_a_gradient_from_one_frame():

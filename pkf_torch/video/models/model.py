@@ -1,13 +1,16 @@
 """What a family of networks gives the restorer."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from pkf_torch.video.stages.stage import Stage
 from pkf_torch.video.stages.tuning import Tuning
+
+if TYPE_CHECKING:
+    from pkf_torch.video.models.objective import Recipe
 
 
 class ModelOptions(NamedTuple):
@@ -57,6 +60,10 @@ class Model(nn.ModuleDict):
 
     def use_half_precision(self, device: torch.device) -> None:
         """From now on, compute in 16 bits whatever is quicker so on this device, and loses nothing by it."""
+        raise NotImplementedError
+
+    def recipe(self) -> "Recipe":
+        """How it is trained. Only this loads what training needs."""
         raise NotImplementedError
 
     def check_fits(self, size: torch.Size, like: Tensor, options: ModelOptions) -> None:

@@ -5,28 +5,35 @@ take such samples off generated scenes. Those scenes never held the noise, so co
 """
 
 import copy
+import functools
 import math
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from pkf_torch.errors import InputError
 from pkf_torch.ops.frames import as_floats
 from pkf_torch.ops.imaging import downsample
+from pkf_torch.video.examples.bank import Makers
+from pkf_torch.video.examples.clips import Clips, labelled, rounded
+from pkf_torch.video.examples.damage import damage
+from pkf_torch.video.examples.dataset import Examples, in_single_precision
+from pkf_torch.video.examples.sampler import Sampler
+from pkf_torch.video.examples.synthetic import ClipMaker
+from pkf_torch.video.examples.textures import fallen_leaves
+from pkf_torch.video.models.objective import log_errors
 from pkf_torch.video.restorer import Restorer
-from pkf_torch.video.training.damage import Clips, damage, labelled, rounded
-from pkf_torch.video.training.examples import Examples, batches
-from pkf_torch.video.training.objectives import kalman
-from pkf_torch.video.training.phases import PHASES, open_phase, train_phase
-from pkf_torch.video.training.sampler import Sampler
-from pkf_torch.video.training.synthetic import ClipMaker
-from pkf_torch.video.training.textures import fallen_leaves
+from pkf_torch.video.training.phases import held_out_batches, train_phase
 
 FEWEST_FRAMES = 8
 SIZE = 64
 _BATCH = 8
 _LENGTH = 12
+_FRAMES = 3
+# Only a share of the change is kept, so it may learn this many times as fast as tuning does.
+_QUICKER = 1.4
 _SAMPLES = 4000
 _QUIET_SHARE = 0.25
 # Half of the clips keep the usual kinds of noise, so that they are not forgotten.
@@ -67,17 +74,16 @@ class _NoiseBank:
         kept = sorted(row for group in groups for row in group[: math.ceil(_QUIET_SHARE * len(group))])
         if not kept:
             raise InputError("the frames are all the same, so they show no noise to learn from.")
-        self.brightness = torch.tensor([row[0] for row in kept])
+        self.brightness = [row[0] for row in kept]
         self.patches = torch.cat([pair(row[2]).diff(dim=0) for row in kept]) / math.sqrt(2)
 
     def damage(self, sampler: Sampler, clean: Tensor) -> Clips:
-        nearest = torch.searchsorted(self.brightness, clean.mean()).clamp(100, max(len(self.patches) - 100, 100))
-        chosen = (nearest + torch.randperm(200, generator=sampler.generator)[: len(clean)] - 100) % len(self.patches)
-        noise = self.patches[chosen] * sampler.scale(0.85, 1.2) * sampler.normal(len(clean), 1, 1, 1).sign()
+        nearest = int(np.searchsorted(self.brightness, float(clean.mean())))
+        nearest = min(max(nearest, 100), max(len(self.patches) - 100, 100))
+        chosen = (nearest + sampler.numbers.permutation(200)[: len(clean)] - 100) % len(self.patches)
+        noise = torch.stack([self.patches[index] for index in chosen]).to(clean)
+        noise = noise * sampler.scale(0.85, 1.2) * sampler.normal(len(clean), 1, 1, 1).sign()
         return labelled(clean, rounded(clean + noise), noise.square().mean().sqrt())
-
-    def damage_some(self, sampler: Sampler, clean: Tensor) -> Clips:
-        return self.damage(sampler, clean) if sampler.chance(_OWN_SHARE) else damage(sampler, clean)
 
 
 def adapt(restorer: Restorer, frames: Tensor, *, steps: int = 400, seed: int = 0, progress: bool = False) -> Adaptation:
@@ -92,23 +98,33 @@ def adapt(restorer: Restorer, frames: Tensor, *, steps: int = 400, seed: int = 0
     bank = _NoiseBank(frames, Sampler(seed))
     maker = ClipMaker(_pictures(frames, seed))
     adapted = copy.deepcopy(restorer)
-    open_phase(adapted, PHASES["kalman"])
-    device = adapted.device
+    recipe = adapted.model.recipe()
+    phase = recipe.phases[recipe.denoising]
+    usual_set = phase.examples[0][0]
+    usual = functools.partial(damage, mix=usual_set.mix)
+
+    def mixed(sampler: Sampler, clean: Tensor) -> Clips:
+        return (bank.damage if sampler.chance(_OWN_SHARE) else usual)(sampler, clean)
+
+    examples = functools.partial(Examples, maker, length=_LENGTH, side=SIZE, device=restorer.device)
+    makers = Makers(0)
     held_out = [
-        clips
-        for damager in (bank.damage, damage)
-        for clips in batches(Examples(maker, damager, 3 * _BATCH, _LENGTH, SIZE, seed + 1), _BATCH, device)
+        in_single_precision(clips)
+        for damager in (bank.damage, usual)
+        for clips in held_out_batches(examples(damager, 3 * _BATCH, seed=seed + 1), _BATCH, makers)
     ]
+    objective = phase.objective(adapted.model)
 
     @torch.no_grad()
     def errors() -> Tensor:
-        return (
-            torch.cat([kalman(cast(Any, adapted.model), clips, None).scores for clips in held_out]).view(2, -1).mean(1)
-        )
+        outputs = [objective(clips, objective.initial_state(clips)).outputs[-1] for clips in held_out]
+        return torch.cat([*map(log_errors, outputs, (clips.clean for clips in held_out))]).view(2, -1).mean(1)
 
     before = errors()
-    examples = Examples(maker, bank.damage_some, _BATCH * steps, _LENGTH, SIZE, seed)
-    train_phase(adapted, PHASES["kalman"], examples, batch=_BATCH, steps=steps, learning_rate=7e-4, progress=progress)
+    rate = _QUICKER * recipe.tuning_rate
+    phase = phase._replace(examples=((usual_set, 1),), steps=steps, learning_rate=rate, batch=_BATCH, frames=_FRAMES)
+    source = examples(mixed, _BATCH * steps, seed=seed)
+    train_phase(adapted, phase, lambda _: source, makers=makers, seed=seed, compiles=False, progress=progress)
     for learned, original in zip(adapted.parameters(), restorer.parameters(), strict=True):
         learned.data.lerp_(original.data, 1 - _KEPT)
     # What is gained under the usual noise too comes from learning these pictures, not this noise.

@@ -14,11 +14,10 @@ from pkf_torch.errors import InputError
 from pkf_torch.learning.trainer import train
 from pkf_torch.ops.frames import as_floats
 from pkf_torch.statespace.checks import as_count
+from pkf_torch.video.examples.dataset import shuffled
+from pkf_torch.video.examples.sampler import Sampler
+from pkf_torch.video.models.objective import log_errors
 from pkf_torch.video.restorer import Restorer
-from pkf_torch.video.training.examples import shuffled
-from pkf_torch.video.training.losses import band_loss, log_errors
-from pkf_torch.video.training.objectives import NOISE_WEIGHT, damage_profiles
-from pkf_torch.video.training.sampler import Sampler
 
 Pair = tuple[Tensor, Tensor]
 Loss = Callable[[Tensor, Tensor], Tensor]
@@ -71,7 +70,7 @@ def finetune(
     loss: Loss | None = None,
     steps: int = 500,
     *,
-    learning_rate: float = 5e-4,
+    learning_rate: float | None = None,
     seed: int = 0,
     progress: bool = False,
 ) -> Restorer:
@@ -86,7 +85,7 @@ def finetune(
         loss: takes the output at realism 0 and the clean crops, each (batch, time, 3, height, width). The default is
             the log of the squared error.
         steps: how many to take.
-        learning_rate: Adam's, at its highest.
+        learning_rate: Adam's, at its highest. None takes 3e-5 for the best preset, and 5e-4 for the others.
         seed: chooses the crops.
         progress: show a bar.
     """
@@ -100,7 +99,7 @@ def finetune(
             preset=tuned.config, realism=0, sigma=tuned.sigma, scale=tuned.scale, blur=tuned.blur, missing="planned"
         )
     trainee.to(like).model.load_state_dict(tuned.model.state_dict())
-    network: Any = trainee.network
+    recipe = trainee.model.recipe()
 
     def error(step: int) -> Tensor:
         damaged, clean = crops.draw(Sampler(seed, 0, step))
@@ -110,15 +109,11 @@ def finetune(
         )
         if not isinstance(value, Tensor) or value.numel() != 1 or not value.requires_grad:
             raise InputError("loss must return one number, as a tensor that depends on the output.")
-        if tuned.scale > 1 or tuned.blur or tuned.sigma is not None:
+        if recipe.side_loss is None or tuned.scale > 1 or tuned.blur or tuned.sigma is not None:
             return value
-        # Damage that the estimator overlooks would give the rest almost no gradient.
-        frames = damaged.transpose(0, 1)
-        for profile, truth, frame in zip(damage_profiles(network, frames)[0], clean.unbind(1), frames, strict=True):
-            value = value + NOISE_WEIGHT * band_loss(network.noise, profile, truth, frame)[0].mean() / len(frames)
-        return value
+        return value + recipe.side_loss(trainee.model, damaged.transpose(0, 1), clean.transpose(0, 1))
 
-    train(trainee, error, steps=steps, learning_rate=learning_rate, progress=progress)
+    train(trainee, error, steps=steps, learning_rate=learning_rate or recipe.tuning_rate, progress=progress)
     tuned.model.load_state_dict(trainee.model.state_dict())
     return tuned.requires_grad_(False).eval()
 

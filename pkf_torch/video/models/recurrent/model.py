@@ -1,6 +1,6 @@
 """One filter, whose state serves denoising, smoothing, enlarging and realism."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
@@ -26,6 +26,9 @@ from pkf_torch.video.stages.blend import Blend, Clamp
 from pkf_torch.video.stages.realism import Realism
 from pkf_torch.video.stages.stage import Stage
 from pkf_torch.video.stages.tuning import Tuning
+
+if TYPE_CHECKING:
+    from pkf_torch.video.models.objective import Recipe
 
 # A little more than cinema's 4K at its tallest, 4096 × 3112.
 MOST_PIXELS = 13_000_000
@@ -78,6 +81,11 @@ class RecurrentModel(Model):
             self._keep_weights_in(torch.float16)
         elif device.type == "cpu" and has_bfloat16(device) and (processor_has("amx_bf16") or not has_winograd):
             self._keep_weights_in(torch.bfloat16)
+
+    def recipe(self) -> "Recipe":
+        from pkf_torch.video.models.recurrent.recipe import RECIPE
+
+        return RECIPE
 
     def check_fits(self, size: torch.Size, like: Tensor, options: ModelOptions) -> None:
         *batch, _, height, width = size

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
@@ -26,6 +26,9 @@ from pkf_torch.video.stages.blend import Blend
 from pkf_torch.video.stages.realism import Realism
 from pkf_torch.video.stages.stage import Stage
 from pkf_torch.video.stages.tuning import Tuning
+
+if TYPE_CHECKING:
+    from pkf_torch.video.models.objective import Recipe
 
 
 class SpectralModel(Model):
@@ -72,6 +75,11 @@ class SpectralModel(Model):
     def use_half_precision(self, device: torch.device) -> None:
         if suits_float16(device):
             convolve_in_float16(self)
+
+    def recipe(self) -> "Recipe":
+        from pkf_torch.video.models.spectral.recipe import BALANCED, FAST
+
+        return BALANCED if self.upscaler.uses_motion else FAST
 
     def _realism(self, options: ModelOptions, tuning: Tuning) -> list[Stage[Any]]:
         return [Realism(NetworkUpdate(self.detail, options.scale, tuning), tuning)] if options.adds_realism else []

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from pkf_torch.ops.imaging import blur, downsample
-from pkf_torch.video.training.sampler import Sampler
+from pkf_torch.ops.imaging import downsample
+from pkf_torch.video.examples.sampler import Sampler
 
 
 def fallen_leaves(sampler: Sampler, palette: Tensor, size: int = 768) -> Tensor:
@@ -56,15 +56,3 @@ def water(sampler: Sampler, beneath: Tensor) -> Tensor:
     surface = torch.lerp(beneath, beneath.mean((0, 2, 3), keepdim=True), sampler.uniform(0, 1))
     tint = 1 + sampler.scale(0.02, 0.6) * sampler.normal(3, 1, 1)
     return surface + sampler.scale(0.01, 0.25) * texture * tint
-
-
-def snow(sampler: Sampler, length: int, size: int) -> Tensor:
-    """Bright specks that fall. They belong to the picture, though they look much like noise."""
-    specks = sampler.normal(1, 1, 4 * size, size) > sampler.uniform(1.5, 3)
-    flakes = specks * sampler.scale(0.025, 0.4)
-    if sampler.chance(0.3):
-        # Rain falls in streaks.
-        flakes = torch.stack([flakes.roll(row, 2) for row in range(sampler.index(2, 8))]).amax(0)
-    flakes = torch.lerp(flakes, 3 * blur(flakes), sampler.uniform(0, 1) * sampler.chance(0.4))
-    step = (sampler.index(1, 11), sampler.index(-2, 3))
-    return torch.cat([flakes.roll((step[0] * time, step[1] * time), (2, 3))[..., :size, :] for time in range(length)])

@@ -10,8 +10,10 @@ from torch.nn import functional
 from pkf_torch.errors import InputError
 from pkf_torch.ops.frames import as_floats
 from pkf_torch.ops.imaging import blur, mix_channels, opponent_matrix, resize, upsample
-from pkf_torch.video.training.sampler import Sampler
-from pkf_torch.video.training.textures import flowing_texture, snow, water
+from pkf_torch.video.examples.clips import there_and_back
+from pkf_torch.video.examples.lookalikes import snow
+from pkf_torch.video.examples.sampler import Sampler
+from pkf_torch.video.examples.textures import flowing_texture, water
 
 # Pictures are first enlarged by this much, so that sampling between pixels does not soften them.
 _OVERSAMPLING = 2
@@ -33,7 +35,7 @@ class ClipMaker:
         self.rigid_share = rigid_share
 
     def clip(self, sampler: Sampler, length: int, size: int) -> Tensor:
-        """A clean clip, (length, 3, size, size)."""
+        """A clean clip, (length, 3, size, size), on the sampler's device, which must be torch's default too."""
         if self.clips and (not self.stills or sampler.chance(_REAL_SHARE)):
             return self._real(sampler, length, size)
         if length > 1 and sampler.chance(0.05):
@@ -63,7 +65,10 @@ class ClipMaker:
             first = sampler.index(0, max(len(clip) - length, 0) + 1)
             side = min(size, *clip.shape[2:])
             top, left = (sampler.index(0, extent - side + 1) for extent in clip.shape[2:])
-            clip = as_floats(clip[there_and_back(first, length, len(clip)), :, top : top + side, left : left + side])
+            frames = [
+                clip[time, :, top : top + side, left : left + side] for time in there_and_back(first, length, len(clip))
+            ]
+            clip = as_floats(torch.stack(frames).to(sampler.device))
             return clip if side == size else resize(clip, (size, size))
 
         pieces = [piece() for _ in range(sampler.index(1, 5))]
@@ -77,7 +82,8 @@ class ClipMaker:
 
     def _rigid(self, sampler: Sampler, length: int, size: int) -> Tensor:
         speed = sampler.scale(0.3, 7)
-        clip = self._layer(sampler, _with_parallax(sampler, _path(sampler, length, size, speed)), 0, sharp=True)
+        points = _with_parallax(sampler, _path(sampler, length, size, speed))
+        clip = self._layer(sampler, _bent(sampler, points) if sampler.chance(0.25) else points, 0, sharp=True)
         if sampler.chance(0.35):
             points = _path(sampler, length, size, sampler.scale(0.3, 7))
             front = self._layer(sampler, points, 0, sharp=True)
@@ -94,7 +100,7 @@ class ClipMaker:
                 there_and_back(int(middle) - size // 2 + time * step, size, side)
                 for middle, step, side in zip(centre, velocity, still.shape[:0:-1], strict=True)
             )
-            frames.append(still[:, rows[:, None], columns])
+            frames.append(still[:, rows][:, :, columns])
         clip = as_floats(torch.stack(frames))
         return _recolour(sampler, clip).clamp(0, 1) if sampler.chance(0.4) else clip
 
@@ -141,14 +147,14 @@ class ClipMaker:
         """A still and a point in it, x first. Detail is favoured, since most of a clip's error lies there."""
         still = self.stills[sampler.index(0, len(self.stills))]
 
-        def detail(point: Tensor) -> float:
-            x, y = point.long().tolist()
+        def detail(point: list[float]) -> float:
+            x, y = map(int, point)
             patch = as_floats(still[1, max(y - 32, 0) : y + 32 : 2, max(x - 32, 0) : x + 32 : 2])
             return float(patch.diff(dim=0).abs().mean() + patch.diff(dim=1).abs().mean())
 
         sides = still.shape[:0:-1]
-        points = [torch.tensor([sampler.uniform(0.08, 0.92) * side for side in sides]) for _ in range(tries)]
-        return still, max(points, key=detail)
+        points = [[sampler.uniform(0.08, 0.92) * side for side in sides] for _ in range(tries)]
+        return still.to(sampler.device), torch.tensor(max(points, key=detail))
 
     def _layer(self, sampler: Sampler, points: Tensor, speed: float, *, sharp: bool = False) -> Tensor:
         still, centre = self._place(sampler, tries=sampler.index(3, 9) if sharp else sampler.index(1, 4))
@@ -173,13 +179,6 @@ class ClipMaker:
         return _recolour(sampler, layer)
 
 
-def there_and_back(first: int, count: int, length: int) -> Tensor:
-    """`count` indices from `first` on, which turn round at each end of an axis of this length."""
-    period = max(2 * length - 2, 1)
-    places = torch.arange(first, first + count) % period
-    return torch.minimum(places, period - places)
-
-
 def _patch(still: Tensor, places: Tensor, reduction: float) -> tuple[Tensor, Tensor]:
     """The part of a still around some places, reduced, and those places as `grid_sample` takes them."""
     limits = torch.tensor(still.shape[:0:-1])
@@ -199,6 +198,16 @@ def _with_parallax(sampler: Sampler, points: Tensor) -> Tensor:
     return points + torch.tanh(travel * sampler.scale(0.03, 0.3) / 8) * 8 * depth
 
 
+def _bent(sampler: Sampler, points: Tensor) -> Tensor:
+    """Faces, cloth and leaves change their shape slowly."""
+    length, _, size, _ = points.shape
+    cells = sampler.index(3, 12)
+    moments = sampler.normal(1, 2, sampler.index(2, 5), cells, cells)
+    field = functional.interpolate(moments, (length, cells, cells), mode="trilinear", align_corners=True)
+    field = functional.interpolate(field[0].transpose(0, 1), (size, size), mode="bicubic")
+    return points + sampler.scale(0.03, 0.2) * min(size / cells, 24) * field
+
+
 def _path(sampler: Sampler, length: int, size: int, speed: float) -> Tensor:
     """The point of a layer that each pixel shows: (time, 2, size, size)."""
     axis = torch.arange(size) - size / 2
@@ -206,6 +215,9 @@ def _path(sampler: Sampler, length: int, size: int, speed: float) -> Tensor:
     velocity = speed * (
         0.7 * sampler.normal(1, 2, 1) + sampler.scale(0.02, 0.4) * sampler.normal(length, 2, 1).cumsum(0)
     )
+    if sampler.chance(0.25):
+        # A camera in the hand shakes.
+        velocity = velocity + min(speed, 2) * sampler.scale(0.1, 1) * sampler.normal(length, 2, 1)
     shift = velocity.cumsum(0)
     time = torch.arange(length)[:, None, None] - length / 2
     distortion = torch.eye(2) + torch.tanh(time * sampler.normal(2, 2) * min(speed, 3) * sampler.scale(1e-3, 0.015)) / 2
@@ -241,6 +253,8 @@ def _recolour(sampler: Sampler, layer: Tensor) -> Tensor:
     if sampler.chance(0.5):
         layer = layer[:, sampler.numbers.permutation(3).tolist()]
     layer = torch.lerp(layer.mean(1, keepdim=True), layer, sampler.uniform(0.2, 1.2))
+    if sampler.chance(0.3):
+        layer = layer.clamp_min(0) ** sampler.scale(0.7, 1.5)
     contrast = sampler.uniform(0.8, 1.25) if sampler.chance(0.6) else sampler.scale(0.15, 1)
     lift = (1 - contrast) * sampler.uniform(0, 1)
     return (layer * contrast + lift) * (1 + 0.1 * sampler.normal(3, 1, 1))

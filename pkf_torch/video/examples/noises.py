@@ -6,7 +6,7 @@ from torch.nn import functional
 
 from pkf_torch.ops.imaging import blur, gaussian_blur, mix_channels
 from pkf_torch.ops.yuv import BT601, from_420
-from pkf_torch.video.training.sampler import Sampler
+from pkf_torch.video.examples.sampler import Sampler
 
 
 def white(sampler: Sampler, length: int, size: int) -> Tensor:
@@ -43,6 +43,21 @@ def sensor(sampler: Sampler, length: int, size: int) -> Tensor:
     if sampler.chance(0.5):
         noise = torch.lerp(noise, blur(noise), sampler.uniform(-1.5, 1))
     return functional.interpolate(noise, (size, size), mode="bicubic", antialias=True)
+
+
+def camera(sampler: Sampler, length: int, size: int) -> Tensor:
+    """A sensor's noise as a camera leaves it: broader, fainter layers lie under the finest, most of all in colour."""
+    noise = _unit(sensor(sampler, length, size) if sampler.chance(0.75) else white(sampler, length, size))
+    # One colour, mostly blue, was amplified most.
+    gains = torch.tensor([sampler.scale(0.8, 1.5), 1, sampler.scale(0.8, 2.2)])[:, None, None]
+    finest = noise * gains if sampler.chance(0.6) else noise
+    total = finest
+    for reach in (sampler.scale(0.55, 1.1), sampler.scale(1.2, 3)):
+        # A layer is the same noise, spread out, or one of its own.
+        layer = finest if sampler.chance(0.5) else white(sampler, length, size) * gains
+        layer = torch.lerp(layer.mean(1, keepdim=True), layer, sampler.scale(0.4, 2))
+        total = total + sampler.scale(0.12, 0.9) / reach**1.3 * _unit(gaussian_blur(layer, reach))
+    return total
 
 
 def grain(sampler: Sampler, length: int, size: int) -> Tensor:

@@ -1,40 +1,26 @@
-"""What training minimises. Clips are (time, batch, channels, height, width)."""
+"""The losses of the damage estimate, and of flicker. Clips are (time, batch, channels, height, width)."""
 
 import math
 
 import torch
 from torch import Tensor
 
-from pkf_torch.ops.yuv import BT601
+from pkf_torch.video.examples.clips import Clips
 from pkf_torch.video.models.spectral.blocks import BlockEstimator
 from pkf_torch.video.models.spectral.profile import CODEC, FLOOR, brightness_weights
-from pkf_torch.video.training.damage import Clips
 
-# Without a floor, clean and flat clips give gradients fifteen times the others', and drown them.
-_ERROR_FLOOR = (1.5 / 255) ** 2
 _PULSE_WEIGHT = 0.4
 
 
-def log_errors(output: Tensor, clean: Tensor, steadiness: Tensor | None = None, floor: float = _ERROR_FLOOR) -> Tensor:
-    """The log of each clip's squared error, so that a decibel counts the same at every level of damage.
+def pulsing(output: Tensor, clips: Clips) -> Tensor:
+    """What each clip's squared error is raised by, for the error's change from frame to frame.
 
-    The luma that a codec stores counts once more, since the eye is keenest there.
-    `steadiness` is each clip's weight on the change of its error from frame to frame.
+    A codec holds noise still and renews it at each key frame. The eye sees that pulse far more than its error.
     """
-    error = output - clean
-    squared = error.square().mean((0, 2, 3, 4))
-    red, blue = BT601
-    luma = red * error[:, :, 0] + (1 - red - blue) * error[:, :, 1] + blue * error[:, :, 2]
-    squared = (squared + luma.square().mean((0, 2, 3))) / 2
-    if steadiness is not None:
-        squared = squared + steadiness * error.diff(dim=0).square().mean((0, 2, 3, 4))
-    return (squared + floor).log()
-
-
-def steadiness_of(clips: Clips) -> Tensor:
-    """A codec holds noise still and renews it at each key frame. The eye sees that pulse far more than its error."""
     least = math.log(2 * FLOOR)
-    return _PULSE_WEIGHT * ((clips.codec_log_var[0] > least) & (clips.log_var[0].amax(-1) > least))
+    is_coded_noise = (clips.codec_log_var[0] > least) & (clips.log_var[0].amax(-1) > least)
+    change = (output - clips.clean).diff(dim=0).square().sum(0).mean((1, 2, 3)) / max(len(output) - 1, 1)
+    return _PULSE_WEIGHT * is_coded_noise * change
 
 
 def band_loss(estimator: BlockEstimator, profile: Tensor, clean: Tensor, damaged: Tensor) -> tuple[Tensor, Tensor]:

@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,11 +15,11 @@ from pkf_torch.ops.imaging import downsample
 
 STILL_SUFFIXES = (".bmp", ".jpeg", ".jpg", ".png", ".tif", ".tiff", ".webp")
 CLIP_SUFFIXES = (".avi", ".m4v", ".mkv", ".mov", ".mp4", ".mpg", ".ts", ".webm", ".y4m")
-# What each worker keeps decoded.
+# What is kept decoded.
 _KEPT_STILLS = 256
-_KEPT_CLIPS = 16
+_KEPT_CLIPS = 40
 _MOST_FRAMES = 1800
-_MOST_CLIP_BYTES = 2**29
+_MOST_CLIP_BYTES = 2**28
 _MOST_LINES = 540
 
 
@@ -55,10 +54,9 @@ def footage_in(folders: Iterable[Path]) -> tuple[Decoded, Decoded]:
 
 @functools.lru_cache(_KEPT_STILLS)
 def _read_still(path: Path) -> Tensor:
-    from PIL import Image
+    from pkf_torch.video.files.clips import read_video
 
-    with Image.open(path) as image:
-        return torch.tensor(np.asarray(image.convert("RGB"))).permute(2, 0, 1)
+    return as_bytes(read_video(path)[0, :3].expand(3, -1, -1))
 
 
 @functools.lru_cache(_KEPT_CLIPS)

@@ -11,14 +11,14 @@ from torch import Tensor
 from pkf_torch.metrics.vgg import VggDistances, max_pool, unit_length
 from pkf_torch.ops.imaging import bicubic
 from pkf_torch.ops.motion import warp
+from pkf_torch.video.examples.clips import Clips
+from pkf_torch.video.models.objective import StepResult, log_errors
 from pkf_torch.video.models.spectral.model import SpectralModel
+from pkf_torch.video.models.spectral.objectives import SpectralObjective, denoised, through
 from pkf_torch.video.models.spectral.stages.detail import NetworkUpdate
 from pkf_torch.video.models.spectral.stages.enlarge import Enlarge
 from pkf_torch.video.stages.realism import Realism
 from pkf_torch.video.stages.tuning import Tuning
-from pkf_torch.video.training.damage import Clips
-from pkf_torch.video.training.losses import log_errors
-from pkf_torch.video.training.objectives import Outcome, denoised, through
 
 # The features are of a piece of this side, in a new place each time, so that no pattern can follow the pooling's grid.
 _SIDE = 64
@@ -37,7 +37,14 @@ _GIVING_WEIGHT = 0.15
 _BUDGETS = {1: 0.6, 2: 0.8, 4: 1.0}
 
 
-def realism(model: SpectralModel, clips: Clips, state: Any) -> Outcome:
+class RealismObjective(SpectralObjective):
+    def __init__(self, scale: int, model: SpectralModel) -> None:
+        vgg = VggDistances()
+        super().__init__(functools.partial(_realism, vgg), f"detail.by{scale}", model)
+        self.vgg = vgg
+
+
+def _realism(vgg: VggDistances, model: SpectralModel, clips: Clips, state: Any) -> StepResult:
     """The scale is that of the clips, and their last two frames are judged."""
     scale = clips.scale
     denoising, enlarging, carried = state or (None, None, None)
@@ -47,8 +54,9 @@ def realism(model: SpectralModel, clips: Clips, state: Any) -> Outcome:
         with torch.no_grad():
             plain, enlarging = through(Enlarge(model.upscaler, scale, tuning=tuning), plain, enlarging)
     real, carried = through(Realism(NetworkUpdate(model.detail, scale, tuning), tuning), plain, carried)
+    shown = torch.stack([picture.pixels for picture in real])
     real, plain, clips = real[-2:], plain[-2:], Clips(*(part[-2:] for part in clips))
-    output = torch.stack([picture.pixels for picture in real])
+    output = shown[-2:]
     estimate = torch.stack([picture.pixels for picture in plain]).clamp(0, 1)
 
     least_error = log_errors(estimate, clips.clean)
@@ -56,11 +64,11 @@ def realism(model: SpectralModel, clips: Clips, state: Any) -> Outcome:
     budget = (log_errors(given, clips.clean) - least_error).clamp(0, _BUDGETS[scale] * math.log(10) / 10)
     cost = log_errors(output, clips.clean) - least_error
     losses = _ERROR_WEIGHT * cost + _OVERSPENDING_WEIGHT * (cost - budget).relu()
-    losses = losses + _BOILING_WEIGHT * _boiling(output - clips.clean, real[1].motion)
+    losses = losses + _BOILING_WEIGHT * _boiling(output - clips.clean, real[-1].motion)
     shortfall = (_GIVEN_BACK - _share(output - estimate, given - estimate)).relu()
     losses = losses + _GIVING_WEIGHT * clips.is_deblocked[0] * shortfall.square()
-    losses = losses + _perceptual(*_pieces(output, clips.clean))
-    return Outcome(losses.mean(), losses, (denoising, enlarging, carried))
+    losses = losses + _perceptual(vgg, *_pieces(output, clips.clean))
+    return StepResult(losses, (shown,), (denoising, enlarging, carried))
 
 
 def _share(offset: Tensor, removed: Tensor) -> Tensor:
@@ -72,7 +80,7 @@ def _share(offset: Tensor, removed: Tensor) -> Tensor:
 
 def _boiling(errors: Tensor, motion: Tensor | None) -> Tensor:
     """The log of how much the error changes along the motion."""
-    first, second = errors
+    first, second = errors[0], errors[-1]
     return log_errors(second[None], (first if motion is None else warp(first, motion))[None])
 
 
@@ -86,12 +94,11 @@ def _pieces(output: Tensor, clean: Tensor) -> tuple[Tensor, Tensor]:
     return output, clean
 
 
-def _perceptual(output: Tensor, clean: Tensor) -> Tensor:
+def _perceptual(vgg: VggDistances, output: Tensor, clean: Tensor) -> Tensor:
     """LPIPS, and DISTS's term for each channel's mean, for each picture.
 
     The rest of DISTS has little weight and a gradient so rough that nothing is learned.
     """
-    vgg = _distances(output.device)
     ours, theirs = (list(itertools.islice(vgg.features(frames, max_pool), _STAGES)) for frames in (output, clean))
     lpips = vgg.between_units(map(unit_length, ours), map(unit_length, theirs))
     our_means, their_means = (torch.cat([maps.mean((2, 3)) for maps in stages], 1) for stages in (ours, theirs))
@@ -99,9 +106,3 @@ def _perceptual(output: Tensor, clean: Tensor) -> Tensor:
     # The first three of DISTS's channels are the colours.
     texture = unlikeness @ vgg.dists_weights[0, 3 : 3 + unlikeness.shape[1]]
     return lpips + _TEXTURE_WEIGHT * texture
-
-
-@functools.cache
-def _distances(device: torch.device) -> VggDistances:
-    # In training mode the native kernel also gives the gradient.
-    return VggDistances().to(device).train()

@@ -1,0 +1,1 @@
+"""Training examples for every family of networks: clean clips and damaged copies, made on any device."""
