@@ -144,7 +144,7 @@ def _tuned_restorer(options: argparse.Namespace) -> str:
         return f"the shipped restorer of the {options.preset} preset, unchanged, since tuning gained nothing"
     tuned.save(options.out)
     use = f", with --scale {scale}" * (scale > 1)
-    return f"the {options.preset} preset goes from {before:.2f} to {after:.2f} dB on a part that it did not learn from{use}"
+    return f"the {options.preset} preset goes from {before:.2f} to {after:.2f} dB on a part that was kept back{use}"
 
 
 def _scale_between(given: "VideoReader", truth: "VideoReader") -> int:
@@ -163,8 +163,9 @@ def _middles(readers: "list[VideoReader]", scales: list[int], most: int) -> "lis
     import torch
 
     from pkf_torch.ops.frames import as_bytes
-    from pkf_torch.video.files.reader import in_step
+    from pkf_torch.video.files.reader import in_step, match_rates
 
+    match_rates(readers)
     side = _MOST_SIDE // max(scales)
     top, left = (
         max(length - side, 0) // (2 * _GRID) * _GRID for length in (readers[0].info.height, readers[0].info.width)

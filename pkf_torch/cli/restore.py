@@ -226,7 +226,7 @@ def _preset(options: argparse.Namespace, resumed: Path | None) -> "Preset | None
         return None
     begun = None if resumed is None or options.overwrite else begun_job(resumed).get("--preset")
     usual = usual_preset(choose_device(options.device, needs_double=False))
-    return preset_config(options.preset or begun or usual).preset  # type: ignore[arg-type]
+    return preset_config(options.preset or begun or usual).preset
 
 
 def _restorer(options: argparse.Namespace, preset: "Preset | None", *, fills: bool, **overrides: Any) -> "Restorer":
