@@ -7,9 +7,9 @@ from torch import Tensor
 from torch.nn import functional
 
 from pkf_torch.errors import InputError
-from pkf_torch.estimators.arma_model import ArmaModel
 from pkf_torch.filters.cost import is_stable
 from pkf_torch.filters.stepwise import StepwiseFilter
+from pkf_torch.statespace.arma import ArmaModel
 from pkf_torch.statespace.checks import ArrayLike, register
 
 

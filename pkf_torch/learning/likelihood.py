@@ -2,8 +2,8 @@
 
 import functools
 import warnings
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -15,6 +15,7 @@ from pkf_torch.filters.diagonal.smoother import TwoWayFilter
 from pkf_torch.filters.plan import Method
 from pkf_torch.filters.prior import any_prior
 from pkf_torch.learning import trainer
+from pkf_torch.learning.arma import arma_starts, mirrored
 from pkf_torch.learning.diagonal_em import diagonal_iteration
 from pkf_torch.learning.lbfgs import Outcome, maximise
 from pkf_torch.learning.linear_em import Parts, linear_iteration
@@ -65,7 +66,14 @@ class _Problem(NamedTuple):
         return float(mean_over_workers(self.terms(model).sum()).nan_to_num(-torch.inf))
 
     def lifted(self, model: Model) -> Model | None:
-        return lifted(model, self.free, self.y, self.score, self.least_gain)
+        """A model from which a fit that has stopped at this one may gain more."""
+        better = lifted(model, self.free, self.y, self.score, self.least_gain)
+        return mirrored(model, self.free) if better is None else better
+
+    @torch.no_grad()
+    def starts(self, guess: Model) -> list[Any]:
+        """The models to fit from, the most promising first."""
+        return arma_starts(scaled_guess(guess, self.free, self.y, self.score), self.free, self.y, self.score)
 
 
 def fit_likelihood(
@@ -98,15 +106,21 @@ def fit_likelihood(
     if not learning_rate > 0:
         raise InputError(f"learning_rate is {learning_rate}: pass a positive number.")
     problem = _problem(model, y, fixed, controls, _TOLERANCE)
-    trainable = scaled_guess(_in_double(model), problem.free, problem.y, problem.score).trainable(fixed=fixed)
-    begun = trainer.resume(checkpoint, as_count("steps", steps), trainable).step
+    start, *rivals = problem.starts(_in_double(model))
+    trainable = start.trainable(fixed=fixed)
+    begun = reached = trainer.resume(checkpoint, as_count("steps", steps), trainable).step
     with progress_bar(None, "fitting", shown=progress, total=steps, initial=begun) as bar:
 
         def report(taken: int, fitted: nn.Module) -> None:
-            bar.update(begun + taken - bar.n)
-            trainer.save(checkpoint, trainer.Progress(begun + taken), fitted)
+            nonlocal reached
+            reached = begun + taken
+            bar.update(reached - bar.n)
+            trainer.save(checkpoint, trainer.Progress(reached), fitted)
 
         trainable, outcome = _by_lbfgs(trainable, problem, steps - begun, learning_rate / _USUAL_RATE, report)
+        if rivals and begun < steps:
+            trainable, outcome = _best_climb(trainable, outcome, rivals, problem, steps)
+            trainer.save(checkpoint, trainer.Progress(reached), trainable)
     if outcome is Outcome.UNFINISHED and begun < steps:
         warnings.warn(f"the fit has not converged after {steps} steps: allow it more.", stacklevel=2)
     if outcome is Outcome.STUCK:
@@ -149,14 +163,13 @@ def fit_em(
         raise InputError("EM fits one model that is constant in time: use fit_likelihood for this one.")
     problem = _problem(model, y, fixed, controls, tolerance)
     count = _em_iterations(model, problem, as_count("iterations", iterations, 1))
-    fitted = _in_double(model)
-    if tolerance > 0:
-        fitted = scaled_guess(fitted, problem.free, problem.y, problem.score)
+    fitted, *rivals = problem.starts(_in_double(model)) if tolerance > 0 else [_in_double(model)]
     fitted, outcome = _by_em(fitted, problem, count, progress)
     if count < iterations:
         with torch.inference_mode(False), torch.enable_grad():
             problem = map_tensors(Tensor.clone, problem)
             fitted, outcome = _by_lbfgs(fitted.trainable(fixed=fixed), problem, iterations - count)
+            fitted, outcome = _best_climb(fitted, outcome, rivals, problem, iterations - count)
     if tolerance > 0 and outcome is Outcome.UNFINISHED:
         warnings.warn(f"EM was still improving after {iterations} iterations: allow it more.", stacklevel=3)
     if tolerance > 0 and outcome is Outcome.STUCK:
@@ -224,6 +237,18 @@ def _by_lbfgs(
         if better is None:
             return trainable, outcome
         trainable = better.trainable(fixed=problem.fixed)
+
+
+def _best_climb(
+    fitted: Model, outcome: Outcome, rivals: Sequence[Model], problem: _Problem, steps: int
+) -> tuple[Model, Outcome]:
+    """This fit, unless one from a rival start ends higher."""
+    for rival in rivals:
+        other, its_outcome = _by_lbfgs(rival.trainable(fixed=problem.fixed), problem, steps)
+        with torch.no_grad():
+            if problem.score(other) > problem.score(fitted) + problem.least_gain:
+                fitted, outcome = other, its_outcome
+    return fitted, outcome
 
 
 def _parts(model: Model) -> Parts:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
+from torch.nn.utils.parametrize import type_before_parametrizations
 
 from pkf_torch.errors import InputError
 from pkf_torch.runtime.randomness import draw_normal
@@ -97,7 +98,7 @@ class DiagonalGaussianModel(nn.Module):
         """
         own: dict[str, Any] = {name: part.detach() for name, part in diagonal_parts(self).items()}
         own["state_axes"] = self._state_axes
-        return type(self)(**own | parts)
+        return type_before_parametrizations(self)(**own | parts)
 
     def trainable(self, *, fixed: Fixed = ()) -> Self:
         """A copy whose parts are parameters, under which its variances stay positive.

@@ -6,6 +6,7 @@ from typing import Any, Literal, Self
 
 import torch
 from torch import Tensor, nn
+from torch.nn.utils.parametrize import type_before_parametrizations
 
 from pkf_torch.errors import InputError
 from pkf_torch.linalg import diagonal, factor, holds, identity_like, is_transformed, symmetrise
@@ -146,7 +147,7 @@ class LinearGaussianModel(nn.Module):
         Args:
             **parts: the arguments to change, such as `observation_cov=0.25`.
         """
-        return type(self)(**self._arguments() | parts)
+        return type_before_parametrizations(self)(**self._arguments() | parts)
 
     def trainable(self, *, fixed: Fixed = ()) -> Self:
         """A copy whose parts are parameters, under which its covariances stay valid.

@@ -9,6 +9,7 @@ from helpers import assert_near, random_parts
 
 import pkf_torch as pkf
 from pkf_torch import estimators, learning
+from pkf_torch.learning.arma_peaks import peaks
 
 every_fit = pytest.mark.parametrize("fit", [learning.fit_em, learning.fit_likelihood])
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -26,6 +27,40 @@ def test_the_sunspots_arma(fit, tmp_path):
     assert_near(torch.cat([model.observation_offset, model.input_var[None]]), peer.params[[0, -1]], 1e-3)
     assert torch.equal(pkf.LinearGaussianModel.load(tmp_path / "model").initial_cov, model.initial_cov)
     assert model.transition[:, 1:].tolist() == [[1, 0], [0, 1], [0, 0]]
+
+
+def el_nino():
+    return sm.datasets.elnino.load().data.iloc[:, 1:].to_numpy().reshape(-1, 1)
+
+
+def fitted_likelihood(numerator, denominator, y, **options):
+    model = learning.fit_likelihood(estimators.ArmaFilter(numerator, denominator).state_space(mean=0.0), y, **options)
+    return model, float(pkf.KalmanFilter(model).log_likelihood(y))
+
+
+@pytest.mark.parametrize(("denominator", "highest"), [([1], -970.05), ([1, -0.1], -787.07)])
+def test_an_arma_fit_does_not_stop_on_a_double_root(denominator, highest):
+    assert fitted_likelihood([1, 0.1, 0.1], denominator, el_nino())[1] == pytest.approx(highest, abs=0.01)
+
+
+def test_a_climb_goes_on_from_zeros_that_mirror_each_other(monkeypatch):
+    monkeypatch.setattr("pkf_torch.learning.arma.peaks", lambda *arguments, **options: [])
+    assert fitted_likelihood([1, 0.1, 0.1], [1], el_nino())[1] == pytest.approx(-970.05, abs=0.01)
+
+
+def test_an_arma_fit_with_gaps_and_a_fixed_coefficient():
+    y = el_nino()[:120]
+    y[:2] = y[40:44] = np.nan
+    model, found = fitted_likelihood([1, 0.1], [1, -0.5], y, fixed={"transition": [[True], [False]]})
+    assert model.denominator.tolist() == [1, -0.5]
+    assert found == pytest.approx(sm.tsa.ARIMA(y, order=(1, 0, 1)).fit_constrained({"ar.L1": 0.5}).llf, abs=0.01)
+
+
+def test_the_search_for_peaks_has_the_exact_likelihood():
+    y = el_nino()[:60, 0]
+    peak = peaks(y[None], (1, 1), has_mean=True)[0]
+    found = [peak.mean, *-peak.denominator[1:], *peak.numerator[1:], peak.input_var]
+    assert peak.log_likelihood == pytest.approx(sm.tsa.ARIMA(y, order=(1, 0, 1)).loglike(found), abs=1e-5)
 
 
 def test_a_numerator_is_read_in_its_invertible_form():

@@ -30,6 +30,11 @@ class ArmaModel(LinearGaussianModel):
         self._orders = (self.state_size - 1,) * 2 if orders is None else tuple(orders)
 
     @property
+    def orders(self) -> tuple[int, int]:
+        """(p, q), the degrees of the denominator and of the numerator."""
+        return self._orders[0], self._orders[1]
+
+    @property
     def denominator(self) -> Tensor:
         """(1, −φ_1, ..., −φ_p), as `ArmaFilter` takes it."""
         column = self.transition.detach()[: self._orders[0], 0]
@@ -45,6 +50,10 @@ class ArmaModel(LinearGaussianModel):
         """The variance of the white noise that drives `numerator`."""
         return self._invertible()[1]
 
+    def zeros(self) -> np.ndarray:
+        """Those of the numerator in `process_cov`, which may lie outside the unit circle."""
+        return np.roots(self._loadings()[: self._orders[1] + 1].cpu().numpy()).astype(complex)
+
     def _loadings(self) -> Tensor:
         """The v in Q = v v'."""
         cov = self.process_cov.detach()
@@ -54,7 +63,7 @@ class ArmaModel(LinearGaussianModel):
     def _invertible(self) -> tuple[Tensor, Tensor]:
         """Moving a zero to its mirror image in the unit circle only scales the spectrum."""
         loadings = self._loadings()[: self._orders[1] + 1]
-        zeros = np.roots(loadings.cpu().numpy()).astype(complex)
+        zeros = self.zeros()
         outside = abs(zeros) > 1
         zeros[outside] = 1 / zeros[outside].conj()
         numerator = loadings.new_tensor(np.pad(np.atleast_1d(np.poly(zeros).real), (0, len(loadings) - 1 - len(zeros))))
