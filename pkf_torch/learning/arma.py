@@ -6,11 +6,11 @@ from typing import Any, TypeGuard
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn import functional
 
 from pkf_torch.learning.arma_peaks import Peak, peaks
-from pkf_torch.learning.scales import Free, Model
+from pkf_torch.learning.scales import Free
 from pkf_torch.runtime.workers import has_joined
 from pkf_torch.statespace.arma import ArmaModel
 from pkf_torch.statespace.stationary import UnstableError
@@ -24,7 +24,7 @@ _FAR_BELOW = 10.0
 _ON_CIRCLE = 1e-3
 
 
-def arma_starts(guess: Model, free: Free, y: Tensor, score: Callable[[Any], float]) -> list[Any]:
+def arma_starts(guess: nn.Module, free: Free, y: Tensor, score: Callable[[Any], float]) -> list[Any]:
     """The models to climb from: the best alone if the search saw the true likelihood, or else several and the guess."""
     # Workers have data of their own, and must all start from one model.
     if not _is_plain(guess) or has_joined() or not {"transition", "process_cov"} & free.keys():
@@ -41,7 +41,7 @@ def arma_starts(guess: Model, free: Free, y: Tensor, score: Callable[[Any], floa
     return [*(model for height, model in scored[:_RIVALS] if height > scored[0][0] - _FAR_BELOW), guess]
 
 
-def mirrored(model: Model, free: Free) -> Any:
+def mirrored(model: nn.Module, free: Free) -> Any:
     """The same process with its zeros inside the unit circle, or None if they are.
 
     A zero and its mirror image give one likelihood. Two zeros that are each other's images cannot become a complex

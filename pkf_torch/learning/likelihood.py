@@ -163,7 +163,8 @@ def fit_em(
         raise InputError("EM fits one model that is constant in time: use fit_likelihood for this one.")
     problem = _problem(model, y, fixed, controls, tolerance)
     count = _em_iterations(model, problem, as_count("iterations", iterations, 1))
-    fitted, *rivals = problem.starts(_in_double(model)) if tolerance > 0 else [_in_double(model)]
+    starts: list[Any] = problem.starts(_in_double(model)) if tolerance > 0 else [_in_double(model)]
+    fitted, *rivals = starts
     fitted, outcome = _by_em(fitted, problem, count, progress)
     if count < iterations:
         with torch.inference_mode(False), torch.enable_grad():
