@@ -8,7 +8,7 @@ from torch import Tensor
 
 from pkf_torch.errors import InputError
 from pkf_torch.filters.missing import Missing, split_gaps
-from pkf_torch.linalg import holds
+from pkf_torch.linalg import holds, occurs
 from pkf_torch.ops.imaging import block_means
 
 # A little more than 8K.
@@ -16,6 +16,9 @@ MOST_PIXELS = 36_000_000
 MOST_BLUR = 64
 # No noise takes a value this far from mid grey. One that is further would overflow the filter's variances.
 _FURTHEST = 4.5
+# Nor does it take the mean of a block this far.
+_UNSCALED = 0.8
+_BLOCK = 16
 
 
 def check_size(name: str, width: int, height: int) -> None:
@@ -49,15 +52,27 @@ def as_bytes(frames: Tensor) -> Tensor:
     return (frames.clamp(0, 1) * 255).round_().byte()
 
 
-def warn_if_unscaled(pictures: Tensor) -> None:
-    """Means of blocks are judged, since noise may take single values well outside [0, 1]."""
+def is_unscaled(pictures: Tensor) -> bool:
+    """Whether they are in other units than [0, 1]. Noise and a few wild values leave that range too, and pass."""
     away = pictures.detach().float() - 0.5
-    if holds((block_means(away, 16).abs().amax() > 0.8) | (away.abs().amax() > _FURTHEST)):
-        warnings.warn("the frames lie far outside [0, 1], and the output is clipped to it: scale them.", stacklevel=3)
+    if not occurs(away.abs().amax() > _UNSCALED):
+        return False
+    # A part of a block, at the edge, may be too small to average noise out.
+    whole = [side // _BLOCK * _BLOCK or side for side in away.shape[-2:]]
+    blocks = block_means(away[..., : whole[0], : whole[1]].clamp(-_FURTHEST, _FURTHEST), _BLOCK)
+    return occurs(blocks.abs().amax() > _UNSCALED)
+
+
+def check_scaled(pictures: Tensor) -> None:
+    if is_unscaled(pictures):
+        raise InputError("the frames lie far outside [0, 1]: scale them to it, as by dividing by 255, or pass uint8.")
 
 
 def screen(pixels: Tensor, missing: Missing, *, colours: bool) -> tuple[Tensor, Tensor | None]:
-    """Pictures with zeros for NaN, and a mask of the pixels that had any, or None. Wild `colours` are tamed."""
+    """Pictures with zeros for NaN, and a mask of the pixels that had any, or None.
+
+    `colours` in other units are refused, and single wild values are tamed.
+    """
     absent = None
     if missing == "detect":
         least, most = pixels.detach().aminmax()
@@ -66,5 +81,7 @@ def screen(pixels: Tensor, missing: Missing, *, colours: bool) -> tuple[Tensor, 
         pixels, present = split_gaps(pixels)
         absent = None if present is None else ~present.all(1, keepdim=True)
         if colours:
-            warn_if_unscaled(pixels)
+            check_scaled(pixels)
+        if colours and occurs((pixels.detach() - 0.5).abs() > _FURTHEST):
+            warnings.warn("some values lie far outside [0, 1], and are clipped.", stacklevel=3)
     return pixels.clamp(0.5 - _FURTHEST, 0.5 + _FURTHEST) if colours else pixels, absent

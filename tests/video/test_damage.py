@@ -106,9 +106,10 @@ def test_a_wild_value_is_named_and_the_stream_recovers(preset, missing, recwarn)
     assert metrics.psnr(output[-3:], restored(seen, preset=preset)[-3:]) > 45
 
 
-def test_frames_from_minus_one_to_one_get_a_warning():
-    with pytest.warns(UserWarning, match="far outside"):
+def test_frames_from_minus_one_to_one_are_refused_and_unclipped_noise_is_not():
+    with pytest.raises(ValueError, match="far outside"):
         restored(2 * PAN[:1] - 1)
+    assert restored(1 + 0.4 * torch.randn(1, 3, 33, 33)).mean() > 0.8
 
 
 @every_preset

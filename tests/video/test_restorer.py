@@ -159,8 +159,8 @@ def test_mistakes_are_named():
         Restorer.pretrained(scene="camera.safetensors")
     with pytest.raises(TypeError, match="initial_state"):
         restorer.step(CLEAN[0], None)
-    with pytest.warns(UserWarning, match="far outside"):
-        restorer(255 * CLEAN[:1])
+    with pytest.raises(ValueError, match="dividing by 255"):
+        restorer(255 * CLEAN[:2] * torch.arange(2).view(2, 1, 1, 1))
     with pytest.raises(ValueError, match="megapixels"):
         restorer(torch.zeros(()).expand(1, 3, 10**5, 10**5))
 

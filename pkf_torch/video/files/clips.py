@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from pkf_torch.errors import InputError
-from pkf_torch.ops.frames import warn_if_unscaled
+from pkf_torch.ops.frames import check_scaled
 from pkf_torch.runtime.progress import progress_bar
 from pkf_torch.statespace.checks import as_count
 from pkf_torch.storage import PathLike
@@ -38,9 +38,8 @@ def read_video(
     frames = None if frames is None else as_count("frames", frames, 1)
     with VideoReader(path) as reader:
         total = min((count for count in (frames, reader.count) if count), default=None)
-        for frame in progress_bar(
-            itertools.islice(reader, frames), "reading", shown=progress, total=total, unit="frame"
-        ):
+        wanted = itertools.islice(reader, frames)
+        for frame in progress_bar(wanted, "reading", shown=progress, total=total, unit="frame"):
             picture = reader.info.upright(frame.picture[:3])
             pictures.append(picture if transform is None else transform(picture))
             if max(total or 0, len(pictures)) * pictures[0].nbytes > 4 * MOST_VALUES:
@@ -75,27 +74,27 @@ def picture_writer(
     if not 0.01 <= rate <= 1000:
         raise InputError(f"rate is {rate}: pass 0.01 to 1000 frames a second.")
     rate = rate.limit_denominator(1001)
-    shapes: list[torch.Size] = []
-    writers: list[Write] = []
+    write: Write | None = None
+    shape = torch.Size()
     indices = itertools.count()
 
     def put(picture: Tensor) -> None:
+        nonlocal write, shape
         index = next(indices)
         if picture.ndim != 3 or len(picture) != 3 or not picture.is_floating_point():
             raise InputError(f"frame {index} is not floats of shape (3, height, width).")
         picture = picture.detach().float()
         if not picture.sum().isfinite():
             raise InputError(f"frame {index} has values that are not finite.")
-        if index == 0:
-            warn_if_unscaled(picture)
+        check_scaled(picture)
+        if write is None:
             info = VideoInfo(picture.shape[2], picture.shape[1], rate, 1 / rate, colour=colour or Colour())
-            writers.append(stack.enter_context(open_writer(path, info, encoding, overwrite=overwrite)))
-            shapes.append(picture.shape)
-        if picture.shape != shapes[0]:
-            raise InputError(f"frame {index} has shape {tuple(picture.shape)}, and the first {tuple(shapes[0])}.")
-        writers[0](Frame(picture, index))
+            write, shape = stack.enter_context(open_writer(path, info, encoding, overwrite=overwrite)), picture.shape
+        if picture.shape != shape:
+            raise InputError(f"frame {index} has shape {tuple(picture.shape)}, and the first {tuple(shape)}.")
+        write(Frame(picture, index))
 
     with ExitStack() as stack:
         yield put
-        if not writers:
+        if write is None:
             raise InputError(f"there are no frames to write to {path}.")
