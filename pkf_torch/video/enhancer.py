@@ -3,6 +3,7 @@
 import itertools
 import math
 import os
+import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,8 @@ import torch
 from torch import Tensor, nn
 
 from pkf_torch.errors import InputError
-from pkf_torch.ops.imaging import pad_to_multiple
+from pkf_torch.linalg import occurs
+from pkf_torch.ops.imaging import block_means, pad_to_multiple
 from pkf_torch.storage import PathLike
 
 ImageModel = Callable[[Tensor], Tensor]
@@ -22,6 +24,9 @@ _MULTIPLE = 32
 # Beside another tile, a tile's margin counts for nothing, and it then fades in over as many pixels again.
 _MARGIN = 16
 _MOST_SCALE = 16
+# A working model changes the trial picture by less than the first, RMS, and keeps the second share of its contrast.
+_MOST_CHANGE = 0.25
+_LEAST_CONTRAST = 0.5
 
 
 class Enhancer:
@@ -31,12 +36,13 @@ class Enhancer:
     """
 
     def __init__(self, model: PathLike | ImageModel) -> None:
-        name = os.fspath(model) if isinstance(model, str | os.PathLike) else "the enhancer"
+        self._name = name = os.fspath(model) if isinstance(model, str | os.PathLike) else "the enhancer"
         self._model: Any = read_model(model) if isinstance(model, str | os.PathLike) else model
         if not callable(self._model):
             raise TypeError(f"enhancer is a {type(model).__name__}: pass a model's file, or a callable on pictures.")
         self._module = self._model if isinstance(self._model, nn.Module) else None
         self._scale: int | None = None
+        self._is_tried = False
         self.channels = 3
         # spandrel's models describe themselves.
         if hasattr(self._model, "size_requirements"):
@@ -47,19 +53,16 @@ class Enhancer:
             self.channels = described.input_channels
 
     def scale(self, device: torch.device | None = None) -> int:
-        """How many times the model enlarges. One that does not say is called once, on a small picture."""
-        if self._scale is None:
-            device = next((weight.device for weight in self.weights()), device)
-            ramp = torch.linspace(0.25, 0.75, 2 * _MULTIPLE, device=device)
+        """How many times the model enlarges. It is tried once on a small picture, and refused if it spoils that."""
+        if not self._is_tried:
+            picture = _trial_picture(next((weight.device for weight in self.weights()), device))
             try:
-                result = self._call(ramp.expand(1, 3, len(ramp), -1))
+                result = self._call(picture.expand(1, self.channels, -1, -1))
             except RuntimeError as error:
-                error.add_note(
-                    "This call was to find the enhancer's scale. With scale= given, it waits for the frames' device."
-                )
+                error.add_note("This call was to try the enhancer. With scale= given, it waits for the frames' device.")
                 raise
-            if not -1 < result.mean() < 2:
-                raise InputError(f"the enhancer makes mid grey {result.mean():.0f}: it must give values in [0, 1].")
+            _check_result(self._name, picture, result)
+            self._is_tried = True
         assert self._scale
         return self._scale
 
@@ -80,7 +83,7 @@ class Enhancer:
         height, width = padded.shape[2:]
         for rows, columns in itertools.product(_spans(height), _spans(width)):
             tile = self._call(padded[..., rows, columns]).clamp(0, 1)
-            scale = self.scale()
+            scale = tile.shape[2] // (rows.stop - rows.start)
             if total is None:
                 total = tile.new_zeros(1, self.channels + 1, scale * height, scale * width)
             weight = _window(rows, height, scale, tile)[:, None] * _window(columns, width, scale, tile)
@@ -107,6 +110,29 @@ class Enhancer:
             )
         self._scale = scale
         return result.to(picture)
+
+
+def _trial_picture(device: torch.device | None) -> Tensor:
+    """Grey, (height, width): a ramp, broad and fine waves, and an edge."""
+    down, across = torch.meshgrid([torch.linspace(-1, 1, 2 * _MULTIPLE, device=device)] * 2, indexing="ij")
+    waves = (4 * down).sin() + 0.3 * (25 * across * down).sin() + (across + down).sign()
+    return 0.5 + 0.2 * across + 0.08 * waves
+
+
+def _check_result(name: str, picture: Tensor, result: Tensor) -> None:
+    """It may be tinted, sharpened or grainy, but must still be the picture."""
+    grey = result[0].mean(0)
+    change = block_means(grey, len(grey) // len(picture)) - picture
+    contrast = 1 + (change * (picture - picture.mean())).mean() / picture.var()
+    if occurs(~result.isfinite()):
+        fault = "values that are not finite"
+    elif occurs((grey.mean() - picture.mean()).abs() > _MOST_CHANGE):
+        fault = f"a mean of {grey.mean():.2g} for mid grey"
+    elif occurs((change.std() > _MOST_CHANGE) | (contrast < _LEAST_CONTRAST)):
+        fault = "something unlike the picture that it is shown"
+    else:
+        return
+    raise InputError(f"{name} gives {fault}: it must restore or enlarge pictures, with values in [0, 1].")
 
 
 def _spans(side: int) -> Iterator[slice]:
@@ -158,10 +184,17 @@ def _read_weights(path: Path) -> dict[str, Any]:
     try:
         if path.suffix.lower() == ".safetensors":
             return load_file(path)
-        return torch.load(path, map_location="cpu", weights_only=True)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            return torch.load(path, map_location="cpu", weights_only=True)
     except (MemoryError, PermissionError):
         raise
     except Exception as error:
+        if path.suffix.lower() != ".safetensors" and any("pickle protocol" in str(each.message) for each in caught):
+            raise InputError(
+                f"{path} was saved with a newer pickle protocol than torch reads safely: save its weights as "
+                ".safetensors, or with torch.save's default protocol."
+            ) from error
         raise InputError(
             f"{path} is damaged, or holds more than weights: pass a .safetensors file, or a .pth of a state_dict. "
             "TorchScript, ONNX and pickled code are not read."

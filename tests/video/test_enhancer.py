@@ -136,7 +136,11 @@ def test_files_that_are_not_plain_weights_are_refused_unrun(tmp_path):
     torch.save([1, 2], tmp_path / "list.pth")
     fast().save(tmp_path / "ours.safetensors")
     save_file(tiny_enhancer(channels=4).state_dict(), tmp_path / "rgba.safetensors")
+    torch.save(tiny_enhancer().state_dict(), tmp_path / "new.pth", pickle_protocol=4)
+    save_file({name: 50 * part for name, part in tiny_enhancer().state_dict().items()}, tmp_path / "wild.safetensors")
     for name, cause in {
+        "new.pth": "newer pickle protocol",
+        "wild.safetensors": "must restore or enlarge",
         "code.pth": "holds more than weights",
         "script.pt": "TorchScript",
         "text.safetensors": "is damaged",
@@ -145,7 +149,7 @@ def test_files_that_are_not_plain_weights_are_refused_unrun(tmp_path):
         "rgba.safetensors": "turns 4 channels into 4",
     }.items():
         with pytest.raises(InputError, match=cause):
-            Enhancer(tmp_path / name)
+            Enhancer(tmp_path / name).scale()
     assert not (tmp_path / "ran").exists()
 
 
@@ -162,11 +166,18 @@ def test_the_missing_extra_is_named(monkeypatch):
         (lambda x: x[..., 2:-2, 2:-2], "one whole number"),
         (lambda x: (x, x), "gave a tuple"),
         (lambda x: 255 * x, r"values in \[0, 1\]"),
+        (lambda x: 2 * x - 1, "for mid grey"),
+        (lambda x: x * torch.nan, "not finite"),
+        (lambda x: 1 - x, "unlike the picture"),
+        (lambda x: x.mean().expand_as(x), "unlike the picture"),
+        (torch.rand_like, "unlike the picture"),
     ],
 )
 def test_a_callable_that_gives_no_picture_is_named(model, cause):
     with pytest.raises(InputError, match=cause):
         fast(enhancer=model)
+    with pytest.raises(InputError, match=cause):
+        fast(enhancer=model, scale=2)(SMALL[:1])
 
 
 def test_a_frame_that_the_model_spoils_spoils_no_other():
@@ -199,12 +210,13 @@ def test_it_takes_the_place_of_an_older_files_own_realism(version):
     plain = Restorer.load(path, scale=2, realism=0)(noisy)
     assert not torch.equal(Restorer.load(path, scale=2)(noisy), plain)
     # What is not finite adds nothing.
-    nothing = lambda x: bicubic(x, 2) * (torch.nan if x.std(2).max() else 1)  # noqa: E731
+    nothing = lambda x: bicubic(x, 2) * (1 if x.shape[2] == 64 else torch.nan)  # noqa: E731
     assert_near(Restorer.load(path, enhancer=nothing)(noisy), plain, 1e-6)
 
 
 def test_a_module_follows_the_frames_device_and_keeps_its_precision():
-    network = nn.Conv2d(3, 3, 1).double()
+    network = nn.Conv2d(3, 3, 1, bias=False).double()
+    nn.init.dirac_(network.weight)
     restorer = fast(enhancer=network, missing="planned")
     assert restorer(SMALL[:2]).dtype == torch.float32
     assert restorer.to("meta")(SMALL[:2].to("meta")).is_meta
