@@ -117,6 +117,9 @@ def test_a_wall_keeps_its_depth_when_a_near_thing_rescales_the_map(speed, depths
     output = TemporalConsistency()(stretched, guide=guide)
     left, jump = ((maps - unmoved)[8:, :, 48:].abs().mean((1, 2, 3)) for maps in (output, stretched))
     assert (left < 0.3 * jump).all()
+    assert 0 <= output.min() <= output.max() <= 1
+    # A file of 8 bits still shows the thing as the nearest.
+    assert output[-1, :, 24:40, :48].mean() > output[-1, :, 62:].mean() + 8 / 255
 
 
 @guided_or_not

@@ -31,6 +31,8 @@ _SLIGHT = 0.02
 _LEAST_JUMP = 0.05
 # The share of a jump that is accepted each frame, so that the frames' own range comes back in the end.
 _JUMP_GAIN = 0.007
+# What undoing a jump would take out of the frames' range is squeezed into at most this share of it, at that end.
+_MOST_SQUEEZED = 0.2
 
 
 class Flicker(NamedTuple):
@@ -58,6 +60,7 @@ class Toning(NamedTuple):
     held: Tensor  # the part of the error that came in jumps
     flicker: Flicker
     regression: Regression
+    extent: Tensor  # (batch, 2, channels): the least and the greatest value so far
 
 
 class Tone(Stage[Toning]):
@@ -74,8 +77,9 @@ class Tone(Stage[Toning]):
         tracking = picture.tracking or Tracking(small)
         # Spreads can be compared only at one size.
         reference = at_most(tracking.reference, small.shape[2:]).clone()
+        own_extent = torch.stack([pixels.amin((2, 3)), pixels.amax((2, 3))], 1)
         if memory is None or motion is None or tracking.change is None:
-            return picture, _first(small, reference)
+            return picture, _first(small, reference, own_extent)
         going_on = ~picture.is_cut[:, None, None]
         moved = warp(memory.small, motion)
         weight = _unchanged(small, moved, tracking.change)
@@ -111,16 +115,34 @@ class Tone(Stage[Toning]):
         # A jump is over once it has been taken back, or flicker has been seen that is as large.
         held = held.clamp(error.clamp_max(0), error.clamp_min(0))
         held = held * (held.abs() > 2 * most).any(1, keepdim=True)
-        pixels = retoned(pixels, tone, min(self.tuning.strength, 1) * error)
-        now = Toning(small, reference, frames, tone[:, 0], error, held, flicker, regression)
+        share = min(self.tuning.strength, 1)
+        both = torch.cat([memory.extent, own_extent], 1)
+        extent = torch.stack([both.amin(1), both.amax(1)], 1)
+        reach = retoned(own_extent.mT[..., None], tone, share * held)[..., 0].mT
+        pixels = _squeezed(retoned(pixels, tone, share * error), reach, extent)
+        now = Toning(small, reference, frames, tone[:, 0], error, held, flicker, regression, extent)
         return picture._replace(pixels=pixels), now
 
 
-def _first(small: Tensor, reference: Tensor) -> Toning:
+def _first(small: Tensor, reference: Tensor, extent: Tensor) -> Toning:
     zeros = small.new_zeros(len(small), 2, small.shape[1])
     flicker = Flicker(zeros, zeros, zeros[:, 0])
     regression = Regression(zeros, zeros[:, 0], zeros)
-    return Toning(small, reference, zeros[:, :1, :1] + 1, small.mean((2, 3)), zeros, zeros, flicker, regression)
+    return Toning(small, reference, zeros[:, :1, :1] + 1, small.mean((2, 3)), zeros, zeros, flicker, regression, extent)
+
+
+def _squeezed(pixels: Tensor, reach: Tensor, extent: Tensor) -> Tensor:
+    """Pixels that span `reach`, brought within `extent` by a curve that keeps their order and bends at its ends."""
+    widest = _MOST_SQUEEZED * extent.diff(dim=1)[:, 0, :, None, None]
+    for end, sign in enumerate((-1, 1)):
+        edge, furthest = (sign * part[:, end, :, None, None] for part in (extent, reach))
+        excess = (furthest - edge).relu()
+        room = torch.minimum(excess, widest)
+        beyond = (sign * pixels - (edge - room)).relu()
+        # Its slope is 1 where it begins, and it takes the furthest value to the edge.
+        bent = beyond * excess / or_one(excess + room)
+        pixels = pixels - sign * beyond * bent / or_one(room + bent)
+    return pixels
 
 
 def _unchanged(now: Tensor, before: Tensor, change: Tensor) -> Tensor:
