@@ -1,4 +1,4 @@
-"""The exception for a user's mistake."""
+"""The exception for a user's mistake, and the warning for an input that is not all there."""
 
 
 class InputError(ValueError):
@@ -9,3 +9,7 @@ class InputError(ValueError):
 
     def __init__(self, message: str) -> None:
         super().__init__(message)
+
+
+class CutShortWarning(UserWarning):
+    """An input ends before it should, and what decodes of it is used. The `pkf` command then exits with the code 1."""

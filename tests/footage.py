@@ -51,16 +51,17 @@ def to_bytes(clip):
     return (clip.clamp(0, 1) * 255).round().byte().permute(0, 2, 3, 1).contiguous().numpy()
 
 
-def make_video(path, clip, *, codec="libx264", pixels="yuv420p", rate=30, times=None, prepare=None, extra=None):
+def make_video(path, clip, *, codec="libx264", pixels="yuv420p", rate=30, times=None, prepare=None, extra=None, **more):
     """`clip` is a tensor or PyAV frames, and `times` are in milliseconds.
 
     `prepare(stream)` adjusts the video stream. `extra(container)` adds streams before it, and returns their packets.
+    The rest goes to `av.open`.
     """
     if isinstance(clip, torch.Tensor):
         clip = [
             av.VideoFrame.from_ndarray(array, "rgba" if array.shape[2] == 4 else "rgb24") for array in to_bytes(clip)
         ]
-    with av.open(f"file:{path}", "w") as container:
+    with av.open(f"file:{path}", "w", **more) as container:
         packets = extra(container) if extra else list
         stream = container.add_stream(codec, rate=rate, options={"crf": "1"} if codec == "libx264" else {})
         stream.width, stream.height, stream.pix_fmt = clip[0].width, clip[0].height, pixels
@@ -116,6 +117,10 @@ def run(capsys, *arguments):
     output, errors = capsys.readouterr()
     assert "Traceback" not in errors
     return code, output, [line for line in errors.splitlines() if line.startswith("pkf")]
+
+
+def summary_in(messages):
+    return next(message for message in messages if message.startswith("pkf: wrote"))
 
 
 def restore_to(capsys, source, output, *options):

@@ -9,6 +9,7 @@ from pkf_torch import __version__
 from pkf_torch.cli import bench, compare, degrade, demo, fit, fuse, restore, steady
 from pkf_torch.cli.messages import is_mistake, one_line, say
 from pkf_torch.cli.process import prepare
+from pkf_torch.errors import CutShortWarning
 from pkf_torch.runtime.progress import quietly
 
 _COMMANDS = (restore, steady, fuse, degrade, compare, demo, fit, bench)
@@ -36,16 +37,23 @@ def build_parser() -> argparse.ArgumentParser:
 def main(arguments: Sequence[str] | None = None) -> int:
     options = build_parser().parse_args(arguments)
     shown: set[str] = set()
+    failures: list[str] = []
 
     def show_once(message: Warning | str, *_: Any) -> None:
-        if str(message) not in shown:
-            shown.add(str(message))
+        if str(message) in shown:
+            return
+        shown.add(str(message))
+        if isinstance(message, CutShortWarning):
+            # The work goes on, but a script must learn that something is missing from it.
+            failures.append(str(message))
+        else:
             say(f"warning: {message}")
 
     try:
         prepare()
         with warnings.catch_warnings(), quietly(options.quiet):
             warnings.showwarning = show_once  # type: ignore[assignment]
+            warnings.simplefilter("always", CutShortWarning)
             options.run(options)
     except KeyboardInterrupt:
         kept = "the same command carries on." if getattr(options, "resume", False) else "no unfinished file was kept."
@@ -54,6 +62,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except Exception as error:
         if not is_mistake(error):
             raise
-        say(f"error: {one_line(error)}")
-        return 1
-    return 0
+        failures.append(one_line(error))
+    for failure in failures:
+        say(f"error: {failure}")
+    return int(bool(failures))

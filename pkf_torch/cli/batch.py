@@ -9,7 +9,7 @@ from pkf_torch.runtime.workers import join_workers, mean_over_workers, rank, wor
 from pkf_torch.storage import remove_drafts
 from pkf_torch.video.files.encoding import CONTAINERS
 from pkf_torch.video.files.info import PICTURE_SUFFIXES
-from pkf_torch.video.files.stills import header_of
+from pkf_torch.video.files.pages import header_of
 
 # Types that are read but not written. Their results are MP4 files.
 _READ_ONLY = (
@@ -33,9 +33,7 @@ def clips_in(folder: Path) -> list[Path]:
     entries = sorted(path for path in folder.iterdir() if path.name[0] != ".")
     clips = [path for path in entries if path.is_file() and path.suffix.lower() in (*CONTAINERS, *_READ_ONLY)]
     pictures = [path for path in entries if path.is_file() and path.suffix.lower() in PICTURE_SUFFIXES]
-    are_frames = len(pictures) > 2 * len(clips) and not (
-        clips and len({getattr(header_of(path), "size", 0) for path in pictures}) > 1
-    )
+    are_frames = len(pictures) > 2 * len(clips) and not (clips and len({header_of(path).size for path in pictures}) > 1)
     if are_frames:
         _name_left(folder, "one clip's frames", [path for path in entries if path in clips or path.is_dir()])
         return []

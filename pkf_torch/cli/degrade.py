@@ -3,6 +3,7 @@
 import argparse
 import itertools
 
+from pkf_torch.cli.jobs import encoding_from
 from pkf_torch.cli.messages import say
 from pkf_torch.cli.options import add_mask, add_seed, add_video_output
 from pkf_torch.cli.values import frame_ranges, within
@@ -45,7 +46,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> None:
     from pkf_torch.video import Blur, Compose, Downsample, Luma, Noise
-    from pkf_torch.video.files.encoding import Encoding
+    from pkf_torch.video.files.info import Span
     from pkf_torch.video.files.reader import VideoReader
     from pkf_torch.video.files.writer import open_writer
     from pkf_torch.video.jobs.masks import with_masks
@@ -53,12 +54,13 @@ def run(options: argparse.Namespace) -> None:
 
     stages = [Downsample(options.scale), Blur(options.blur), *[Luma()] * options.luma]
     stages.append(Noise(options.sigma / 255, shot=options.shot))
-    encoding = Encoding(options.codec, options.crf, options.lossless)
+    encoding = encoding_from(options)
     with VideoReader(options.input, folder_rate=options.rate, deinterlace="field") as reader:
         info = reader.info.resized(-(-reader.info.height // options.scale), -(-reader.info.width // options.scale))
         # Subsampled chroma would average the noise away, and that is a loss.
         info = info.in_rgb() if options.lossless else info
-        numbered = enumerate(itertools.islice(with_masks(reader, options.mask, info), options.frames))
+        span = Span(stop=options.frames and options.frames / info.rate)
+        numbered = enumerate(itertools.islice(with_masks(reader, options.mask, reader, span, info), options.frames))
         # Without its origin, a frame's chroma is averaged down as a camera's would be.
         kept = (frame.without_origin() for index, frame in numbered if not any(index in span for span in options.drop))
         with open_writer(options.out, info, encoding, source=reader, overwrite=options.overwrite) as write:

@@ -163,7 +163,7 @@ def _middles(readers: "list[VideoReader]", scales: list[int], most: int) -> "lis
     import torch
 
     from pkf_torch.ops.frames import as_bytes
-    from pkf_torch.video.files.reader import in_step, match_rates
+    from pkf_torch.video.jobs.pairing import in_step, match_rates
 
     match_rates(readers)
     side = _MOST_SIDE // max(scales)
@@ -171,7 +171,7 @@ def _middles(readers: "list[VideoReader]", scales: list[int], most: int) -> "lis
         max(length - side, 0) // (2 * _GRID) * _GRID for length in (readers[0].info.height, readers[0].info.width)
     )
     clips: list[list[Tensor]] = [[] for _ in readers]
-    for frames in itertools.islice(in_step(readers), min(most, _MOST_FRAMES)):
+    for frames in itertools.islice(in_step(readers, "cut them to one length"), min(most, _MOST_FRAMES)):
         for clip, frame, scale in zip(clips, frames, scales, strict=True):
             rows, columns = (slice(scale * start, scale * (start + side)) for start in (top, left))
             clip.append(as_bytes(frame.picture[:3, rows, columns]))

@@ -3,6 +3,7 @@
 import argparse
 
 from pkf_torch.cli.devices import add_device, choose_device
+from pkf_torch.cli.jobs import encoding_from
 from pkf_torch.cli.messages import say
 from pkf_torch.cli.options import add_sigma, add_video_output
 from pkf_torch.cli.values import within
@@ -21,7 +22,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> None:
     from pkf_torch.video import Restorer
-    from pkf_torch.video.files.encoding import Encoding
     from pkf_torch.video.files.reader import VideoReader
     from pkf_torch.video.files.target import check_output
     from pkf_torch.video.jobs.fusing import fuse_files
@@ -29,7 +29,7 @@ def run(options: argparse.Namespace) -> None:
     restorer = Restorer.pretrained(realism=0, sigma=options.sigma and options.sigma / 255).to(
         choose_device(options.device)
     )
-    encoding = Encoding(options.codec, options.crf, options.lossless)
+    encoding = encoding_from(options)
     with VideoReader(options.blurred) as blurred, VideoReader(options.noisy, folder_rate=options.rate) as noisy:
         check_output(options.out, overwrite=options.overwrite, inputs=(options.blurred, options.noisy))
         blur, level = fuse_files(

@@ -2,12 +2,14 @@
 
 import argparse
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from pkf_torch.cli.options import add_span, add_video_output
 
 if TYPE_CHECKING:
+    from pkf_torch.video.files.encoding import Encoding
     from pkf_torch.video.files.target import Target
     from pkf_torch.video.jobs.job import FileOptions
 
@@ -24,10 +26,15 @@ def add_file_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--keep-names", action="store_true", help="give a folder's frames the names that they had")
 
 
+def encoding_from(options: argparse.Namespace) -> "Encoding":
+    from pkf_torch.video.files.encoding import Encoding
+
+    return Encoding(options.codec, options.crf, options.lossless, strip_metadata=options.strip_metadata)
+
+
 def files_from(
     options: argparse.Namespace, source: Path, out: str, others: Sequence[str], speed: str, *, is_shared: bool
 ) -> "FileOptions":
-    from pkf_torch.video.files.encoding import Encoding
     from pkf_torch.video.files.info import Span
     from pkf_torch.video.jobs.job import FileOptions
 
@@ -37,7 +44,7 @@ def files_from(
     return FileOptions(
         source=source,
         out=out,
-        encoding=Encoding(options.codec, options.crf, options.lossless, speed),
+        encoding=replace(encoding_from(options), speed=speed),
         overwrite=options.overwrite,
         folder_rate=options.rate,
         keep_names=options.keep_names,

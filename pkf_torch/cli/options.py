@@ -61,6 +61,9 @@ def add_video_output(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--crf", type=float, help="quality; lower is better (default: 14 for h264)")
     parser.add_argument("--lossless", action="store_true", help="encode without loss")
+    parser.add_argument(
+        "--strip-metadata", action="store_true", help="leave out tags, the place, the timecode, telemetry and cover art"
+    )
     parser.add_argument("--rate", type=frame_rate, metavar="FPS", help="frame rate of a folder of frames (default: 30)")
     add_overwrite(parser)
 

@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pytest
 import torch
-from footage import decoded, make_video, moving_picture, run
+from footage import decoded, make_video, moving_picture, run, summary_in
 from safetensors.torch import save_file
 from scipy.signal import lfilter
 
@@ -22,7 +22,9 @@ def test_degrade_restore_and_compare(capsys, tmp_path):
     assert run(capsys, "degrade", clean, "-o", noisy, "--sigma", 20, "--lossless")[0] == 0
     code, _, messages = run(capsys, "restore", noisy, "-o", restored, "--lossless")
     assert code == 0
-    assert float(re.search(r"noise level ([\d.]+) \(estimated\)", messages[-1])[1]) == pytest.approx(20, rel=0.1)
+    assert float(re.search(r"noise level ([\d.]+) \(estimated\)", summary_in(messages))[1]) == pytest.approx(
+        20, rel=0.1
+    )
 
     report = json.loads(run(capsys, "compare", clean, noisy, restored, clean, "--json", "-o", both)[1])
     before, after, same = report["videos"]
@@ -44,7 +46,7 @@ def test_compare_names_videos_that_differ_in_size_or_length(capsys, tmp_path):
     run(capsys, "degrade", clean, "-o", short, "--frames", 3)
     assert "small.mp4 is 16×16" in run(capsys, "compare", clean, small)[2][0]
     code, _, messages = run(capsys, "compare", clean, short)
-    assert code == 0
+    assert code == 1
     assert "short.mp4 ends after 3 frames" in messages[0]
 
 
@@ -199,13 +201,13 @@ def test_restore_says_what_it_found_and_did(capsys, tmp_path):
     clean, noisy = tmp_path / "clean.mkv", tmp_path / "noisy.mkv"
     write_video(clean, moving_picture(5, 96, 128), lossless=True)
     run(capsys, "degrade", clean, "-o", noisy, "--sigma", 20, "--lossless")
-    words = run(capsys, "restore", noisy, "-o", tmp_path / "a.mkv", "--lossless", "--lookahead", 2)[2][-1]
+    words = summary_in(run(capsys, "restore", noisy, "-o", tmp_path / "a.mkv", "--lossless", "--lookahead", 2)[2])
     change = 255 * float((read_video(tmp_path / "a.mkv") - read_video(noisy)).square().mean().sqrt())
     assert float(re.search(r"It found noise\. It changed the picture by ([\d.]+)", words)[1]) == pytest.approx(
         change, 0.05
     )
     assert "almost nothing" not in words
-    words = run(capsys, "restore", noisy, "-o", tmp_path / "b.mkv", "--strength", 0.01)[2][-1]
+    words = summary_in(run(capsys, "restore", noisy, "-o", tmp_path / "b.mkv", "--strength", 0.01)[2])
     assert "almost nothing: if you see damage, try --strength" in words
 
 

@@ -120,13 +120,24 @@ def test_no_output_is_left_empty_or_fused_the_wrong_way_round(capsys, tmp_path, 
     assert not (tmp_path / "out.mkv").exists()
 
 
-def test_what_decodes_of_a_cut_file_is_restored(capsys, tmp_path):
-    source = make_video(tmp_path / "in.mkv", moving_picture(30, 32, 32), codec="ffv1")
-    source.write_bytes(source.read_bytes()[: source.stat().st_size // 2])
-    code, _, messages = run(capsys, "restore", source, "-o", tmp_path / "out.mp4")
-    assert code == 0
-    assert "cut short" in messages[0]
-    assert 10 < len(decoded(tmp_path / "out.mp4")) < 20
+CUT_FILES = {
+    "in.mkv": {"codec": "ffv1"},
+    "live.webm": {"codec": "libvpx", "container_options": {"live": "1"}},
+    "in.ogv": {"codec": "libvpx", "container_options": {"page_duration": "100000"}},
+    "in.avi": {"codec": "mpeg4"},
+    "in.ts": {"codec": "mpeg2video"},
+    "in.gif": {"codec": "gif", "pixels": "rgb8"},
+}
+
+
+@pytest.mark.parametrize("name", CUT_FILES)
+def test_what_decodes_of_a_cut_file_is_restored_and_the_command_fails(capsys, tmp_path, name):
+    source = make_video(tmp_path / name, torch.rand(12, 3, 48, 48), **CUT_FILES[name])
+    command = ("restore", source, "--preset", "fast", "--strength", 0, "--quiet", "--overwrite", "-o")
+    assert run(capsys, *command, tmp_path / "out.mp4") == (0, "", [])
+    source.write_bytes(source.read_bytes()[: source.stat().st_size * 3 // 4 - 1])
+    assert "cut short" in refused(capsys, *command, tmp_path / "out.mp4", *["--resume"] * (name == "in.mkv"))
+    assert 1 < len(decoded(tmp_path / "out.mp4")) < 12
 
 
 @pytest.mark.parametrize("place", [(Converter, "to_tensor"), (Restorer, "step"), (muxing, "configure")])
@@ -152,8 +163,8 @@ def test_a_library_that_chokes_on_a_users_file_shows_none(capsys, tmp_path, kind
 
     spoil(3)
     code, _, messages = run(capsys, "restore", path, "-o", tmp_path / "out.mkv", "--preset", "fast")
-    assert (code, len(decoded(tmp_path / "out.mkv"))) == (0, 3)
-    assert "damaged" in messages[0]
+    assert (code, len(decoded(tmp_path / "out.mkv"))) == (1, 3)
+    assert "cut short" in messages[-1]
     spoil(0)
     assert "damaged" in refused(capsys, "restore", path, "-o", tmp_path / "other.mkv")
 
@@ -163,14 +174,14 @@ def test_an_output_that_another_run_is_writing_is_refused(capsys, tmp_path, sour
 
     def start_another(*arguments, **options):
         monkeypatch.setattr(Restorer, "step", step)
-        second.append(refused(capsys, *command))
+        second.extend(refused(capsys, *command[:6], *more) for more in ([], ["--resume"]))
         return step(*arguments, **options)
 
     for name, options in [("a.mp4", []), ("b.mp4", ["--resume"])]:
         command = ("restore", source, "-o", tmp_path / name, "--preset", "fast", *options)
         monkeypatch.setattr(Restorer, "step", start_another)
         assert run(capsys, *command)[0] == 0
-        assert "another run is writing" in second.pop()
+        assert all("another run is writing" in second.pop() for _ in range(2))
         assert len(decoded(tmp_path / name)) == 6
 
 

@@ -1,12 +1,14 @@
 """Lost frames, new frame rates, masks and scratches, through the command."""
 
 import av
+import numpy as np
 import pytest
 import torch
 from footage import decoded, make_video, moving_picture, other_tracks, restore_to, run, sound
+from PIL import Image
 
 from pkf_torch.metrics import psnr
-from pkf_torch.video import read_video, warp, write_video
+from pkf_torch.video import Scene, read_video, warp, write_video
 
 PAN = moving_picture(24, 48, 96, speed=3)
 EXACT = ("--strength", 0, "--lossless")
@@ -69,10 +71,86 @@ def test_a_mask_may_move_and_come_and_go(capsys, tmp_path, name):
     ].var()
 
 
-def test_a_mask_that_ends_early_is_named(capsys, tmp_path):
-    mask = lossless(tmp_path / "masks.mkv", (PAN[:2] > 0.9).float())
-    warned = restore_to(capsys, lossless(tmp_path / "in.mkv", PAN[:5]), tmp_path / "out.mkv", "--mask", mask)
-    assert "ends after 2 frames" in warned
+def blacked_out(capsys, folder, mask, *options, **timing):
+    """Where a mask hides each of four white frames, or why it is refused."""
+    source = lossless(folder / "white.mkv", torch.ones(4, 3, 8, 16), **timing)
+    arguments = ("--sigma", 0, "--lossless", "--overwrite", "--mask", mask, *options)
+    code, _, messages = run(capsys, "degrade", source, "-o", folder / "out.mkv", *arguments)
+    return messages[-1] if code else read_video(folder / "out.mkv")[:, 0].numpy() < 0.5
+
+
+# A bar that moves. Each picture is followed by the one half a frame later.
+BARS = np.broadcast_to(np.arange(16) // 2 == np.arange(8)[:, None, None], (8, 8, 16))
+
+
+def with_palette(marks):
+    image = Image.fromarray(marks.astype(np.uint8))
+    image.putpalette([0, 0, 0, 64, 0, 0])
+    return image
+
+
+MASK_FORMS = {
+    "white on clear": lambda marks: Image.fromarray(np.dstack([marks | True, marks]).astype(np.uint8) * 255),
+    "black on clear": lambda marks: Image.fromarray(np.dstack([marks & False, marks]).astype(np.uint8) * 255),
+    "palette": with_palette,
+    "0 and 1": lambda marks: Image.fromarray(marks.astype(np.uint8)),
+    "1 bit": Image.fromarray,
+}
+
+
+@pytest.mark.parametrize("form", MASK_FORMS)
+def test_a_mask_is_read_alike_alone_and_in_a_folder(capsys, tmp_path, form):
+    (tmp_path / "masks").mkdir()
+    marks = BARS[:4] & (np.arange(4) > 0)[:, None, None]
+    for index, picture in enumerate(marks):
+        MASK_FORMS[form](picture).save(tmp_path / f"masks/{index}.png")
+    assert (blacked_out(capsys, tmp_path, tmp_path / "masks") == marks).all()
+    assert (blacked_out(capsys, tmp_path, tmp_path / "masks/1.png") == marks[1]).all()
+
+
+def test_a_mask_video_is_matched_by_time_unless_it_has_a_picture_for_each_frame(capsys, tmp_path):
+    def video(marks, rate):
+        return lossless(tmp_path / "mask.mkv", torch.tensor(marks)[:, None].expand(-1, 3, -1, -1).float(), rate=rate)
+
+    assert (blacked_out(capsys, tmp_path, video(BARS, 60)) == BARS[::2]).all()
+    assert (blacked_out(capsys, tmp_path, video(BARS[::4], 15)) == BARS[[0, 0, 4, 4]]).all()
+    assert (blacked_out(capsys, tmp_path, video(BARS[:4], 25), times=[0, 10, 20, 300]) == BARS[:4]).all()
+    assert "ends after 3 frames" in blacked_out(capsys, tmp_path, video(BARS[:3], 30))
+    assert (blacked_out(capsys, tmp_path, video(BARS[:3], 30), "--frames", 3) == BARS[:3]).all()
+    assert "covers nothing" in blacked_out(capsys, tmp_path, video(BARS & False, 60))
+    assert "covers the whole" in blacked_out(capsys, tmp_path, video(BARS | True, 60))
+
+
+@pytest.mark.parametrize("options", [("--fps", 60), ("--fill-missing",)])
+def test_alpha_moves_with_the_picture_in_new_frames(capsys, tmp_path, options):
+    rows, columns = torch.meshgrid(torch.arange(48), torch.arange(96), indexing="ij")
+    discs = torch.stack([(rows - 24) ** 2 + (columns - 24 - 4 * step) ** 2 < 200 for step in range(7)])[:, None]
+    clip = discs * torch.tensor([0.9, 0.5, 0.1, 1]).view(4, 1, 1)
+    rate = 30 if "--fps" in options else 60
+    source = make_video(tmp_path / "in.mkv", clip[::2], codec="ffv1", pixels="bgra", rate=rate, times=[0, 33, 67, 100])
+    restore_to(capsys, source, tmp_path / "out.mkv", *options, *EXACT)
+    alpha = decoded(tmp_path / "out.mkv")[3].to_ndarray(format="rgba")[..., 3] > 127
+    assert (alpha != discs[3, 0].numpy()).sum() < 0.3 * (discs[2] != discs[3]).sum()
+
+
+def test_paired_clips_of_different_lengths_are_refused(capsys, tmp_path):
+    long, short = lossless(tmp_path / "long.mkv", PAN[:3]), lossless(tmp_path / "short.mkv", PAN[:2])
+    output = ("-o", tmp_path / "out.mkv")
+    for command in (("compare", long, short), ("fuse", long, short), ("steady", long, "--guide", short)):
+        code, _, messages = run(capsys, *command, *output)
+        assert (code, "2" in messages[-1], output[1].exists()) == (1, True, False)
+    assert run(capsys, "compare", long, short, "--frames", 2)[0] == 0
+
+
+def test_a_scene_that_no_frame_shows_is_refused(capsys, tmp_path):
+    view = moving_picture(8, 48, 96, speed=0, name="astronaut")
+    Scene.fit(view).save(scene := tmp_path / "scene.safetensors")
+    source = lossless(tmp_path / "in.mkv", torch.cat([PAN[:2], view[:3]]))
+    assert "while they differ" in restore_to(capsys, source, tmp_path / "out.mkv", "--model", scene)
+    code, _, messages = run(
+        capsys, "restore", source, "-o", tmp_path / "part.mkv", "--model", scene, "--duration", 0.05
+    )
+    assert (code, "do not match the scene" in messages[-1]) == (1, True)
 
 
 def test_a_scratch_goes_and_the_rest_is_left_alone(capsys, tmp_path):

@@ -20,7 +20,7 @@ def restore(capsys, tmp_path):
     def restore(source, name, *options):
         code, _, messages = run(capsys, "restore", source, "-o", tmp_path / name, "--sigma", 0, *options)
         assert code == 0, messages
-        return tmp_path / name, " ".join(messages[:-1])
+        return tmp_path / name, " ".join(message for message in messages if "warning" in message)
 
     return restore
 

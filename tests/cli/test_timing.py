@@ -1,6 +1,7 @@
 """The output shows what a player shows of the source, for as long and at the same moments."""
 
 import os
+import re
 import threading
 from contextlib import suppress
 from fractions import Fraction
@@ -12,7 +13,7 @@ import torch
 from footage import decoded, grey_frames, luma_of, make_video, moving_picture, remux, restore_to, run, sound
 from PIL import Image
 
-from pkf_torch.video.files.timecode import moved_timecode
+from pkf_torch.video.files.metadata import moved_timecode
 
 
 def ramp(count):
@@ -155,6 +156,7 @@ NTSC = Fraction(30000, 1001)
         ("00:00:59;29", 1, NTSC, 1, "00:01:00;02"),
         ("00:09:59;29", 1, NTSC, 1, "00:10:00;00"),
         ("00:01:00;02", 107892, NTSC, 2, "01:01:00;04"),
+        ("01:01:00;15", 0, NTSC, 24 / NTSC, "01:01:00:12"),
     ],
 )
 def test_a_timecode_counts_on(timecode, frames, rate, factor, moved):
@@ -168,3 +170,35 @@ def test_a_part_has_its_own_timecode(capsys, tmp_path):
     assert restore_to(capsys, source, tmp_path / "out.mov", "--start", 0.32) == ""
     with av.open(str(tmp_path / "out.mov")) as container:
         assert container.streams.video[0].metadata["timecode"] == "01:00:01:03"
+
+
+@pytest.mark.parametrize(
+    ("name", "stated", "steps", "shown"),
+    [("in.webm", 1000, [31, 36, 48, 28, 33], 28.41), ("in.mkv", NTSC, [50, 33, 50, 34, 50, 33], 24000 / 1001)],
+    ids=["a browser's recording", "soft pulldown"],
+)
+def test_the_rate_is_the_one_that_the_times_show(capsys, tmp_path, name, stated, steps, shown):
+    times = np.cumsum([0, *steps * 4]).tolist()
+    source = make_video(tmp_path / name, ramp(len(times)), codec="libvpx", rate=stated, times=times)
+    restore_to(capsys, source, tmp_path / "out.y4m", "--fill-missing", "--strength", 0)
+    with av.open(str(tmp_path / "out.y4m")) as container:
+        assert container.streams.video[0].average_rate == pytest.approx(shown, abs=0.01)
+        assert len(list(container.decode())) == len(times)
+
+
+def test_a_stray_timestamp_moves_no_other_frame(capsys, tmp_path):
+    whole = make_video(tmp_path / "whole.mp4", ramp(12), codec="mpeg2video", rate=25, extra=sound)
+    data = bytearray(remux(whole, tmp_path / "in.ts", shift=lambda packet: 1).read_bytes())
+    # One bit of the sixth picture's time is flipped.
+    data[[match.start() for match in re.finditer(rb"\0\0\x01\xe0", data)][5] + 10] ^= 0x20
+    (tmp_path / "in.ts").write_bytes(data)
+    restore_to(capsys, tmp_path / "in.ts", tmp_path / "out.mkv", "--strength", 0)
+    assert np.diff([frame.time for frame in decoded(tmp_path / "out.mkv")]) == pytest.approx([0.04] * 11)
+
+
+def test_a_part_on_either_side_of_a_change_of_size_is_restored(capsys, tmp_path):
+    parts = [make_video(tmp_path / f"{side}.ts", moving_picture(10, side, side), rate=10) for side in (32, 48)]
+    (source := tmp_path / "in.ts").write_bytes(b"".join(part.read_bytes() for part in parts))
+    for options, side in ((["--start", 1.5], 48), (["--duration", 0.9, "--lookahead", 4], 32)):
+        restore_to(capsys, source, tmp_path / "out.mp4", *options)
+        assert decoded(tmp_path / "out.mp4")[0].width == side

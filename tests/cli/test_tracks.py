@@ -6,7 +6,7 @@ from fractions import Fraction
 import av
 import numpy as np
 import pytest
-from footage import decoded, make_video, moving_picture, other_tracks, restore_to, sound
+from footage import decoded, grey_frames, make_video, moving_picture, other_tracks, restore_to, sound
 from PIL import Image
 
 CLIP = moving_picture(10, 32, 32)
@@ -165,3 +165,41 @@ def test_a_cameras_telemetry_stays_in_its_own_type_of_file(capsys, tmp_path, suf
         assert container.streams.data[0].name == codec
         assert bytes(next(container.demux(container.streams.data[0]))) == b"where the camera was"
     assert "data track 0 does not fit .mkv" in restore_to(capsys, source, tmp_path / "out.mkv")
+
+
+@pytest.mark.parametrize("suffix", [".mp4", ".mkv"])
+def test_stripping_leaves_no_tag_place_or_telemetry(capsys, tmp_path, suffix):
+    def extra(container):
+        container.metadata.update({"title": "secret", "location": "+48.8577+002.2950/"})
+        stream = container.add_data_stream("bin_data")
+        stream.time_base = Fraction(1, 1000)
+        stream.metadata["handler_name"] = "GoPro MET"
+        packet = av.Packet(b"secret")
+        packet.stream, packet.time_base = stream, stream.time_base
+        packet.pts = packet.dts = packet.duration = 100
+        tone = sound(container, language="fra")
+        return lambda: [packet, *tone()]
+
+    def prepare(stream):
+        stream.metadata.update(handler_name="secret", timecode="13:37:00:00")
+        stream.set_display_rotation(90)
+
+    source, output = make_video(tmp_path / "in.mp4", CLIP, extra=extra, prepare=prepare), tmp_path / f"out{suffix}"
+    restore_to(capsys, source, output)
+    assert b"secret" in output.read_bytes()
+    assert restore_to(capsys, source, output, "--strip-metadata") == ""
+    assert b"secret" not in output.read_bytes()
+    with av.open(str(output)) as container:
+        tags = str([part.metadata for part in (container, *container.streams)])
+        assert ("48.85" in tags, "13:37" in tags) == (False, False)
+        assert [(stream.type, stream.language == "fra") for stream in container.streams] == [("audio", 1), ("video", 0)]
+        assert next(container.decode(video=0)).rotation == 90
+
+
+def test_a_thumbnail_is_not_taken_for_the_video(capsys, tmp_path):
+    def extra(container):
+        stream = container.add_stream("mjpeg", 1, width=16, height=16, pix_fmt="yuvj420p")
+        return lambda: [*stream.encode(grey_frames(np.zeros((1, 16, 16)))[0]), *stream.encode(None)]
+
+    restore_to(capsys, make_video(tmp_path / "in.mov", CLIP, extra=extra), tmp_path / "out.mkv")
+    assert [frame.width for frame in decoded(tmp_path / "out.mkv")] == [32] * 10

@@ -13,7 +13,7 @@ import av
 import numpy as np
 import pytest
 import torch
-from footage import decoded, make_video, moving_picture, other_tracks, run, sound, to_bytes
+from footage import decoded, make_video, moving_picture, other_tracks, run, sound, summary_in, to_bytes
 from helpers import seeded
 from PIL import Image, ImageCms
 
@@ -42,7 +42,7 @@ def test_a_part_is_what_the_whole_run_gives(capsys, tmp_path, source):
     _, _, messages = run(
         capsys, "restore", source, "-o", tmp_path / "part.mkv", "--start", "0:0.45", "--duration", 0.03, *options
     )
-    assert " 6 frames" in messages[-1]
+    assert " 6 frames" in summary_in(messages)
     assert psnr(read_video(tmp_path / "part.mkv"), read_video(tmp_path / "whole.mkv")[90:96]) > 52
     assert decoded(tmp_path / "part.mkv")[0].time == 0
     whole, part = (other_tracks(tmp_path / name)[0][3] for name in ("whole.mkv", "part.mkv"))
@@ -219,7 +219,9 @@ def test_a_zeroed_middle_is_named(capsys, tmp_path, name, codec, pixels):
     data = bytearray(path.read_bytes())
     data[len(data) // 2 : len(data) // 2 + 2000] = bytes(2000)
     path.write_bytes(data)
-    assert "damaged" in run(capsys, "restore", path, "-o", tmp_path / "out.mp4", *FAST)[2][0]
+    code, _, messages = run(capsys, "restore", path, "-o", tmp_path / "out.mp4", "--quiet", *FAST)
+    # A broadcast goes on after its hole, and a GIF cannot.
+    assert (code, "damaged" in messages[0]) == ((0, True) if name == "in.ts" else (1, False))
 
 
 def test_a_change_of_size_is_refused_before_any_work(capsys, tmp_path, monkeypatch):

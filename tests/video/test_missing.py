@@ -123,11 +123,12 @@ def test_a_pan_coasts_through_a_gap():
     assert metrics.psnr(restored[8:10], PAN[8:10]) > metrics.psnr(PAN[[7, 7]], PAN[8:10]) + 4
 
 
-@pytest.mark.parametrize("clip", [PAN, PAN[..., :50]], ids=["another view", "another size"])
-def test_a_clip_that_does_not_match_its_scene_gets_a_warning_and_the_plain_result(lake, clip):
+def test_frames_that_do_not_show_their_scene_get_the_plain_result_and_another_size_is_refused(lake):
     with pytest.warns(UserWarning, match="not match"):
-        restored = Restorer.pretrained(scene=lake[0])(noisy(clip))
-    assert metrics.psnr(restored, Restorer.pretrained()(noisy(clip))) > 50
+        restored = Restorer.pretrained(scene=lake[0])(noisy(PAN))
+    assert metrics.psnr(restored, Restorer.pretrained()(noisy(PAN))) > 50
+    with pytest.raises(ValueError, match="not match"):
+        Restorer.pretrained(scene=lake[0])(PAN[..., :50])
 
 
 def test_adapting_learns_a_new_noise_from_the_noisy_frames_alone():

@@ -7,12 +7,13 @@ from typing import Any
 import av
 from av.container import OutputContainer
 
+from pkf_torch.errors import InputError
 from pkf_torch.video.files.metadata import describe
 from pkf_torch.video.files.timeline import seconds_of
 
-# These containers accept almost anything, but players read only the codecs that start with these names.
+# These containers accept almost anything, but players read, in time, only the codecs whose names start so.
 PLAYABLE_AUDIO = {
-    "avi": ("aac", "ac3", "adpcm", "dts", "mp2", "mp3", "pcm", "wma"),
+    "avi": ("aac", "ac3", "dts", "mp2", "mp3", "pcm"),
     "mpegts": ("aac", "ac3", "dts", "eac3", "mp2", "mp3", "opus"),
     "mp4": ("aac", "ac3", "alac", "dts", "eac3", "flac", "mp2", "mp3", "opus", "truehd"),
 }
@@ -24,6 +25,11 @@ _PRIMING = Fraction(1, 20)
 _PRE_ROLL = Fraction(1, 8)
 # FLAC and AAC hold no more.
 MOST_CHANNELS = 8
+# The layouts that players know in AAC, and the usual one for each number of channels.
+_AAC_LAYOUTS = ("mono", "stereo", "2.1", "3.0", "4.0", "quad", "5.0", "5.1", "7.1")
+_USUAL_LAYOUTS = dict(enumerate(("mono", "stereo", "3.0", "quad", "5.0", "5.1", "6.1", "7.1"), 1))
+# MP4 needs a layout, and FFmpeg has one for these larger numbers of channels.
+_MP4_COUNTS = (10, 12, 16, 24)
 
 
 class AudioCopy:
@@ -36,6 +42,12 @@ class AudioCopy:
         self._first: Fraction | None = None
         self._last: int | None = None
         self._end = 0
+        if container == "mp4" and stream.codec_context.name.startswith("pcm") and not is_labelled(stream.layout):
+            stream.layout = _USUAL_LAYOUTS[stream.layout.nb_channels]
+        if container == "avi" and not stream.codec_context.name.startswith("pcm"):
+            # AVI would count time in blocks of the source's size, and not in packets.
+            stream.codec_context.options = {"block_align": "0"}
+            stream.codec_context.open()
 
     def packets(self, packet: av.Packet) -> list[av.Packet]:
         if self._is_cut_off(packet):
@@ -74,20 +86,11 @@ class AudioCopy:
 
 
 class AudioConversion:
-    """Sound that is coded anew, in one layout whatever the source's does."""
+    """Sound that is coded anew, with each channel that it starts with. None is mixed into another."""
 
     def __init__(self, output: OutputContainer, source: av.AudioStream, *, lossless: bool) -> None:
-        codec, sample_format = _choose_codec(output.format.name, source, lossless=lossless)
-        channels = source.layout.nb_channels or 2
-        layout = av.AudioLayout(f"{channels}c")
-        if sample_format is None:
-            rate = source.rate if codec == "aac" and source.rate in (32000, 44100) else 48000
-            stream = output.add_stream(codec, rate, layout=layout, bit_rate=96_000 * channels)
-        else:
-            is_named = "channels" not in source.layout.name
-            layout = source.layout if is_named else layout
-            stream = output.add_stream(codec, source.rate or 48000, layout=layout, format=sample_format)
-        self.stream: Any = stream
+        self._layout = source.layout if source.layout.nb_channels else av.AudioLayout("stereo")
+        self.stream = _add_encoder(output, source, self._layout, lossless=lossless)
         self._is_dvd_pcm = source.codec_context.name == "pcm_dvd"
         self._resampler: av.AudioResampler | None = None
         self._form: tuple[Any, ...] = ()
@@ -110,7 +113,8 @@ class AudioConversion:
         stream = self.stream
         form = (sound.format.name, sound.layout.name, sound.rate)
         if self._resampler is None or form != self._form:
-            self._resampler = av.AudioResampler(stream.format, stream.layout, stream.rate)
+            layout = sound.layout if sound.layout.nb_channels == self._layout.nb_channels else self._layout
+            self._resampler = av.AudioResampler(stream.format, layout, stream.rate)
             self._form = form
         due = (self._next or 0) if sound.time is None else round(sound.time * stream.rate)
         self._next = max(due, 0) if self._next is None else self._next
@@ -120,7 +124,7 @@ class AudioConversion:
             # Its timestamps may be those of the next packet.
             leeway += sound.samples
         sound.pts = None
-        parts = self._resampler.resample(sound)
+        parts = [self._relabelled(part) for part in self._resampler.resample(sound)]
         if gap < -leeway:
             parts = _without_start(parts, -gap)
         if gap > leeway:
@@ -130,6 +134,13 @@ class AudioConversion:
             self._next += part.samples
         return parts
 
+    def _relabelled(self, sound: av.AudioFrame) -> av.AudioFrame:
+        """The same samples under the output's names for the channels, by which a resampler would mix them."""
+        result = self._silence(sound.samples)
+        for plane, samples in zip(result.planes, sound.planes, strict=True):
+            plane.update(bytes(samples)[: plane.buffer_size].ljust(plane.buffer_size, b"\0"))
+        return result
+
     def _silence(self, samples: int) -> av.AudioFrame:
         silence = av.AudioFrame(self.stream.format.name, self.stream.layout, samples)
         silence.rate = self.stream.rate
@@ -138,17 +149,32 @@ class AudioConversion:
         return silence
 
 
-def _choose_codec(container: str, source: av.AudioStream, *, lossless: bool) -> tuple[str, str | None]:
-    """An encoder that players read in this container, and its format of samples if it is lossless."""
+def _add_encoder(output: OutputContainer, source: av.AudioStream, layout: av.AudioLayout, *, lossless: bool) -> Any:
+    """A stream that players read in this container, and that keeps every channel."""
+    container, channels = output.format.name, layout.nb_channels
     is_exact = source.codec_context.codec.lossless
     is_deep = is_exact and source.format is not None and source.format.bits > 16
-    has_few_channels = source.layout.nb_channels <= MOST_CHANNELS
-    if has_few_channels and (container == "matroska" or (container == "mp4" and lossless)):
-        return "flac", "s32" if is_deep else "s16"
-    suits_pcm = {"avi": True, "matroska": True, "mp4": not has_few_channels, "mov": is_exact or lossless}
-    if suits_pcm.get(container):
-        return ("pcm_s24le", "s32") if is_deep else ("pcm_s16le", "s16")
-    return "libopus" if container == "webm" else "aac", None
+    usual = _USUAL_LAYOUTS.get(channels, f"{channels}c" if container == "mp4" else f"{channels} channels")
+    name = layout.name if is_labelled(layout) and channels > 2 else usual
+    # AAC would take one of six unlabelled channels for a subwoofer's, and keep only its bass.
+    suits_aac = name.removesuffix("(side)") in _AAC_LAYOUTS and (is_labelled(layout) or channels <= 2)
+    # Opus's default family puts 5 and 7 channels out of order. The family 255 has no layouts.
+    family = "1" if channels == 5 else "255" if channels == 7 or channels > MOST_CHANNELS else "-1"
+    if (container, family) == ("mpegts", "255") or (name == f"{channels}c" and channels not in _MP4_COUNTS):
+        raise InputError(f"{container} cannot hold these {channels} channels of sound: write .mov or .mkv.")
+    suits_lossless = {"avi": True, "matroska": True, "mp4": lossless or not suits_aac}
+    if suits_lossless.get(container, container == "mov" and (is_exact or lossless or not suits_aac)):
+        suits_flac = container in ("matroska", "mp4") and channels <= MOST_CHANNELS
+        codec = "flac" if suits_flac else "pcm_s24le" if is_deep else "pcm_s16le"
+        return output.add_stream(codec, source.rate or 48000, layout=name, format="s32" if is_deep else "s16")
+    if suits_aac and container != "webm":
+        rate = source.rate if source.rate in (32000, 44100) else 48000
+        return output.add_stream("aac", rate, layout=name.removesuffix("(side)"), bit_rate=96_000 * channels)
+    return output.add_stream("libopus", 48000, {"mapping_family": family}, layout=usual, bit_rate=96_000 * channels)
+
+
+def is_labelled(layout: av.AudioLayout) -> bool:
+    return "channels" not in layout.name
 
 
 def _without_start(parts: list[av.AudioFrame], samples: int) -> list[av.AudioFrame]:

@@ -1,7 +1,6 @@
 """Turning frames into the packets of a target's codec."""
 
 import itertools
-import math
 import warnings
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
@@ -15,7 +14,7 @@ from torch import Tensor
 from pkf_torch.video.files.bitstream import CAPTION_UNITS, with_captions
 from pkf_torch.video.files.colour import HDR_TRANSFERS
 from pkf_torch.video.files.encoding import CONTAINERS
-from pkf_torch.video.files.graphs import filter_graph
+from pkf_torch.video.files.formats import filtered
 from pkf_torch.video.files.info import Frame
 from pkf_torch.video.files.interlacing import FIELD_ORDERS, flagged
 from pkf_torch.video.files.pixels import Converter
@@ -26,7 +25,7 @@ from pkf_torch.video.files.target import Target
 _GIF_TICK = Fraction(1, 100)
 _GIF_STEP = 2
 # By how many ticks a frame that crowds an even rate may be put off before it is dropped.
-_LATENESS = {".avi": 1, ".gif": 1, ".y4m": math.inf}
+_LATENESS = {".avi": 1, ".gif": 1, ".y4m": 2}
 # So few frames cannot be reordered, and x265 gives them stray memory for decoding times.
 _UNORDERED_FRAMES = 2
 
@@ -85,9 +84,8 @@ class FrameEncoder:
 
     def add(self, frame: Frame) -> Iterator[av.Packet]:
         target = self._target
-        start, end = (
-            round(time * target.info.time_base / self._tick) for time in (frame.pts, frame.pts + frame.duration)
-        )
+        ticks = target.info.time_base / self._tick
+        start, end = round(frame.pts * ticks), round((frame.pts + frame.duration) * ticks)
         least = _GIF_STEP if target.suffix == ".gif" else 1
         earliest = start if self._waiting is None else (self._waiting.pts or 0) + least
         if target.holds_pictures:
@@ -114,9 +112,10 @@ class FrameEncoder:
         self._waiting = coded
 
     def finish(self) -> Iterator[av.Packet]:
-        if self._dropped and self._target.suffix == ".gif":
-            total = self._count + self._dropped
-            warnings.warn(f"a GIF shows at most 50 frames a second: it keeps {self._count} of {total}.", stacklevel=2)
+        suffix = self._target.suffix
+        if self._dropped and suffix in _LATENESS:
+            limit = "a GIF shows at most 50 frames a second" if suffix == ".gif" else f"{suffix} has one even rate"
+            warnings.warn(f"{limit}: it keeps {self._count} of {self._count + self._dropped}.", stacklevel=2)
         if self._waiting is not None:
             yield from self._held(self._waiting, (self._waiting.pts or 0) + self._waiting.duration, is_last=True)
             yield from self._encoded(None)
@@ -132,9 +131,7 @@ class FrameEncoder:
             repeats = range(start + 1, end)
         elif is_last and target.suffix in (".avi", ".ts") and end - start >= 2 * period:
             repeats = [end - period]
-        for time, following in itertools.pairwise(
-            [start, *repeats, end] if repeats else [start, start + frame.duration]
-        ):
+        for time, following in itertools.pairwise([start, *repeats, end if repeats else start + frame.duration]):
             frame.pts, frame.duration = time, following - time
             yield from self._encoded(frame)
 
@@ -183,7 +180,6 @@ class FrameEncoder:
             yield from self._encoded(None)
         self._context = new_context(target)
         self._sent = 0
-        self._dropped = 0
         if target.can_change_aspect:
             change = self._aspect / target.info.pixel_aspect
             is_turned = target.stored.width != target.info.width
@@ -210,7 +206,8 @@ class FrameEncoder:
             coded.color_primaries, coded.color_trc = encoder.colour.primaries, encoder.colour.transfer
             coded.colorspace, coded.color_range = encoder.colour.tag, encoder.colour.range
         if encoder.name == "ffv1" and target.stored.pixel_aspect != 1:
-            coded = _with_aspect(coded, target.stored.pixel_aspect)
+            # FFV1 reads a pixel's shape from each frame, where only a filter can set it.
+            (coded,) = filtered(coded, ("setsar", f"{target.stored.pixel_aspect}:max=65535"))
         return coded if self._first_order is None else flagged(coded, frame.order or self._order)
 
 
@@ -218,13 +215,6 @@ def _upright(frame: Frame, target: Target) -> Frame:
     frame = frame.without_origin()
     excess = None if frame.excess is None else target.info.upright(frame.excess)
     return frame._replace(picture=target.info.upright(frame.picture), excess=excess)
-
-
-def _with_aspect(frame: av.VideoFrame, aspect: Fraction) -> av.VideoFrame:
-    """FFV1 reads a pixel's shape from each frame, where only a filter can set it."""
-    graph = filter_graph(frame, Fraction(1), [("setsar", f"{aspect}:max=65535")])
-    graph.vpush(frame)
-    return graph.vpull()
 
 
 def _with_palette(picture: Tensor) -> av.VideoFrame:

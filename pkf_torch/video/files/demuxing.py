@@ -4,7 +4,6 @@ import itertools
 import mmap
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
@@ -15,16 +14,19 @@ from av.stream import Stream
 
 from pkf_torch.errors import InputError
 from pkf_torch.ops.frames import check_size
-from pkf_torch.video.files.info import ROUNDING, USUAL_RATE, Span
-from pkf_torch.video.files.opening import Pipe, is_pipe, name_of, open_container, video_stream
+from pkf_torch.video.files.endings import is_whole, report_cut
+from pkf_torch.video.files.formats import filtered
+from pkf_torch.video.files.info import ROUNDING, Order, Span
+from pkf_torch.video.files.interlacing import order_of
+from pkf_torch.video.files.opening import Pipe, crop_of, is_pipe, name_of, open_container, tags_of, video_stream
+from pkf_torch.video.files.pages import header_of
+from pkf_torch.video.files.rate import shown_rate
 from pkf_torch.video.files.side_data import SideData
-from pkf_torch.video.files.timeline import LEAP_SECONDS, Timeline, is_timed, seconds_of
+from pkf_torch.video.files.timeline import INTERLEAVING, LEAP_SECONDS, Timeline, is_timed, seconds_of
 
 # The built-in VP8 and VP9 decoders leave out the alpha plane.
 _ALPHA_DECODERS = {"vp8": "libvpx", "vp9": "libvpx-vp9"}
 _MISSING_SECONDS = 0.25
-# No stream lies more seconds than this behind the video in a file.
-_INTERLEAVING = 2
 # Demuxers step over a stretch of zeros in silence. A transport stream has a marker every 188 bytes.
 _ZEROS = bytes(400)
 # The most bytes that follow the last packet, in the streams that end with no index and promise no duration.
@@ -42,25 +44,27 @@ class Demuxer:
         self.path = path
         self._pipe = Pipe(path) if is_pipe(path) else None
         self.container = open_container(path, self._pipe)
+        self.timeline = Timeline(self.container)
+        self._is_damaged = self._is_cut = False
+        self._end = self._reached = Fraction(0)
         try:
             self.stream = video_stream(self.container, path)
+            packets = self.timeline.retime(self._demuxed())
+            self.rate, head = shown_rate(self.stream, packets)
         except BaseException:
             self.close()
             raise
+        self._packets = itertools.chain(iter(head), packets)
+        self._crop = crop_of(self.stream)
         self.codec = self.stream.codec_context.name
         # That of the frame last given. A container's own overrules the frames'.
         self.pixel_aspect = Fraction(self.stream.sample_aspect_ratio or 1)
         self._has_fixed_aspect = self.stream.sample_aspect_ratio != self.stream.codec_context.sample_aspect_ratio
-        self.rate = Fraction(self.stream.guessed_rate or self.stream.average_rate or USUAL_RATE)
         self.time_base = Fraction(self.stream.time_base or 1 / self.rate)
-        self.timeline = Timeline(self.container)
         seconds = (self.container.duration or 0) / av.time_base
         self.count: int | None = self.stream.frames or round(seconds * self.rate) or None
         self._on_packet: Callable[[av.Packet], None] | None = None
         self._early: list[av.Packet] = []
-        self._packets = self.timeline.retime(self._demuxed())
-        self.is_damaged = False
-        self._end = self._reached = Fraction(0)
 
     def close(self) -> None:
         self.container.close()
@@ -69,9 +73,13 @@ class Demuxer:
 
     def completed(self, side_data: SideData) -> SideData:
         """A frame's side data, with what only the container says."""
-        tags = {key.lower(): value for key, value in self.stream.metadata.items()}
-        mode = tags.get("stereo_mode", side_data.stereo_mode)
-        return replace(side_data, stereo_mode=None if mode == "mono" else mode)
+        mode = tags_of(self.stream).get("stereo_mode", side_data.stereo_mode)
+        profile = (None if self._pipe else header_of(self.path).icc_profile) or side_data.icc_profile
+        return replace(side_data, stereo_mode=None if mode == "mono" else mode, icc_profile=profile)
+
+    def order_of(self, frame: av.VideoFrame) -> Order | None:
+        # A PNG that loads in several passes calls itself interlaced.
+        return None if self.container.format.name in ("png_pipe", "apng", "image2") else order_of(frame)
 
     def attached_picture(self, stream: Stream) -> bytes | None:
         """Cover art comes before any frame, and waits until it is sent somewhere."""
@@ -90,9 +98,11 @@ class Demuxer:
     def pass_others_until(self, seconds: Fraction | None) -> None:
         """Read on, without decoding, until the other streams must have reached this time, or to the end."""
         packets = self._video_packets()
-        while seconds is None or self._reached < seconds + _INTERLEAVING:
+        while seconds is None or self._reached < seconds + INTERLEAVING:
             if next(packets, None) is None:
-                return
+                break
+        if (seconds is None or self._end < seconds) and self._ends_early():
+            report_cut(self.path)
 
     def _video_packets(self, skipped_seconds: Fraction = Fraction(0)) -> Iterator[av.Packet]:
         for packet in self._packets:
@@ -113,36 +123,34 @@ class Demuxer:
         decoder = self._decoder()
         index = None
         aspects: dict[int | None, Fraction] = {}
+        is_broken = False
         for packet in itertools.chain(lead_in, packets, [None]):
+            # At the end, this tells of the last packet, and of the frames that the decoder still held.
+            is_broken &= packet is None
             try:
                 decoded = decoder.decode(packet)
             except av.FFmpegError:
                 # After a skip, the first packets may lean on pictures that were never decoded.
-                self.is_damaged |= index is not None or not skipped
+                is_broken = index is not None or not skipped
                 decoded = []
+            is_broken |= any(frame.is_corrupt for frame in decoded)
+            self._is_damaged |= is_broken
             if packet is not None and packet.is_keyframe:
                 aspects[packet.pts] = self._aspect_in(decoder)
             for frame in decoded:
                 self.pixel_aspect = aspects.pop(frame.pts, self.pixel_aspect)
                 check_size(str(self.path), frame.width, frame.height)
                 frame.pts = frame.best_effort_timestamp
-                self.is_damaged |= frame.is_corrupt
                 if index is None:
-                    earlier = [
-                        early for early in lead_in if skipped and early.pts is not None and early.pts < frame.pts
-                    ]
-                    index = skipped + len(earlier)
-                yield index, frame
+                    index = skipped and skipped + sum(each.pts is not None and each.pts < frame.pts for each in lead_in)
+                yield index, self._cropped(frame)
                 index += 1
         if not index and self._pipe is not None and self._pipe.has_index_last():
-            raise InputError(
-                f"{name_of(self.path)} has its index at its end, so it cannot be read through a pipe: name the file."
-            )
-        if index and self._has_lost_frames():
-            self.is_damaged = True
-            warnings.warn(
-                f"{name_of(self.path)} is damaged or cut short: the {index} frames that decode are used.", stacklevel=2
-            )
+            raise InputError(f"{name_of(self.path)} has its index at its end, out of a pipe's reach: name the file.")
+        if index and (is_broken or self._ends_early()):
+            report_cut(self.path)
+        elif index and (self._is_damaged or (self.container.format.name == "mpegts" and self._has_zeros(0, None))):
+            warnings.warn(f"{name_of(self.path)} is damaged: the {index} frames that decode are used.", stacklevel=2)
 
     def key_frames(self, span: Span) -> Iterator[tuple[int, av.VideoFrame]]:
         """The key frame under which a span starts, and those within it, with their indices."""
@@ -155,7 +163,10 @@ class Demuxer:
                 frames = []
             self.pixel_aspect = self._aspect_in(decoder)
             decoder.flush_buffers()
-            yield from ((index, frame) for frame in frames)
+            yield from ((index, self._cropped(frame)) for frame in frames)
+
+    def _cropped(self, frame: av.VideoFrame) -> av.VideoFrame:
+        return frame if self._crop is None else filtered(frame, ("crop", self._crop), ("copy", ""))[0]
 
     def _aspect_in(self, decoder: Any) -> Fraction:
         aspect = None if self._has_fixed_aspect else decoder.sample_aspect_ratio
@@ -163,7 +174,6 @@ class Demuxer:
 
     def _demuxed(self) -> Iterator[av.Packet]:
         kind = self.container.format.name
-        video_end = 0
         last_start = last_end = 0
         expected = None
         suspect = 0
@@ -172,38 +182,39 @@ class Demuxer:
                 if not packet.size:
                     continue
                 # A transport stream's count also breaks off where two whole ones were joined.
-                self.is_damaged |= packet.is_corrupt and kind != "mpegts"
+                self._is_cut = packet.is_corrupt and kind != "mpegts"
+                self._is_damaged |= self._is_cut
                 if packet.stream.index == self.stream.index and packet.dts is not None:
                     suspect = _LOSS_REACH if packet.is_corrupt else max(suspect - 1, 0)
                     skipped = 0 if expected is None else (packet.dts - expected) * packet.time_base
-                    if skipped > 0 and kind.startswith("matroska"):
-                        self.is_damaged |= self._has_zeros(video_end, packet.pos or 0)
-                    self.is_damaged |= bool(suspect) and 0 < skipped < LEAP_SECONDS
-                    video_end = (packet.pos or 0) + packet.size
+                    self._is_damaged |= bool(suspect) and 0 < skipped < LEAP_SECONDS
                     expected = packet.dts + 2 * (packet.duration or 0)
                 if packet.pos is not None:
+                    if kind.startswith("matroska") and 0 < last_end < packet.pos - len(_ZEROS):
+                        self._is_damaged |= self._has_zeros(last_end, packet.pos)
                     # Several packets may share one block.
                     last_end = packet.size + (last_end if packet.pos == last_start else packet.pos)
                     last_start = packet.pos
                 yield packet
-            self.is_damaged |= self._ends_in_a_packet(last_end)
+            self._is_cut |= self._ends_in_a_packet(last_end)
         except av.FFmpegError:
-            self.is_damaged = True
+            self._is_cut = True
         if self._pipe is not None:
             self._pipe.raise_if_interrupted()
 
     def _ends_in_a_packet(self, last_end: int) -> bool:
         """Demuxers drop half a packet in silence."""
         kind = self.container.format.name
+        if self._pipe is None and kind != "yuv4mpegpipe":
+            return not is_whole(self.path, kind)
         size = self.path.stat().st_size if self._pipe is None else self._pipe.size
         if kind == "mpegts":
-            return self._pipe is not None and all(size % length for length in (188, 192, 204))
-        is_streamed = self._pipe is not None and not self.container.duration and not self._has_alpha_plane()
-        return kind in _TAILS and (is_streamed or kind == "yuv4mpegpipe") and size - last_end > _TAILS[kind]
+            return all(size % length for length in (188, 192, 204))
+        has_tail = kind == "matroska,webm" and (bool(self.container.duration) or self._has_alpha_plane())
+        return kind in _TAILS and not has_tail and size - last_end > _TAILS[kind]
 
     def _has_alpha_plane(self) -> bool:
-        tags = {key.lower(): value for key, value in self.stream.metadata.items()}
-        return tags.get("alpha_mode") == "1" and self.codec in _ALPHA_DECODERS
+        return tags_of(self.stream).get("alpha_mode") == "1" and self.stream.codec_context.name in _ALPHA_DECODERS
 
     def _decoder(self) -> Any:
         decoder: Any = self.stream.codec_context
@@ -213,36 +224,18 @@ class Demuxer:
         with_alpha.color_primaries, with_alpha.color_trc = decoder.color_primaries, decoder.color_trc
         return with_alpha
 
-    def _has_lost_frames(self) -> bool:
-        # Some formats count their duration from 0, and others from their first packet.
+    def _ends_early(self) -> bool:
+        """Once every packet has been read."""
+        # Some formats count their duration from 0, and others from their first packet. Some leave it to be guessed.
         promised = (self.container.duration or 0) / av.time_base - max(float(self.timeline.start), 0)
-        is_short = 0 < self._end < promised - _MISSING_SECONDS and not self.timeline.has_joins
-        kind = self.container.format.name
-        is_broken = kind == "gif" and not is_pipe(self.path) and not _is_whole_gif(self.path)
-        return self.is_damaged or is_short or is_broken or (kind == "mpegts" and self._has_zeros(0, None))
+        is_guess = self.timeline.may_leap or self.container.start_time is None
+        return self._is_cut or (0 < self._end < promised - _MISSING_SECONDS and not is_guess)
 
     def _has_zeros(self, start: int, stop: int | None) -> bool:
         if is_pipe(self.path):
             return False
         with self.path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
             return data.find(_ZEROS, start, len(data) if stop is None else stop) >= 0
-
-
-def _is_whole_gif(path: Path) -> bool:
-    """Whether its chain of blocks leads to the end. The decoder stops in silence where that breaks."""
-
-    def palette(flags: int) -> int:
-        return 3 << (flags & 7) + 1 if flags & 128 else 0
-
-    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data, suppress(IndexError):
-        place = 13 + palette(data[10])
-        while data[place] in b"!,":
-            place += 2 if data[place] == ord("!") else 11 + palette(data[place + 9])
-            while data[place]:
-                place += data[place] + 1
-            place += 1
-        return data[place] == ord(";")
-    return False
 
 
 def _key_packets(packets: Iterator[av.Packet], span: Span) -> Iterator[tuple[int, av.Packet]]:

@@ -76,6 +76,7 @@ class Encoding:
     crf: float | None = None
     lossless: bool = False
     speed: str = "faster"
+    strip_metadata: bool = False
 
 
 class EncoderSettings(NamedTuple):

@@ -1,14 +1,30 @@
-"""What FFmpeg's pixel formats hold, and how to reach their samples."""
+"""What FFmpeg's pixel formats hold, and how to make frames, filter them and reach their samples."""
 
 import re
+from contextlib import suppress
 
 import av
+import av.filter
 import numpy as np
 from av.video.reformatter import ColorRange, VideoReformatter
 
 PLANAR = re.compile(r"(yuv[aj]?4\d\dp|gray)(\d+le)?")
 # Packed RGB of 8 and of 16 bits, without and with alpha.
 RGB_FORMATS = (("rgb24", "rgba"), ("rgb48le", "rgba64le"))
+GREY_FORMATS = ("gray", "gray16le")
+# For each of EXIF's orientations: whether a picture is transposed to be shown, and the axes that are then mirrored.
+_ORIENTATIONS = {2: (0, [1]), 3: (0, [0, 1]), 4: (0, [0]), 5: (1, []), 6: (1, [1]), 7: (1, [0, 1]), 8: (1, [0])}
+
+
+def frame_of(samples: np.ndarray, orientation: int = 1) -> av.VideoFrame:
+    """An upright frame of (height, width, channels) in 8 or 16 bits: grey or RGB, and perhaps alpha."""
+    is_transposed, mirrored = _ORIENTATIONS.get(orientation, (0, []))
+    samples = np.flip(samples.swapaxes(0, is_transposed), tuple(mirrored))
+    channels, is_deep = samples.shape[2], samples.itemsize > 1
+    if channels == 1:
+        return av.VideoFrame.from_ndarray(np.ascontiguousarray(samples[..., 0]), GREY_FORMATS[is_deep])
+    samples = samples[..., [0, 0, 0, 1]] if channels == 2 else samples
+    return av.VideoFrame.from_ndarray(np.ascontiguousarray(samples), RGB_FORMATS[is_deep][channels != 3])
 
 
 def planar_form(frame: av.VideoFrame) -> av.VideoFrame:
@@ -59,3 +75,18 @@ def samples_of(plane: av.video.plane.VideoPlane, pixels: av.VideoFormat) -> np.n
     """A view of a planar frame's plane."""
     kind = np.uint8 if bit_depth(pixels) == 8 else np.uint16
     return np.frombuffer(memoryview(plane), kind).reshape(plane.height, -1)[:, : plane.width]
+
+
+def filtered(frame: av.VideoFrame, *filters: tuple[str, str]) -> list[av.VideoFrame]:
+    """What a chain of filters, each a name and its settings, makes of one frame: one, or none."""
+    graph = av.filter.Graph()
+    source = graph.add(
+        "buffer",
+        f"video_size={frame.width}x{frame.height}:pix_fmt={frame.format.name}:time_base={frame.time_base or 1}"
+        f":colorspace={int(frame.colorspace)}:range={int(frame.color_range)}",
+    )
+    graph.link_nodes(source, *(graph.add(*filter) for filter in filters), graph.add("buffersink")).configure()
+    graph.vpush(frame)
+    with suppress(av.BlockingIOError, av.EOFError):
+        return [graph.vpull()]
+    return []

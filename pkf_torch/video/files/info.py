@@ -15,7 +15,10 @@ from pkf_torch.video.files.pixels import excess_of
 from pkf_torch.video.files.quantising import Origin
 from pkf_torch.video.files.side_data import SideData
 
-PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".webp", ".dpx")
+PICTURE_SUFFIXES = (
+    *(".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".webp", ".dpx", ".tga", ".exr", ".jp2", ".jxl", ".sgi"),
+    *(".avif", ".heic", ".heif", ".pbm", ".pgm", ".ppm"),
+)
 USUAL_RATE = Fraction(30)
 # Top field first, or bottom.
 Order = Literal["tff", "bff"]
@@ -115,9 +118,8 @@ class VideoInfo:
     @property
     def shown_size(self) -> tuple[int, ...]:
         """The height and width at which a player shows the video."""
-        return self.upright(
-            torch.empty(self.height, max(round(self.width * self.pixel_aspect), 1), device="meta")
-        ).shape
+        width = max(round(self.width * self.pixel_aspect), 1)
+        return self.upright(torch.empty(self.height, width, device="meta")).shape
 
     def shown(self, picture: Tensor, size: tuple[int, ...] | None = None) -> Tensor:
         """A stored picture's colours, upright, and at `size` or with square pixels."""

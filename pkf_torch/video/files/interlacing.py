@@ -2,14 +2,13 @@
 
 import itertools
 from collections.abc import Iterable, Iterator
-from fractions import Fraction
 from typing import Literal, NamedTuple
 
 import av
 from torch import Tensor
 
 from pkf_torch.ops.deinterlace import Field, interpolated, settled, whole
-from pkf_torch.video.files.graphs import filter_graph, ready
+from pkf_torch.video.files.formats import filtered
 from pkf_torch.video.files.info import Frame, Order
 from pkf_torch.video.files.quantising import with_excess
 
@@ -25,16 +24,12 @@ def order_of(frame: av.VideoFrame) -> Order | None:
     """PyAV does not tell which field is first, but a filter can."""
     if not frame.interlaced_frame:
         return None
-    graph = filter_graph(frame, Fraction(1), [("select", "eq(interlace_type,TOPFIRST)")])
-    graph.vpush(frame)
-    return "tff" if list(ready(graph)) else "bff"
+    return "tff" if filtered(frame, ("select", "eq(interlace_type,TOPFIRST)")) else "bff"
 
 
 def flagged(frame: av.VideoFrame, order: Order | None) -> av.VideoFrame:
     """Nor can it set the order, but by a filter."""
-    graph = filter_graph(frame, frame.time_base or Fraction(1), [("setfield", order or "prog")])
-    graph.vpush(frame)
-    return graph.vpull()
+    return filtered(frame, ("setfield", order or "prog"))[0]
 
 
 class _Moment(NamedTuple):

@@ -17,8 +17,10 @@ from pkf_torch.video.files.info import VideoInfo
 from pkf_torch.video.files.side_data import SideData
 
 _PADDING = "\x7f" * 400
+_OPEN_SIZES = [2 ** (7 * length) - 1 for length in range(1, 9)]
 # The elements' identifiers.
 _SEGMENT = 0x18538067
+_CLUSTER = 0x1F43B675
 _TRACKS = 0x1654AE6B
 _TRACK_ENTRY = 0xAE
 _CRC = 0xBF
@@ -57,6 +59,18 @@ def complete_header(path: Path, info: VideoInfo, *, with_aspect: bool) -> None:
             data[parts[0].start : parts[0].stop] = struct.pack("<I", zlib.crc32(data[parts[0].stop : tracks.stop]))
 
 
+def is_whole(data: mmap.mmap) -> bool:
+    """Whether its last element is all there. A live recording leaves open the sizes of its segment and clusters."""
+    place = 0
+    while place < len(data):
+        part = next(_elements(data, place, len(data)))
+        is_open = part.identifier in (_SEGMENT, _CLUSTER) and part.stop - part.start in _OPEN_SIZES
+        if part.identifier == _SEGMENT and not is_open:
+            return part.stop <= len(data)
+        place = part.start if is_open else part.stop
+    return place == len(data)
+
+
 def _completed(entry: bytes, info: VideoInfo, *, with_aspect: bool) -> bytes:
     fields = _fields(entry)
     name = fields.pop(_NAME).removesuffix(_PADDING.encode())
@@ -88,9 +102,8 @@ def _hdr_fields(side_data: SideData) -> dict[int, bytes]:
     fields = {_MAX_CLL + index: level.to_bytes(4) for index, level in enumerate(side_data.light_level or ())}
     if (display := side_data.mastering) is not None:
         numbers = (*display.red, *display.green, *display.blue, *display.white, *display[4:])
-        fields[_MASTERING] = _joined(
-            {_MASTERING + index: struct.pack(">d", number) for index, number in enumerate(numbers, 1)}
-        )
+        packed = {_MASTERING + index: struct.pack(">d", number) for index, number in enumerate(numbers, 1)}
+        fields[_MASTERING] = _joined(packed)
     return fields
 
 

@@ -47,7 +47,7 @@ def container_sink(draft: Path, target: Target, source: Demuxer | None, span: Sp
     try:
         stream = _add_streams(output, tracks, target, source)
         if source is not None:
-            copy_container_metadata(source, output, stream, target.info.rate, span)
+            copy_container_metadata(source, output, stream, target, span)
         if _needs_completing(target):
             matroska.make_room(stream)
         with _blaming_codec(target, av.FFmpegError):
@@ -108,13 +108,13 @@ def _container_options(target: Target, source: Demuxer | None) -> dict[str, str]
 
 
 def _add_streams(output: OutputContainer, tracks: Tracks | None, target: Target, source: Demuxer | None) -> Any:
-    """Add the streams in the source's order, and return the video's."""
+    """Add the streams in the source's order, and return the video's. Any other video comes after it."""
     if source is None or tracks is None:
         return _add_video(output, target)
-    for stream in source.container.streams:
-        if stream.index == source.stream.index:
+    for stream in sorted(source.container.streams, key=lambda each: each.type == "video" and each is not source.stream):
+        if stream is source.stream:
             video = _add_video(output, target)
-            copy_stream_metadata(stream, video)
+            copy_stream_metadata(stream, video, target)
         else:
             tracks.add(stream)
     return video

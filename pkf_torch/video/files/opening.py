@@ -1,12 +1,14 @@
 """Opening a file or a pipe with FFmpeg, and refusing what is no video."""
 
 import io
+import re
 import sys
 from pathlib import Path
 from typing import Any
 
 import av
 from av.container import InputContainer
+from av.stream import Disposition, Stream
 
 from pkf_torch.errors import InputError
 from pkf_torch.ops.frames import check_size
@@ -14,7 +16,9 @@ from pkf_torch.video.files.timeline import is_timed
 
 PIPE = Path("-")
 # FFmpeg draws text files as pictures of a terminal.
-_TEXT_CODECS = ("ansi", "bintext", "xbin", "idf")
+_UNREAD = dict.fromkeys(("ansi", "bintext", "xbin", "idf"), "is text, not a video") | {
+    "exr": "is OpenEXR, whose linear light has no white: convert it to 16-bit PNG or TIFF"
+}
 _STDIN = 0
 _HEAD_BYTES = 4096
 
@@ -82,18 +86,50 @@ def open_container(path: Path, pipe: Pipe | None = None) -> InputContainer:
 
 
 def video_stream(container: InputContainer, path: Path) -> av.VideoStream:
-    streams = [stream for stream in container.streams.video if is_timed(stream)]
-    if not streams:
+    """The one that a player shows: not a thumbnail, or the still that stands for an animation."""
+
+    def rank(stream: av.VideoStream) -> tuple[bool, bool, int]:
+        area = stream.width * stream.height if stream.codec_context else 0
+        return stream.frames != 1, bool(stream.disposition & Disposition.default), area
+
+    stream = max((stream for stream in container.streams.video if is_timed(stream)), key=rank, default=None)
+    if stream is None:
         raise InputError(f"{path} has {'only audio, and ' if container.streams.audio else ''}no video stream.")
-    if streams[0].codec_context is None:
+    if stream.codec_context is None:
         raise InputError(f"{path} uses a video codec that cannot be decoded here.")
-    if streams[0].codec_context.name in _TEXT_CODECS:
-        raise InputError(f"{path} is text, not a video.")
-    check_size(str(path), streams[0].width, streams[0].height)
-    return streams[0]
+    if stream.codec_context.name in _UNREAD:
+        raise InputError(f"{name_of(path)} {_UNREAD[stream.codec_context.name]}.")
+    if is_pipe(path) and (is_tiled(container) or container.format.name == "tiff_pipe"):
+        raise InputError(f"{name_of(path)} is a kind of picture that cannot be read through a pipe: name the file.")
+    check_size(str(path), stream.width, stream.height)
+    return stream
 
 
-def refuse_new_size(path: Path, place: str, first: tuple[int, int], now: tuple[int, int]) -> None:
+def tags_of(part: Stream | InputContainer) -> dict[str, str]:
+    return {key.lower(): value for key, value in part.metadata.items()}
+
+
+def is_tiled(container: InputContainer) -> bool:
+    return any(stream.disposition & Disposition.dependent and stream.frames == 1 for stream in container.streams.video)
+
+
+def crop_of(stream: av.VideoStream) -> str | None:
+    """The crop that the container asks for, as FFmpeg's filter takes it. PyAV has it only in FFmpeg's description."""
+    container: Any = stream.container
+    level = av.logging.get_level()
+    av.logging.set_level(av.logging.INFO)
+    try:
+        parts = re.split(r"^ +Stream #0:(\d+)", container.dumps_format(), flags=re.MULTILINE)
+    finally:
+        av.logging.set_level(level)
+    description = dict(zip(parts[1::2], parts[2::2], strict=True)).get(str(stream.index), "")
+    found = re.search(r"^ +Frame Cropping: (\d+)/(\d+)/(\d+)/(\d+)$", description, re.MULTILINE | re.IGNORECASE)
+    left, right, top, bottom = map(int, found.groups()) if found else (0, 0, 0, 0)
+    is_valid = left + right < stream.width and top + bottom < stream.height
+    return f"iw-{left + right}:ih-{top + bottom}:{left}:{top}:exact=1" if found and is_valid else None
+
+
+def refuse_new_size(path: Path, place: str, first: tuple[int, int], now: tuple[int, ...]) -> None:
     if now != first:
         raise InputError(
             f"{path} changes size at {place}, from {first[0]}×{first[1]} to {now[0]}×{now[1]}: "

@@ -15,6 +15,7 @@ from pkf_torch.video.files.formats import (
     PLANAR,
     RGB_FORMATS,
     bit_depth,
+    frame_of,
     has_alpha,
     is_full_range,
     is_grey,
@@ -124,9 +125,7 @@ class Converter:
             for plane, channel in zip(frame.planes, (1, 2, 0, 3), strict=False):
                 samples_of(plane, pixels)[:] = values[channel] if channel < len(values) else 2**bits - 1
             return frame
-        packed = np.ascontiguousarray(values.transpose(1, 2, 0))
-        frame = av.VideoFrame.from_ndarray(packed, format=RGB_FORMATS[bits > 8][len(picture) == 4])
-        return self._scaler.reformat(frame, format=pixels.name)
+        return self._scaler.reformat(frame_of(values.transpose(1, 2, 0)), format=pixels.name)
 
 
 def excess_of(origin: Origin) -> Tensor | None:

@@ -2,23 +2,23 @@
 
 import itertools
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
 from typing import Self
 
 import av
-from av.video.reformatter import VideoReformatter
+from av.video.reformatter import ColorRange, VideoReformatter
 
 from pkf_torch.errors import InputError
 from pkf_torch.runtime.transfers import CPU
 from pkf_torch.storage import PathLike
 from pkf_torch.video.files.colour import Colour
 from pkf_torch.video.files.demuxing import Demuxer
-from pkf_torch.video.files.formats import has_alpha, is_grey, planar_form
-from pkf_torch.video.files.info import USUAL_RATE, Frame, Order, VideoInfo
-from pkf_torch.video.files.interlacing import FIELD_ORDERS, Deinterlace, FieldOrder, deinterlaced, order_of
+from pkf_torch.video.files.formats import has_alpha, planar_form
+from pkf_torch.video.files.info import ROUNDING, USUAL_RATE, Frame, Order, VideoInfo
+from pkf_torch.video.files.interlacing import FIELD_ORDERS, Deinterlace, FieldOrder, deinterlaced
 from pkf_torch.video.files.opening import is_pipe, name_of, refuse_new_size
 from pkf_torch.video.files.pixels import Converter
 from pkf_torch.video.files.quantising import Origin
@@ -29,6 +29,8 @@ from pkf_torch.video.files.timeline import FrameClock
 
 _CAPTIONED_CODECS = ("h264", "hevc", "mpeg2video", "libdav1d")
 _NO_SURVEY = Survey()
+
+Numbered = tuple[int, av.VideoFrame]
 
 
 class VideoReader:
@@ -76,13 +78,12 @@ class VideoReader:
             raise
 
     def _open(self, skip: Fraction, survey: Survey) -> None:
-        decoded = self.source.frames(skip)
+        decoded = self._of_one_size(self.source.frames(skip), survey)
         numbered = next(decoded, None)
         if numbered is None:
             cause = "ends before --start" if skip else "has no frame that can be decoded: it is damaged, or not a video"
             raise InputError(f"{name_of(self.path)} {cause}.")
         first = planar_form(numbered[1])
-        side_data = side_data_of(numbered[1])
         self._stored = VideoInfo(
             width=first.width,
             height=first.height,
@@ -97,12 +98,22 @@ class VideoReader:
             is_opaque=self.source.codec == "gif"
             and bool(VideoReformatter().reformat(first, format="rgba").to_ndarray()[..., 3].all()),
             pixel_aspect=survey.pixel_aspect or self.source.pixel_aspect,
-            side_data=self.source.completed(side_data),
+            side_data=self.source.completed(side_data_of(numbered[1])),
         )
-        if isinstance(self.source, Stills) and self.source.has_colour and is_grey(first.format):
-            self._stored = self._stored.in_rgb()
+        if isinstance(self.source, Stills) and (pixels := self.source.pixels):
+            colour = replace(self._stored.colour, range=int(ColorRange.JPEG))
+            self._stored = replace(self._stored, pixels=pixels, alpha=has_alpha(av.VideoFormat(pixels)), colour=colour)
         self.field_order = self._order_of(numbered[1]) or (survey.field_order if self._given_order == "auto" else None)
         self._decoded = itertools.chain([numbered], decoded)
+
+    def _of_one_size(self, frames: Iterator[Numbered], survey: Survey) -> Iterator[Numbered]:
+        """Frames of another size on either side of a span would only have warmed the filters up."""
+        for index, frame in frames:
+            seconds = (frame.pts or 0) * self.source.time_base + ROUNDING
+            if survey.size in (None, (frame.width, frame.height)) or survey.span.holds(seconds):
+                yield index, frame
+            elif seconds > survey.span.start:
+                return
 
     @property
     def info(self) -> VideoInfo:
@@ -149,35 +160,27 @@ class VideoReader:
         has_icc_profile = info.side_data.icc_profile is not None
         has_warned = False
         for index, decoded in self._decoded:
-            refuse_new_size(self.path, f"frame {index}", (info.width, info.height), (decoded.width, decoded.height))
             order = self._order_of(decoded)
             if order is not None and self.deinterlace != "off" and not has_warned:
                 has_warned = True
-                warnings.warn(
-                    f"{name_of(self.path)} is interlaced: it gives one picture for each {self.deinterlace}.",
-                    stacklevel=2,
-                )
+                name, unit = name_of(self.path), self.deinterlace
+                warnings.warn(f"{name} is interlaced: it gives one picture for each {unit}.", stacklevel=2)
             pts, duration = self._clock.times(decoded)
             coded = planar_form(decoded)
             picture = converter.to_tensor(coded, alpha=info.alpha)
+            origin: Origin | None = Origin(coded, picture, info.colour.siting)
+            # Each of a folder's pictures says which way is up.
+            if self.demuxer is None and (own := side_data_of(decoded)).display_matrix != info.side_data.display_matrix:
+                picture, origin = info.as_stored(replace(info, side_data=own).upright(picture)).contiguous(), None
+            refuse_new_size(self.path, f"frame {index}", (info.width, info.height), picture.mT.shape[1:])
             captions = captions_of(decoded, has_icc_profile=has_icc_profile) if info.codec in _CAPTIONED_CODECS else b""
-            yield Frame(
-                picture,
-                pts,
-                duration,
-                index,
-                Origin(coded, picture, info.colour.siting),
-                order=order,
-                pixel_aspect=self.source.pixel_aspect,
-                captions=captions,
-            )
+            aspect = self.source.pixel_aspect
+            yield Frame(picture, pts, duration, index, origin, order=order, pixel_aspect=aspect, captions=captions)
 
     def _order_of(self, frame: av.VideoFrame) -> Order | None:
         if self._given_order != "auto":
             return None if self._given_order == "progressive" else self._given_order
-        # A PNG that loads in several passes calls itself interlaced.
-        is_picture = self.demuxer is None or self.demuxer.container.format.name in ("png_pipe", "apng", "image2")
-        return None if is_picture else order_of(frame)
+        return None if self.demuxer is None else self.demuxer.order_of(frame)
 
 
 def _lasting_until_the_next(frames: Iterable[Frame]) -> Iterator[Frame]:
@@ -185,21 +188,3 @@ def _lasting_until_the_next(frames: Iterable[Frame]) -> Iterator[Frame]:
     for frame, following in itertools.pairwise(itertools.chain(frames, [None])):
         assert frame is not None
         yield frame if following is None else frame._replace(duration=following.pts - frame.pts)
-
-
-def in_step(readers: Sequence[VideoReader]) -> Iterator[Sequence[Frame]]:
-    """Their frames, paired by their order, until one ends."""
-    for index, frames in enumerate(itertools.zip_longest(*readers)):
-        ended = [reader.path for reader, frame in zip(readers, frames, strict=True) if frame is None]
-        if ended:
-            warnings.warn(f"{ended[0]} ends after {index} frames, so only those are used.", stacklevel=2)
-            return
-        yield frames
-
-
-def match_rates(readers: Sequence[VideoReader]) -> None:
-    """Have interlaced videos give a picture for each field, unless another has only one for each of their frames."""
-    progressive_rates = [reader.source.rate for reader in readers if reader.field_order is None]
-    for reader in readers:
-        if all(rate > 1.5 * reader.source.rate for rate in progressive_rates):
-            reader.deinterlace = "field"

@@ -1,17 +1,13 @@
 """What a frame says besides its picture: rotation, an ICC profile, HDR's mastering data, and the layout of 3D."""
 
-import io
 import struct
-from contextlib import suppress
 from dataclasses import dataclass
-from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import av
 from av.sidedata.sidedata import SideDataContainer
-from PIL import Image
 
-from pkf_torch.video.files.graphs import filter_graph, ready
+from pkf_torch.video.files.formats import filtered
 
 # Matroska's names for FFmpeg's types of stereo, with the left view first and with the right.
 _STEREO_MODES = {
@@ -45,7 +41,10 @@ class MasteringDisplay(NamedTuple):
 
 @dataclass(frozen=True)
 class SideData:
-    """`light_level` is MaxCLL and MaxFALL. `unwritable` names what PyAV has no way to write."""
+    """`light_level` is MaxCLL and MaxFALL. `unwritable` names what PyAV has no way to write.
+
+    PyAV cannot read an `icc_profile` either, so a video's is empty, and a picture's comes from its header.
+    """
 
     display_matrix: tuple[int, ...] | None = None
     icc_profile: bytes | None = None
@@ -57,7 +56,7 @@ class SideData:
 
 def side_data_of(frame: av.VideoFrame) -> SideData:
     # PyAV frees a profile's name twice if a frame's side data is so much as listed, so a filter takes that off first.
-    with_profile, without = (_filtered(frame, f"mode={mode}:type=ICC_PROFILE") for mode in ("select", "delete"))
+    with_profile, without = (filtered(frame, ("sidedata", f"{mode}:ICC_PROFILE")) for mode in ("select", "delete"))
     found = {kind.name: bytes(data) for kind, data in SideDataContainer(without[0]).items()}  # type: ignore[call-arg]
 
     def unpacked(name: str, layout: str) -> tuple[int, ...] | None:
@@ -66,7 +65,7 @@ def side_data_of(frame: av.VideoFrame) -> SideData:
     stereo_type, stereo_flags = unpacked("STEREO3D", "2i") or (0, 0)
     return SideData(
         display_matrix=unpacked("DISPLAYMATRIX", "9i"),
-        icc_profile=_icc_profile(frame) if with_profile else None,
+        icc_profile=b"" if with_profile else None,
         mastering=_mastering(unpacked("MASTERING_DISPLAY_METADATA", "22i")),
         light_level=unpacked("CONTENT_LIGHT_LEVEL", "2I"),
         stereo_mode=_STEREO_MODES[stereo_type][stereo_flags & 1] if stereo_type in _STEREO_MODES else None,
@@ -77,28 +76,9 @@ def side_data_of(frame: av.VideoFrame) -> SideData:
 def captions_of(frame: av.VideoFrame, *, has_icc_profile: bool) -> bytes:
     """Its closed captions, three bytes to a pair of characters, as ATSC A/53 has them."""
     if has_icc_profile:
-        frame = _filtered(frame, "mode=delete:type=ICC_PROFILE")[0]
+        frame = filtered(frame, ("sidedata", "delete:ICC_PROFILE"))[0]
     # `frame.side_data` would tie the frame into a cycle, and keep its memory until the collector runs.
     return bytes(SideDataContainer(frame).get("A53_CC", b""))  # type: ignore[call-arg]
-
-
-def _filtered(frame: av.VideoFrame, settings: str) -> list[av.VideoFrame]:
-    graph = filter_graph(frame, Fraction(1), [("sidedata", settings)])
-    graph.vpush(frame)
-    return list(ready(graph))
-
-
-def _icc_profile(frame: av.VideoFrame) -> bytes | None:
-    """The PNG encoder writes out the profile that PyAV cannot read."""
-    graph = filter_graph(frame, Fraction(1), [("scale", "2:2"), ("format", "rgb24")])
-    graph.vpush(frame)
-    encoder: Any = av.CodecContext.create("png", "w")
-    encoder.width, encoder.height, encoder.pix_fmt = 2, 2, "rgb24"
-    packets = [*encoder.encode(graph.vpull()), *encoder.encode(None)]
-    # Pillow refuses a profile of over a megabyte.
-    with suppress(ValueError):
-        return Image.open(io.BytesIO(bytes(packets[0]))).info.get("icc_profile")
-    return b""
 
 
 def _mastering(numbers: tuple[int, ...] | None) -> MasteringDisplay | None:

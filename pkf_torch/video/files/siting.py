@@ -89,9 +89,8 @@ def taps_of(factor: int, place: float, *, smooth: bool) -> dict[int, float]:
 def _along(plane: Tensor, axis: int, factor: int, place: float, *, smooth: bool) -> Tensor:
     length = plane.shape[axis]
     reach = 2 * factor
-    padded = functional.pad(plane[None], (0, 0, reach, reach) if axis == 0 else (reach, reach, 0, 0), mode="replicate")[
-        0
-    ]
+    margins = (0, 0, reach, reach) if axis == 0 else (reach, reach, 0, 0)
+    padded = functional.pad(plane[None], margins, mode="replicate")[0]
     total = None
     for offset, share in taps_of(factor, place, smooth=smooth).items():
         shifted = padded[(slice(None),) * axis + (slice(reach + offset, reach + offset + length - factor + 1, factor),)]

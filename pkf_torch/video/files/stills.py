@@ -1,4 +1,4 @@
-"""Frames that come from pictures: a folder of them, the pages of a TIFF, or an animated WebP."""
+"""Frames that come from pictures: a folder of them, or the pages of one."""
 
 import bisect
 import itertools
@@ -6,77 +6,66 @@ import math
 import re
 import warnings
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
-from typing import NamedTuple
 
 import av
-from PIL import Image
 
 from pkf_torch.errors import InputError
 from pkf_torch.ops.frames import check_size
+from pkf_torch.video.files.endings import report_cut
+from pkf_torch.video.files.formats import GREY_FORMATS, RGB_FORMATS
 from pkf_torch.video.files.info import PICTURE_SUFFIXES
-from pkf_torch.video.files.opening import PIPE, open_container, refuse_new_size, video_stream
-from pkf_torch.video.files.pages import BAD_PICTURE, page_count, pages_of
+from pkf_torch.video.files.opening import PIPE, refuse_new_size
+from pkf_torch.video.files.pages import BAD_PICTURE, Header, by_ffmpeg, header_of
 from pkf_torch.video.files.side_data import SideData
 
-_GREY_MODES = ("1", "L", "LA", "I", "I;16", "I;16B", "F")
-_MILLISECONDS = Fraction(1, 1000)
-
-
-class Header(NamedTuple):
-    size: tuple[int, int]
-    is_grey: bool
-    icc_profile: bytes | None
-
-
-def header_of(path: Path) -> Header | None:
-    """What Pillow can tell without decoding. It does not know DPX."""
-    with suppress(*BAD_PICTURE), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        with Image.open(path) as image:
-            return Header(image.size, image.mode in _GREY_MODES, image.info.get("icc_profile"))
-    return None
+_MILLISECOND = Fraction(1, 1000)
+_USUAL_MILLISECONDS = 100
 
 
 def are_stills(path: Path) -> bool:
-    """Whether it is a folder, or a picture of several pages."""
-    return path != PIPE and (path.is_dir() or page_count(path) > 1)
+    """Whether it is a folder, or a picture that is not FFmpeg's to read."""
+    return path != PIPE and (path.is_dir() or (path.is_file() and header_of(path).read is not by_ffmpeg))
 
 
 class Stills:
-    """Each frame's `pts` counts in `time_base`. `files` are a folder's, in order."""
+    """Each frame's `pts` counts in `time_base`. `files` are a folder's, in order.
+
+    `pixels` is a format that holds them all, if they differ: a black or a title frame is often saved with less.
+    """
 
     codec = ""
-    pixel_aspect = Fraction(1)
 
     def __init__(self, path: Path, rate: Fraction, *, follow_numbers: bool) -> None:
         self._path = path
         self.files = _frame_files(path) if path.is_dir() else []
-        headers = [(file, header) for file in self.files if (header := header_of(file))]
-        for file, header in headers:
-            check_size(str(file), *header.size)
-            refuse_new_size(path, file.name, headers[0][1].size, header.size)
-        # A black or a title frame is often saved as grey.
-        self.has_colour = not all(header.is_grey for _, header in headers)
-        first_page = None if self.files else next(pages_of(path))
-        profiles = [header.icc_profile for _, header in headers] if first_page is None else [first_page.icc_profile]
-        self._profiles = list(dict.fromkeys(filter(None, profiles)))
-        self.count = len(self.files) or page_count(path)
+        self._headers = headers = [header_of(file) for file in self.files or [path]]
+        first_size = next((header.size for header in headers if header.size), (0, 0))
+        for file, header in zip(self.files or [path], headers, strict=True):
+            size = header.size or first_size
+            check_size(str(file), *size)
+            # Whether one that lies on its side is to be turned shows when it is decoded.
+            refuse_new_size(path, file.name, first_size, first_size if size == first_size[::-1] else size)
+            if header.pages > 1 and self.files:
+                raise InputError(f"{file} holds {header.pages} pictures, so it is not one frame: name it alone.")
+        self.pixels = _widest(headers)
+        self.pixel_aspect = headers[0].pixel_aspect
+        self.count = len(self.files) or headers[0].pages
         self._times = _times_in_names(self.files) if follow_numbers else list(range(len(self.files)))
         if not follow_numbers and self._times != _times_in_names(self.files):
             warnings.warn(f"the numbers in {path} skip some frames: --fill-missing would invent them.", stacklevel=2)
-        self._is_animation = not self.files and path.suffix.lower() == ".webp"
-        self.time_base = _MILLISECONDS if self._is_animation else 1 / rate
-        self.rate = 1 / (first_page.milliseconds * _MILLISECONDS) if first_page and self._is_animation else rate
+        self._is_animation = self.count > 1 and headers[0].coding.startswith(("WEBP", "AVIF")) and not self.files
+        self.time_base = _MILLISECOND if self._is_animation else 1 / rate
+        self.rate = 1 / (next(self._pages()).duration * _MILLISECOND) if self._is_animation else rate
 
     def completed(self, side_data: SideData) -> SideData:
-        """A frame's side data, with the profile that only Pillow reads."""
-        if len(self._profiles) > 1:
+        """A frame's side data, with the profile that only the headers have."""
+        profiles = list(dict.fromkeys(header.icc_profile for header in self._headers if header.icc_profile))
+        if len(profiles) > 1:
             warnings.warn(f"the pictures in {self._path} have several ICC profiles: all get the first.", stacklevel=2)
-        return replace(side_data, icc_profile=self._profiles[0]) if self._profiles else side_data
+        return replace(side_data, icc_profile=profiles[0]) if profiles else side_data
 
     def frames(self, skipped_seconds: Fraction) -> Iterator[tuple[int, av.VideoFrame]]:
         """Each frame and its index. Those in the first seconds may be left out."""
@@ -84,16 +73,44 @@ class Stills:
             yield from enumerate(self._pages())
         first = max(bisect.bisect_right(self._times, skipped_seconds * self.rate) - 1, 0)
         for index in range(first, len(self.files)):
-            frame = _decoded(self.files[index])
-            frame.pts, frame.duration = self._times[index], 1
-            yield index, frame
+            is_last = 0 < index == self.count - 1
+            for frame in _decoded(self.files[index], self._headers[index], may_be_lost=is_last):
+                frame.pts, frame.duration = self._times[index], 1
+                yield index, frame
 
     def _pages(self) -> Iterator[av.VideoFrame]:
         time = 0
-        for frame, duration, _ in pages_of(self._path):
-            frame.pts, frame.duration = time, duration if self._is_animation else 1
+        for frame in _decoded(self._path, self._headers[0], may_be_lost=False):
+            frame.pts, frame.duration = time, (frame.duration or _USUAL_MILLISECONDS) if self._is_animation else 1
             time += frame.duration
             yield frame
+
+
+def _widest(headers: list[Header]) -> str | None:
+    if len({(header.is_grey, header.is_deep, header.has_alpha, header.coding) for header in headers}) == 1:
+        return None
+    # What has no header may be deep.
+    is_deep = any(header.is_deep or not header.size for header in headers)
+    has_alpha = any(header.has_alpha for header in headers)
+    is_grey = all(header.is_grey for header in headers) and not has_alpha
+    return GREY_FORMATS[is_deep] if is_grey else RGB_FORMATS[is_deep][has_alpha]
+
+
+def _decoded(path: Path, header: Header, *, may_be_lost: bool) -> Iterator[av.VideoFrame]:
+    """Its pages, as far as they decode. One that gives none is refused, unless it `may_be_lost`."""
+    count = 0
+    try:
+        for frame in header.read(path):
+            yield frame
+            count += 1
+        if not count:
+            raise EOFError
+    except BAD_PICTURE as error:
+        if isinstance(error, PermissionError) or (isinstance(error, InputError) and not error.__cause__):
+            raise
+        if not (count or may_be_lost):
+            raise InputError(f"{path} is damaged or cut short, or is not a picture.") from error
+        report_cut(path)
 
 
 def _times_in_names(files: list[Path]) -> list[int]:
@@ -113,12 +130,3 @@ def _frame_files(folder: Path) -> list[Path]:
     if not files:
         raise InputError(f"the folder {folder} has no pictures ({', '.join(PICTURE_SUFFIXES)}).")
     return sorted(files, key=lambda path: re.sub(r"\d+", lambda digits: digits[0].zfill(32), path.name.lower()))
-
-
-def _decoded(path: Path) -> av.VideoFrame:
-    with open_container(path) as container:
-        stream = video_stream(container, path)
-        try:
-            return next(container.decode(stream))
-        except (av.FFmpegError, StopIteration) as error:
-            raise InputError(f"{path} is damaged, or not a picture.") from error

@@ -33,6 +33,7 @@ class Target(NamedTuple):
     encoder: EncoderSettings
     overwrite: bool
     names: Sequence[str] = ()  # of a folder's frames, by the source's index, if they are not to be numbered
+    strips_metadata: bool = False
 
     @property
     def holds_pictures(self) -> bool:
@@ -79,14 +80,12 @@ def check_output(
     target = Path(path)
     if target == PIPE and sys.stdout.isatty():
         raise InputError("the output is -, but it is not piped anywhere: pipe it on, or name a file.")
-    is_folder = not is_pipe(target) and (
-        target.is_dir() or not target.suffix or os.fspath(path).endswith(("/", os.sep))
-    )
-    known = (*CONTAINERS, *PICTURE_CODECS)
-    if not is_folder and not is_pipe(target) and target.suffix.lower() not in known:
-        raise InputError(f"{target} has an unknown type: end it in {', '.join(known)}, or name a folder.")
     if is_pipe(target):
         return False
+    is_folder = target.is_dir() or not target.suffix or os.fspath(path).endswith(("/", os.sep))
+    known = (*CONTAINERS, *PICTURE_CODECS)
+    if not is_folder and target.suffix.lower() not in known:
+        raise InputError(f"{target} has an unknown type: end it in {', '.join(known)}, or name a folder.")
     files = [source for source in inputs if Path(source) != PIPE]
     check_destination(target, overwrite=True, inputs=[*files, *(Path(source).parent for source in files)])
     contents = contents_of(target) if target.is_dir() else None
@@ -117,21 +116,16 @@ def plan_output(
     if names and not is_folder:
         raise InputError(f"--keep-names applies to a folder of frames, and {path} is not one: leave it out.")
     # A name keeps its own ending if that is of the type being written.
-    kept = [
-        name
-        if PICTURE_CODECS.get(Path(name).suffix.lower()) == PICTURE_CODECS.get(suffix)
-        else Path(name).stem + suffix
-        for name in names
-    ]
+    endings = [ending for ending, codec in PICTURE_CODECS.items() if codec == PICTURE_CODECS.get(suffix)]
+    kept = [name if Path(name).suffix.lower() in endings else Path(name).stem + suffix for name in names]
     if len({name.lower() for name in kept}) < len(kept):
         raise InputError("two of the frames differ only in their ending, so their names cannot both be kept.")
     # An alpha plane that is not used should not force a lossless codec.
     stored = replace(info, alpha=False) if info.is_opaque and suffix not in (".gif", ".webm", *PICTURE_CODECS) else info
     if info.side_data.display_matrix is not None and suffix not in _KEEPS_ROTATION:
         stored = stored.turned_upright()
-    target = Target(
-        Path(path), suffix, is_folder, info, stored, choose_encoder(suffix, stored, encoding), overwrite, kept
-    )
+    encoder = choose_encoder(suffix, stored, encoding)
+    target = Target(Path(path), suffix, is_folder, info, stored, encoder, overwrite, kept, encoding.strip_metadata)
     _name_losses(target)
     return target
 

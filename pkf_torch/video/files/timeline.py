@@ -13,6 +13,8 @@ _BACK = Fraction(1, 5)
 # So has one that leaps this far ahead, in the formats whose clocks do.
 LEAP_SECONDS = 10
 _WRAP = Fraction(2**33, 90_000)
+# No stream lies more seconds than this behind another in a file.
+INTERLEAVING = 2
 # After one stream's clock starts again, the others get this many packets in which to follow.
 _PATIENCE = 2000
 
@@ -24,6 +26,7 @@ class _Clock:
     last: Fraction | None = None
     end: Fraction = Fraction(0)
     has_restarted: bool = False
+    before_leap: Fraction | None = None
 
 
 def is_timed(stream: Stream) -> bool:
@@ -51,61 +54,78 @@ def _unwrapped(ticks: int | None, time_base: Fraction, last: Fraction) -> int | 
 
 
 class Timeline:
-    """Moves packets onto the timeline. All streams move together, so sound stays with picture."""
+    """Moves packets onto the timeline. All streams move together, so sound stays with picture.
+
+    Only a leap in all the streams is a join. One stream's alone is a pause in it, or a stray timestamp.
+    """
 
     def __init__(self, container: InputContainer) -> None:
         self.may_leap = bool(av.format.Flags(container.format.flags) & av.format.Flags.ts_discont)
         start = Fraction(container.start_time or 0, av.time_base)
         # Elsewhere, what lies before 0 is an encoder's run-up, which players skip. Here it is a clock about to wrap.
         self.start = start if self.may_leap else max(start, Fraction(0))
-        self.has_joins = False
         self._offset = -self.start
         self._clocks = {stream.index: _Clock() for stream in container.streams if is_timed(stream)}
         self._held: list[av.Packet] = []
+        # The file's own time, by the streams that have not leapt, and what that was when the first of them leapt.
+        self._now = self._held_since = self.start
 
     def retime(self, packets: Iterable[av.Packet]) -> Iterator[av.Packet]:
         for packet in packets:
             clock = self._clocks.get(packet.stream.index)
-            if clock is not None and clock.last is not None and self.may_leap:
-                packet.pts, packet.dts = (
-                    _unwrapped(ticks, packet.time_base, clock.last) for ticks in (packet.pts, packet.dts)
-                )
-            if clock is not None and self._restarts(clock, packet):
-                if clock.has_restarted:
-                    yield from self._join()
-                clock.has_restarted = True
+            if clock is not None and seconds_of(packet) is not None:
+                yield from self._follow(clock, packet)
             # What comes after a join waits until every stream has ended what came before.
-            waits = bool(self._held) if clock is None else clock.has_restarted
-            if waits:
+            if bool(self._held) if clock is None else clock.has_restarted:
+                self._held_since = self._held_since if self._held else self._now
                 self._held.append(packet)
             else:
                 yield self._moved(packet)
-            running = [clock for clock in self._clocks.values() if clock.last is not None]
-            if self._held and (all(clock.has_restarted for clock in running) or len(self._held) > _PATIENCE):
-                yield from self._join()
-        yield from self._join()
+            has_all = all(clock.has_restarted for clock in self._clocks.values())
+            if self._held and (has_all or len(self._held) > _PATIENCE or self._others_run_on()):
+                yield from self._release(is_join=has_all or not self._others_run_on())
+        yield from self._release(is_join=True)
 
-    def _restarts(self, clock: _Clock, packet: av.Packet) -> bool:
-        now = seconds_of(packet)
-        if now is None:
-            return False
-        step = now - (now if clock.last is None else clock.last)
-        duration = (packet.duration or 0) * packet.time_base
-        restarts = step < -max(_BACK, 3 * duration) or (self.may_leap and step > LEAP_SECONDS + duration)
-        # Just after a join, the demuxer may still guess a decoding time from the old clock.
-        if restarts:
+    def _follow(self, clock: _Clock, packet: av.Packet) -> Iterator[av.Packet]:
+        if clock.last is not None and self.may_leap:
+            packet.pts, packet.dts = (_unwrapped(t, packet.time_base, clock.last) for t in (packet.pts, packet.dts))
+        if clock.has_restarted and self._leaps(clock, packet):
+            away = [held for held in self._held if held.stream.index == packet.stream.index]
+            if len(away) == 1:
+                away[0].pts = away[0].dts = None
+                clock.last = clock.before_leap
+            yield from self._release(is_join=len(away) > 1)
+        now = seconds_of(packet) or Fraction(0)
+        if self._leaps(clock, packet):
+            # Just after a join, the demuxer may still guess a decoding time from the old clock.
             packet.dts = None if packet.dts is None or abs(packet.dts * packet.time_base - now) > _BACK else packet.dts
-        if packet.dts is not None or restarts:
-            clock.last = now if packet.dts is None else packet.dts * packet.time_base
-        return restarts
+            clock.has_restarted, clock.before_leap, clock.last = True, clock.last, now
+        clock.last = clock.last if packet.dts is None else packet.dts * packet.time_base
+        if clock.last is not None and not clock.has_restarted:
+            self._now = max(self._now, clock.last)
 
-    def _join(self) -> Iterator[av.Packet]:
+    def _leaps(self, clock: _Clock, packet: av.Packet) -> bool:
+        """A stream that begins, or comes back after a pause, is judged by the file's time."""
+        now = seconds_of(packet) or Fraction(0)
+        duration = (packet.duration or 0) * packet.time_base
+        if clock.last is None:
+            return self.may_leap and abs(now - self._now) > LEAP_SECONDS
+        ahead = now - (clock.last if clock.has_restarted else self._now)
+        return now < clock.last - max(_BACK, 3 * duration) or (self.may_leap and ahead > LEAP_SECONDS + duration)
+
+    def _others_run_on(self) -> bool:
+        """Whether the streams that have not leapt went on further than the end of a part could take them."""
+        ahead = (seconds_of(self._held[0]) or self._now) - self._now
+        return self._now > self._held_since + INTERLEAVING and ahead < LEAP_SECONDS
+
+    def _release(self, *, is_join: bool) -> Iterator[av.Packet]:
         timed = [seconds_of(packet) for packet in self._held if packet.stream.index in self._clocks]
         starts = [seconds for seconds in timed if seconds is not None]
-        if starts:
-            self.has_joins = True
+        if starts and is_join:
             self._offset = max(clock.end for clock in self._clocks.values()) - min(starts)
+            self._now = max(starts)
         for clock in self._clocks.values():
+            clock.last = None if is_join and not clock.has_restarted else clock.last
             clock.has_restarted = False
         held = self._held
         self._held = []

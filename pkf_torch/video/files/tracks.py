@@ -1,33 +1,27 @@
 """Choosing what becomes of a source's sound, subtitles and other tracks, and passing their packets on."""
 
+import functools
 import io
 import warnings
-from typing import Any, Protocol
+from typing import Any
 
 import av
 from av.container import OutputContainer
 from av.stream import Disposition, Stream
 from av.subtitles.stream import SubtitleStream
 
-from pkf_torch.video.files.audio import MOST_CHANNELS, PLAYABLE_AUDIO, STRAY, AudioConversion, AudioCopy
+from pkf_torch.video.files.audio import MOST_CHANNELS, PLAYABLE_AUDIO, STRAY, AudioConversion, AudioCopy, is_labelled
 from pkf_torch.video.files.demuxing import Demuxer
 from pkf_torch.video.files.info import Span
-from pkf_torch.video.files.metadata import copy_stream_metadata, describe, has_own_tags, is_bookkeeping, name_dropped
+from pkf_torch.video.files.metadata import copy_stream_metadata, describe, has_own_tags, is_left_out, name_dropped
+from pkf_torch.video.files.opening import is_pipe
 from pkf_torch.video.files.subtitles import TEXT_CODECS, SubtitleConversion, SubtitleCopy
+from pkf_torch.video.files.survey import pausing_streams
 from pkf_torch.video.files.target import Target
 from pkf_torch.video.files.timeline import seconds_of, shift
 
 _COVER_TYPES = {"mjpeg": ("cover.jpg", "image/jpeg"), "png": ("cover.png", "image/png")}
 _TRANSPORT_DATA = ("klv", "timed_id3")
-
-
-class Track(Protocol):
-    stream: Any
-
-    def packets(self, packet: av.Packet) -> list[av.Packet]:
-        """What is to be written for one of the source's packets, whose time is on the output's timeline."""
-
-    def finish(self) -> list[av.Packet]: ...
 
 
 class PlainCopy:
@@ -46,6 +40,10 @@ class PlainCopy:
         return []
 
 
+# Each gives what is to be written for one of the source's packets, whose time is on the output's timeline.
+Track = AudioCopy | AudioConversion | SubtitleCopy | SubtitleConversion | PlainCopy
+
+
 class Tracks:
     """Copies each track where players can take it, converts it where they cannot, and names what is dropped."""
 
@@ -58,10 +56,10 @@ class Tracks:
         self._tracks: dict[int, Track] = {}
 
     def add(self, stream: Stream) -> None:
-        if is_bookkeeping(stream) or self._attaches(stream):
+        if is_left_out(stream, self._target) or self._attaches(stream):
             return
         if isinstance(stream, av.AudioStream):
-            track = self._audio(stream)
+            track: Track | None = self._audio(stream)
         elif isinstance(stream, SubtitleStream):
             track = self._subtitles(stream)
         else:
@@ -70,7 +68,7 @@ class Tracks:
             name_dropped(stream, self._target.suffix)
             return
         self._tracks[stream.index] = track
-        copy_stream_metadata(stream, track.stream)
+        copy_stream_metadata(stream, track.stream, self._target)
 
     def write(self, packet: av.Packet) -> None:
         track = self._tracks.get(packet.stream.index)
@@ -97,10 +95,11 @@ class Tracks:
         is_playable = codec.startswith(PLAYABLE_AUDIO.get(self._container, ""))
         if self._container == "mp4":
             is_playable |= lossless or self._target.is_sources_type or stream.layout.nb_channels > MOST_CHANNELS
+            is_playable &= is_labelled(stream.layout) or stream.layout.nb_channels <= 2 or not codec.startswith("pcm")
         if not (is_playable and self._fits(stream)):
             reason = f"players do not read it in {self._target.suffix}"
-        elif self._container == "avi" and not self._runs_from_start(stream):
-            reason = "that alone keeps it in time in .avi"
+        elif not self._stays_in_time(stream):
+            reason = f"that alone keeps it in time in {self._target.suffix}"
         else:
             return AudioCopy(self._copy_of(stream), self._container, is_from_start=not self._span.start)
         track = AudioConversion(self._output, stream, lossless=lossless)
@@ -109,10 +108,18 @@ class Tracks:
         warnings.warn(f"{describe(stream)} is converted to {encoder.name}, since {reason}.{remedy}", stacklevel=2)
         return track
 
-    def _runs_from_start(self, stream: Stream) -> bool:
-        timeline = self._source.timeline
+    def _stays_in_time(self, stream: Stream) -> bool:
+        """AVI's sound has no timestamps. That of MP4 and QuickTime may start late, but players skip its pauses."""
+        timeline, is_piped = self._source.timeline, is_pipe(self._source.path)
         delay = (stream.start_time or 0) * (stream.time_base or 0) - timeline.start
-        return not self._span.start and delay < STRAY and not timeline.may_leap
+        if self._container == "avi" and (self._span.start or delay >= STRAY or timeline.may_leap or is_piped):
+            return False
+        skips_pauses = self._container in ("avi", "mp4", "mov") and not self._target.is_sources_type
+        return is_piped or not skips_pauses or stream.index not in self._pausing
+
+    @functools.cached_property
+    def _pausing(self) -> set[int]:
+        return pausing_streams(self._source.path, self._span)
 
     def _subtitles(self, stream: SubtitleStream) -> Track | None:
         if stream.codec_context is None:

@@ -51,9 +51,8 @@ def write_to(target: Target, source: VideoReader | None, span: Span = WHOLE) -> 
 
 @contextmanager
 def open_sink(target: Target, source: VideoReader | None, span: Span = WHOLE) -> Iterator[PacketSink]:
-    demuxer = None if source is None else source.demuxer
-    if demuxer is not None:
-        name_losses(demuxer, target)
+    if source is not None and source.demuxer is not None:
+        name_losses(source.demuxer, target)
     count = 0
     with nullcontext(target.path) if is_pipe(target.path) else staged(target.path, overwrite=target.overwrite) as draft:
         with _sink_for(draft, target, source, span) as sink:
@@ -68,9 +67,6 @@ def open_sink(target: Target, source: VideoReader | None, span: Span = WHOLE) ->
             if span.start:
                 raise InputError("the source has no frames from --start on: pass an earlier time.")
             raise InputError(f"there are no frames left to write to {target.path}.")
-    # A script must learn that the program before this one may have failed.
-    if demuxer is not None and demuxer.is_damaged and is_pipe(demuxer.path):
-        raise InputError(f"the {count} frames that came are in {target.path}, but the pipe did not bring them all.")
 
 
 def _sink_for(

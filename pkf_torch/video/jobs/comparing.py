@@ -17,8 +17,9 @@ from pkf_torch.storage import PathLike
 from pkf_torch.video.files.clips import picture_writer
 from pkf_torch.video.files.encoding import Encoding
 from pkf_torch.video.files.info import Frame
-from pkf_torch.video.files.reader import VideoReader, in_step, match_rates
+from pkf_torch.video.files.reader import VideoReader
 from pkf_torch.video.files.target import check_output
+from pkf_torch.video.jobs.pairing import in_step, match_rates
 from pkf_torch.video.panels import grid
 from pkf_torch.video.pipeline import Pipeline
 
@@ -63,7 +64,7 @@ def compare_files(
                 square = frame.picture.shape[2:] == info.shown_size
                 put(grid(list(frame.picture if square else resize(frame.picture, info.shown_size)), labels, columns))
 
-        source = (Frame(_stacked(readers, in_time)) for in_time in in_step(readers))
+        source = (Frame(_stacked(readers, in_time)) for in_time in in_step(readers, "compare that many with --frames"))
         pipeline = Pipeline(feed=lambda frame: frame.picture, device=device)
         timing = pipeline.run(source, measure, "comparing", count=readers[0].count, most=frames)
     return timing.frames, [

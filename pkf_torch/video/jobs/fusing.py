@@ -13,8 +13,9 @@ from pkf_torch.storage import PathLike
 from pkf_torch.video.degradations.linear import Blur
 from pkf_torch.video.files.encoding import Encoding
 from pkf_torch.video.files.info import Frame
-from pkf_torch.video.files.reader import VideoReader, in_step, match_rates
+from pkf_torch.video.files.reader import VideoReader
 from pkf_torch.video.files.writer import open_writer
+from pkf_torch.video.jobs.pairing import frame_times, in_step, match_rates
 from pkf_torch.video.pipeline import Pipeline
 from pkf_torch.video.restorer import Restorer
 from pkf_torch.video.stages.guided import GuidedFilter
@@ -87,11 +88,16 @@ def fuse_files(
         raise InputError(
             f"{blurred.path} is {sizes[0]}, but {noisy.path} is {sizes[1]}: fuse aligned pictures of one size."
         )
+    counts = [len(frame_times(reader)) * reader.pictures_per_frame for reader in (blurred, noisy)]
+    if all(counts) and counts[0] != counts[1]:
+        raise InputError(
+            f"{blurred.path} has {counts[0]} frames, but {noisy.path} has {counts[1]}: cut them to one length."
+        )
     fuse = Fuse(restorer, blur, ROUNDING if blurred.info.is_rgb or blurred.info.is_grey else _CODEC_ERROR)
     found: dict[str, Fusing] = {}
 
     def source() -> Iterator[Frame]:
-        for index, (frame, other) in enumerate(in_step([noisy, blurred])):
+        for index, (frame, other) in enumerate(in_step([noisy, blurred], "cut them to one length")):
             soft = other.picture[:3]
             if index == 0 and estimate_noise(soft) > 1.5 * estimate_noise(frame.picture[:3]) + ROUNDING:
                 raise InputError(f"{blurred.path} is noisier than {noisy.path}: name the blurred one first.")

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from pkf_torch.video.files.info import Frame, VideoInfo
+from pkf_torch.video.jobs.alpha import with_alpha_between
 
 # A longer jump in the timestamps is a pause in the recording, not lost frames.
 LONGEST_GAP_SECONDS = 10
@@ -25,7 +26,10 @@ class Gaps:
         return bool(self.timestamps or self.repeats or self.listed or self.extend)
 
     def mark(self, frames: Iterable[Frame], info: VideoInfo) -> Iterator[Frame]:
-        """Each frame of the output, marked if it is to be invented. Those that are new hold the last picture."""
+        """Each frame of the output, marked if it is to be invented. Those that are new hold the last colours."""
+        return with_alpha_between(self._marked(frames, info))
+
+    def _marked(self, frames: Iterable[Frame], info: VideoInfo) -> Iterator[Frame]:
         period, last, usual, index = 1 / (info.rate * info.time_base), None, 0.0, -1
         for frame in frames:
             index = frame.number
@@ -57,5 +61,6 @@ def _lost_times(before: int, after: int, info: VideoInfo) -> list[int]:
     if seconds > LONGEST_GAP_SECONDS and seconds * info.rate > 1.5:
         warnings.warn(f"a jump of over {LONGEST_GAP_SECONDS} seconds in the timestamps is left unfilled.", stacklevel=3)
         return []
-    steps = round(seconds * info.rate)
+    # A frame whose field a player is to repeat lasts one and a half periods.
+    steps = int(seconds * info.rate + 0.4)
     return [before + round(step * (after - before) / steps) for step in range(1, steps)]

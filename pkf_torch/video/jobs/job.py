@@ -100,7 +100,7 @@ class Job:
             return target
         if any(is_pipe(Path(path)) for path in (files.source, files.out)) or files.out.lower().endswith(".gif"):
             raise InputError("a pipe or a GIF cannot be resumed or shared among workers: use a video file or a folder.")
-        with self.open(files.span.start) as reader, ExitStack() as stack:
+        with self.open(files.span.start) as reader, ExitStack() as stack, ExitStack() as claim:
             target = self._plan(reader)
             segments = Segments(target)
             place, workers = (rank(), worker_count()) if files.is_shared else (0, 1)
@@ -108,11 +108,16 @@ class Job:
             with together():
                 if place == 0:
                     stack.enter_context(workspace(segments.folder, exclusive=True))
+                    # This tells other runs that the name is taken, until the join claims it.
+                    claim.enter_context(workspace(target.path.resolve(), exclusive=not files.overwrite))
                     segments.begin(self.fingerprint(), overwrite=files.overwrite)
             with together():
                 self._fill(segments, (reader.count or 0) / reader.info.rate, place, workers)
-            if place == 0:
-                segments.join(reader, files.span)
+            # torchrun stops every worker once one exits with an error, as one does that found the source cut short.
+            with together():
+                if place == 0:
+                    claim.close()
+                    segments.join(reader, files.span)
         return target if place == 0 else None
 
     def open(self, start: Fraction, **options: Any) -> VideoReader:

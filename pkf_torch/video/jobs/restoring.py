@@ -19,7 +19,7 @@ from pkf_torch.runtime.transfers import upload
 from pkf_torch.video.files.encoding import can_stay_interlaced
 from pkf_torch.video.files.info import Frame, Span, VideoInfo
 from pkf_torch.video.files.interlacing import Deinterlace, FieldOrder, deinterlaced
-from pkf_torch.video.files.opening import name_of
+from pkf_torch.video.files.opening import is_pipe, name_of
 from pkf_torch.video.files.overlap import Overlap
 from pkf_torch.video.files.reader import VideoReader
 from pkf_torch.video.jobs.alpha import with_bled_edges
@@ -28,6 +28,7 @@ from pkf_torch.video.jobs.gaps import Gaps
 from pkf_torch.video.jobs.job import FileOptions, Job
 from pkf_torch.video.jobs.masks import Mask, with_masks
 from pkf_torch.video.jobs.retiming import Clock, retimed
+from pkf_torch.video.jobs.scenes import check_scene
 from pkf_torch.video.jobs.summary import Summary
 from pkf_torch.video.pipeline import Pipeline, Reframe
 from pkf_torch.video.restorer import Restorer
@@ -99,7 +100,10 @@ class Restoration(Job):
         return super().fingerprint() | {"set of weights": digest.hexdigest()}
 
     def frames(self, reader: VideoReader) -> Iterable[Frame]:
-        options = self.options
+        options, span = self.options, self.files.span
+        if self.restorer.scene is not None and not is_pipe(reader.path):
+            with self.open(span.start) as again:
+                check_scene(self.restorer, again, options.masks, span)
         detector = ArtifactDetector(
             dust=not options.has_dust and reader.field_order is None,
             flicker=not options.has_deflicker,
@@ -107,7 +111,7 @@ class Restoration(Job):
         )
         bleeds = self.needs_whole_frames and self.target is not None and self.target.holds_alpha
         try:
-            for frame in with_masks(options.gaps.mark(reader, reader.info), options.masks, reader.info):
+            for frame in with_masks(options.gaps.mark(reader, reader.info), options.masks, reader, span):
                 if self.restorer.strength and not frame.invented:
                     detector.update(frame.picture[:3])
                 yield frame._replace(picture=with_bled_edges(frame.picture)) if bleeds else frame

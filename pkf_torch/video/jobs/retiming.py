@@ -6,9 +6,11 @@ from collections.abc import Iterator
 from fractions import Fraction
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from pkf_torch.ops.between import between, ends_of
+from pkf_torch.ops.imaging import resize
 from pkf_torch.video.files.info import ROUNDING, Frame, VideoInfo
 from pkf_torch.video.pipeline import Pairs
 
@@ -50,13 +52,29 @@ def retimed(pairs: Pairs, source: Clock, output: Clock, realism: float) -> Pairs
             if following is not None and moved > ROUNDING:
                 time = float(moved / (end - moves_from))
                 made, shown = (frame, picture) if time <= 0.5 else following
-                ends = ends or ends_of(*(part.reshape(-1, *part.shape[-3:]) for part in (picture, following[1])))
+                ends = ends or ends_of(_with_alpha(frame, picture), _with_alpha(*following))
                 if not ends.is_cut.any():
                     invented = frame.invented or following[0].invented
                     made = made.without_origin()._replace(invented=invented, interpolated=True)
-                    shown = between(ends, time, realism).pixels.clamp(0, 1).view_as(picture)
+                    moving = between(ends, time, realism).pixels.clamp(0, 1)
+                    shown, alpha = (
+                        moving[:, : picture.shape[-3]].reshape(picture.shape),
+                        moving[:1, picture.shape[-3] :],
+                    )
+                    if alpha.numel():
+                        alpha = resize(alpha, made.picture.shape[1:])[0].to(made.picture)
+                        made = made._replace(picture=torch.cat([made.picture[:3], alpha]))
             yield made._replace(pts=tick, duration=1, captions=captions), shown
             captions = b""
+
+
+def _with_alpha(frame: Frame, picture: Tensor) -> Tensor:
+    """(batch, channels, height, width), with the frame's alpha last if it has one."""
+    pictures = picture.reshape(-1, *picture.shape[-3:])
+    if len(frame.picture) < 4:
+        return pictures
+    alpha = resize(frame.picture[None, 3:], pictures.shape[2:]).to(pictures)
+    return torch.cat([pictures, alpha.expand(len(pictures), -1, -1, -1)], 1)
 
 
 def _with_the_next(pairs: Pairs) -> Iterator[tuple[tuple[Frame, Tensor], tuple[Frame, Tensor] | None]]:

@@ -10,14 +10,15 @@ from torch import Tensor
 
 from pkf_torch.errors import InputError
 from pkf_torch.video.consistency import TemporalConsistency
-from pkf_torch.video.files.info import Frame
-from pkf_torch.video.files.reader import VideoReader, match_rates
+from pkf_torch.video.files.info import Frame, Span
+from pkf_torch.video.files.reader import VideoReader
 from pkf_torch.video.jobs.job import FileOptions, Job
+from pkf_torch.video.jobs.pairing import Pairing, match_rates
 from pkf_torch.video.pipeline import Pipeline
 
 
 class Steadying(Job):
-    """The guide's frames are paired with the source's by their order."""
+    """One pass of the layer over a source, beside its guide if it has one."""
 
     label = "steadying"
 
@@ -42,13 +43,13 @@ class Steadying(Job):
         return Pipeline([self._layer], device=self._device)
 
     def frames(self, reader: VideoReader) -> Iterable[Frame]:
-        return reader if self._guide is None else _guided(reader, self._guide)
+        return reader if self._guide is None else _guided(reader, self._guide, self.files.span)
 
     def note(self, frame: Frame, output: Tensor) -> None:
         self.count += 1
 
 
-def _guided(reader: VideoReader, path: Path) -> Iterator[Frame]:
+def _guided(reader: VideoReader, path: Path, span: Span) -> Iterator[Frame]:
     """Many tools turn a phone's video upright, so the guide is laid as the source's frames are."""
     with VideoReader(path) as guide:
         height, width = reader.info.shown_size
@@ -58,13 +59,6 @@ def _guided(reader: VideoReader, path: Path) -> Iterator[Frame]:
             sizes = f"{reader.path} is {width}×{height}, but {path} is {guide_width}×{guide_height}"
             raise InputError(f"{sizes}: the guide must show the same view, the same way up.")
         match_rates([reader, guide])
-        guides = iter(guide)
+        guides = Pairing(reader, guide, guide, "guide", span)
         for frame in reader:
-            place = frame.number * reader.pictures_per_frame
-            other = next((other for other in guides if (other.number + 1) * guide.pictures_per_frame > place), None)
-            if other is None:
-                raise InputError(
-                    f"{path} ends after {frame.number} frames, and {reader.path} goes on: "
-                    "pass a guide with a frame for each, or leave out --guide."
-                )
-            yield frame._replace(guide=reader.info.as_stored(guide.info.upright(other.picture[:3])))
+            yield frame._replace(guide=reader.info.as_stored(guide.info.upright(guides.at(frame).picture[:3])))

@@ -5,6 +5,7 @@ import warnings
 import torch
 from torch import Tensor
 
+from pkf_torch.errors import InputError
 from pkf_torch.linalg import occurs
 from pkf_torch.ops.imaging import block_means, blur, from_opponent, gaussian_blur, mirror_pad, to_opponent
 from pkf_torch.ops.tile_statistics import TextureDynamics
@@ -15,6 +16,8 @@ from pkf_torch.video.stages.tuning import Tuning
 
 # How fast the match follows each frame's.
 _PACE = 0.3
+# From here on, a frame shows the scene.
+LEAST_MATCH = 0.5
 
 
 class MatchScene(Stage[View]):
@@ -26,10 +29,8 @@ class MatchScene(Stage[View]):
         self.reduction = reduction
         self.blur = blur
 
-    def advance(self, picture: Picture, memory: View | None) -> tuple[Picture, View | None]:
+    def advance(self, picture: Picture, memory: View | None) -> tuple[Picture, View]:
         view = memory or self._first_view(picture.pixels)
-        if view is None:
-            return picture, None
         seen = to_opponent(picture.pixels.detach())
         absent = picture.absent
         match = self._match(seen if absent is None else torch.where(absent, view.degraded, seen), view)
@@ -38,19 +39,18 @@ class MatchScene(Stage[View]):
             match = torch.lerp(
                 memory.match, match, pace if picture.restart is None else pace.masked_fill(picture.restart, 1)
             )
-        if self.tuning.missing == "detect" and occurs(match < 0.5):
+        if self.tuning.missing == "detect" and occurs(match < LEAST_MATCH):
             warnings.warn("the frames do not match the scene: while they differ, it is not used.", stacklevel=2)
         view = view._replace(match=match)
         return picture._replace(view=view), view
 
-    def _first_view(self, seen: Tensor) -> View | None:
+    def _first_view(self, seen: Tensor) -> View:
         scene = self.scene
         height, width = scene.mean.shape[2:]
         rows, columns = (side * self.reduction for side in seen.shape[2:])
         if not (0 <= rows - height < self.reduction and 0 <= columns - width < self.reduction):
             sizes = f"{width}×{height}, and the restored frames are {columns}×{rows}"
-            warnings.warn(f"the scene is {sizes}: they do not match, so the scene is not used.", stacklevel=2)
-            return None
+            raise InputError(f"the scene is {sizes}: they do not match, so change the scale, or leave out the scene.")
         mean = mirror_pad(scene.mean, 0, columns - width, 0, rows - height)
         degraded = gaussian_blur(block_means(mean, self.reduction), self.blur)
         return View(
