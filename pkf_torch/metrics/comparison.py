@@ -34,6 +34,10 @@ class Comparison(Meter):
         for meter in self._meters:
             meter.update(as_frame(frame), as_frame(truth))
 
+    def cut(self) -> None:
+        for meter in self._meters:
+            meter.cut()
+
     def result(self) -> dict[str, float]:
         if self._shape is None:
             raise InputError("no frames have been compared yet.")

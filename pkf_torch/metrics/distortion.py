@@ -60,7 +60,7 @@ def _similarity(first: Tensor, second: Tensor) -> float:
 
 
 def psnr(video: Tensor, truth: Tensor) -> float:
-    """The peak signal-to-noise ratio in dB, from the mean squared error of the whole video."""
+    """The peak signal-to-noise ratio in dB, from the mean squared error of all the frames."""
     return PsnrMeter().measure(video, truth)["psnr"]
 
 

@@ -82,6 +82,9 @@ class FrechetMeter(Meter):
             # Changes, not the features themselves, so that the look of single frames does not drown their motion.
             self._runs.add(torch.stack(self._recent, 2).diff(dim=2).flatten(2))
 
+    def cut(self) -> None:
+        self._recent = []
+
     def result(self) -> dict[str, float]:
         return {"frechet_frames": self._frames.squared_distance(), "frechet_runs": self._runs.squared_distance()}
 

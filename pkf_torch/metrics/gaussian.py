@@ -1,10 +1,17 @@
 """The Wasserstein distance between Gaussians, which is the paper's measure of perception."""
 
+import math
+
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from pkf_torch.errors import InputError
-from pkf_torch.linalg import factor, polar
+from pkf_torch.linalg import factor, gram, polar, trace
+
+# A covariance of many entries from few samples is mostly noise, and that noise favours an estimate that stands still.
+_SAMPLES_PER_ENTRY = 64
+_LARGEST_GROUP = 128
 
 
 def wasserstein(mean: Tensor, cov: Tensor, true_mean: Tensor, true_cov: Tensor) -> Tensor:
@@ -41,3 +48,55 @@ def windowed_wasserstein(sequences: Tensor, truth: Tensor, *, window: int = 1) -
 
     starts = range(truth.shape[1] - window + 1)
     return torch.stack([wasserstein(*fitted(sequences, at), *fitted(truth, at)) for at in starts]).to(sequences.dtype)
+
+
+def perception_distances(sequences: Tensor, truth: Tensor) -> dict[str, float]:
+    """How far the law of some sequences is from the truth's, in single steps and in motion.
+
+    Each distance is Wasserstein's between Gaussians that are fitted to all the steps together, over the truth's own
+    spread. So 0 is the truth's law, and 1 is what a sequence that stays at the truth's mean gets. The entries are
+    judged jointly in groups, with one entry for each 64 steps of the smaller set, and at most 128.
+
+    Args:
+        sequences: (batch, time, *shape).
+        truth: (batch, time, *shape), with any batch and time.
+
+    Returns:
+        "frames", for the law of one step, and "motion", for the joint law of two successive changes. A distance is NaN
+        if there are too few steps for it, or if the truth does not vary.
+    """
+    if sequences.ndim < 3 or sequences.shape[2:] != truth.shape[2:] or not sequences.numel() or not truth.numel():
+        shapes = f"{tuple(sequences.shape)} and {tuple(truth.shape)}"
+        raise InputError(f"the shapes are {shapes}: pass (batch, time, *shape) twice, with one shape for a step.")
+    samples = min(sequences.shape[:2].numel(), truth.shape[:2].numel())
+    size = max(min(samples // _SAMPLES_PER_ENTRY, _LARGEST_GROUP, truth.shape[2:].numel()), 1)
+    ours, true = _in_groups(sequences, size), _in_groups(truth, size)
+    return {"frames": _relative_distance(ours, true), "motion": _relative_distance(_changes(ours), _changes(true))}
+
+
+def _in_groups(sequences: Tensor, size: int) -> Tensor:
+    """(batch, time, *shape) -> (groups, batch, time, size). The last group is filled with zeros."""
+    entries = sequences.detach().flatten(2).double()
+    return functional.pad(entries, (0, -entries.shape[-1] % size)).unflatten(-1, (-1, size)).movedim(2, 0)
+
+
+def _changes(groups: Tensor) -> Tensor:
+    """Each change beside the next. One alone would not tell motion from noise of the same strength."""
+    changes = groups.diff(dim=2)
+    return torch.cat([changes[:, :, :-1], changes[:, :, 1:]], -1)
+
+
+def _relative_distance(groups: Tensor, true_groups: Tensor) -> float:
+    if not groups.numel() or not true_groups.numel():
+        return math.nan
+    (mean, cov), (true_mean, true_cov) = _moments(groups), _moments(true_groups)
+    true_variance = float(trace(true_cov).sum())
+    squared = float(wasserstein(mean, cov, true_mean, true_cov).square().sum())
+    return math.sqrt(squared / true_variance) if true_variance else math.nan
+
+
+def _moments(groups: Tensor) -> tuple[Tensor, Tensor]:
+    """Each group's mean and covariance, on the CPU, which suits decompositions that are many and small."""
+    samples = groups.flatten(1, 2)
+    mean = samples.mean(1)
+    return mean.cpu(), gram((samples - mean[:, None]).mT).cpu() / samples.shape[1]

@@ -41,6 +41,7 @@ class LpipsMeter(Meter):
         self._last: list[list[Tensor]] = []
         self._total = 0.0
         self._flicker = 0.0
+        self._changes = 0
         self._frames = 0
         self._latest = math.nan
 
@@ -53,10 +54,14 @@ class LpipsMeter(Meter):
         if self._last:
             ours, theirs = (between(_widened(new), _widened(old)) for new, old in zip(now, self._last, strict=True))
             self._flicker += abs(float(ours - theirs))
+            self._changes += 1
         self._last = now
 
+    def cut(self) -> None:
+        self._last = []
+
     def result(self) -> dict[str, float]:
-        return {"lpips": ratio(self._total, self._frames), "feature_flicker": ratio(self._flicker, self._frames - 1)}
+        return {"lpips": ratio(self._total, self._frames), "feature_flicker": ratio(self._flicker, self._changes)}
 
     def latest(self) -> dict[str, float]:
         return {"lpips": self._latest}
@@ -70,7 +75,7 @@ def lpips(video: Tensor, truth: Tensor, *, distances: VggDistances | None = None
     """The mean over frames of LPIPS on VGG-16. 0 is the truth itself.
 
     Args:
-        video: (time, 3 or 1, height, width), in [0, 1].
+        video: (*batch, time, 3 or 1, height, width), in [0, 1].
         truth: of the same shape.
         distances: the network. The default is downloaded once, and runs where the video is.
     """

@@ -1,5 +1,8 @@
 """Measures that take two videos a frame at a time, in constant memory."""
 
+from typing import Self
+
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -19,16 +22,26 @@ class Meter:
         """The measures of the last frame alone, if it has any."""
         return {}
 
+    def cut(self) -> None:
+        """End a clip: the next frames do not follow from the last ones."""
+
     def measure(self, video: Tensor, truth: Tensor) -> dict[str, float]:
-        """Take whole videos, each (time, channels, height, width), and return the result."""
-        if video.ndim != 4 or video.shape != truth.shape or not video.numel():
+        """Take whole videos, each (*batch, time, channels, height, width), and return the result over all the clips."""
+        if video.ndim < 4 or video.shape != truth.shape or not video.numel():
             raise InputError(
                 f"the videos have shapes {tuple(video.shape)} and {tuple(truth.shape)}: "
-                "pass two of one shape, (time, channels, height, width)."
+                "pass two of one shape, (*batch, time, channels, height, width)."
             )
-        for pair in zip(video, truth, strict=True):
-            self.update(*map(as_frame, pair))
-        return self.result()
+        return self.take_clips(video, truth).result()
+
+    def take_clips(self, video: Tensor, truth: Tensor) -> Self:
+        """Take each frame of two videos that have the same batch and time, with a cut between clips."""
+        for number, clip in enumerate(np.ndindex(video.shape[:-4])):
+            if number:
+                self.cut()
+            for pair in zip(video[clip], truth[clip], strict=True):
+                self.update(*map(as_frame, pair))
+        return self
 
 
 def as_frame(frame: Tensor) -> Tensor:

@@ -32,6 +32,9 @@ class DetailMeter(Meter):
             self._energies[1] += (fine - self._last).square().flatten(1).sum(1).cpu()
         self._last = fine
 
+    def cut(self) -> None:
+        self._last = None
+
     def result(self) -> dict[str, float]:
         return {name: ratio(*pair) for name, pair in zip(("detail", "flicker"), self._energies.tolist(), strict=True)}
 
@@ -41,15 +44,29 @@ class SpectrumMeter(Meter):
         self._run: list[Tensor] = []
         self._power: Tensor | float = 0.0
         self._runs = 0
+        self._clip_frames = 0
 
     def update(self, frame: Tensor, truth: Tensor) -> None:
         self._run.append(torch.stack([frame.mean(0), truth.mean(0)]))
+        self._clip_frames += 1
         if len(self._run) == _RUN:
-            self._power, self._runs = self._power + _ring_power(torch.stack(self._run, -1)), self._runs + 1
+            self._power, self._runs = self._with_run()
             self._run = []
 
+    def cut(self) -> None:
+        self._power, self._runs = self._totals()
+        self._run, self._clip_frames = [], 0
+
+    def _with_run(self) -> tuple[Tensor | float, int]:
+        return self._power + _ring_power(torch.stack(self._run, -1)), self._runs + 1
+
+    def _totals(self) -> tuple[Tensor | float, int]:
+        """A clip that is shorter than a run counts as one."""
+        return self._with_run() if 0 < self._clip_frames < _RUN else (self._power, self._runs)
+
     def result(self) -> dict[str, float]:
-        power = self._power / self._runs if self._runs else _ring_power(torch.stack(self._run, -1))
+        total, runs = self._totals()
+        power = total / runs
         decibels = 10 * (torch.as_tensor(power) + _FAINTEST).log10()
         return {"spectrum_distance": float((decibels[0] - decibels[1]).square().nanmean().sqrt())}
 

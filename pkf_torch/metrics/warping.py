@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from pkf_torch.errors import InputError
-from pkf_torch.metrics.meter import Meter, as_frame, ratio
+from pkf_torch.metrics.meter import Meter, ratio
 from pkf_torch.ops.bands import fit
 from pkf_torch.ops.flow import dense_flow, inside
 from pkf_torch.ops.motion import warp
@@ -42,6 +42,9 @@ class WarpingMeter(Meter):
             self._frames += 1
         self._last = (frame, guide)
 
+    def cut(self) -> None:
+        self._last = None
+
     def result(self) -> dict[str, float]:
         return {"warping_error": math.sqrt(ratio(self._error, self._frames))}
 
@@ -56,10 +59,9 @@ def warping_error(video: Tensor, *, guide: Tensor | None = None) -> float:
     the filters follow. Blur lowers this measure too, so read it beside `detail`.
     """
     guide = video if guide is None else guide
-    if video.ndim != 4 or guide.ndim != 4 or len(video) != len(guide) or not video.numel() or not guide.numel():
-        shapes = f"{tuple(video.shape)} and {tuple(guide.shape)}"
-        raise InputError(f"the video and its guide have shapes {shapes}: pass (time, channels, height, width).")
-    meter = WarpingMeter()
-    for pair in zip(video, guide, strict=True):
-        meter.update(*map(as_frame, pair))
-    return meter.result()["warping_error"]
+    if video.ndim < 4 or video.shape[:-3] != guide.shape[:-3] or not video.numel() or not guide.numel():
+        raise InputError(
+            f"the video and its guide have shapes {tuple(video.shape)} and {tuple(guide.shape)}: "
+            "pass (*batch, time, channels, height, width)."
+        )
+    return WarpingMeter().take_clips(video, guide).result()["warping_error"]

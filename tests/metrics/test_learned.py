@@ -39,6 +39,10 @@ def test_lpips_and_its_flicker_are_the_authors(distances):
     assert found["lpips"] == pytest.approx(float(theirs(NOISY, TRUTH, normalize=True).mean()), rel=1e-3)
     ours, true = (theirs(clip[1:], clip[:-1], normalize=True) for clip in (NOISY, TRUTH))
     assert found["feature_flicker"] == pytest.approx(float((ours - true).abs().mean()), rel=1e-2)
+    twice = [clip[:2].expand(2, -1, -1, -1, -1) for clip in (NOISY, TRUTH)]
+    assert metrics.feature_flicker(*twice, distances=distances) == pytest.approx(
+        float((ours - true)[0].abs()), rel=0.02
+    )
     assert metrics.lpips(TRUTH[:1], TRUTH[:1], distances=distances) == 0
 
 

@@ -86,3 +86,43 @@ def test_one_tiny_frame_and_unequal_shapes():
     ]
     with pytest.raises(ValueError, match="one shape"):
         metrics.psnr(NOISY[1:], TRUTH)
+
+
+@pytest.mark.parametrize("frames", [3, 9])
+def test_a_batch_pools_its_clips_and_measures_nothing_across_them(frames):
+    truth, noisy = (clip[:frames, :, :32, :40] for clip in (TRUTH, NOISY))
+
+    def measured(video, true):
+        return metrics.Comparison(features=lambda frame: frame[:, ::8, ::8].flatten(1).T).measure(video, true)
+
+    alone = measured(noisy, truth)
+    assert measured(noisy[None], truth[None]) == pytest.approx(alone, nan_ok=True)
+    twice = measured(*(clip.expand(2, 1, *clip.shape) for clip in (noisy, truth)))
+    assert twice == pytest.approx(alone, rel=0.01, nan_ok=True)
+    halved = metrics.psnr(torch.stack([noisy, truth]), torch.stack([truth, truth]))
+    assert halved == pytest.approx(alone["psnr"] + 10 * math.log10(2))
+    guides = torch.stack([truth, truth])
+    assert metrics.warping_error(torch.stack([noisy, noisy]), guide=guides) == pytest.approx(alone["warping_error"])
+    with pytest.raises(ValueError, match="guide"):
+        metrics.warping_error(noisy[None], guide=guides)
+
+
+def test_perception_distances_see_scale_order_and_correlation():
+    white, other = torch.randn(2, 200, 50, 3, generator=seeded())
+    walk = white.cumsum(1)
+    assert metrics.perception_distances(walk, walk) == pytest.approx({"frames": 0, "motion": 0}, abs=1e-6)
+    assert metrics.perception_distances(white * 0, white) == pytest.approx({"frames": 1, "motion": 1}, abs=0.01)
+    assert metrics.perception_distances(3 * white, other) == pytest.approx({"frames": 2, "motion": 2}, abs=0.05)
+    shuffled = metrics.perception_distances(walk[:, torch.randperm(50, generator=seeded())], walk)
+    assert shuffled["frames"] < 1e-6 < 1 < shuffled["motion"]
+    # Each entry has the right law, but all are alike: the squared distance is 2 − 2 / √3.
+    alike = metrics.perception_distances(white[..., :1].expand(-1, -1, 3), other)
+    assert alike["frames"] == pytest.approx((2 - 2 / 3**0.5) ** 0.5, abs=0.02)
+    assert math.isnan(metrics.perception_distances(white[:, :2], other)["motion"])
+    with pytest.raises(ValueError, match="one shape"):
+        metrics.perception_distances(white[..., :2], other)
+
+
+def test_few_steps_of_many_latents_do_not_favour_standing_still():
+    white, other = torch.randn(2, 1, 40, 500, generator=seeded())
+    assert max(metrics.perception_distances(white, other).values()) < 0.3
