@@ -2,9 +2,10 @@
 
 import argparse
 from pathlib import Path
+from typing import Any
 
 from pkf_torch.cli.devices import add_device, choose_device
-from pkf_torch.cli.messages import say
+from pkf_torch.cli.messages import print_table, say
 from pkf_torch.cli.options import add_overwrite, add_seed, add_texture, refuse_given
 from pkf_torch.cli.values import within
 from pkf_torch.errors import InputError
@@ -67,5 +68,16 @@ def run(options: argparse.Namespace) -> None:
         say(f"{texture.latents} latents explain {fit['held_out_variance_explained']:.0%} of the held-out variance.")
     folder.mkdir(parents=True, exist_ok=True)
     lengths = {"prediction": min(options.frames, LENGTHS["prediction"]), "generation": options.frames}
-    render_experiments(texture, fit, folder, lengths, sigma=options.sigma, seed=options.seed)
+    report = render_experiments(texture, fit, folder, lengths, sigma=options.sigma, seed=options.seed)
+    _print_scores({name: report[name] for name in lengths})
     say(f"wrote {folder}. The videos' truth is drawn from the fitted model, not taken from the clip.")
+
+
+def _print_scores(summaries: dict[str, Any]) -> None:
+    rows = []
+    for name, summary in summaries.items():
+        for label, perception in summary["perception"].items():
+            error = 0 if label == "truth" else summary["errors"][label]["whole"]["measured"]
+            rows.append([f"{name}, {label}", *(f"{score:.3f}" for score in (error, *perception["whole"].values()))])
+    print("Each is best at 0. The distances are from the truth's law, and the truth's own are sampling noise.")
+    print_table(["", "error", "distance in frames", "distance in motion"], rows)

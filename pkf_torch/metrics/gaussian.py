@@ -1,6 +1,7 @@
 """The Wasserstein distance between Gaussians, which is the paper's measure of perception."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,6 +13,13 @@ from pkf_torch.linalg import factor, gram, polar, trace
 # A covariance of many entries from few samples is mostly noise, and that noise favours an estimate that stands still.
 _SAMPLES_PER_ENTRY = 64
 _LARGEST_GROUP = 128
+
+
+class _Gaussians(NamedTuple):
+    """One for each group of entries."""
+
+    mean: Tensor
+    cov: Tensor
 
 
 def wasserstein(mean: Tensor, cov: Tensor, true_mean: Tensor, true_cov: Tensor) -> Tensor:
@@ -70,8 +78,13 @@ def perception_distances(sequences: Tensor, truth: Tensor) -> dict[str, float]:
         raise InputError(f"the shapes are {shapes}: pass (batch, time, *shape) twice, with one shape for a step.")
     samples = min(sequences.shape[:2].numel(), truth.shape[:2].numel())
     size = max(min(samples // _SAMPLES_PER_ENTRY, _LARGEST_GROUP, truth.shape[2:].numel()), 1)
-    ours, true = _in_groups(sequences, size), _in_groups(truth, size)
-    return {"frames": _relative_distance(ours, true), "motion": _relative_distance(_changes(ours), _changes(true))}
+    ours, true = _laws(sequences, size), _laws(truth, size)
+    return {kind: _relative_distance(ours[kind], true[kind]) for kind in ours}
+
+
+def _laws(sequences: Tensor, size: int) -> dict[str, _Gaussians | None]:
+    groups = _in_groups(sequences, size)
+    return {"frames": _fitted(groups), "motion": _fitted(_changes(groups))}
 
 
 def _in_groups(sequences: Tensor, size: int) -> Tensor:
@@ -86,17 +99,16 @@ def _changes(groups: Tensor) -> Tensor:
     return torch.cat([changes[:, :, :-1], changes[:, :, 1:]], -1)
 
 
-def _relative_distance(groups: Tensor, true_groups: Tensor) -> float:
-    if not groups.numel() or not true_groups.numel():
-        return math.nan
-    (mean, cov), (true_mean, true_cov) = _moments(groups), _moments(true_groups)
-    true_variance = float(trace(true_cov).sum())
-    squared = float(wasserstein(mean, cov, true_mean, true_cov).square().sum())
-    return math.sqrt(squared / true_variance) if true_variance else math.nan
-
-
-def _moments(groups: Tensor) -> tuple[Tensor, Tensor]:
-    """Each group's mean and covariance, on the CPU, which suits decompositions that are many and small."""
+def _fitted(groups: Tensor) -> _Gaussians | None:
+    """On the CPU, which suits decompositions that are many and small. None if there are no samples."""
+    if not groups.numel():
+        return None
     samples = groups.flatten(1, 2)
     mean = samples.mean(1)
-    return mean.cpu(), gram((samples - mean[:, None]).mT).cpu() / samples.shape[1]
+    return _Gaussians(mean.cpu(), gram((samples - mean[:, None]).mT).cpu() / samples.shape[1])
+
+
+def _relative_distance(ours: _Gaussians | None, true: _Gaussians | None) -> float:
+    if ours is None or true is None or not true.cov.any():
+        return math.nan
+    return math.sqrt(wasserstein(*ours, *true).square().sum() / trace(true.cov).sum())

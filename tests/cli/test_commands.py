@@ -61,7 +61,10 @@ def test_the_demo_without_a_clip(capsys, tmp_path):
     for name in ("prediction", "generation"):
         frames = decoded(tmp_path / f"{name}.mp4")
         assert (len(frames), frames[0].format.name) == (24, "yuv420p")
-        assert all(read_video(tmp_path / f"{name}_{picture}.png").std() > 0 for picture in ("stills", "error"))
+        pictures = ("stills", "slices", "error", "tradeoff")
+        assert all(read_video(tmp_path / f"{name}_{picture}.png").std() > 0 for picture in pictures)
+        motion = {label: parts["unobserved"]["motion"] for label, parts in report[name]["perception"].items()}
+        assert max(motion["truth"], motion["PKF"], motion["recursive"]) < min(motion["Kalman"], motion["tic"])
         for errors in report[name]["errors"].values():
             assert errors["unobserved"]["measured"] == pytest.approx(errors["unobserved"]["expected"], rel=0.3)
         # The observation's label turns red while observations are off.

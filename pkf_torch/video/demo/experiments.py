@@ -9,6 +9,7 @@ from torch.nn import functional
 
 from pkf_torch.filters import KalmanFilter, PerceptualKalmanFilter, RecursivePerceptualFilter, TicFilter
 from pkf_torch.filters.linear import LinearFilter
+from pkf_torch.metrics.gaussian import perception_distances
 from pkf_torch.runtime.progress import progress_bar
 from pkf_torch.statespace.model import LinearGaussianModel
 from pkf_torch.video.degradations.base import Compose
@@ -17,31 +18,49 @@ from pkf_torch.video.texture import DynamicTexture
 
 LENGTHS = {"prediction": 256, "generation": 1024}
 REDUCTION = 16
-# Errors are averaged over this many sequences. The videos show the first.
-DRAWS = 32
+# Scores are measured over sequences that have this many steps in all. The videos show the first sequence.
+_SCORED_STEPS = 2**16
+_MOST_DRAWS = 256
 # The recursive filter is planned coarsely, to keep the demo short.
 _ITERATIONS = 10
 _PLANNED_STEPS = 128
 
 
-class Outcome(NamedTuple):
-    """One filter's latents for the sequence shown, and its squared error per latent at each step."""
+# For each part of a video, the distances from the truth's law that `perception_distances` gives.
+Perception = dict[str, dict[str, float]]
+
+
+class FilterResult(NamedTuple):
+    """One filter's latents for the sequence shown, its squared error per latent at each step, and its perception."""
 
     latents: Tensor
-    measured: Tensor
-    expected: Tensor
+    measured_error: Tensor
+    expected_error: Tensor
+    perception: Perception
 
 
 class Experiment(NamedTuple):
+    """`truth_perception` is between two independent draws of the truth, so it is what sampling alone gives."""
+
     observed: list[bool]
+    draws: int
     truth: Tensor
     observations: Tensor
-    outcomes: dict[str, Outcome]
+    truth_perception: Perception
+    results: dict[str, FilterResult]
 
 
 def observed_steps(name: str, steps: int) -> list[bool]:
     """Prediction sees the first half. Generation sees nothing until after the middle frame."""
     return [step < steps // 2 if name == "prediction" else step > steps // 2 for step in range(steps)]
+
+
+def parts_of(observed: list[bool]) -> dict[str, slice]:
+    """The steps over which scores are given. Observations start or stop once."""
+    change = observed.index(not observed[0])
+    before, after = slice(0, change), slice(change, len(observed))
+    seen, unseen = (before, after) if observed[0] else (after, before)
+    return {"whole": slice(0, len(observed)), "observed": seen, "unobserved": unseen}
 
 
 def observed_model(texture: DynamicTexture, sigma: float) -> LinearGaussianModel:
@@ -72,15 +91,29 @@ def _filters(model: LinearGaussianModel, observed: list[bool]) -> dict[str, Line
 
 @torch.no_grad()
 def run_experiment(texture: DynamicTexture, name: str, steps: int, *, sigma: float, seed: int) -> Experiment:
-    model, observed = observed_model(texture, sigma), observed_steps(name, steps)
+    camera, observed = observed_model(texture, sigma), observed_steps(name, steps)
     generator = torch.Generator().manual_seed(seed)
-    truth, y = model.sample(steps, (DRAWS,), generator=generator)
-    filters, outcomes = _filters(model, observed), {}
+    # The noise is white, so a picture's coordinates in the span of C tell all that it does, in far less memory.
+    span, sensor = torch.linalg.qr(camera.observation)
+    model = camera.replace(observation=sensor, observation_offset=camera.observation_offset @ span)
+    draws = min(_SCORED_STEPS // steps, _MOST_DRAWS)
+    truth, y = model.sample(steps, (draws,), generator=generator)
+    truth[0], pictures = camera.sample(steps, generator=generator)
+    y[0] = pictures @ span
+    # Against the truth that it saw, a filter would share that draw's sampling noise, and seem nearer than it is.
+    reference = model.sample(steps, (draws,), generator=generator)[0]
+
+    def perception(sequences: Tensor) -> Perception:
+        parts = parts_of(observed).items()
+        return {part: perception_distances(sequences[:, within], reference[:, within]) for part, within in parts}
+
+    filters, results = _filters(model, observed), {}
     for label in progress_bar(list(filters), f"{name}: filtering", unit="filter"):
         # Dropping each filter frees its plan.
         filter = filters.pop(label)
         estimate = filter(y, generator=generator)
-        measured = (estimate - truth).square().mean((0, 2))
-        outcomes[label] = Outcome(estimate[0], measured.cpu(), filter.expected_mse(steps).cpu() / texture.latents)
+        measured = (estimate - truth).square().mean((0, 2)).cpu()
+        expected = filter.expected_mse(steps).cpu() / texture.latents
+        results[label] = FilterResult(estimate[0].clone(), measured, expected, perception(estimate))
     shape = Downsample(REDUCTION)(texture.mean[:1]).shape
-    return Experiment(observed, truth[0], y[0].unflatten(-1, shape), outcomes)
+    return Experiment(observed, draws, truth[0].clone(), pictures.unflatten(-1, shape), perception(truth), results)

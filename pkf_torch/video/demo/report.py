@@ -1,25 +1,37 @@
 """Running the experiments and writing all that they produce."""
 
 import json
+import math
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
-
-import torch
+from typing import Any, NamedTuple
 
 from pkf_torch.storage import staged
-from pkf_torch.video.demo.experiments import DRAWS, REDUCTION, Experiment, run_experiment
-from pkf_torch.video.demo.render import render_stills, render_video
+from pkf_torch.video.demo.experiments import REDUCTION, Experiment, Perception, parts_of, run_experiment
+from pkf_torch.video.demo.plots import plot_errors, plot_tradeoff
+from pkf_torch.video.demo.render import render_slices, render_stills, render_video
 from pkf_torch.video.texture import DynamicTexture
 
 _TRUTH = (
     "The truth in these videos is drawn from the fitted model, not taken from the clip. "
     "held_out_variance_explained says how much of the clip's own later frames that model can express."
 )
+_PERCEPTION = (
+    "the Wasserstein distance from the truth's law, over the truth's spread, for single frames and for motion: "
+    "0 is best, a still mean frame gets 1, and the truth's own entry is what sampling alone gives"
+)
 
 
-def output_files(folder: Path, name: str) -> tuple[Path, Path, Path]:
-    return folder / f"{name}.mp4", folder / f"{name}_stills.png", folder / f"{name}_error.png"
+class OutputFiles(NamedTuple):
+    video: Path
+    stills: Path
+    slices: Path
+    error: Path
+    tradeoff: Path
+
+
+def output_files(folder: Path, name: str) -> OutputFiles:
+    return OutputFiles(folder / f"{name}.mp4", *(folder / f"{name}_{kind}.png" for kind in OutputFiles._fields[1:]))
 
 
 def render_experiments(
@@ -30,50 +42,57 @@ def render_experiments(
     *,
     sigma: float,
     seed: int,
-) -> None:
-    """Write each experiment's video, stills and plot, and report.json."""
+) -> dict[str, Any]:
+    """Write each experiment's video, pictures and plots, and report.json. Returns that report."""
     report = {
         "truth": _TRUTH,
         "model": {**fit, "latents": texture.latents, "frame_shape": list(texture.mean.shape)},
         "observation": {"what": f"luma, {REDUCTION} times smaller", "sigma": sigma},
-        "errors": f"squared error per latent (each has variance 1), measured over {DRAWS} sequences",
+        "errors": "squared error per latent (each has variance 1), measured over the sequences that were drawn",
+        "perception": _PERCEPTION,
         "seed": seed,
     }
     for name, steps in lengths.items():
         experiment = run_experiment(texture, name, steps, sigma=sigma, seed=seed)
-        video, stills, plot = output_files(folder, name)
-        render_video(texture, experiment, video)
-        render_stills(texture, experiment, stills)
-        _plot_errors(experiment, name, plot)
+        files = output_files(folder, name)
+        render_video(texture, experiment, files.video)
+        render_stills(texture, experiment, files.stills)
+        render_slices(texture, experiment, files.slices)
+        plot_errors(experiment, name, files.error)
+        plot_tradeoff(experiment, name, files.tradeoff)
         report[name] = _summary(experiment)
     with staged(folder / "report.json") as draft:
         draft.write_text(json.dumps(report, indent=2) + "\n")
+    return report
 
 
 def _summary(experiment: Experiment) -> dict[str, Any]:
-    observed = torch.tensor(experiment.observed)
+    parts = parts_of(experiment.observed)
     errors = {
         label: {
-            part: {"measured": float(outcome.measured[steps].mean()), "expected": float(outcome.expected[steps].mean())}
-            for part, steps in {"observed": observed, "unobserved": ~observed}.items()
+            part: {
+                "measured": float(result.measured_error[steps].mean()),
+                "expected": float(result.expected_error[steps].mean()),
+            }
+            for part, steps in parts.items()
         }
-        for label, outcome in experiment.outcomes.items()
+        for label, result in experiment.results.items()
     }
-    first, last = observed.nonzero()[[0, -1], 0].tolist()
-    return {"frames": len(observed), "first_observed": first, "last_observed": last, "errors": errors}
+    perception = {"truth": experiment.truth_perception}
+    perception |= {label: result.perception for label, result in experiment.results.items()}
+    return {
+        "frames": len(experiment.observed),
+        "sequences": experiment.draws,
+        "first_observed": parts["observed"].start,
+        "last_observed": parts["observed"].stop - 1,
+        "errors": errors,
+        "perception": {label: _without_nan(distances) for label, distances in perception.items()},
+    }
 
 
-def _plot_errors(experiment: Experiment, name: str, path: Path) -> None:
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(8, 4), layout="constrained")
-    axes = figure.subplots()
-    hidden = [step for step, seen in enumerate(experiment.observed) if not seen]
-    axes.axvspan(hidden[0] - 0.5, hidden[-1] + 0.5, color="0.92", label="observations off")
-    for index, (label, outcome) in enumerate(experiment.outcomes.items()):
-        axes.plot(outcome.measured, color=f"C{index}", alpha=0.45, label=f"{label}, measured")
-        axes.plot(outcome.expected, "--", color=f"C{index}", label=f"{label}, expected")
-    axes.set(title=name.capitalize(), xlabel="frame", ylabel="squared error per latent", ylim=(0, None))
-    figure.legend(loc="outside right center", frameon=False)
-    with staged(path) as draft:
-        figure.savefig(draft, dpi=120)
+def _without_nan(perception: Perception) -> dict[str, dict[str, float | None]]:
+    """A part of under three frames has no distance in motion, and JSON has no NaN."""
+    return {
+        part: {kind: None if math.isnan(distance) else distance for kind, distance in distances.items()}
+        for part, distances in perception.items()
+    }

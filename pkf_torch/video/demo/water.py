@@ -14,8 +14,11 @@ _SUN = (0.16, 0.13)
 _SKY_REACH = 1.0
 
 
-def water_frames(count: int, size: int, *, seed: int = 0) -> Iterator[Tensor]:
-    """Frames of shape (3, size, size), at 30 a second."""
+def water_frames(count: int, size: int, *, wind: float = 0.15, seed: int = 0) -> Iterator[Tensor]:
+    """Frames of shape (3, size, size), at 30 a second.
+
+    `wind` is the random nudge to each wave's phase, in radians a frame. The lake forgets its past in 1 / wind² frames.
+    """
     generator = torch.Generator().manual_seed(seed)
     sky = _paint_sky(2 * size, generator)
     centres = (torch.arange(size) + 0.5) / size
@@ -26,8 +29,7 @@ def water_frames(count: int, size: int, *, seed: int = 0) -> Iterator[Tensor]:
     slopes, speeds = _wave_slopes(across, down, size, generator)
     phase = torch.zeros(_WAVES)
     for _ in range(count):
-        # Wind nudges each wave, so that the future is not fixed by the past.
-        phase = phase + speeds / 30 + 0.15 * torch.randn(_WAVES, generator=generator)
+        phase = phase + speeds / 30 + wind * torch.randn(_WAVES, generator=generator)
         sideways, forwards = (torch.cat([phase.cos(), phase.sin()]) @ slopes).view(2, *down.shape)
         elevation = (down + 2 * forwards * (0.25 + down).clamp_max(0.6)).abs()
         reflection = _look_at(sky, across + 1.2 * sideways * (0.05 + down), elevation)
