@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from pkf_torch.errors import InputError
 from pkf_torch.statespace.checks import ArrayLike, as_tensor
@@ -15,6 +16,12 @@ Groups = list[Tensor]
 
 _HELD_OUT = 0.2
 _SAMPLED_VALUES = 2**22
+_LONGEST_SAMPLED_AXIS = 256
+# Fewer entries than this cannot show that they are in order, and fewer steps cannot show that they are not.
+_FEWEST_ORDERED = 8
+_FEWEST_STEPS = 10
+# In standard errors.
+_BEYOND_CHANCE = 5
 
 
 class Pairs(NamedTuple):
@@ -84,26 +91,51 @@ def _disorder(values: Tensor, axis: int) -> float:
     return float((values.diff(dim=axis).square().mean() / (2 * values.var(axis).mean())).nan_to_num(1))
 
 
+def _has_steady_order(sample: Tensor) -> bool:
+    """Whether steps one or two apart are alike or opposed, however weakly, to one degree all along the second axis."""
+    steps = sample.shape[1]
+    if steps < _FEWEST_STEPS:
+        return False
+    rows = functional.normalize((sample - sample.mean(1, keepdim=True)).transpose(0, 1).flatten(1))
+    for lag in (1, 2):
+        # Taking out the mean makes any two steps this much opposed.
+        correlations = (rows[lag:] * rows[:-lag]).sum(1) + 1 / (steps - 1)
+        if correlations.mean().abs() > _BEYOND_CHANCE * correlations.std() / len(correlations) ** 0.5:
+            return True
+    return False
+
+
+def _sample_of(group: Tensor, axis: int) -> Tensor:
+    """A part of the latents with neighbours along the batch, the time and one more axis: (batch, time, that, rest)."""
+    start = slice(_LONGEST_SAMPLED_AXIS)
+    sample = group.movedim(axis, 2)[start, start, start]
+    sample = sample.reshape(*sample.shape[:3], -1)
+    return sample[..., :: sample.numel() // _SAMPLED_VALUES + 1].double()
+
+
 def check_time_axis(name: str, group: Tensor) -> None:
     """Refuse latents whose axes were mistaken: they hang together along another axis, and barely along the time."""
-    sample = group[:256, :256].reshape(*group[:256, :256].shape[:3], -1)
-    sample = sample[..., :: sample.numel() // _SAMPLED_VALUES + 1][:, :, :256].double()
+    sample, shape = _sample_of(group, 2), tuple(group.shape)
     in_time = _disorder(sample, 1)
+    if in_time <= 0.5:
+        return
     # Sequences may differ in level, in any order.
     in_batch = _disorder(sample - sample.mean(1, keepdim=True), 0)
-    chance = 5 / sample.shape[:2].numel() ** 0.5
-    shape = tuple(group.shape)
-    if in_time > 0.5 and in_batch < min(0.8 * in_time, 0.8, 1 - min(chance, 0.5)) and len(group) >= 8:
+    chance = _BEYOND_CHANCE / sample.shape[:2].numel() ** 0.5
+    if in_batch < min(0.8 * in_time, 0.8, 1 - min(chance, 0.5)) and len(group) >= _FEWEST_ORDERED:
         raise InputError(
             f"{name} has shape {shape}, and hangs together along its first axis more than along its second, which is "
             "taken for the time: if it is one sequence, put an axis of size 1 before it."
         )
-    if group.ndim != 5 or shape[2] < 8:
+    if _has_steady_order(sample):
         return
-    in_third = _disorder(sample - sample.mean(2, keepdim=True), 2)
-    # Correlated channels have some order of their own, but far less than the time has.
-    if (in_time > 0.85 and in_third < 0.5) or (in_time > 0.5 and in_third < 0.1):
-        raise InputError(
-            f"{name} has shape {shape}, and hangs together along its third axis but not along its second, which is "
-            "taken for the time: put the time before the channels."
-        )
+    # Short sequences of smooth maps look like channels that come first, unless they have channels of their own.
+    suspects = range(2, group.ndim) if shape[1] >= _FEWEST_STEPS else [2] * (group.ndim == 5)
+    for axis in (axis for axis in suspects if shape[axis] >= _FEWEST_ORDERED):
+        sample = _sample_of(group, axis)
+        # Correlated channels have some order of their own, but far less than the time has.
+        if _disorder(sample - sample.mean(2, keepdim=True), 2) < min(in_time - 0.35, 0.6):
+            raise InputError(
+                f"{name} has shape {shape}, and hangs together along a later axis, of size {shape[axis]}, but not "
+                "along its second, which is taken for the time: put the time before the channels."
+            )
