@@ -1,14 +1,14 @@
 """Fitting a model to a user's latent sequences, and judging each filter on steps that were held out."""
 
 import functools
-import math
+import warnings
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from pkf_torch.benchmark.forms import DIAGONAL_FILTERS, Form, choose_form, make_filter
-from pkf_torch.benchmark.scores import dynamics_log_likelihood, motion_of, realism_of
+from pkf_torch.benchmark.scores import Scorer, ranking
 from pkf_torch.benchmark.timing import seconds
 from pkf_torch.errors import InputError
 from pkf_torch.learning.latents import ever_changes, held_out
@@ -17,7 +17,14 @@ from pkf_torch.statespace.diagonal import DiagonalGaussianModel
 from pkf_torch.statespace.low_rank import LowRankModel
 from pkf_torch.statespace.model import LinearGaussianModel
 
+# Added to the seed, so that simulated latents do not meet the very numbers that made them.
+_NOISE_SEED = 1_000_003
+_FILTER_SEED = 2_000_003
 _NO_DIAGONAL_FORM = "the model is diagonal, and that filter needs full dynamics: pass --form low-rank."
+_OTHER_OBSERVATIONS = (
+    "the filters see noise or a gap that is made here, and an estimate of all the steps cannot have seen the same: "
+    "for a fair comparison, run your method on the observed.npy that --save writes."
+)
 
 
 class Settings(NamedTuple):
@@ -31,7 +38,7 @@ class Settings(NamedTuple):
     seed: int
 
 
-class Outcome(NamedTuple):
+class Judgement(NamedTuple):
     """`outputs` has the held-out truth, what was observed of it, and each filter's estimate. `errors` are by step."""
 
     model: LinearGaussianModel | DiagonalGaussianModel
@@ -41,34 +48,19 @@ class Outcome(NamedTuple):
     report: dict[str, Any]
 
 
-class _Scorer(NamedTuple):
-    """`variance` is the latents' own, over all the data, and is the unit of error."""
-
-    model: LinearGaussianModel | DiagonalGaussianModel
-    truth: Tensor
-    mean: Tensor
-    variance: float
-    gap: range
-
-    def errors(self, x: Tensor) -> Tensor:
-        return (x - self.truth).square().flatten(2).mean((0, 2)) / self.variance
-
-    def scores(self, x: Tensor) -> dict[str, float | None]:
-        errors = self.errors(x)
-        centred = [(values - self.mean).flatten(2).double() for values in (x, self.truth)]
-        scores = {"error": float(errors.mean()), "log_likelihood": dynamics_log_likelihood(self.model, x)}
-        scores |= realism_of(*centred)
-        if self.gap:
-            steps = slice(self.gap.start - 1, self.gap.stop)
-            scores["gap_error"] = float(errors[self.gap.start : self.gap.stop].mean())
-            scores["gap_motion"] = motion_of(x[:, steps], self.truth[:, steps])
-        # A truth that stands still in the gap has no motion to compare with, and JSON has no NaN.
-        return {name: score if math.isfinite(score) else None for name, score in scores.items()}
-
-
 @torch.no_grad()
-def judge(clean: Tensor, observed: Tensor | None, names: list[str], settings: Settings) -> Outcome:
-    """Both are (batch, time, *shape)."""
+def judge(
+    clean: Tensor, observed: Tensor | None, names: list[str], compared: dict[str, Tensor], settings: Settings
+) -> Judgement:
+    """Fit a model to most of the latents, and score estimates of the rest.
+
+    Args:
+        clean: the true latents, (batch, time, *shape).
+        observed: what was observed at the same steps, or None to add noise to them.
+        names: the filters to run.
+        compared: the user's own estimates by name, each of all the latents or of those that are held out.
+        settings: the command's other options.
+    """
     fitted, truth = held_out(clean)
     if not ever_changes([fitted]) or not ever_changes([truth]):
         raise InputError("the latents never change, so there is nothing to fit.")
@@ -76,10 +68,14 @@ def judge(clean: Tensor, observed: Tensor | None, names: list[str], settings: Se
         shapes = f"{tuple(clean.shape)} and {tuple(observed.shape)}"
         raise InputError(f"--data and --observed have shapes {shapes}: pass the same sequences and steps in both.")
     gap = _gap(truth.shape[1], settings.gap)
+    own = {name: _held_out_part(name, estimate, clean) for name, estimate in compared.items()}
+    if (gap or observed is None) and any(estimate.shape == clean.shape for estimate in compared.values()):
+        warnings.warn(_OTHER_OBSERVATIONS, stacklevel=2)
     variances = clean.var((0, 1))
     noise = settings.noise if observed is None else None
     if observed is None:
-        white = torch.randn(clean.shape, generator=torch.Generator().manual_seed(settings.seed)).to(clean)
+        generator = torch.Generator().manual_seed(settings.seed + _NOISE_SEED)
+        white = torch.randn(clean.shape, generator=generator).to(clean)
         observed = clean + settings.noise * variances.sqrt() * white
     fitted_y, y = held_out(observed)
     y = y.clone()
@@ -93,13 +89,14 @@ def judge(clean: Tensor, observed: Tensor | None, names: list[str], settings: Se
     if skipped == names:
         raise InputError(f"{names[0]} cannot be run: {_NO_DIAGONAL_FORM}")
     model = form.fit(fitted, fitted_y)
-    scorer = _Scorer(model, truth, fitted.mean((0, 1)), float(variances.mean()), gap)
+    scorer = Scorer(truth, fitted.mean((0, 1)), float(variances.mean()), gap)
 
     estimates = {"noisy": _held(y, scorer.mean)} if y.shape == truth.shape else {}
     times: dict[str, dict[str, float]] = {}
     for name in progress_bar([name for name in names if name not in skipped], "filtering", unit="filter"):
         estimate, times[name] = _run(name, model, form.shaped(y), settings)
         estimates[name] = estimate.reshape(truth.shape)
+    estimates |= own
     rows = [
         {"filter": name, **scorer.scores(x), **times.get(name, {})} for name, x in {"truth": truth, **estimates}.items()
     ]
@@ -114,9 +111,20 @@ def judge(clean: Tensor, observed: Tensor | None, names: list[str], settings: Se
         "error_of_the_mean": float(scorer.errors(scorer.mean).mean()),
         "skipped": dict.fromkeys(skipped, _NO_DIAGONAL_FORM),
         "results": rows,
+        "ranking": ranking(rows[1:]),
     }
     outputs = {"truth": truth, "observed": y, **{name: estimates[name] for name in times}}
-    return Outcome(model, outputs, {name: scorer.errors(x).tolist() for name, x in estimates.items()}, gap, report)
+    return Judgement(model, outputs, {name: scorer.errors(x).tolist() for name, x in estimates.items()}, gap, report)
+
+
+def _held_out_part(name: str, estimate: Tensor, clean: Tensor) -> Tensor:
+    truth = held_out(clean)[1]
+    if estimate.shape not in (clean.shape, truth.shape):
+        raise InputError(
+            f"{name} has shape {tuple(estimate.shape)}: pass an estimate of all of --data, {tuple(clean.shape)}, "
+            f"or of the part that is held out, {tuple(truth.shape)}."
+        )
+    return estimate if estimate.shape == truth.shape else held_out(estimate)[1]
 
 
 def _gap(steps: int, length: int) -> range:
@@ -141,6 +149,5 @@ def _run(
     run = functools.partial(make_filter(name, model, y.shape[1]), y)
     first = seconds(run, y.device)
     running = seconds(run, y.device, settings.repeats)
-    # The noise that was added came from the seed itself.
-    options = {} if name == "smoother" else {"generator": torch.Generator().manual_seed(settings.seed + 1)}
+    options = {} if name == "smoother" else {"generator": torch.Generator().manual_seed(settings.seed + _FILTER_SEED)}
     return run(**options), {"planning_seconds": max(first - running, 0), "running_seconds": running}

@@ -16,15 +16,20 @@ WAITING = (
     "_linalg_eigh",
     "linalg_eig",
 )
+_WITHOUT_WORK = ("_unsafe_view", "empty", "empty_like", "empty_strided", "new_empty", "promote_types")
 
 
 class Operations(TorchDispatchMode):
-    """Within it, `counts` has each operator's calls, and `most_matrices` the largest batch that each was given."""
+    """Within it, `counts` has each operator's calls, and `most_matrices` the largest batch that each was given.
+
+    `launches` counts the calls that compute or copy, and so would start a kernel on a GPU.
+    """
 
     def __init__(self) -> None:
         super().__init__()
         self.counts: Counter[str] = Counter()
         self.most_matrices: Counter[str] = Counter()
+        self.launches = 0
 
     @property
     def syncs(self) -> int:
@@ -33,6 +38,7 @@ class Operations(TorchDispatchMode):
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = func.__name__.split(".")[0]
         self.counts[name] += 1
+        self.launches += not func.is_view and name not in _WITHOUT_WORK
         if args and isinstance(args[0], Tensor):
             self.most_matrices[name] = max(self.most_matrices[name], args[0].shape[:-2].numel())
         return func(*args, **kwargs or {})

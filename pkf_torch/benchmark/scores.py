@@ -1,57 +1,59 @@
-"""How near a filter's output is to true latents, in value and in the way it varies."""
+"""How near an estimate is to true latents, in value and in law."""
 
 import math
+from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
-from pkf_torch.linalg import factor, gram
-from pkf_torch.metrics.gaussian import wasserstein
-from pkf_torch.statespace.diagonal import DiagonalGaussianModel, values_of
-from pkf_torch.statespace.low_rank import LowRankModel
-from pkf_torch.statespace.model import LinearGaussianModel
+from pkf_torch.metrics.gaussian import perception_distances
 
 
-def dynamics_log_likelihood(model: LinearGaussianModel | DiagonalGaussianModel, x: Tensor) -> float:
-    """The mean log density of each entry of the state that varies, given the step before."""
-    if isinstance(model, DiagonalGaussianModel):
-        values = values_of(model)
-        varies = values.process_var > 0
-        centred = x - values.mean
-        log_scales = -values.process_var[varies].log() / 2
-        white = (centred[:, 1:] - values.transition * centred[:, :-1])[..., varies] * log_scales.exp()
-        count = len(log_scales)
-    else:
-        x = (model.encode(x) if isinstance(model, LowRankModel) else x.flatten(2)).double()
-        size = x.shape[-1]
-        offset = 0 if model.transition_offset is None else model.transition_offset
-        root, whitener = factor(model.process_cov[:size, :size].double())
-        count = round(float((whitener * root.T).sum()))
-        log_scales = -torch.linalg.svdvals(root)[:count].log()
-        white = (x[:, 1:] - x[:, :-1] @ model.transition[:size, :size].double().T - offset) @ whitener.T
-    return float(log_scales.mean() - (white.square().sum(-1).mean() / count + math.log(2 * math.pi)) / 2)
+class Scorer(NamedTuple):
+    """`mean` is that of the fitted latents. `variance` is the latents' own in all the data: the unit of error."""
+
+    truth: Tensor
+    mean: Tensor
+    variance: float
+    gap: range
+
+    def errors(self, estimate: Tensor) -> Tensor:
+        """At each step."""
+        return (estimate - self.truth).square().flatten(2).mean((0, 2)) / self.variance
+
+    def scores(self, estimate: Tensor) -> dict[str, Any]:
+        errors = self.errors(estimate)
+        perception = perception_distances(estimate, self.truth)
+        scores = {
+            "error": float(errors.mean()),
+            "distance": math.hypot(*perception.values()) / math.sqrt(len(perception)),
+            "variance": _energy_ratio(estimate - self.mean, self.truth - self.mean),
+            "motion": _motion_ratio(estimate, self.truth),
+        }
+        if self.gap:
+            steps = slice(self.gap.start - 1, self.gap.stop)
+            scores["gap_error"] = float(errors[self.gap.start : self.gap.stop].mean())
+            scores["gap_motion"] = _motion_ratio(estimate[:, steps], self.truth[:, steps])
+        return {**for_json(scores), "perception": for_json(perception)}
 
 
-def motion_of(x: Tensor, truth: Tensor) -> float:
-    """The energy of the steps over the truth's."""
-    return float(x.diff(dim=1).square().mean() / truth.diff(dim=1).square().mean())
+def for_json(scores: dict[str, float]) -> dict[str, float | None]:
+    """With None for a score that is not defined, since JSON has no NaN."""
+    return {name: score if math.isfinite(score) else None for name, score in scores.items()}
 
 
-def realism_of(x: Tensor, truth: Tensor) -> dict[str, float]:
-    """Energies over the truth's, and the distance between Gaussians fitted to each latent's pairs of steps.
+def ranking(rows: list[dict[str, Any]]) -> dict[str, list[str]]:
+    """The rows' names, best first, by error and by distance."""
 
-    Both are (batch, time, size), about the latents' mean.
-    """
+    def by(score: str) -> list[str]:
+        scored = [row for row in rows if row[score] is not None]
+        return [row["filter"] for row in sorted(scored, key=lambda row: row[score])]
 
-    def pairs(sequences: Tensor) -> tuple[Tensor, Tensor]:
-        values = torch.stack([sequences[:, :-1], sequences[:, 1:]]).flatten(1, 2).permute(2, 0, 1)
-        mean = values.mean(-1)
-        return mean, gram(values - mean[..., None]) / values.shape[-1]
+    return {"error": by("error"), "distance": by("distance")}
 
-    # The batched decompositions are many and tiny, which suits the CPU.
-    distances = wasserstein(*(part.cpu() for part in (*pairs(x), *pairs(truth))))
-    return {
-        "variance": float(x.square().mean() / truth.square().mean()),
-        "motion": motion_of(x, truth),
-        "distance": float((distances.square().mean() / (2 * truth.square().mean().cpu())).sqrt()),
-    }
+
+def _energy_ratio(values: Tensor, truth: Tensor) -> float:
+    return float(values.square().mean() / truth.square().mean())
+
+
+def _motion_ratio(estimate: Tensor, truth: Tensor) -> float:
+    return _energy_ratio(estimate.diff(dim=1), truth.diff(dim=1))

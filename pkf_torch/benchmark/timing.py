@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from pkf_torch.benchmark.operations import Operations
 from pkf_torch.errors import InputError
 from pkf_torch.filters import KalmanFilter, KalmanSmoother, PerceptualKalmanFilter, RecursivePerceptualFilter, TicFilter
 from pkf_torch.statespace.examples import random_model
@@ -22,6 +23,13 @@ class Size(NamedTuple):
     sensors: int
     batch: int
     steps: int
+
+
+class Peak(NamedTuple):
+    """What a device does at best, each second: operations in a matrix product, and bytes read and written in a copy."""
+
+    product_rate: float
+    copy_rate: float
 
 
 class Kind(NamedTuple):
@@ -63,6 +71,30 @@ def product_rate(device: torch.device) -> float:
     return 2 * side**3 / seconds(lambda: matrix @ matrix, device, 6)
 
 
+def copy_rate(device: torch.device) -> float:
+    """Bytes read and written per second in a copy that is larger than the caches."""
+    source, target = torch.zeros(2, 2**24 if device.type == "cpu" else 2**26, device=device)
+    return 2 * source.nbytes / seconds(lambda: target.copy_(source), device, 6)
+
+
+def device_name(device: torch.device) -> str:
+    """A GPU's model, or else the kind of device."""
+    return torch.cuda.get_device_name(device) if device.type == "cuda" else device.type
+
+
+def launches(work: Callable[[], object], device: torch.device) -> int:
+    """The kernels and copies that `work` starts on a GPU. Elsewhere, its operators that compute or copy."""
+    if device.type == "cuda":
+        # One operator may start many kernels, and Triton's are no operators.
+        with torch.autograd.profiler.profile(use_device="cuda", use_kineto=True) as profile:
+            work()
+        results: Any = profile.kineto_results
+        return sum(event.device_type() == torch.autograd.DeviceType.CUDA for event in results.events())
+    with Operations() as operations:
+        work()
+    return operations.launches
+
+
 def peak_bytes(work: Callable[[], object], device: torch.device) -> int:
     """The most memory that torch holds during `work`, beyond what it held before."""
     if device.type == "cuda":
@@ -86,17 +118,25 @@ def make_problem(size: Size, device: torch.device, seed: int) -> tuple[LinearGau
 
 
 @torch.no_grad()
-def measure(name: str, model: LinearGaussianModel, y: Tensor, rate: float, repeats: int) -> dict[str, float]:
-    """Planning is what a new filter's first call takes beyond a later one."""
+def measure(name: str, model: LinearGaussianModel, y: Tensor, peak: Peak, repeats: int) -> dict[str, float]:
+    """Planning is what a new filter's first call takes beyond a later one.
+
+    `peak_share` is the least time that the device would need, for the products or to read y and write the estimates,
+    over the time taken.
+    """
     kind, (batch, steps, sensors) = KINDS[name], y.shape
     # Libraries set themselves up on first use.
     KINDS["pkf"].make(model, 2)(y[:, :2])
     filter = kind.make(model, steps)
     first = seconds(lambda: filter(y), y.device)
     running = seconds(lambda: filter(y), y.device, repeats)
+    product_seconds = 2 * kind.products(model.state_size, sensors) * batch * steps / peak.product_rate
+    copy_seconds = (sensors + model.state_size) * batch * steps * y.itemsize / peak.copy_rate
     return {
         "planning_seconds": max(first - running, 0),
         "running_seconds": running,
         "peak_megabytes": peak_bytes(lambda: filter(y), y.device) / 1e6,
-        "product_rate_share": 2 * kind.products(model.state_size, sensors) * batch * steps / running / rate,
+        "launches": launches(lambda: filter(y), y.device),
+        "product_rate_share": product_seconds / running,
+        "peak_share": max(product_seconds, copy_seconds) / running,
     }

@@ -73,6 +73,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="fit a low-rank model of this rank",
     )
     data.add_argument(
+        "--compare",
+        nargs="+",
+        action=StoreAndRecord,
+        default=[],
+        metavar="FILE",
+        help="your own method's estimates, to score beside the filters: of all of --data, or of the held-out part",
+    )
+    data.add_argument(
         "--save",
         action=StoreAndRecord,
         type=Path,
@@ -90,7 +98,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> None:
     if options.data is None:
-        refuse_given(options, ["--observed", "--noise", "--gap", "--form", "--rank", "--save"], "random models")
+        with_data = ["--observed", "--noise", "--gap", "--form", "--rank", "--compare", "--save"]
+        refuse_given(options, with_data, "random models")
         _on_random_models(options)
     else:
         refuse_given(options, ["--sizes"], "--data")
@@ -98,9 +107,10 @@ def run(options: argparse.Namespace) -> None:
 
 
 def _on_data(options: argparse.Namespace) -> None:
-    from pkf_torch.benchmark.arrays import read_latents
+    from pkf_torch.benchmark.arrays import read_array, read_latents
     from pkf_torch.benchmark.latents import Settings, judge
-    from pkf_torch.benchmark.saving import check_folder, save_outcome
+    from pkf_torch.benchmark.saving import check_folder, save_judgement
+    from pkf_torch.benchmark.timing import device_name
     from pkf_torch.learning.latents import check_time_axis
 
     if options.observed is not None:
@@ -109,19 +119,26 @@ def _on_data(options: argparse.Namespace) -> None:
         raise InputError(f"a {options.form} model has no rank: leave out --rank.")
     names = list(dict.fromkeys(options.filters))
     if options.save is not None:
-        inputs = [path for path in (options.data, options.observed) if path is not None]
+        inputs = [path for path in (options.data, options.observed, *options.compare) if path is not None]
         check_folder(options.save, names, inputs, overwrite=options.overwrite)
     device = choose_device(options.device)
     clean = read_latents(options.data).to(device)
     check_time_axis(options.data, clean)
     observed = None if options.observed is None else read_latents(options.observed, gaps=True).to(clean)
     settings = Settings(options.noise, options.gap, options.form, options.rank, options.repeats, options.seed)
-    outcome = judge(clean, observed, names, settings)
-    report = {"data": options.data, "observed": options.observed, "device": str(device), **outcome.report}
+    compared = {path: read_array(path).to(clean) for path in options.compare}
+    judgement = judge(clean, observed, names, compared, settings)
+    report = {
+        "data": options.data,
+        "observed": options.observed,
+        "device": str(device),
+        "device_name": device_name(device),
+    }
+    report |= judgement.report
     for name, reason in report["skipped"].items():
         say(f"warning: {name} was left out: {reason}")
     if options.save is not None:
-        save_outcome(options.save, outcome._replace(report=report))
+        save_judgement(options.save, judgement._replace(report=report))
     if options.json:
         print(json.dumps(report, indent=2))
     else:
@@ -138,45 +155,62 @@ def _print_report(report: dict[str, Any]) -> None:
         print(f"It was chosen by the Kalman filter's error on part of that: {errors}.")
     print(f"It is judged on {tuple(report['held_out'])}, {source}.")
     print(f"The latents' mean alone has an error of {report['error_of_the_mean']:.3f}.")
-    print("Variance and motion are best at 1, and error and distance at 0.")
-    scores = ["error", "log_likelihood", "variance", "motion", "distance"]
+    print("The error and the distances from the truth's law are best at 0, and variance and motion at 1.")
+    scores = ["error", "distance", "in frames", "in motion", "variance", "motion"]
     scores += ["gap_error", "gap_motion"] if report["gap"] else []
-    rows = [
-        [
-            row["filter"],
-            *("" if row[name] is None else f"{row[name]:.3f}" for name in scores),
-            *(f"{1e3 * row[name]:.1f}" if name in row else "" for name in ("planning_seconds", "running_seconds")),
-        ]
-        for row in report["results"]
-    ]
+    rows = []
+    for result in report["results"]:
+        row = result | {f"in {kind}": distance for kind, distance in result["perception"].items()}
+        cells = ["" if row[name] is None else f"{row[name]:.3f}" for name in scores]
+        times = [f"{1e3 * row[name]:.1f}" if name in row else "" for name in ("planning_seconds", "running_seconds")]
+        rows.append([row["filter"], *cells, *times])
     print_table(["filter", *scores, "planning ms", "running ms"], rows)
+    for score, names in report["ranking"].items():
+        if names:
+            print(f"By {score}, best first: {', '.join(names).encode(errors='replace').decode()}.")
 
 
 def _on_random_models(options: argparse.Namespace) -> None:
     import torch
 
-    from pkf_torch.benchmark.timing import Size, make_problem, measure, product_rate
+    from pkf_torch.benchmark.timing import Peak, Size, copy_rate, device_name, make_problem, measure, product_rate
 
-    device, rows = choose_device(options.device), []
-    rate = product_rate(device)
+    device, results = choose_device(options.device), []
+    peak = Peak(product_rate(device), copy_rate(device))
     for size in progress_bar([Size(*numbers) for numbers in options.sizes], "timing", unit="size"):
         model, y = make_problem(size, device, options.seed)
-        rows += [(name, size, measure(name, model, y, rate, options.repeats)) for name in options.filters]
-    machine = {"device": str(device), "threads": torch.get_num_threads(), "torch": torch.__version__}
+        for name in options.filters:
+            results.append({"filter": name, **size._asdict(), **measure(name, model, y, peak, options.repeats)})
+    report = {
+        "device": str(device),
+        "device_name": device_name(device),
+        "threads": torch.get_num_threads(),
+        "torch": torch.__version__,
+        "product_gflops": peak.product_rate / 1e9,
+        "copy_gigabytes_per_second": peak.copy_rate / 1e9,
+        "results": results,
+    }
     if options.json:
-        results = [{"filter": name, **size._asdict(), **figures} for name, size, figures in rows]
-        print(json.dumps({**machine, "product_gflops": rate / 1e9, "results": results}, indent=2))
-        return
-    print(f"{device}, {machine['threads']} threads, float32; matrix products run at {rate / 1e9:.0f} GFLOP/s")
-    formats = ((1e3, ".1f"), (1e3, ".2f"), (1, ".1f"), (1, ".0%"))
-    print_table(
-        ["filter", *Size._fields, "planning ms", "running ms", "peak MB", "of product rate"],
-        [
-            [
-                name,
-                *map(str, size),
-                *(f"{unit * value:{style}}" for value, (unit, style) in zip(figures.values(), formats, strict=True)),
-            ]
-            for name, size, figures in rows
-        ],
+        print(json.dumps(report, indent=2))
+    else:
+        _print_timings(report)
+
+
+def _print_timings(report: dict[str, Any]) -> None:
+    print(
+        f"{report['device_name']}, {report['threads']} threads, float32. Its peak is {report['product_gflops']:.0f} "
+        f"GFLOP/s in matrix products, and {report['copy_gigabytes_per_second']:.0f} GB/s in copies."
     )
+    names = ["filter", "states", "sensors", "batch", "steps"]
+    rows = [
+        [
+            *(str(row[name]) for name in names),
+            f"{1e3 * row['planning_seconds']:.1f}",
+            f"{1e3 * row['running_seconds']:.2f}",
+            f"{row['peak_megabytes']:.1f}",
+            str(row["launches"]),
+            f"{row['peak_share']:.0%}",
+        ]
+        for row in report["results"]
+    ]
+    print_table([*names, "planning ms", "running ms", "memory MB", "launches", "share of peak"], rows)

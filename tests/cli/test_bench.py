@@ -7,8 +7,10 @@ import pytest
 import torch
 from footage import run
 from helpers import assert_near, seeded
+from scipy.signal import lfilter
 
 import pkf_torch as pkf
+from pkf_torch.benchmark.timing import launches
 
 
 def bench(capsys, *arguments):
@@ -37,6 +39,7 @@ def test_pairs_with_a_gap_are_judged_and_saved(capsys, tmp_path):
     _, noisy, kalman, perceptual = report["results"]
     assert kalman["error"] < noisy["error"] / 2
     assert kalman["gap_motion"] < 0.2 < 0.5 < perceptual["gap_motion"]
+    assert perceptual["perception"]["motion"] < kalman["perception"]["motion"]
 
     y, estimate = (torch.from_numpy(np.load(tmp_path / f"out/{name}.npy")) for name in ("observed", "kalman"))
     assert y.isnan().flatten(2).all(2)[0].tolist() == [False] * 14 + [True] * 12 + [False] * 14
@@ -47,6 +50,30 @@ def test_pairs_with_a_gap_are_judged_and_saved(capsys, tmp_path):
     assert (tmp_path / "out/errors.png").read_bytes().startswith(b"\x89PNG")
     assert "--overwrite" in bench(capsys, *arguments)[2]
     assert "gap_motion" in bench(capsys, *arguments, "--overwrite")[1]
+
+
+def test_a_users_estimates_are_scored_and_ranked_beside_the_filters(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    clean = independent(6, steps=40, batch=100)
+    arguments = ("--data", saved("x.npy", clean), "--filters", "kalman", "pkf", "--noise", 1, "--gap", 8)
+    bench(capsys, *arguments, "--save", "first")
+    odd = saved("_$\\half$.npy", (clean + clean[:80].mean((0, 1))) / 2)
+    _, report, said = bench(capsys, *arguments, "--compare", "first/pkf.npy", odd, "--save", "second", "--json")
+    *_, perceptual, same, half = report["results"]
+    assert all(same[score] == perceptual[score] for score in ("error", "distance", "perception", "gap_error"))
+    assert (half["error"], half["variance"]) == pytest.approx((0.25, 0.25), abs=0.03)
+    assert (half["distance"], *half["perception"].values()) == pytest.approx([0.5] * 3, abs=0.02)
+    assert report["ranking"]["error"][:3] == [odd, "kalman", "pkf"]
+    assert report["ranking"]["distance"][:3] == ["pkf", "first/pkf.npy", "kalman"]
+    assert "observed.npy" in said
+    _, table, said = bench(capsys, *arguments, "--compare", "first/pkf.npy")
+    assert "By error, best first: kalman, pkf, first/pkf.npy" in table
+    assert not said
+
+
+def test_launches_leave_out_views():
+    values = torch.zeros(4, 4)
+    assert launches(lambda: (values.T[1:] + 1).sum(), values.device) == 2
 
 
 def test_the_noise_has_the_scale_that_the_manual_gives(capsys, tmp_path):
@@ -73,11 +100,28 @@ def test_channels_are_not_taken_for_the_time(capsys, tmp_path, channels):
 
 
 @pytest.mark.parametrize(
+    ("shape", "batch", "axis"), [((16,), 6, 2), ((16, 5), 2, 2), ((16, 5), 2, 3), ((12, 4, 4), 1, 2)]
+)
+def test_channels_before_the_time_are_refused(capsys, tmp_path, shape, batch, axis):
+    latents = independent(*shape, steps=60, batch=batch).movedim(1, axis)
+    code, _, said = bench(capsys, "--data", saved(tmp_path / "x.npy", latents))
+    assert code
+    assert "put the time before the channels" in said
+
+
+@pytest.mark.parametrize("recursion", [[1, -0.3], [1, 0.6], [1, 0, 0.8]], ids=["brief", "alternating", "quarter turns"])
+def test_smooth_latents_with_quick_dynamics_are_taken(capsys, tmp_path, recursion):
+    latents = lfilter([1], recursion, torch.randn(6, 60, 16, generator=seeded()).cumsum(2), axis=1)
+    assert not bench(capsys, "--data", saved(tmp_path / "x.npy", torch.tensor(latents)), "--filters", "kalman")[0]
+
+
+@pytest.mark.parametrize(
     ("options", "cause"),
     [
         (["--gap", 20], "pass at most 19"),
         (["--observed", "short.npy"], "same sequences and steps"),
         (["--observed", "x.npy", "--noise", 1], "--noise does not apply"),
+        (["--compare", "short.npy"], "held out, (1, 20, 3)"),
         (["--form", "full", "--rank", 2], "no rank"),
         (["--save", "x.npy"], "takes a folder"),
     ],

@@ -147,6 +147,9 @@ def test_bench_times_every_filter(capsys):
     assert [row["filter"] for row in report["results"]] == ["kalman", "tic", "pkf", "recursive", "smoother"]
     # The output alone takes this much.
     assert all(row["peak_megabytes"] >= 50 * 20 * 3 * 4 / 1e6 for row in report["results"])
+    kalman, _, perceptual, *_ = report["results"]
+    assert 0 < kalman["launches"] < perceptual["launches"]
+    assert all(row["peak_share"] >= row["product_rate_share"] > 0 for row in report["results"])
 
 
 def test_steady_and_the_warping_error(capsys, tmp_path):
@@ -179,7 +182,7 @@ def test_bench_fits_a_users_latents(capsys, tmp_path, name, size, kind):
     report = json.loads(run(capsys, *arguments, "--json")[1])
     truth, noisy, kalman, perceptual = report["results"]
     assert report["model"] == kind
-    assert truth["log_likelihood"] == pytest.approx(-1.419, abs=0.05)
+    assert (truth["error"], truth["distance"]) == pytest.approx((0, 0), abs=1e-6)
     assert kalman["error"] < perceptual["error"] < noisy["error"]
     assert perceptual["motion"] == pytest.approx(1, abs=0.1)
     assert perceptual["distance"] < noisy["distance"] / 2

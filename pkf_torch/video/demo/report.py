@@ -1,13 +1,13 @@
 """Running the experiments and writing all that they produce."""
 
 import json
-import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from pkf_torch.benchmark.scores import for_json
 from pkf_torch.storage import staged
-from pkf_torch.video.demo.experiments import REDUCTION, Experiment, Perception, parts_of, run_experiment
+from pkf_torch.video.demo.experiments import REDUCTION, Experiment, parts_of, run_experiment
 from pkf_torch.video.demo.plots import plot_errors, plot_tradeoff
 from pkf_torch.video.demo.render import render_slices, render_stills, render_video
 from pkf_torch.video.texture import DynamicTexture
@@ -86,13 +86,5 @@ def _summary(experiment: Experiment) -> dict[str, Any]:
         "first_observed": parts["observed"].start,
         "last_observed": parts["observed"].stop - 1,
         "errors": errors,
-        "perception": {label: _without_nan(distances) for label, distances in perception.items()},
-    }
-
-
-def _without_nan(perception: Perception) -> dict[str, dict[str, float | None]]:
-    """A part of under three frames has no distance in motion, and JSON has no NaN."""
-    return {
-        part: {kind: None if math.isnan(distance) else distance for kind, distance in distances.items()}
-        for part, distances in perception.items()
+        "perception": {label: {part: for_json(scores[part]) for part in parts} for label, scores in perception.items()},
     }
