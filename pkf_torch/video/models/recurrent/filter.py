@@ -1,11 +1,13 @@
 """The learned Kalman filter."""
 
+import functools
 import math
 
 import torch
 from torch import Tensor, nn
 
 from pkf_torch.errors import InputError
+from pkf_torch.linalg import needs_gradients
 from pkf_torch.ops.imaging import upsample
 from pkf_torch.ops.motion import in_pixels, pixel_centres
 from pkf_torch.video.models.recurrent.banding import in_bands
@@ -16,6 +18,8 @@ from pkf_torch.video.models.recurrent.state import FilterState, gated_update, pr
 
 # Even on a still picture, each frame counts for this much.
 _LEAST_GAIN = 0.02
+# With more pixels than this in a batch of frames, features are kept in half precision.
+LARGE_FRAME = 2**19
 
 
 class RecurrentFilter(nn.Module):
@@ -47,11 +51,15 @@ class RecurrentFilter(nn.Module):
     def initial_state(self, frame: Tensor) -> FilterState:
         """The state before a stream's first frame."""
         batch, _, height, width = frame.shape
-        # bfloat16 is too coarse for the small steps that a feature takes.
-        dtype = torch.float16 if self.enter.weight.dtype == torch.float16 else frame.dtype
+        dtype = self.storage_dtype(frame)
         fine = frame.new_zeros(batch, height, width, self.width, dtype=dtype).permute(0, 3, 1, 2)
         coarse = frame.new_zeros(batch, self.width // 2, height // ALIGNMENT, width // ALIGNMENT)
         return FilterState(frame, frame, fine, coarse)
+
+    def storage_dtype(self, frames: Tensor) -> torch.dtype:
+        """That of the features that are kept between frames. bfloat16 is too coarse for the small steps they take."""
+        is_large = frames[:, 0].numel() > LARGE_FRAME and not needs_gradients(frames, self.enter.weight)
+        return torch.float16 if is_large or self.enter.weight.dtype == torch.float16 else frames.dtype
 
     def forward(self, frame: Tensor, state: FilterState, level: Tensor) -> tuple[Estimate, FilterState]:
         """One step. The arguments are those of `step`."""
@@ -76,7 +84,8 @@ class RecurrentFilter(nn.Module):
         predicted = predict(state, motion)
         innovation = frame - predicted.picture
 
-        top, bottom = self._features(frame, innovation, predicted, motion, level)
+        entered = self._evidence(frame, innovation, predicted, motion, level)
+        top, bottom = self.unet(entered, self.read_coarse(predicted.coarse))
         gain, correction = self._gain(top, frame)
 
         picture = predicted.picture + gain * innovation + correction
@@ -87,27 +96,28 @@ class RecurrentFilter(nn.Module):
         log_levels = written[:, -len(DamageLevels._fields) :].to(frame.dtype) - 3.5
         return Estimate(frame, picture, (top, fine), log_levels, motion), FilterState(picture, frame, fine, coarse)
 
-    def _features(
+    def _evidence(
         self, frame: Tensor, innovation: Tensor, predicted: FilterState, motion: Tensor, level: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """The U-Net's top level and its bottom one."""
+    ) -> Tensor:
+        """What the U-Net sets the gain by."""
         motion = upsample(motion.detach(), frame.shape[2:])
-        # Where within a pixel the last frame took its samples tells detail from its aliases.
-        phase = 2 * math.pi * in_pixels(motion)
         has_entered = (motion + pixel_centres(motion)).abs().amax(1, keepdim=True) > 1
+        maps = [frame, innovation, predicted.frame, in_pixels(motion), has_entered, predicted.fine]
+        return in_bands(functools.partial(self._entered, level), maps, margin=1)
+
+    def _entered(self, level: Tensor, *maps: Tensor) -> Tensor:
+        frame, innovation, last_frame, flow, has_entered, fine = maps
+        # Where within a pixel the last frame took its samples tells detail from its aliases.
+        phase = 2 * math.pi * flow
         planes = [
             3 * (frame - 0.45),
             6 * innovation,
-            3 * (frame - predicted.frame),
+            3 * (frame - last_frame),
             phase.sin() / 2,
             (phase.cos() - 1) / 4,
             has_entered.to(frame.dtype),
             (40 * level).sqrt()[..., None, None].expand(-1, -1, *frame.shape[2:]),
         ]
-        entered = in_bands(self._entered, [predicted.fine, *planes], margin=1)
-        return self.unet(entered, self.read_coarse(predicted.coarse))
-
-    def _entered(self, fine: Tensor, *planes: Tensor) -> Tensor:
         return self.enter(as_features(planes, self.enter), added=self.read_fine(fine))
 
     def _gain(self, top: Tensor, frame: Tensor) -> tuple[Tensor, Tensor]:
@@ -119,4 +129,7 @@ class RecurrentFilter(nn.Module):
         return gain, 0.1 * is_damaged * correction
 
     def _updated_fine(self, predicted: Tensor, top: Tensor) -> Tensor:
-        return gated_update(predicted, self.write_fine(top))
+        outputs = self.write_fine(top)
+        # The processor is slow at arithmetic in half precision.
+        working = torch.promote_types(predicted.dtype, torch.float32) if predicted.is_cpu else predicted.dtype
+        return gated_update(predicted.to(working), outputs).to(predicted.dtype)

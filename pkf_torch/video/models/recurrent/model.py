@@ -10,17 +10,16 @@ from pkf_torch.errors import InputError
 from pkf_torch.runtime.hardware import has_bfloat16, memory_of, processor_has, suits_float16
 from pkf_torch.video.models.model import AnalysisNeeds, Model, ModelOptions
 from pkf_torch.video.models.recurrent.estimate import Readout
-from pkf_torch.video.models.recurrent.filter import RecurrentFilter
+from pkf_torch.video.models.recurrent.filter import LARGE_FRAME, RecurrentFilter
 from pkf_torch.video.models.recurrent.realism import RealismNetwork
 from pkf_torch.video.models.recurrent.smoother import TwoFilterSmoother
 from pkf_torch.video.models.recurrent.stages import (
-    LARGE_FRAME,
     KeepSource,
     RecurrentDenoise,
     RecurrentEnlarge,
     RecurrentSmooth,
     RecurrentUpdate,
-    block_and_lag,
+    block_length,
 )
 from pkf_torch.video.stages.blend import Blend, Clamp
 from pkf_torch.video.stages.realism import Realism
@@ -32,9 +31,10 @@ if TYPE_CHECKING:
 
 # A little more than cinema's 4K at its tallest, 4096 × 3112.
 MOST_PIXELS = 13_000_000
-# How many maps of the filter's width a step holds at its peak, and what smoothing adds beside its block's.
-_MAPS_IN_A_STEP = 4.5
-_MAPS_IN_SMOOTHING = 3
+# At a step's peak, so many maps of the filter's width are in the weights' precision, and so many are stored features.
+_WORKING_MAPS = 3
+_STORED_MAPS = 3
+_WORKING_MAPS_IN_SMOOTHING = 3
 # The planes that a step holds at the output's size.
 _OUTPUT_PLANES = 16
 
@@ -104,12 +104,12 @@ class RecurrentModel(Model):
             )
 
     def _bytes_needed(self, pixels: int, like: Tensor, options: ModelOptions) -> float:
-        is_half = self.filter.enter.weight.dtype == torch.float16
-        itemsize = 2 if is_half else like.dtype.itemsize
-        for_each_channel = _MAPS_IN_A_STEP * itemsize
+        working = self.filter.enter.weight.dtype.itemsize
+        stored = 2 if pixels > LARGE_FRAME else like.dtype.itemsize
+        for_each_channel = _WORKING_MAPS * working + _STORED_MAPS * stored
         if options.lookahead:
-            block, _ = block_and_lag(options.lookahead)
-            for_each_channel += _MAPS_IN_SMOOTHING * itemsize + 2 * block * (2 if pixels > LARGE_FRAME else itemsize)
+            block = block_length(options.lookahead)
+            for_each_channel += _WORKING_MAPS_IN_SMOOTHING * working + 2 * block * stored
         return pixels * (for_each_channel * self.filter.width + _OUTPUT_PLANES * options.scale**2 * like.dtype.itemsize)
 
     def _keep_weights_in(self, dtype: torch.dtype) -> None:

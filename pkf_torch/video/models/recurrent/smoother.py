@@ -36,6 +36,6 @@ class TwoFilterSmoother(nn.Module):
         return self.enter(planes, added=self.read(*features))
 
     def _joined(self, top: Tensor, *features: Tensor) -> Tensor:
-        past_top, past_fine, future_top, future_fine = features
+        past_top, past_fine, future_top, future_fine = (part.to(top.dtype) for part in features)
         total = torch.cat([past_top + future_top, past_fine + future_fine], 1)
         return self.write(top).add_(total, alpha=0.5)

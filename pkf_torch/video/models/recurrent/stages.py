@@ -1,5 +1,6 @@
 """The stages that run the recurrent networks. Each leaves an `Estimate` on the picture, as its `latent`."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -22,9 +23,6 @@ from pkf_torch.video.stages.realism import OffsetState, OffsetUpdate, share_when
 from pkf_torch.video.stages.stage import Stage
 from pkf_torch.video.stages.tuning import Tuning
 from pkf_torch.video.stages.window import LookAhead
-
-# In frames of more pixels, the backward filter's features wait in half precision.
-LARGE_FRAME = 2**19
 
 
 def _padded(pictures: Tensor, scale: int = 1) -> Tensor:
@@ -96,14 +94,15 @@ class RecurrentSmooth(LookAhead[Picture, SmoothingMemory]):
     """The filter forwards, joined with the same filter backwards.
 
     The backward one starts afresh for each block of frames, a few frames past its end. So it takes little more than
-    one step for each frame, and a frame draws on `lookahead` later ones on average.
+    one step for each frame, and a block's first frame draws on `lookahead` later ones.
     """
 
     def __init__(self, smoother: TwoFilterSmoother, denoise: RecurrentDenoise, lookahead: int) -> None:
         super().__init__(denoise.tuning)
         self.smoother = smoother
         self.denoise = denoise
-        self.block, self.lag = block_and_lag(lookahead)
+        self.lag = lookahead
+        self.block = block_length(lookahead)
 
     def describe(self) -> str:
         return f"{self.denoise.describe()}, look {self.lag} ahead"
@@ -142,21 +141,17 @@ class RecurrentSmooth(LookAhead[Picture, SmoothingMemory]):
             picture, memory = self.denoise.advance(waiting[index]._replace(restart=restart), memory)
             restart = waiting[index].restart
             if index < count:
-                futures.append(picture.latent and _compact(picture.latent))
+                futures.append(picture.latent and self._stored(picture.latent))
         return tuple(futures[::-1])
 
-
-def block_and_lag(lookahead: int) -> tuple[int, int]:
-    """The frames in a block, and how many later ones its first frame draws on."""
-    least = (3 * lookahead + 5) // 8
-    return 2 * (lookahead - least) + 1, 2 * lookahead - least
+    def _stored(self, estimate: Estimate) -> Estimate:
+        dtype = self.denoise.filter.storage_dtype(estimate.picture)
+        return estimate._replace(features=tuple(part.to(dtype) for part in estimate.features))
 
 
-def _compact(estimate: Estimate) -> Estimate:
-    if estimate.picture[:, 0].numel() <= LARGE_FRAME or estimate.picture.requires_grad:
-        return estimate
-    features = (part if part.dtype.itemsize == 2 else part.half() for part in estimate.features)
-    return estimate._replace(features=tuple(features))
+def block_length(lookahead: int) -> int:
+    """The backward filter has nearly settled after two frames, so the rest of the look-ahead is a block."""
+    return lookahead + 1 - math.ceil(lookahead / 6)
 
 
 class RecurrentEnlarge(Stage[Tensor]):

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from pkf_torch import native
+from pkf_torch.linalg import needs_gradients
 from pkf_torch.ops.imaging import downsample, upsample
 from pkf_torch.ops.motion import pixel_centres, warp
 from pkf_torch.video.models.recurrent.banding import in_bands
@@ -40,8 +41,9 @@ def warp_folded(fine: Tensor, motion: Tensor) -> Tensor:
     """Bilinear `warp` of folded features, with the channels last in memory."""
     height, width = fine.shape[2:]
     places = upsample(motion, (2 * height, 2 * width))
-    if native.is_supported("warp_folded", fine, places, channels=fine.shape[1]):
-        return native.call("warp_folded", source=fine.permute(0, 2, 3, 1), motion=places).permute(0, 3, 1, 2)
+    if native.is_supported("warp_folded", places, channels=fine.shape[1]) and not needs_gradients(fine):
+        moved = native.call("warp_folded", source=fine.permute(0, 2, 3, 1).to(places.dtype), motion=places)
+        return moved.permute(0, 3, 1, 2).to(fine.dtype)
     # Half precision could not tell one place in a frame from the next.
     unfolded = functional.pixel_shuffle(fine, 2).to(motion.dtype)
     sampled = functools.partial(_sampled, unfolded, fine.dtype)
