@@ -5,13 +5,14 @@ import json
 import os
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import av
 import numpy as np
 import pytest
 import tifffile
 import torch
-from footage import decoded, make_video, moving_picture, run, sound
+from footage import decoded, grey_frames, make_video, moving_picture, run, sound
 from safetensors.torch import save_file
 
 from pkf_torch.cli import main
@@ -138,6 +139,13 @@ def test_what_decodes_of_a_cut_file_is_restored_and_the_command_fails(capsys, tm
     source.write_bytes(source.read_bytes()[: source.stat().st_size * 3 // 4 - 1])
     assert "cut short" in refused(capsys, *command, tmp_path / "out.mp4", *["--resume"] * (name == "in.mkv"))
     assert 1 < len(decoded(tmp_path / "out.mp4")) < 12
+
+
+def test_an_avi_that_was_written_to_a_pipe_is_not_called_cut(capsys, tmp_path):
+    with (tmp_path / "in.avi").open("wb") as file, av.open(SimpleNamespace(write=file.write), "w", "avi") as output:
+        stream = output.add_stream("mpeg4", 25, width=32, height=32)
+        output.mux([packet for frame in (*grey_frames(np.zeros((3, 32, 32))), None) for packet in stream.encode(frame)])
+    assert run(capsys, "restore", tmp_path / "in.avi", "-o", tmp_path / "out.mp4", "--preset", "fast")[0] == 0
 
 
 @pytest.mark.parametrize("place", [(Converter, "to_tensor"), (Restorer, "step"), (muxing, "configure")])

@@ -196,10 +196,11 @@ def test_stripping_leaves_no_tag_place_or_telemetry(capsys, tmp_path, suffix):
         assert next(container.decode(video=0)).rotation == 90
 
 
-def test_a_thumbnail_is_not_taken_for_the_video(capsys, tmp_path):
+@pytest.mark.parametrize("name", ["in.mov", "in.mkv"])
+def test_a_thumbnail_is_not_taken_for_the_video(capsys, tmp_path, name):
     def extra(container):
         stream = container.add_stream("mjpeg", 1, width=16, height=16, pix_fmt="yuvj420p")
         return lambda: [*stream.encode(grey_frames(np.zeros((1, 16, 16)))[0]), *stream.encode(None)]
 
-    restore_to(capsys, make_video(tmp_path / "in.mov", CLIP, extra=extra), tmp_path / "out.mkv")
+    restore_to(capsys, make_video(tmp_path / name, CLIP, extra=extra), tmp_path / "out.mkv")
     assert [frame.width for frame in decoded(tmp_path / "out.mkv")] == [32] * 10

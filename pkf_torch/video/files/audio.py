@@ -13,7 +13,7 @@ from pkf_torch.video.files.timeline import seconds_of
 
 # These containers accept almost anything, but players read, in time, only the codecs whose names start so.
 PLAYABLE_AUDIO = {
-    "avi": ("aac", "ac3", "dts", "mp2", "mp3", "pcm"),
+    "avi": ("aac", "ac3", "mp2", "mp3", "pcm"),
     "mpegts": ("aac", "ac3", "dts", "eac3", "mp2", "mp3", "opus"),
     "mp4": ("aac", "ac3", "alac", "dts", "eac3", "flac", "mp2", "mp3", "opus", "truehd"),
 }

@@ -143,7 +143,7 @@ class Demuxer:
                 frame.pts = frame.best_effort_timestamp
                 if index is None:
                     index = skipped and skipped + sum(each.pts is not None and each.pts < frame.pts for each in lead_in)
-                yield index, self._cropped(frame)
+                yield index, filtered(frame, *self._crop)[0]
                 index += 1
         if not index and self._pipe is not None and self._pipe.has_index_last():
             raise InputError(f"{name_of(self.path)} has its index at its end, out of a pipe's reach: name the file.")
@@ -163,10 +163,7 @@ class Demuxer:
                 frames = []
             self.pixel_aspect = self._aspect_in(decoder)
             decoder.flush_buffers()
-            yield from ((index, self._cropped(frame)) for frame in frames)
-
-    def _cropped(self, frame: av.VideoFrame) -> av.VideoFrame:
-        return frame if self._crop is None else filtered(frame, ("crop", self._crop), ("copy", ""))[0]
+            yield from ((index, filtered(frame, *self._crop)[0]) for frame in frames)
 
     def _aspect_in(self, decoder: Any) -> Fraction:
         aspect = None if self._has_fixed_aspect else decoder.sample_aspect_ratio
@@ -228,7 +225,7 @@ class Demuxer:
         """Once every packet has been read."""
         # Some formats count their duration from 0, and others from their first packet. Some leave it to be guessed.
         promised = (self.container.duration or 0) / av.time_base - max(float(self.timeline.start), 0)
-        is_guess = self.timeline.may_leap or self.container.start_time is None
+        is_guess = self.timeline.may_leap or self.container.start_time is None or self.container.format.name == "avi"
         return self._is_cut or (0 < self._end < promised - _MISSING_SECONDS and not is_guess)
 
     def _has_zeros(self, start: int, stop: int | None) -> bool:

@@ -10,9 +10,6 @@ from pkf_torch.errors import CutShortWarning
 from pkf_torch.video.files import matroska
 from pkf_torch.video.files.opening import name_of
 
-# The last page of an Ogg stream has this flag.
-_END_OF_STREAM = 4
-
 
 def report_cut(path: Path) -> None:
     warnings.warn(f"{name_of(path)} is cut short: only what decodes is used.", CutShortWarning, stacklevel=2)
@@ -20,10 +17,8 @@ def report_cut(path: Path) -> None:
 
 def is_whole(path: Path, kind: str) -> bool:
     """Whether the structure of a file, in the format that FFmpeg names `kind`, leads to its end."""
-    if kind not in _CHECKS:
-        return True
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data, suppress(IndexError):
-        return _CHECKS[kind](data)
+        return kind not in _CHECKS or _CHECKS[kind](data)
     return False
 
 
@@ -51,9 +46,10 @@ def _is_whole_jpeg(data: mmap.mmap) -> bool:
 
 
 def _is_whole_ogg(data: mmap.mmap) -> bool:
+    """Its last page must be all there, and have the flag 4, which ends a stream."""
     page = data.rfind(b"OggS\0")
     body = page + 27 + data[page + 26]
-    return bool(data[page + 5] & _END_OF_STREAM) and body + sum(data[page + 27 : body]) <= len(data)
+    return bool(data[page + 5] & 4) and body + sum(data[page + 27 : body]) <= len(data)
 
 
 _CHECKS: dict[str, Callable[[mmap.mmap], bool]] = {

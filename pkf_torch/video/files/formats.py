@@ -79,6 +79,8 @@ def samples_of(plane: av.video.plane.VideoPlane, pixels: av.VideoFormat) -> np.n
 
 def filtered(frame: av.VideoFrame, *filters: tuple[str, str]) -> list[av.VideoFrame]:
     """What a chain of filters, each a name and its settings, makes of one frame: one, or none."""
+    if not filters:
+        return [frame]
     graph = av.filter.Graph()
     source = graph.add(
         "buffer",

@@ -4,12 +4,12 @@ import re
 import warnings
 from fractions import Fraction
 
-from av.container import InputContainer, OutputContainer
+from av.container import InputContainer
 from av.stream import Disposition, Stream
 
 from pkf_torch.video.files.demuxing import Demuxer
 from pkf_torch.video.files.info import Span
-from pkf_torch.video.files.opening import tags_of
+from pkf_torch.video.files.opening import frames_in, tags_of
 from pkf_torch.video.files.target import Target
 from pkf_torch.video.files.timeline import is_timed
 
@@ -27,10 +27,9 @@ def copy_stream_metadata(source: Stream, copy: Stream, target: Target) -> None:
     copy.disposition = source.disposition
 
 
-def copy_container_metadata(
-    source: Demuxer, output: OutputContainer, video: Stream, target: Target, span: Span
-) -> None:
-    """Tags, chapters, and the timecode of the `video`."""
+def copy_container_metadata(source: Demuxer, video: Stream, target: Target, span: Span) -> None:
+    """Tags, chapters, and the timecode of the output's `video`."""
+    output = video.container
     if not target.strips_metadata:
         tags = source.container.metadata
         output.metadata.update({key: value for key, value in tags.items() if key.lower() not in _STALE})
@@ -61,7 +60,7 @@ def is_left_out(stream: Stream, target: Target) -> bool:
         is_telemetry = stream.type == "subtitle" and "DJI" in tags.get("handler_name", "")
         return is_telemetry or not (stream.type in ("audio", "subtitle") or is_font)
     if stream.type != "data":
-        return stream.type == "video" and is_timed(stream) and stream.frames == 1
+        return stream.type == "video" and is_timed(stream) and frames_in(stream) == 1
     is_telemetry = "GoPro" in stream.metadata.get("handler_name", "")
     has_titles = stream.name == "bin_data" and bool(stream.container.chapters()) and not is_telemetry
     return has_titles or "timecode" in stream.metadata

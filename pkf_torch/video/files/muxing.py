@@ -47,7 +47,7 @@ def container_sink(draft: Path, target: Target, source: Demuxer | None, span: Sp
     try:
         stream = _add_streams(output, tracks, target, source)
         if source is not None:
-            copy_container_metadata(source, output, stream, target, span)
+            copy_container_metadata(source, stream, target, span)
         if _needs_completing(target):
             matroska.make_room(stream)
         with _blaming_codec(target, av.FFmpegError):
@@ -115,6 +115,7 @@ def _add_streams(output: OutputContainer, tracks: Tracks | None, target: Target,
         if stream is source.stream:
             video = _add_video(output, target)
             copy_stream_metadata(stream, video, target)
+            video.disposition |= av.stream.Disposition.default
         else:
             tracks.add(stream)
     return video

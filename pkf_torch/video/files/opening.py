@@ -86,13 +86,12 @@ def open_container(path: Path, pipe: Pipe | None = None) -> InputContainer:
 
 
 def video_stream(container: InputContainer, path: Path) -> av.VideoStream:
-    """The one that a player shows: not a thumbnail, or the still that stands for an animation."""
-
-    def rank(stream: av.VideoStream) -> tuple[bool, bool, int]:
-        area = stream.width * stream.height if stream.codec_context else 0
-        return stream.frames != 1, bool(stream.disposition & Disposition.default), area
-
-    stream = max((stream for stream in container.streams.video if is_timed(stream)), key=rank, default=None)
+    """The one that a player shows: the default, unless that is as short as a thumbnail or an animation's still."""
+    streams = [stream for stream in container.streams.video if is_timed(stream)]
+    longest = max(map(frames_in, streams), default=0)
+    streams = [stream for stream in streams if 4 * frames_in(stream) >= longest]
+    streams.sort(key=lambda stream: -stream.width if stream.codec_context else 0)
+    stream = max(streams, key=lambda each: bool(each.disposition & Disposition.default), default=None)
     if stream is None:
         raise InputError(f"{path} has {'only audio, and ' if container.streams.audio else ''}no video stream.")
     if stream.codec_context is None:
@@ -105,6 +104,13 @@ def video_stream(container: InputContainer, path: Path) -> av.VideoStream:
     return stream
 
 
+def frames_in(stream: Stream) -> int:
+    """As far as its header tells, or else 0. Matroska has only a tag of the duration."""
+    clock = re.fullmatch(r"(\d+):(\d+):(\d+\.\d+)", tags_of(stream).get("duration", ""))
+    seconds = 3600 * int(clock[1]) + 60 * int(clock[2]) + float(clock[3]) if clock else 0
+    return stream.frames or round(seconds * (getattr(stream, "average_rate", 0) or 0))
+
+
 def tags_of(part: Stream | InputContainer) -> dict[str, str]:
     return {key.lower(): value for key, value in part.metadata.items()}
 
@@ -113,8 +119,8 @@ def is_tiled(container: InputContainer) -> bool:
     return any(stream.disposition & Disposition.dependent and stream.frames == 1 for stream in container.streams.video)
 
 
-def crop_of(stream: av.VideoStream) -> str | None:
-    """The crop that the container asks for, as FFmpeg's filter takes it. PyAV has it only in FFmpeg's description."""
+def crop_of(stream: av.VideoStream) -> list[tuple[str, str]]:
+    """The filters for the crop that the container asks for, if any. PyAV has it only in FFmpeg's description."""
     container: Any = stream.container
     level = av.logging.get_level()
     av.logging.set_level(av.logging.INFO)
@@ -125,8 +131,8 @@ def crop_of(stream: av.VideoStream) -> str | None:
     description = dict(zip(parts[1::2], parts[2::2], strict=True)).get(str(stream.index), "")
     found = re.search(r"^ +Frame Cropping: (\d+)/(\d+)/(\d+)/(\d+)$", description, re.MULTILINE | re.IGNORECASE)
     left, right, top, bottom = map(int, found.groups()) if found else (0, 0, 0, 0)
-    is_valid = left + right < stream.width and top + bottom < stream.height
-    return f"iw-{left + right}:ih-{top + bottom}:{left}:{top}:exact=1" if found and is_valid else None
+    crop = [("crop", f"iw-{left + right}:ih-{top + bottom}:{left}:{top}:exact=1"), ("copy", "")]
+    return crop if found and left + right < stream.width and top + bottom < stream.height else []
 
 
 def refuse_new_size(path: Path, place: str, first: tuple[int, int], now: tuple[int, ...]) -> None:

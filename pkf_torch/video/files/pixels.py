@@ -69,13 +69,7 @@ class Converter:
         pixels = frame.format
         matrix = usable_matrix(frame)
         with retagged(frame, BT601 if matrix == YCGCO else matrix):
-            planar = self._scaler.reformat(
-                frame,
-                format="gbrapf32le" if alpha else "gbrpf32le",
-                interpolation=Interpolation.LANCZOS,
-                dst_color_range=ColorRange.JPEG,
-                threads=1,
-            )
+            planar = _rescaled(self._scaler, frame, "gbrapf32le" if alpha else "gbrpf32le", ColorRange.JPEG)
         planes = [torch.frombuffer(plane, dtype=torch.float32).view(frame.height, -1) for plane in planar.planes]
         picture = _in_rgb_order([plane[:, : frame.width] for plane in planes], alpha=alpha)
         picture[:3] /= _white(bit_depth(pixels) if is_full_range(pixels, frame.color_range) else 8)
@@ -143,12 +137,14 @@ def excess_of(origin: Origin) -> Tensor | None:
 def _unclipped_by_swscale(frame: av.VideoFrame) -> Tensor:
     matrix = matrix_of(usable_matrix(frame))
     with retagged(frame, BT601):
-        wide = VideoReformatter().reformat(
-            frame, format="yuv444p16le", interpolation=Interpolation.LANCZOS, dst_color_range=ColorRange.MPEG, threads=1
-        )
+        wide = _rescaled(VideoReformatter(), frame, "yuv444p16le", ColorRange.MPEG)
     samples = torch.from_numpy(np.stack([samples_of(plane, wide.format) for plane in wide.planes]).astype(np.float32))
     samples -= 256 * torch.tensor([16, 128, 128]).view(3, 1, 1)
     return mix_channels(matrix.inverse() / (256 * torch.tensor([219, 224, 224])), samples[None])[0]
+
+
+def _rescaled(scaler: VideoReformatter, frame: av.VideoFrame, pixels: str, levels: ColorRange) -> av.VideoFrame:
+    return scaler.reformat(frame, format=pixels, interpolation=Interpolation.LANCZOS, dst_color_range=levels, threads=1)
 
 
 def _in_rgb_order(planes: list[Tensor], *, alpha: bool) -> Tensor:

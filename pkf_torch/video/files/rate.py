@@ -45,7 +45,7 @@ def shown_rate(stream: av.VideoStream, packets: Iterator[av.Packet]) -> tuple[Fr
     measured = stated / statistics.mean(step for step in steps if step <= longest)
     if is_explicit and measured < stated / 2:
         return stated, head
-    usual = [rate for rate in (stated, stated * 4 / 5, 24, 25, 30, 50, 60) if abs(measured / rate - 1) < _NEAR]
+    usual = [rate for rate in (stated, Fraction(24000, 1001), 25, 30, 50, 60) if abs(measured / rate - 1) < _NEAR]
     return Fraction(usual[0]) if usual else Fraction(max(round(100 * measured), 1), 100), head
 
 

@@ -53,6 +53,7 @@ class Tracks:
         self._source = source
         self._target = target
         self._span = span
+        self._copy_of: Any = functools.partial(output.add_stream_from_template, opaque=True)
         self._tracks: dict[int, Track] = {}
 
     def add(self, stream: Stream) -> None:
@@ -97,7 +98,7 @@ class Tracks:
             is_playable |= lossless or self._target.is_sources_type or stream.layout.nb_channels > MOST_CHANNELS
             is_playable &= is_labelled(stream.layout) or stream.layout.nb_channels <= 2 or not codec.startswith("pcm")
         if not (is_playable and self._fits(stream)):
-            reason = f"players do not read it in {self._target.suffix}"
+            reason = f"it would not play rightly in {self._target.suffix}"
         elif not self._stays_in_time(stream):
             reason = f"that alone keeps it in time in {self._target.suffix}"
         else:
@@ -161,9 +162,6 @@ class Tracks:
             is_telemetry = "GoPro MET" in stream.metadata.get("handler_name", "") and self._container in ("mp4", "mov")
             return is_telemetry or (self._container == "mpegts" and stream.name in _TRANSPORT_DATA)
         return self._container not in ("avi", "mpegts") and self._fits(stream)
-
-    def _copy_of(self, stream: Any) -> Any:
-        return self._output.add_stream_from_template(stream, opaque=True)
 
     def _fits(self, stream: Stream) -> bool:
         """Only writing a header shows whether a container takes a codec."""

@@ -22,16 +22,11 @@ Write = Callable[[Frame], None]
 
 
 def open_writer(
-    path: PathLike,
-    info: VideoInfo,
-    encoding: Encoding | None = None,
-    *,
-    source: VideoReader | None = None,
-    overwrite: bool = False,
+    path: PathLike, info: VideoInfo, encoding: Encoding, *, source: VideoReader | None = None, overwrite: bool
 ) -> AbstractContextManager[Write]:
     """Yields a function that writes one frame. The other tracks of `source` are carried over as it is read."""
     inputs = () if source is None else (source.path,)
-    return write_to(plan_output(path, info, encoding or Encoding(), overwrite=overwrite, inputs=inputs), source)
+    return write_to(plan_output(path, info, encoding, overwrite=overwrite, inputs=inputs), source)
 
 
 @contextmanager
