@@ -102,3 +102,11 @@ def test_a_checkpoint_of_another_network_is_named_as_such():
     module = torch.nn.Linear(2, 2)
     with pytest.raises(ValueError, match="another network"):
         train(module, None, steps=20, learning_rate=0.1, checkpoint=HERE / "1/checkpoint.safetensors")
+
+
+def test_weights_that_were_saved_without_a_limiter_get_none():
+    weights = state_dict_in(HERE / "3/default-state.json")
+    frames = clip(2, 32, 32).mean(1, keepdim=True).expand(-1, 3, -1, -1)
+    restorer = Restorer.pretrained(scale=2)
+    restorer.load_state_dict(weights)
+    assert_near(restorer(frames), Restorer.from_state_dict(weights, scale=2)(frames), 1e-6)

@@ -153,8 +153,8 @@ def initialise(restorer: Restorer, path: Path | None, phases: dict[str, Phase]) 
     own = restorer.state_dict()
     given = Restorer.load(path).state_dict() if path else {}
     fitting = {name: value for name, value in given.items() if name in own and own[name].shape == value.shape}
-    restorer.load_state_dict(fitting, strict=False)
-    missing = own.keys() - fitting.keys()
+    restorer.load_state_dict(own | fitting)
+    missing = dict(restorer.named_parameters()).keys() - fitting.keys()
     for phase in phases.values() if missing else ():
         trained = tuple(f"{name}." for name in phase.objective(restorer.model).trained_parts())
         missing = {name for name in missing if not name.startswith(trained)}

@@ -39,6 +39,7 @@ VALUES = {
     "--centre": ["20,10"],
     "--chroma-strength": ["2"],
     "--codec": ["h264"],
+    "--compare": ["mine.npy"],
     "--crf": ["20"],
     "--data": ["latents.npy"],
     "--device": ["cpu"],
@@ -84,7 +85,10 @@ NEEDS = {
     "restore --strengths": ["--preview"],
     "restore --zoom": ["--preview"],
     "bench --data": ["no --sizes"],
-    **{f"bench --{flag}": ["--data latents.npy"] for flag in ("form", "gap", "noise", "observed", "rank", "save")},
+    **{
+        f"bench --{flag}": ["--data latents.npy"]
+        for flag in ("compare", "form", "gap", "noise", "observed", "rank", "save")
+    },
     "compare --frechet": ["--weights resnet.safetensors"],
     "compare --perceptual": ["--vgg vgg.safetensors"],
     "compare --vgg": ["--perceptual"],

@@ -8,6 +8,7 @@ from PIL import Image, ImageDraw, ImageFont
 from torchvision.transforms.functional import to_tensor
 
 from pkf_torch import metrics
+from pkf_torch.ops.imaging import gaussian_blur
 from pkf_torch.video import Noise, Restorer
 
 STILL = moving_picture(1, 96, 128).expand(12, -1, -1, -1)
@@ -76,3 +77,15 @@ def test_noise_that_was_not_clipped():
     clean = (1.6 * moving_picture(8, 96, 128) - 0.25).clamp(0, 1)
     noisy = clean + 30 / 255 * torch.randn(clean.shape, generator=seeded())
     assert metrics.psnr(restored(noisy), clean) > metrics.psnr(restored(noisy.clamp(0, 1)), clean)
+
+
+@pytest.mark.parametrize("preset", ["best", "balanced", "fast"])
+@pytest.mark.parametrize("scale", [2, 4])
+def test_an_enlarged_grey_card_has_no_false_colour_and_no_halo(preset, scale):
+    rows, columns = torch.meshgrid(torch.arange(48), torch.arange(48), indexing="ij")
+    patterns = torch.where(columns < 24, (rows + columns) % 2, (rows % 3 == 0) & (columns % 3 == 0))
+    edge = gaussian_blur(0.2 + 0.6 * (columns >= 24), 0.5)
+    card = (255 * torch.where(rows < 16, 0.1 + 0.8 * patterns, edge)).round().expand(3, 3, -1, -1)
+    output = 255 * Restorer.pretrained(preset=preset, scale=scale, realism=1)(card / 255)
+    assert (output.amax(1) - output.amin(1)).max() <= 2
+    assert (output[..., 26 * scale :, :] - 127.5).abs().max() <= 76.5 + 10

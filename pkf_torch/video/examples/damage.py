@@ -89,8 +89,9 @@ def _damaged(sampler: Sampler, clean: Tensor, kind: str, mix: Mix, shares: tuple
         clips = labelled(clean, rounded(damaged), None, (damaged - clean).square().mean((1, 2, 3)))
         return clips._replace(is_deblocked=clips.is_deblocked | (codec in ("h264", "hevc", "vp9")))
     if kind == "grain":
-        noisy, levels = add_noise(sampler, clean, noises.grain, sampler.scale(2, 12), even=sampler.chance(0.4))
-        crf = sampler.uniform(12, 28)
+        field = noises.coarse_grain if sampler.chance(0.7) else noises.grain
+        noisy, levels = add_noise(sampler, clean, field, sampler.scale(2, 9), even=sampler.chance(0.25))
+        crf = sampler.uniform(14, 27)
     else:
         field = sampler.choice(_FIELDS_UNDER_A_CODEC)
         noisy, levels = add_noise(sampler, clean, field, sampler.scale(3, 26), even=sampler.chance(0.6))

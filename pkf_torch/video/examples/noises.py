@@ -68,6 +68,13 @@ def grain(sampler: Sampler, length: int, size: int) -> Tensor:
     return torch.lerp(noise, blur(noise, 3), -sampler.uniform(0, 1.5)) if sampler.chance(0.3) else noise
 
 
+def coarse_grain(sampler: Sampler, length: int, size: int) -> Tensor:
+    """An old print, scanned: soft clumps of many sizes."""
+    noise = _unit(gaussian_blur(sampler.normal(length, 1, size, size), sampler.scale(0.5, 1.6)))
+    broad = _unit(gaussian_blur(sampler.normal(length, 1, size, size), sampler.scale(2, 5)))
+    return noise + sampler.scale(0.1, 0.6) * broad + sampler.scale(0.03, 0.5) * _unit(grain(sampler, length, size))
+
+
 def blotches(sampler: Sampler, length: int, size: int) -> Tensor:
     """Smooth patches, as tape and a camera's own denoiser leave."""
     reach = sampler.scale(0.7, 2.8)

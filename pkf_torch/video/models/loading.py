@@ -62,13 +62,18 @@ def _shapes_of_part(kind: str, /, **sizes: int) -> dict[str, torch.Size]:
 
 def config_from_weights(weights: Mapping[str, Tensor]) -> ModelConfig:
     """The preset, of any release, that has weights of these shapes."""
-    for config in (*PRESETS.values(), *map(config_from_settings, legacy.RELEASED)):
+    unlimited = [config._replace(parts=_without_limiter(config.parts)) for config in PRESETS.values()]
+    for config in (*PRESETS.values(), *unlimited, *map(config_from_settings, legacy.RELEASED)):
         if fits(config, weights):
             return config
     raise InputError(
         "this is not the state_dict of any release's preset: if the restorer was inside another module, take the "
         "prefix off the keys; if it has sizes of its own, use Restorer.save and Restorer.load."
     )
+
+
+def _without_limiter(parts: Mapping[str, Part]) -> dict[str, Part]:
+    return {name: part for name, part in parts.items() if name != "limiter"}
 
 
 def _shapes(weights: Mapping[str, Tensor]) -> dict[str, torch.Size]:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from pkf_torch.video.models.limiter import Limit, Limiter
 from pkf_torch.video.stages.stage import Stage
 from pkf_torch.video.stages.tuning import Tuning
 
@@ -40,6 +41,8 @@ class AnalysisNeeds(NamedTuple):
 class Model(nn.ModuleDict):
     """A restorer's networks, by the names that their weights have in a file."""
 
+    limiter: Limiter
+
     # Builds each kind of part. Saved files name these, so what a released kind computes never changes.
     kinds: ClassVar[Mapping[str, Callable[..., nn.Module]]]
 
@@ -68,3 +71,7 @@ class Model(nn.ModuleDict):
 
     def check_fits(self, size: torch.Size, like: Tensor, options: ModelOptions) -> None:
         """Refuse frames, (*batch, channels, height, width), that are too large for it on the device of `like`."""
+
+    def _limits(self, options: ModelOptions) -> list[Stage[Any]]:
+        """The last of its stages, if it enlarges and has a limiter."""
+        return [Limit(self.limiter, sharpens=options.blur > 0)] if options.scale > 1 and "limiter" in self else []

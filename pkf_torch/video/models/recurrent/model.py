@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from pkf_torch import native
 from pkf_torch.errors import InputError
 from pkf_torch.runtime.hardware import has_bfloat16, memory_of, processor_has, suits_float16
+from pkf_torch.video.models.limiter import Limiter
 from pkf_torch.video.models.model import AnalysisNeeds, Model, ModelOptions
 from pkf_torch.video.models.recurrent.estimate import Readout
 from pkf_torch.video.models.recurrent.filter import LARGE_FRAME, RecurrentFilter
@@ -44,7 +45,12 @@ class RecurrentModel(Model):
     smoother: TwoFilterSmoother
     detail: RealismNetwork
 
-    kinds = {"recurrent-4": RecurrentFilter, "two-filter-4": TwoFilterSmoother, "realism-4": RealismNetwork}
+    kinds = {
+        "recurrent-4": RecurrentFilter,
+        "two-filter-4": TwoFilterSmoother,
+        "realism-4": RealismNetwork,
+        "limiter-4": Limiter,
+    }
 
     def __init__(self, parts: dict[str, nn.Module]) -> None:
         super().__init__(parts)
@@ -126,4 +132,4 @@ class RecurrentModel(Model):
             stages.append(RecurrentEnlarge(self._readout(options), options.scale, options.blur, tuning))
         if options.adds_realism:
             stages.append(Realism(RecurrentUpdate(self.detail, options.scale, tuning), tuning))
-        return [*stages, Clamp(tuning)]
+        return [*stages, *self._limits(options), Clamp(tuning)]

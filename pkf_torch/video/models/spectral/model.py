@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from pkf_torch.runtime.hardware import suits_float16
+from pkf_torch.video.models.limiter import Limiter
 from pkf_torch.video.models.model import AnalysisNeeds, Model, ModelOptions
 from pkf_torch.video.models.spectral.cosine import CosineNetwork
 from pkf_torch.video.models.spectral.detail import Detail
@@ -44,6 +45,7 @@ class SpectralModel(Model):
         "single-frame-3": ResidualUpscaler,
         "smoother": Smoother,
         "detail-3": Detail,
+        "limiter-4": Limiter,
     }
 
     def needs(self, options: ModelOptions) -> AnalysisNeeds:
@@ -58,11 +60,11 @@ class SpectralModel(Model):
         stages.append(Blend(tuning))
         if options.scale > 1 or options.blur:
             stages.append(Enlarge(self.upscaler, options.scale, options.blur, tuning, lag=enlarging))
-        return stages + self._realism(options, tuning)
+        return stages + self._realism(options, tuning) + self._limits(options)
 
     def enlarging_stages(self, options: ModelOptions, tuning: Tuning) -> list[Stage[Any]]:
         enlarge = Enlarge(self.upscaler, options.scale, options.blur, tuning)
-        return [enlarge, *self._realism(options, tuning)]
+        return [enlarge, *self._realism(options, tuning), *self._limits(options)]
 
     def unused_parts(self, options: ModelOptions) -> list[nn.Module]:
         smoothing, enlarging = self._lags(options)
