@@ -22,10 +22,9 @@ from pkf_torch.benchmark.operations import Operations  # noqa: E402
 from pkf_torch.benchmark.timing import seconds  # noqa: E402
 from pkf_torch.learning.neural import NeuralFilter  # noqa: E402
 from pkf_torch.native import build, library  # noqa: E402
-from pkf_torch.runtime.replay import Replay  # noqa: E402
 from pkf_torch.statespace.examples import random_model  # noqa: E402
 from pkf_torch.video import Noise, Restorer, Scene, TemporalConsistency  # noqa: E402
-from pkf_torch.video.models.spectral.model import convolve_in_float16  # noqa: E402
+from pkf_torch.video.stages.stream import REPLAYS  # noqa: E402
 
 CPU = torch.device("cpu")
 # The RMS difference that is allowed, over the RMS output. cuDNN's convolutions may use TF32.
@@ -69,7 +68,7 @@ class TrainingStep(torch.nn.Module):
     def forward(self, pairs):
         noisy, clean = pairs
         loss = functional.mse_loss(self.restorer(noisy), clean)
-        gradients = torch.autograd.grad(loss, list(self.restorer.network.parameters()), materialize_grads=True)
+        gradients = torch.autograd.grad(loss, list(self.restorer.parameters()), materialize_grads=True)
         return torch.cat([gradient.flatten() for gradient in gradients])
 
 
@@ -140,10 +139,12 @@ def video_cases(frames, height, width):
     small = noisy[..., : height // 2, : width // 2]
     side = min(height, 64)
     crops = torch.stack([noisy, clean])[:, None, :4, :, :side, :side].repeat(1, frames, 1, 1, 1, 1)
-    fast = functools.partial(Restorer.pretrained, preset="fast")
+    fast, best = (functools.partial(Restorer.pretrained, preset=preset) for preset in ("fast", "best"))
     return {
         "Restorer": (Restorer.pretrained(realism=0), noisy),
         "Restorer, with realism": (Restorer.pretrained(realism=1), noisy),
+        "Restorer, best": (best(), noisy),
+        "Best, enlarging and looking ahead": (best(scale=2, lookahead=2), small),
         "Restorer, fast": (fast(realism=0), noisy),
         "Look-ahead": (Restorer.pretrained(lookahead=2, strength=0.8), noisy),
         "Dust, scratches, flicker": (fast(dust=True, scratches=True, deflicker=True), film),
@@ -155,6 +156,7 @@ def video_cases(frames, height, width):
         "Scene, filling": (fast(scene=Scene.fit(clean.repeat(3, 1, 1, 1))), lost),
         "TemporalConsistency": (TemporalConsistency(), noisy),
         "Training step": (TrainingStep(Restorer.pretrained(realism=0)), crops),
+        "Training step, best": (TrainingStep(best(realism=0)), crops[:, :2]),
     }
 
 
@@ -187,18 +189,18 @@ def replayed(module, clip, device, repeats, *, half=False):
     restorer = copy.deepcopy(module).to(device)
     restorer.missing = "planned"
     if half:
-        convolve_in_float16(restorer)
-    replay, state = Replay(restorer.step, device), restorer.initial_state()
+        restorer.model.use_half_precision(device)
+    state = restorer.initial_state()
 
     def stream():
         nonlocal state
         for frame in there:
-            output, state = replay(frame, state)
+            output, state = restorer.step(frame, state)
         return output
 
     error = difference(stream(), expected[-1])
     taken = timed(stream, device, repeats)
-    if device.type == "cuda" and not replay.replays:
+    if device.type == "cuda" and not REPLAYS.of(restorer).replays:
         raise RuntimeError("the step was not recorded.")
     return error, ["", taken, "", ""]
 
@@ -214,7 +216,7 @@ def main():
     latents, video, repeats = ((2, 16, 4), (3, 32, 48), 0) if options.small else ((64, 256, 64), (8, 360, 640), 3)
     cases = {name: (compare, *case) for name, case in (latent_cases(*latents) | video_cases(*video)).items()}
     device = options.device
-    for name in ("Restorer", "Enlarging from many frames"):
+    for name in ("Restorer", "Restorer, best", "Enlarging from many frames"):
         cases[f"{name}, replayed"] = (replayed, *cases[name][1:])
         if device.type == "cuda":
             cases[f"{name}, replayed in half precision"] = (functools.partial(replayed, half=True), *cases[name][1:])

@@ -38,7 +38,7 @@ class PretendCuda(PretendDevice):
             self.copies.append(("down", args[1].dtype, args[1].numel()))
             return args[0].copy_(args[1].held)
         if self.tape is not None and func._schema.is_mutable:
-            self.undo.append((held(args[0]), held(args[0]).clone()))
+            self.undo += [(part, part.clone()) for part in tree_iter(held(args[0]))]
         result = super().__torch_dispatch__(func, types, args, kwargs)
         if name == "_to_copy" and self.waits > waits:
             self.copies.append(("up" if isinstance(result, Remote) else "down", args[0].dtype, args[0].numel()))

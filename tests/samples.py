@@ -56,6 +56,22 @@ def make_clips(folder):
         make_video(folder / name, noisy()[:3])
 
 
+def make_film(path):
+    """It has a speck, a scratch, flicker and a repeated frame, so that each option has something to do."""
+    clip = noisy() * torch.tensor([1, 0.85, 0.95, 1, 1])[:, None, None, None]
+    clip[1, :, 12:15, 20:23] = clip[..., 36] = 1
+    clip[3, :, 20:23, 8:11] *= 0.55
+    clip[4] = clip[3]
+    make_video(
+        path, clip, codec="ffv1", extra=sound, prepare=lambda stream: stream.container.metadata.update(title="A")
+    )
+
+
+def make_skipping(folder):
+    make_frames(folder, noisy())
+    (folder / "002.png").unlink()
+
+
 def make_interlaced(path):
     def interlace(stream):
         stream.codec_context.options = {"flags": "+ildct+ilme"}
@@ -98,6 +114,11 @@ MAKERS = {
     "blurred.png": lambda path: save_picture(path, gaussian_blur(clean()[0], 1.5)),
     "clips": make_clips,
     "enhancer.safetensors": lambda path: save_file(tiny_enhancer().state_dict(), path),
+    "film.mkv": make_film,
+    "skipping": make_skipping,
+    "dark.mp4": lambda path: make_video(path, 0.8 * noisy()),
+    "long.mp4": lambda path: make_video(path, noisy(1, 2 * FRAMES_TO_FIT)),
+    "clean.mp4": lambda path: make_video(path, clean()),
     "frames": lambda path: make_frames(path, noisy()),
     "good.mp4": lambda path: make_video(path, clean(4, FRAMES_TO_FIT)),
     "lake.mp4": lambda path: make_video(path, noisy(1, FRAMES_TO_FIT)),

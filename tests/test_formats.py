@@ -106,7 +106,7 @@ def test_a_checkpoint_of_another_network_is_named_as_such():
 
 def test_weights_that_were_saved_without_a_limiter_get_none():
     weights = state_dict_in(HERE / "3/default-state.json")
-    frames = clip(2, 32, 32).mean(1, keepdim=True).expand(-1, 3, -1, -1)
+    frames = clip(2, 48, 64).mean(1, keepdim=True).expand(-1, 3, -1, -1)
     restorer = Restorer.pretrained(scale=2)
     restorer.load_state_dict(weights)
     assert_near(restorer(frames), Restorer.from_state_dict(weights, scale=2)(frames), 1e-6)

@@ -21,8 +21,8 @@ LAYERS = {
         "panels pipeline jobs training demo"
     ),
 }
-# Those of a named tuple, and a tensor's count of changes in place, which has no other name.
-PUBLIC = ("_replace", "_asdict", "_fields", "_make", "_version")
+# Those of a named tuple, a tensor's count of changes in place, and torch's operators on lists, with no other names.
+PUBLIC = ("_replace", "_asdict", "_fields", "_make", "_version", "_foreach_copy_", "_foreach_mul")
 
 
 def modules():

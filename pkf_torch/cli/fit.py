@@ -2,6 +2,7 @@
 
 import argparse
 import itertools
+import math
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -131,9 +132,9 @@ def _tuned_restorer(options: argparse.Namespace) -> str:
         damaged, clean = _middles([given, truth], [1, scale], options.fit_frames)
     start = Restorer.pretrained(preset=options.preset, realism=0, scale=scale)
     start = start.to(choose_device(options.device, needs_double=False))
-    # The last frames, or of a few frames the last rows, are kept back to judge by.
-    axis = 0 if len(damaged) >= 2 * _JUDGED_FRAMES else 2
-    kept = _JUDGED_FRAMES if axis == 0 else damaged.shape[2] // 4
+    # The last frames, or of one picture the last rows, are kept back to judge by.
+    axis = 0 if len(damaged) > 1 else 2
+    kept = min(_JUDGED_FRAMES, math.ceil(len(damaged) / 4)) if axis == 0 else damaged.shape[2] // 4
     times = 1 if axis == 0 else scale
     damaged, judged = damaged.tensor_split([-kept], axis)
     clean, wanted = clean.tensor_split([-kept * times], axis)

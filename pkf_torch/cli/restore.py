@@ -257,7 +257,7 @@ def _restorer(options: argparse.Namespace, preset: "Preset | None", *, fills: bo
         "fill_masks": bool(options.mask),
         "fill_lookahead": _FILL_LOOKAHEAD if fills or options.mask else 0,
         # On a GPU, looking at each frame's values would hold the work up.
-        "missing": "detect" if device.type == "cpu" or fills or options.mask or "scene" in models else "planned",
+        "missing": "detect" if device.type == "cpu" or fills or "scene" in models else "planned",
     } | overrides
     restorer = (
         Restorer.pretrained(preset=preset, **settings) if preset else Restorer.load(models["restorer"], **settings)

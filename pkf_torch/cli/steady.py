@@ -35,6 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> None:
     from pkf_torch.cli.batch import is_shared
+    from pkf_torch.filters.missing import Missing
     from pkf_torch.video import TemporalConsistency
     from pkf_torch.video.files.encoding import Encoding
     from pkf_torch.video.jobs.steadying import Steadying
@@ -44,8 +45,12 @@ def run(options: argparse.Namespace) -> None:
         raise InputError("the guide cannot be piped in: name its file.")
     files = files_from(options, Path(options.input), options.out, others, Encoding.speed, is_shared=is_shared())
     guide = Path(options.guide) if others else None
-    layer = TemporalConsistency(options.realism, strength=options.strength)
-    job = Steadying(files, layer, guide, choose_device(options.device, needs_double=False))
+    device = choose_device(options.device, needs_double=False)
+    # A file has no NaN, and on a GPU looking for it would hold the work up.
+    missing: Missing = "detect" if device.type == "cpu" else "planned"
+    job = Steadying(
+        files, TemporalConsistency(options.realism, strength=options.strength, missing=missing), guide, device
+    )
     target = job.run()
     if target is not None:
         say(f"wrote {described(target)}: {job.count} frame{'s' * (job.count != 1)} steadied.")

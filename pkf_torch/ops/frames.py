@@ -68,12 +68,18 @@ def check_scaled(pictures: Tensor) -> None:
         raise InputError("the frames lie far outside [0, 1]: scale them to it, as by dividing by 255, or pass uint8.")
 
 
-def screen(pixels: Tensor, missing: Missing, *, colours: bool) -> tuple[Tensor, Tensor | None]:
+def screen(
+    pixels: Tensor, missing: Missing, *, colours: bool, expects_gaps: bool = False
+) -> tuple[Tensor, Tensor | None]:
     """Pictures with zeros for NaN, and a mask of the pixels that had any, or None.
 
-    `colours` in other units are refused, and single wild values are tamed.
+    `colours` in other units are refused, and single wild values are tamed. If `missing` is "planned", no value is read
+    on the host, and there is always a mask if it `expects_gaps`.
     """
     absent = None
+    if missing == "planned" and expects_gaps:
+        absent = pixels.isnan().any(1, keepdim=True)
+        pixels = pixels.nan_to_num(0)
     if missing == "detect":
         least, most = pixels.detach().aminmax()
         if holds((least >= -0.25) & (most <= 1.25)):

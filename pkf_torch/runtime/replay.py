@@ -1,19 +1,20 @@
 """Replaying a stream's step as a CUDA graph, where that is sure to give what the step would."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch._subclasses.fake_tensor import is_fake
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_flatten
 
 from pkf_torch.runtime.hardware import memory_of
 from pkf_torch.runtime.records import is_size, map_tensors, tensors_in
 
-# Takes the inputs and a state, and gives the output and the next state. It must depend on nothing else that changes.
-Step = Callable[[Any, Any], tuple[Tensor, Any]]
+# Takes the inputs and a state, and gives the output and the next state. Each is a record of tensors.
+Step = Callable[[Any, Any], tuple[Any, Any]]
 # Takes some work, and gives a function that repeats its operators on the same memory. It does not do the work.
 Recorder = Callable[[Callable[[], None], Callable[[], object], torch.device], Callable[[], None]]
 
@@ -72,85 +73,116 @@ class Obstacles(TorchDispatchMode):
         return bool(_UNREPEATABLE.intersection(func.tags)) or (name.startswith(_ON_THE_HOST) and "norm" not in name)
 
 
+def can_replay_on(device: torch.device) -> bool:
+    return device.type in RECORDERS and os.environ.get("PKF_GRAPHS") != "0"
+
+
 class _Graph(NamedTuple):
-    """What a recorded step reads and writes."""
+    """A recorded step, and the memory that it reads and writes."""
 
     form: Any
-    inputs: Any
-    state: Any
-    output: Tensor
+    given: list[Tensor]
+    results: tuple[Any, Any]
     replay: Callable[[], None]
 
 
 class Replay:
-    """Stands in for a step. Once a step has left the state's form as it was, later ones of that form are replayed.
+    """Calls steps. Once one has left its state's form as it was, later ones of that form are replayed.
 
     Such a step, if it reads no value on the host, runs the same operators each time. Any other is simply called.
-    The state that comes back is valid only until the next call.
+    What comes back is the caller's to keep. One graph is held, and one thread may use it.
     """
 
-    def __init__(self, step: Step, device: torch.device) -> None:
-        self._step = step
-        self._device = device
-        self._record = None if os.environ.get("PKF_GRAPHS") == "0" else RECORDERS.get(device.type)
+    def __init__(self) -> None:
         self._graph: _Graph | None = None
+        self._refused_form: Any = None
         self._steady_form: Any = None
+        self._steady_steps = 0
+        # Recording takes several steps' time, so a caller whose forms keep changing gets ever fewer graphs.
+        self._patience = 1
         self.replays = 0
 
-    def __call__(self, inputs: Any, state: Any) -> tuple[Tensor, Any]:
-        if self._record is None:
-            return self._step(inputs, state)
-        form = _form_of((inputs, state))
-        if self._graph is None and form is not None and form == self._steady_form:
-            self._graph = self._recorded(self._record, form, inputs, state)
-            self._record = self._graph and self._record
+    def __call__(self, step: Step, inputs: Any, state: Any, context: object = None) -> tuple[Any, Any]:
+        """`context` is to differ whenever anything else that the step depends on does, but for tensors' values."""
+        device = next(tensors_in(inputs)).device
+        if not can_replay_on(device) or _is_traced(next(tensors_in(inputs))):
+            return step(inputs, state)
+        context = (context, torch.is_inference_mode_enabled(), _stream_of(device))
+        form = _form_of(inputs, state, context)
+        is_due = form is not None and form == self._steady_form and self._steady_steps >= self._patience
+        if is_due and form != self._refused_form and (self._graph is None or form != self._graph.form):
+            self._graph = None
+            self._graph = _recorded(step, inputs, state, form, device)
+            self._refused_form = None if self._graph else form
+            self._patience *= 2
         if self._graph is not None and form == self._graph.form:
-            return self._replayed(self._graph, inputs, state)
-        # What the step keeps of the graph's memory, the graph would write over.
-        output, after = self._step(inputs, state if self._graph is None else _copied(state))
-        self._steady_form = form if _form_of((inputs, after)) == form else None
+            _fill(self._graph.given, list(tensors_in((inputs, state))))
+            self._graph.replay()
+            self.replays += 1
+            return _copied(self._graph.results)
+        output, after = step(inputs, state)
+        steady_form = form if _form_of(inputs, after, context) == form else None
+        self._steady_steps = self._steady_steps + 1 if steady_form == self._steady_form else 1
+        self._steady_form = steady_form
         return output, after
 
-    def _recorded(self, record: Recorder, form: Any, inputs: Any, state: Any) -> _Graph | None:
-        memory = memory_of(self._device)
-        if memory is not None and sum(part.nbytes for part in tensors_in(state)) > _MOST_STATE_SHARE * memory:
-            return None
-        inputs, state = _copied((inputs, state))
-        with Obstacles(self._device) as obstacles:
-            output, after = self._step(inputs, state)
-        # A graph repeats no work on the host, so a count that was kept there would stop.
-        is_on_the_host = any(part.device.type != self._device.type and part.numel() for part in tensors_in(state))
-        if obstacles.found or is_on_the_host or _form_of((inputs, after)) != form:
-            return None
-        output = torch.empty_like(output)
 
-        def work() -> None:
-            # A new tensor may be an old one from another place in the state, so all are copied before any is replaced.
-            _fill((output, state), _copied(self._step(inputs, state)))
+def _is_traced(tensor: Tensor) -> bool:
+    """Whether something else is making a graph of this."""
+    if torch.compiler.is_compiling() or torch.jit.is_tracing() or is_fake(tensor):
+        return True
+    return torch.func.debug_unwrap(tensor) is not tensor or (
+        tensor.is_cuda and torch.cuda.is_current_stream_capturing()
+    )
 
-        return _Graph(form, inputs, state, output, record(work, lambda: self._step(inputs, state), self._device))
 
-    def _replayed(self, graph: _Graph, inputs: Any, state: Any) -> tuple[Tensor, Any]:
-        _fill(graph.inputs, inputs)
-        if state is not graph.state:
-            _fill(graph.state, _copied(state))
-        graph.replay()
-        self.replays += 1
-        return graph.output.clone(), graph.state
+def _stream_of(device: torch.device) -> object:
+    return torch.cuda.current_stream(device) if device.type == "cuda" else None
+
+
+def _recorded(step: Step, inputs: Any, state: Any, form: Any, device: torch.device) -> _Graph | None:
+    memory = memory_of(device)
+    if memory is not None and sum(part.nbytes for part in tensors_in(state)) > _MOST_STATE_SHARE * memory:
+        return None
+    # A graph repeats no work on the host, so a count that was kept there would stop.
+    if any(part.device.type != device.type and part.numel() for part in tensors_in((inputs, state))):
+        return None
+    inputs, state = _copied((inputs, state))
+    with Obstacles(device) as obstacles:
+        step(inputs, state)
+    if obstacles.found:
+        return None
+    results = []
+    replay = RECORDERS[device.type](lambda: results.append(step(inputs, state)), lambda: step(inputs, state), device)
+    return _Graph(form, list(tensors_in((inputs, state))), results[0], replay)
+
+
+def _by_type(tensors: Sequence[Tensor]) -> Iterator[list[int]]:
+    """The places of those of each type, which one launch can copy."""
+    for dtype in dict.fromkeys(tensor.dtype for tensor in tensors):
+        yield [place for place, tensor in enumerate(tensors) if tensor.dtype == dtype]
 
 
 def _copied(record: Any) -> Any:
-    return map_tensors(torch.clone, record)
+    tensors = list(tensors_in(record))
+    copies: dict[int, Tensor] = {}
+    for places in _by_type(tensors):
+        group = [tensors[place] for place in places]
+        one = True if group[0].dtype == torch.bool else 1
+        copies |= zip(places, torch._foreach_mul(group, one), strict=True)
+    supply = (copies[place] for place in range(len(tensors)))
+    return map_tensors(lambda _: next(supply), record)
 
 
-def _fill(record: Any, source: Any) -> None:
-    for kept, new in zip(tensors_in(record), tensors_in(source), strict=True):
-        kept.copy_(new)
+def _fill(kept: Sequence[Tensor], new: Sequence[Tensor]) -> None:
+    for places in _by_type(kept):
+        torch._foreach_copy_([kept[place] for place in places], [new[place] for place in places])
 
 
-def _form_of(record: Any) -> Any:
-    """All of a record but its tensors' values, or None if it holds something that cannot be looked into."""
-    leaves, structure = tree_flatten(record, is_size)
+def _form_of(inputs: Any, state: Any, context: object) -> Any:
+    """All but the tensors' values, or None if there is something that cannot be looked into."""
+    leaves, structure = tree_flatten((inputs, state), is_size)
     if not all(isinstance(leaf, (Tensor, *_PLAIN)) for leaf in leaves):
         return None
-    return structure, [(leaf.shape, leaf.dtype, leaf.device) if isinstance(leaf, Tensor) else leaf for leaf in leaves]
+    described = [(leaf.shape, leaf.dtype, leaf.device) if isinstance(leaf, Tensor) else leaf for leaf in leaves]
+    return structure, described, context

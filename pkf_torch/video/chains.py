@@ -125,6 +125,7 @@ def _before_the_model(options: ChainOptions, model: Model, tuning: Tuning) -> li
         stages.append(Scratches(tuning))
     if options.scratches or fills_masks:
         stages.append(Inpaint(options.fill_lookahead if fills_masks else 1, tuning))
+        stages[-1].expects_gaps = fills_masks
     if options.dust_strength:
         stages.append(Dust(tuning, options.dust_strength))
     if options.scene is not None:

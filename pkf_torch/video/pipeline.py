@@ -13,8 +13,7 @@ from torch import Tensor
 
 from pkf_torch.filters.contract import Filter
 from pkf_torch.runtime.progress import progress_bar
-from pkf_torch.runtime.replay import Replay
-from pkf_torch.runtime.transfers import CPU, upload
+from pkf_torch.runtime.transfers import upload
 from pkf_torch.video.files.info import Frame
 from pkf_torch.video.files.overlap import Overlap, overlapped
 from pkf_torch.video.stages.stream import StreamState
@@ -43,8 +42,7 @@ def colours(frame: Frame) -> Tensor:
 class Pipeline:
     """`feed` gives the first filter's input for a frame. `watch` is shown each frame, and a filter's state after it.
 
-    The sink gets every frame with its own output, in order, whatever the filters' delays. On CUDA a step is
-    replayed as a graph where it can be, so `watch` must not keep the state.
+    The sink gets every frame with its own output, in order, whatever the filters' delays.
     """
 
     filters: Sequence[Filter[Any] | Reframe] = ()
@@ -90,10 +88,6 @@ class Pipeline:
     def _through(
         self, filter: Filter[Any], pairs: Iterable[tuple[Frame, Tensor]], generator: torch.Generator
     ) -> Iterator[tuple[Frame, Tensor]]:
-        def step(inputs: tuple[Tensor, dict[str, Any]], state: Any) -> tuple[Tensor, Any]:
-            return filter.step(inputs[0], state, generator=generator, **inputs[1])
-
-        replay = Replay(step, self.device or CPU)
         state = filter.initial_state()
         is_first = True
         waiting: deque[Frame] = deque()
@@ -103,7 +97,7 @@ class Pipeline:
                 state = state._replace(first=frame.number)
             is_first = False
             guide = {} if frame.guide is None else {"guide": upload(frame.guide, picture.device)}
-            output, state = replay((picture, guide), state)
+            output, state = filter.step(picture, state, generator=generator, **guide)
             self.watch(frame, filter, state)
             waiting.append(frame)
             if len(waiting) > filter.delay:

@@ -55,7 +55,7 @@ class Restorer(Tuned, VideoFilter):
         fill_gaps: carry the motion on through frames of NaN.
         fill_masks: fill the NaN parts of a frame with what other frames saw there, and not only from around them.
         fill_lookahead: how many later frames each of those two may use.
-        missing: "planned" promises that there is no NaN, so that a step reads no value on the host.
+        missing: with "planned", a step reads no value on the host, and there may be NaN only with `fill_masks`.
     """
 
     model: Model

@@ -1,26 +1,31 @@
-"""Every option of every command runs, and so does every pair of `pkf restore`'s options that is allowed.
+"""Every option of every command changes the result, and every pair of `pkf restore`'s options that is allowed runs.
 
 The options come from the parser. A setting is a flag and a value, as they are typed. Every run here must succeed, so a
 refusal hides nothing: the pairs that are not allowed are listed, and each is checked to be refused.
 """
 
+import hashlib
 import itertools
 import random
 import shutil
 
+import av
 import pytest
 from footage import decoded, run
+from networks import tiny_best
 from samples import command_options, is_file_name, make_sample
 
 from pkf_torch.benchmark import timing
+from pkf_torch.video import restorer
+from pkf_torch.video.demo import experiments
 from pkf_torch.video.training import adaptation
 
 # What each command is given unless a setting replaces it. Positional arguments go by their names.
 BASES = {
-    "restore": ["input in.mkv", "--out out.mkv"],
-    "steady": ["input in.mkv", "--out out.mkv"],
+    "restore": ["input film.mkv", "--out out.mkv"],
+    "steady": ["input film.mkv", "--out out.mkv"],
     "fuse": ["blurred blurred.png", "noisy noisy.png", "--out out.mkv"],
-    "degrade": ["input in.mkv", "--out out.mkv"],
+    "degrade": ["input film.mkv", "--out out.mkv"],
     "compare": ["reference in.mkv", "videos in.mp4"],
     # A demo is slow, so its independent options share one run.
     "demo": ["--out out/", "--model texture.safetensors", "--frames 4", "--sigma 10", "--seed 7", "--device cpu"],
@@ -38,7 +43,7 @@ VALUES = {
     "--blur": ["1"],
     "--centre": ["20,10"],
     "--chroma-strength": ["2"],
-    "--codec": ["h264"],
+    "--codec": ["vp9"],
     "--compare": ["mine.npy"],
     "--crf": ["20"],
     "--data": ["latents.npy"],
@@ -71,6 +76,7 @@ VALUES = {
     "--steps": ["1"],
     "--strength": ["0.5"],
     "--strengths": ["0.5,2"],
+    "--truth": ["clean.mp4"],
     "--vgg": ["vgg.safetensors"],
     "--weights": ["resnet.safetensors"],
     "--zoom": ["2"],
@@ -97,16 +103,56 @@ NEEDS = {
     "demo --latents": _FROM_A_CLIP,
     "demo --size": _FROM_A_CLIP,
     "demo clip": _FROM_A_CLIP,
-    "fit --kind restorer": ["--steps 1", "clip noisy.mp4"],
+    "fit --kind restorer": ["--steps 1", "clip noisy.mp4 or clip dark.mp4"],
     "fit --kind texture": ["--size 16", "--latents 2"],
     "fit --latents": ["--kind texture"],
     "fit --size": ["--kind texture"],
+    "fit --preset": ["--truth clean.mp4"],
+    "fit --truth": ["clip dark.mp4", "--kind restorer"],
     "fit --steps": ["--kind restorer"],
     "degrade --rate": ["input frames/"],
     "restore --rate": ["input frames/"],
     "steady --rate": ["input frames/"],
     "fuse --rate": ["blurred blurred/", "noisy frames/"],
     "--keep-names": ["input frames/", "--out out/"],
+}
+# What a setting needs if it is to show in the result.
+SHOWN_WITH = {
+    "restore --field-order progressive": ["input tape.avi"],
+    "restore --centre": ["--zoom 2"],
+    "bench --seed": ["--data latents.npy"],
+    "restore --seed": ["--extend 1"],
+    "fuse --strip-metadata": ["blurred in.mp4", "noisy film.mkv"],
+    "fit --fit-frames": ["clip long.mp4"],
+    "fit --seed": ["--truth clean.mp4"],
+    "fit --steps": ["--truth clean.mp4"],
+    "restore --fill-missing": ["input skipping/"],
+    "restore --realism 1": ["--preset fast"],
+    "--keep-names": ["input frames/"],
+}
+# What a setting is compared with, where its absence would change nothing, or take long.
+IN_PLACE_OF = {
+    "compare --perceptual": ["no --vgg"],
+    "compare --frechet": ["no --weights"],
+    "compare --vgg": ["--vgg resnet.safetensors"],
+    "compare --weights": ["--weights vgg.safetensors"],
+    "fit --steps": ["--steps 2"],
+    "fit --truth": ["--truth lake.mp4"],
+    "demo --size": ["--size 24"],
+    "demo --latents": ["--latents 1"],
+}
+# Settings that are meant to give what their absence gives, and why. A test checks that they do.
+SAME_RESULT = {
+    "--device cpu": "the tests have no other device",
+    "--overwrite": "there is nothing to replace",
+    "--quiet": "it changes only the messages",
+    "--resume": "it changes only how the work is kept",
+    "restore --preset balanced": "it is the default on the CPU",
+    "restore --preset default": "it is the default on the CPU",
+    "restore --scale 1": "it is the default",
+    "restore --deinterlace field": "it is the default",
+    "steady --realism 1": "it is the default",
+    "fit --preset balanced": "it is the default on the CPU",
 }
 # The pairs that `pkf restore` refuses. A flag alone stands for each of its values.
 REFUSED = [
@@ -115,8 +161,9 @@ REFUSED = [
     ("--out out/", "--crf"),
     ("--preview", "--resume"),
     ("--preview", "--keep-names"),
-    ("--model restorer.safetensors", "--preset fast"),
+    *(("--model restorer.safetensors", f"--preset {preset}") for preset in ("best", "balanced", "fast")),
     ("--model scene.safetensors", "--deinterlace off"),
+    *(("--model scene.safetensors", other) for other in ("--enhancer", "--scale 2", "--scale 4")),
     ("--keep-names", "--deinterlace field"),
     ("--keep-names", "--extend"),
     ("--keep-names", "--fill-missing"),
@@ -198,9 +245,23 @@ def covering_rows():
         yield row
 
 
+def contents(path):
+    """Of a video, what a player gets: two files of the same pictures may differ in their bytes."""
+    if path.suffix not in (".mkv", ".mp4", ".png"):
+        return hashlib.sha256(path.read_bytes()).hexdigest()
+    frames = decoded(path)
+    assert frames
+    with av.open(str(path)) as file:
+        facts = file.streams.video[0].codec.name, len(file.streams), sorted(file.metadata)
+    pictures = b"".join(frame.to_ndarray(format="rgb24").tobytes() for frame in frames)
+    return facts, [round(frame.time or 0, 3) for frame in frames], hashlib.sha256(pictures).hexdigest()
+
+
 @pytest.fixture(scope="module")
 def inputs(tmp_path_factory):
-    return tmp_path_factory.mktemp("inputs")
+    folder = tmp_path_factory.mktemp("inputs")
+    tiny_best().save(folder / "best.safetensors")
+    return folder
 
 
 @pytest.fixture
@@ -211,6 +272,13 @@ def pkf(inputs, tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(timing, "product_rate", lambda device: 1e11)
     for name, value in {"_BATCH": 1, "_LENGTH": 4, "_SAMPLES": 400}.items():
         monkeypatch.setattr(adaptation, name, value)
+    # A time would make any two runs differ.
+    monkeypatch.setattr(timing, "seconds", lambda *_, **__: 1.0)
+    monkeypatch.setattr(experiments, "_SCORED_STEPS", 64)
+    shipped = restorer.shipped_file
+    monkeypatch.setattr(
+        restorer, "shipped_file", lambda preset: inputs / "best.safetensors" if preset == "best" else shipped(preset)
+    )
     monkeypatch.setattr(adaptation, "fallen_leaves", lambda sampler, picture: picture)
 
     def typed(setting):
@@ -223,11 +291,14 @@ def pkf(inputs, tmp_path, capsys, monkeypatch):
         settings = {flag_of(setting): setting for setting in BASES[command]} | row
         words = [word for setting in settings.values() if not is_a(setting, "no") for word in typed(setting)]
         code, printed, messages = run(capsys, command, *words)
-        written = [path for path in tmp_path.rglob("*") if path.is_file()]
-        assert all(decoded(path) for path in written if path.suffix in (".mkv", ".mp4", ".png"))
+        written = {str(path.relative_to(tmp_path)): contents(path) for path in tmp_path.rglob("*") if path.is_file()}
         for path in tmp_path.iterdir():
             shutil.rmtree(path) if path.is_dir() else path.unlink()
-        return code, written or printed, [" ".join(map(str, [command, *words])), *messages]
+        return (
+            code,
+            (written, printed) if written or printed else None,
+            [" ".join(map(str, [command, *words])), *messages],
+        )
 
     return run_command
 
@@ -237,21 +308,42 @@ def test_each_option_has_a_value_to_try():
     assert [f"{name} {flag}" for name in BASES for flag, found in settings_of(name).items() if not found] == []
 
 
+def listed(table, command, setting):
+    return [
+        value for pattern, value in table.items() if is_a(setting, pattern) or is_a(f"{command} {setting}", pattern)
+    ]
+
+
 def single_runs():
-    """Each setting with what it needs. Those that come to the same share a run."""
-    rows = [(name, completed(name, [each])) for name in BASES for found in settings_of(name).values() for each in found]
-    return list({(name, *sorted({*BASES[name], *row.values()})): (name, row) for name, row in rows}.values())
+    """Each setting that no base has, with what it needs, and the same run without it."""
+    for command, base in BASES.items():
+        for setting in itertools.chain(*settings_of(command).values()):
+            if setting not in base:
+                row = completed(command, [setting, *itertools.chain(*listed(SHOWN_WITH, command, setting))])
+                without = {flag: each for flag, each in row.items() if flag != flag_of(setting)}
+                without |= {flag_of(each): each for each in itertools.chain(*listed(IN_PLACE_OF, command, setting))}
+                yield pytest.param(command, setting, row, without, id=f"{command} {setting}")
 
 
-def label(value):
-    return " ".join(each for each in value.values() if not is_a(each, "no")) if isinstance(value, dict) else value
+@pytest.fixture(scope="module")
+def results():
+    """Many settings are compared with one run."""
+    return {}
 
 
-@pytest.mark.parametrize(("command", "row"), single_runs(), ids=label)
-def test_an_option_runs(pkf, command, row):
-    code, result, messages = pkf(command, row)
+@pytest.mark.parametrize(("command", "setting", "row", "without"), list(single_runs()))
+def test_an_option_changes_the_result(pkf, results, command, setting, row, without):
+    def outcome(row):
+        key = (command, *sorted(row.values()))
+        if key not in results:
+            results[key] = pkf(command, row)
+        return results[key]
+
+    code, result, messages = outcome(row)
     assert code == 0, messages
     assert result
+    # Without it, a run may be refused, and then has no result.
+    assert (outcome(without)[1] == result) == bool(listed(SAME_RESULT, command, setting))
 
 
 @pytest.mark.parametrize("row", list(covering_rows()))

@@ -1,17 +1,21 @@
 """What the command does on a GPU: graphs, half precision and copies. This file loads without PyAV."""
 
 from contextlib import contextmanager, nullcontext
+from functools import partial
 
 import pytest
 import torch
 from footage import decoded, make_video, moving_picture, run
 from helpers import assert_near, seeded
+from networks import tiny_best
 from pretend_cuda import pretend_cuda
 from pretend_device import DEVICE
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from pkf_torch.runtime.replay import Obstacles, Replay
-from pkf_torch.video import Noise, Restorer
+from pkf_torch.video import Noise, Restorer, TemporalConsistency
 from pkf_torch.video.models.spectral.model import convolve_in_float16
+from pkf_torch.video.stages.stream import REPLAYS
 
 CUDA = pytest.param("cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU"))
 
@@ -30,14 +34,14 @@ def delayed_sum(y, state):
 
 
 def test_a_step_is_replayed_once_its_state_keeps_its_form_and_survives_a_new_start(device):
-    replay, plain, state = Replay(delayed_sum, device), None, None
+    replay, plain, state = Replay(), None, None
     outputs, expected = [], []
     for step, y in enumerate(torch.rand(14, 3)):
         if step == 6:
             plain = state = None
         if step == 11:
             plain, state = ((1 + total, waiting[::-1]) for total, waiting in (plain, state))
-        output, state = replay(y.to(device), state)
+        output, state = replay(delayed_sum, y.to(device), state)
         outputs.append(output)
         output, plain = delayed_sum(y, plain)
         expected.append(output)
@@ -59,34 +63,75 @@ def test_a_step_is_replayed_once_its_state_keeps_its_form_and_survives_a_new_sta
     ids=["branch", "mask", "upload", "random", "count", "opaque"],
 )
 def test_a_step_that_may_not_repeat_itself_is_only_called(device, step):
-    replay, state = Replay(step, device), 0
+    replay, state = Replay(), 0
     for y in torch.rand(5, 3):
         expected = step(y, state)[0]
-        output, state = replay(y.to(device), state)
+        output, state = replay(step, y.to(device), state)
         assert torch.equal(output.cpu(), expected)
     assert replay.replays == 0
 
 
 @pytest.mark.parametrize(
-    ("options", "replays"),
+    ("make", "replays"),
     [
-        ({"preset": "default", "realism": 0.5, "scale": 2, "blur": 1.0}, 4),
-        ({"preset": "fast", "realism": 0, "lookahead": 1, "strength": 0.8}, 3),
+        (partial(Restorer.pretrained, realism=0.5, scale=2, blur=1.0), 4),
+        (partial(Restorer.pretrained, preset="fast", realism=0, lookahead=1, strength=0.8, missing="planned"), 3),
+        (partial(tiny_best, scale=2, strength=1.5), 4),
+        (TemporalConsistency, 4),
     ],
 )
-def test_a_replayed_restorer_gives_the_same_through_a_repeat_a_reset_and_a_flush(device, options, replays):
+def test_a_replayed_filter_gives_the_same_through_a_repeat_a_reset_and_a_flush(device, make, replays):
     clip = Noise(0.05)(moving_picture(7, 16, 32, speed=2), generator=seeded())
     clip[4] = clip[3]
     results = []
     for where in (torch.device("cpu"), device):
-        restorer = Restorer.pretrained(**options, missing="planned").to(where)
-        replay, state, outputs = Replay(restorer.step, where), restorer.initial_state(), []
+        filter = make().to(where)
+        state, outputs = filter.initial_state(), []
         for index, frame in enumerate(clip.to(where)):
-            output, state = replay(frame, restorer.reset(state, True) if index == 6 else state)
+            output, state = filter.step(frame, filter.reset(state, True) if index == 6 else state)
             outputs.append(output)
-        results.append(torch.cat([torch.stack(outputs), restorer.flush(state)]).cpu())
-    assert replay.replays == replays
+        results.append(torch.cat([torch.stack(outputs), filter.flush(state)]).cpu())
+    assert REPLAYS.of(filter).replays == replays
     assert_near(*results, 2e-3 if device.type == "cuda" else 1e-4)
+
+
+def test_a_replay_hands_out_nothing_that_it_writes_over_and_follows_the_options(device):
+    clip = Noise(0.05)(moving_picture(7, 16, 16, speed=1), generator=seeded())
+    results = []
+    for where in (torch.device("cpu"), device):
+        restorer = Restorer.pretrained(preset="fast", realism=0).to(where)
+        first, kept = restorer.run(clip[:4].to(where), restorer.initial_state())
+        restorer.run(clip[:2].flip(2).to(where), kept)
+        again, _ = restorer.step(clip[4].to(where), kept)
+        restorer.strength = 0.3
+        weaker, _ = restorer.step(clip[4].to(where), kept)
+        results.append(torch.cat([first, again[None], weaker[None]]).cpu())
+    assert REPLAYS.of(restorer).replays == 5
+    assert_near(*results, 2e-3 if device.type == "cuda" else 1e-4)
+
+
+class Counting(TorchDispatchMode):
+    operators = 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        self.operators += 1
+        return func(*args, **kwargs or {})
+
+
+@pytest.mark.parametrize("options", [{}, {"preset": "fast", "fill_masks": True}])
+def test_a_replayed_step_asks_little_of_the_host(options):
+    clip = Noise(0.05)(moving_picture(4, 16, 16, speed=1), generator=seeded())
+    clip[..., 4:7, 4:7] = torch.nan if options else 0
+    with pretend_cuda() as device:
+        restorer = Restorer.pretrained(missing="planned", **options).to(DEVICE)
+        frames = clip.to(DEVICE)
+        _, state = restorer.run(frames[:3], restorer.initial_state())
+        frame, waits = frames[3], device.waits
+        with Counting() as counted:
+            output, _ = restorer.step(frame, state)
+        assert device.waits == waits
+        assert output.cpu().isfinite().all()
+    assert counted.operators <= 60
 
 
 @pytest.mark.parametrize(

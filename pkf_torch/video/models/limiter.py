@@ -75,7 +75,7 @@ def _peaks(grey: Tensor) -> Tensor:
 
 
 class Limit(Stage[None]):
-    """It follows enlarging and realism. A scene knows more than the source does, and sharpening is meant to overshoot."""
+    """It follows enlarging and realism. A scene knows more than the source, and sharpening is meant to overshoot."""
 
     def __init__(self, limiter: Limiter, *, sharpens: bool) -> None:
         super().__init__()

@@ -103,7 +103,7 @@ class Analyse(Stage[AnalysisState]):
         if last is None:
             return count > 0, new
         noise_var = _noise_var(pixels)
-        if self.tuning.missing == "detect" and not self.finds_coded_repeats:
+        if self.tuning.may_look(pixels) and not self.finds_coded_repeats:
             # A few rows are enough to show that most frames are new.
             rows = _change(pixels[:, :, ::16], last.pixels[:, :, ::16])
             if holds(rows.amax(1) >= noise_var):

@@ -30,9 +30,9 @@ def choose(mask: Tensor, chosen: Memory, other: Memory, axis: int = 0) -> Memory
 
 def either(mask: Tensor, chosen: Memory, other: Memory, tuning: Tuning) -> Memory:
     """`choose`, with no copy if a host sync is allowed and shows that all the items go one way."""
-    if tuning.missing == "detect" and holds(mask):
+    if tuning.may_look(mask) and holds(mask):
         return chosen
-    if tuning.missing == "detect" and holds(~mask):
+    if tuning.may_look(mask) and holds(~mask):
         return other
     return choose(mask, chosen, other)
 
@@ -51,7 +51,7 @@ def unless_repeated(picture: Picture, tuning: Tuning, held: Memory | None, compu
 def all_repeat(picture: Picture, tuning: Tuning) -> bool:
     """Whether a host sync is allowed, and shows that every item's picture repeats the last."""
     is_repeat = picture.analysis.is_repeat
-    return is_repeat is not None and tuning.missing == "detect" and holds(is_repeat)
+    return is_repeat is not None and tuning.may_look(is_repeat) and holds(is_repeat)
 
 
 def restarting(

@@ -24,6 +24,9 @@ _STRENGTH = 0.5
 class TrackSource(Track):
     """`Track` within a restorer, where the source is the guide and what was absent is filled already."""
 
+    # An enhancer follows it.
+    is_repeatable = False
+
     def advance(self, picture: Picture, memory: Tracked | None) -> tuple[Picture, Tracked | None]:
         if not self.tuning.realism:
             return picture, None

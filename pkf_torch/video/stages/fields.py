@@ -23,6 +23,8 @@ class Fields(Stage[FieldState]):
         self.chain = chain
         self.lag = chain.lag
         self.draws_noise = chain.draws_noise
+        self.expects_gaps = chain.expects_gaps
+        self.is_repeatable = chain.is_repeatable
 
     def findings(self, memory: FieldState | None) -> Findings | None:
         return self.chain.findings(None if memory is None else memory.inner)

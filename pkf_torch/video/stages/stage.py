@@ -22,6 +22,10 @@ class Stage(VideoFilter, Generic[Memory]):
     draws_noise = False
     # Whether it works on RGB in [0, 1], or on any channels.
     takes_colours = True
+    # Whether NaN is marked as absent even where no value may be read on the host.
+    expects_gaps = False
+    # Whether a graph of its operators is sure to do what it does. A user's own code may keep anything in Python.
+    is_repeatable = True
 
     def __init__(self, tuning: Tuning | None = None) -> None:
         super().__init__()
@@ -60,6 +64,8 @@ class Chain(Stage[tuple[Any, ...]]):
         self.scale = torch.Size(stage.scale for stage in stages).numel()
         self.draws_noise = any(stage.draws_noise for stage in stages)
         self.takes_colours = any(stage.takes_colours for stage in stages)
+        self.expects_gaps = any(stage.expects_gaps for stage in stages)
+        self.is_repeatable = all(stage.is_repeatable for stage in stages)
         self._words = ", ".join(stage.describe() for stage in stages)
 
     def advance(self, picture: Picture, memory: tuple[Any, ...] | None) -> tuple[Picture | None, tuple[Any, ...]]:

@@ -1,16 +1,23 @@
 """The filters' contract for video: the one loop that runs a stage over a tensor's frames."""
 
+import functools
+import threading
 from collections.abc import Sequence
+from dataclasses import astuple
 from typing import TYPE_CHECKING, Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
+from torch._subclasses.fake_tensor import FakeTensor
 
 from pkf_torch.errors import InputError
 from pkf_torch.filters.contract import Filter, check_noise, checked_mask, full_precision
 from pkf_torch.linalg import needs_gradients
 from pkf_torch.ops.frames import as_floats, check_size, screen
 from pkf_torch.runtime.randomness import draw_normal
+from pkf_torch.runtime.records import tensors_in
+from pkf_torch.runtime.replay import Replay, Step, can_replay_on
 from pkf_torch.statespace.checks import ArrayLike, as_tensor
 from pkf_torch.video.stages.picture import Picture, SideInputs
 
@@ -29,6 +36,19 @@ class StreamState(NamedTuple):
     restart: Tensor | None = None
     first: int = 0
     early: Picture | None = None  # stands for the output until the delay has passed
+
+
+class _Replays(threading.local):
+    """Each thread's graph of each filter. They are kept outside it, so that a filter can be copied and pickled."""
+
+    def __init__(self) -> None:
+        self._by_filter: WeakKeyDictionary[object, Replay] = WeakKeyDictionary()
+
+    def of(self, filter: object) -> Replay:
+        return self._by_filter.setdefault(filter, Replay())
+
+
+REPLAYS = _Replays()
 
 
 class VideoFilter(Filter[StreamState]):
@@ -147,9 +167,12 @@ class VideoFilter(Filter[StreamState]):
             return y.new_empty(*y.shape[:-2], *shape[-2:]), state
         if stage.draws_noise:
             check_noise(noise, generator, (*y.shape[:-3], 1, *shape[-2:]))
+        tracked = torch.is_grad_enabled() and needs_gradients(
+            y, *self.parameters(), *tensors_in((guide, noise, state.memory))
+        )
         # Without gradients each frame goes straight to its place, so that a long clip is never held twice.
-        tracked = steps > 1 and needs_gradients(y, *self.parameters(), *(() if guide is None else (guide,)))
         clip = _Clip(y.new_empty(*y.shape[:-2], *shape[-2:]) if steps > 1 and not tracked else None)
+        advance = self._advancing(shape, self._working_tensor(y).device, tracked=tracked)
         memory = state.memory
         early = state.early
         for step, frame in enumerate(y.unbind(-4)):
@@ -161,25 +184,44 @@ class VideoFilter(Filter[StreamState]):
                 given = given._replace(noise=white.to(picture.pixels).reshape(white_shape))
             if guide is not None:
                 given = given._replace(guide=guide.select(-4, step).to(picture.pixels).reshape(-1, *guide.shape[-3:]))
-            done, memory = stage.advance(picture._replace(given=given), memory)
-            if done is None and not whole:
+            pixels, memory = advance(picture._replace(given=given), memory)
+            if pixels is None and not whole:
                 # Until the delay has passed, the output is what the first frame gives alone.
-                done = early = early or next(stage.finish(memory))._replace(latent=None)
-            else:
+                early = early or next(stage.finish(memory))._replace(latent=None)
+                clip.append(_finished(early, shape).to(y, copy=True))
+            elif pixels is not None:
                 early = None
-            if done is not None:
-                clip.append(_finished(done, shape).to(y, copy=done is early))
+                clip.append(pixels.to(y))
         for done in stage.finish(memory) if whole and stage.lag else ():
             clip.append(_finished(done, shape).to(y))
         return clip.frames(), StreamState(
             state.batch_shape, size, y.new_empty(0), stage.describe(), memory, early=early
         )
 
+    def _advancing(self, shape: Sequence[int], device: torch.device, *, tracked: bool) -> Step:
+        """Gives a picture's finished pixels, or None during the delay, and the memory. On CUDA it replays a graph."""
+        stage = self._stage()
+
+        def advance(picture: Picture, memory: Any) -> tuple[Tensor | None, Any]:
+            done, memory = stage.advance(picture, memory)
+            return None if done is None else _finished(done, shape), memory
+
+        if tracked or not (stage.is_repeatable and can_replay_on(device)) or torch.compiler.is_compiling():
+            return advance
+        # A graph reads the weights where they were, and has the options in its numbers.
+        places = [
+            tensor.data_ptr() for tensor in (*self.parameters(), *self.buffers()) if not isinstance(tensor, FakeTensor)
+        ]
+        context = (tuple(shape), astuple(stage.tuning), self.training, places)
+        return functools.partial(REPLAYS.of(self), advance, context=context)
+
     def _picture(self, frame: Tensor, restart: Tensor | None) -> Picture:
         stage = self._stage()
         # What a stage holds on to must not change when the caller fills its buffer again.
         pixels = frame.to(self._working_tensor(frame), copy=stage.lag > 0).reshape(-1, *frame.shape[-3:])
-        pixels, absent = screen(pixels, stage.tuning.missing, colours=stage.takes_colours)
+        pixels, absent = screen(
+            pixels, stage.tuning.missing, colours=stage.takes_colours, expects_gaps=stage.expects_gaps
+        )
         grey = stage.takes_colours and pixels.shape[1] == 1
         restart = None if restart is None else restart.to(pixels.device)
         return Picture(pixels.expand(-1, 3, -1, -1) if grey else pixels, absent, restart, SideInputs(grey))

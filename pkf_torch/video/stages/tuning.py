@@ -2,8 +2,11 @@
 
 from dataclasses import dataclass
 
+from torch import Tensor
+
 from pkf_torch.errors import InputError
 from pkf_torch.filters.missing import Missing, checked_missing
+from pkf_torch.runtime.replay import can_replay_on
 from pkf_torch.statespace.checks import as_share
 
 MOST_STRENGTH = 8
@@ -18,6 +21,10 @@ class Tuning:
     strength: float = 1.0
     chroma_strength: float = 1.0
     missing: Missing = "detect"
+
+    def may_look(self, like: Tensor) -> bool:
+        """Whether a stage may read values on the host, to spare itself work. A GPU gains more from a graph."""
+        return self.missing == "detect" and not can_replay_on(like.device)
 
     @property
     def damage_factors(self) -> tuple[float, float]:

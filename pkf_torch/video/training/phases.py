@@ -14,6 +14,7 @@ from pkf_torch.video.examples.clips import Clips, ExampleSet
 from pkf_torch.video.examples.dataset import Examples, batched
 from pkf_torch.video.models.config import ModelConfig
 from pkf_torch.video.models.freezing import include_in_training
+from pkf_torch.video.models.model import ModelOptions
 from pkf_torch.video.models.objective import Objective, Phase
 from pkf_torch.video.restorer import Restorer
 from pkf_torch.video.training.anchoring import Anchored
@@ -27,7 +28,8 @@ _BANK = 600
 def trainee(config: ModelConfig) -> Restorer:
     """A restorer with random weights, all of which any phase can train."""
     restorer = Restorer(preset=config)
-    include_in_training(restorer.model)
+    for part in restorer.model.unused_parts(ModelOptions()):
+        include_in_training(part)
     return restorer
 
 

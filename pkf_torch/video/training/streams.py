@@ -7,7 +7,6 @@ import torch
 from torch import Tensor, nn
 
 from pkf_torch.filters.contract import detach
-from pkf_torch.runtime.records import map_tensors
 from pkf_torch.runtime.replay import Replay
 from pkf_torch.video.examples.bank import Bank
 from pkf_torch.video.examples.clips import Clips, there_and_back
@@ -57,7 +56,7 @@ class StreamLoss:
         self._frames = frames
         self._seed = seed
         # Each set has shapes of its own, and so a graph of its own. Its turns are spread evenly.
-        replays = [Replay(self._gradient, parameters[0].device) for _ in sources]
+        replays = [Replay() for _ in sources]
         turns = [
             ((turn + 0.5) / source.share, index) for index, source in enumerate(sources) for turn in range(source.share)
         ]
@@ -74,9 +73,9 @@ class StreamLoss:
         frames = 1 if source.is_still else self._frames
         times = there_and_back(stream.first, frames, len(stream.clips.clean))
         chunk = in_single_precision(Clips(*(torch.stack([part[time] for time in times]) for part in stream.clips)))
-        gradient, state = replay(chunk, self._objective.initial_state(chunk) if stream.state is None else stream.state)
-        # The graph's own state is written over by the next stream's.
-        self._streams[place] = stream._replace(first=stream.first + frames, state=map_tensors(torch.clone, state))
+        state = self._objective.initial_state(chunk) if stream.state is None else stream.state
+        gradient, state = replay(self._gradient, chunk, state)
+        self._streams[place] = stream._replace(first=stream.first + frames, state=state)
         # This has that gradient, and lets DistributedDataParallel share it.
         return torch.dot(_flat(self._parameters), gradient)
 
