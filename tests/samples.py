@@ -12,7 +12,7 @@ from PIL import Image
 from safetensors.torch import save_file
 
 from pkf_torch.cli import build_parser
-from pkf_torch.ops.imaging import gaussian_blur
+from pkf_torch.ops.imaging import downsample, gaussian_blur
 from pkf_torch.video import DynamicTexture, Restorer, Scene
 
 FRAMES, HEIGHT, WIDTH = 5, 32, 48
@@ -110,6 +110,7 @@ def tiny_enhancer(scale=2, channels=3):
 
 # By name, and then by suffix.
 MAKERS = {
+    "bad.mp4": lambda path: make_video(path, downsample(noisy(4), 4)),
     "blurred": lambda path: make_frames(path, gaussian_blur(clean(), 1.5)),
     "blurred.png": lambda path: save_picture(path, gaussian_blur(clean()[0], 1.5)),
     "clips": make_clips,
