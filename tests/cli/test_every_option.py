@@ -43,7 +43,7 @@ VALUES = {
     "--blur": ["1"],
     "--centre": ["20,10"],
     "--chroma-strength": ["2"],
-    "--codec": ["vp9"],
+    "--codec": ["h264"],
     "--compare": ["mine.npy"],
     "--crf": ["20"],
     "--data": ["latents.npy"],
@@ -120,6 +120,7 @@ NEEDS = {
 SHOWN_WITH = {
     "restore --field-order progressive": ["input tape.avi"],
     "restore --centre": ["--zoom 2"],
+    "--codec": ["--lossless"],
     "bench --seed": ["--data latents.npy"],
     "restore --seed": ["--extend 1"],
     "fuse --strip-metadata": ["blurred in.mp4", "noisy film.mkv"],
