@@ -100,6 +100,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--deflicker", action="store_true", help="even out brightness and colour that jump between frames"
     )
     film.add_argument(
+        "--stabilise", "--stabilize", action="store_true", help="take out camera shake and gate weave, and keep pans"
+    )
+    film.add_argument(
         "--deinterlace",
         choices=["field", "frame", "off"],
         help="after restoring the fields, give a picture for each field or each frame, or keep them (default: field)",
@@ -183,6 +186,7 @@ def run(options: argparse.Namespace) -> None:
             options.dust,
             options.deflicker,
             options.fps,
+            options.stabilise,
         )
         restorer = restore_options.make()
         if restorer.enhancer is not None and options.scale is None and restorer.enhancer.scale() != restorer.scale:

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from pkf_torch.video.motion import warp as warp
     from pkf_torch.video.restorer import Restorer as Restorer
     from pkf_torch.video.scene import Scene as Scene
+    from pkf_torch.video.stabiliser import Stabiliser as Stabiliser
     from pkf_torch.video.texture import DynamicTexture as DynamicTexture
     from pkf_torch.video.training.adaptation import adapt as adapt
     from pkf_torch.video.training.finetuning import finetune as finetune
@@ -40,6 +41,7 @@ _HOMES = {
     "Noise": "degradations.noise",
     "Restorer": "restorer",
     "Scene": "scene",
+    "Stabiliser": "stabiliser",
     "TemporalConsistency": "consistency",
     "adapt": "training.adaptation",
     "estimate_motion": "motion",

@@ -8,7 +8,7 @@ from networks import tiny_best
 
 from pkf_torch.ops.imaging import bicubic
 from pkf_torch.ops.tile_statistics import Pyramid
-from pkf_torch.video import Compression, Downsample, Noise, Restorer, Scene
+from pkf_torch.video import Compression, Downsample, Noise, Restorer, Scene, Stabiliser
 from pkf_torch.video.files.info import Frame
 from pkf_torch.video.files.overlap import Overlap
 from pkf_torch.video.models.spectral.stages.denoise import Denoise
@@ -39,6 +39,7 @@ STAGES = {
     "dust": lambda: analysed(Dust()),
     "scratches": lambda: analysed(Scratches(), Inpaint(1)),
     "deflicker": lambda: analysed(Deflicker()),
+    "stabilise": lambda: Stabiliser(lookahead=4),
     "fields": lambda: Fields(analysed(Dust(), Denoise(PARTS.network))),
     "enlarge": lambda: analysed(Enlarge(PARTS.upscaler, 2, blur=1.0)),
     "enlarge both ways": lambda: analysed(Enlarge(PARTS.upscaler, 4, lag=2)),

@@ -29,6 +29,7 @@ from pkf_torch.video.jobs.job import FileOptions, Job
 from pkf_torch.video.jobs.masks import Mask, with_masks
 from pkf_torch.video.jobs.retiming import Clock, retimed
 from pkf_torch.video.jobs.scenes import check_scene
+from pkf_torch.video.jobs.stabilising import stabilising
 from pkf_torch.video.jobs.summary import Summary
 from pkf_torch.video.pipeline import Pipeline, Reframe
 from pkf_torch.video.restorer import Restorer
@@ -52,6 +53,7 @@ class RestoreOptions(NamedTuple):
     has_dust: bool
     has_deflicker: bool
     rate: Fraction | None = None
+    stabilise: bool = False
 
 
 class Restoration(Job):
@@ -76,7 +78,8 @@ class Restoration(Job):
     def _usual_deinterlace(self) -> Deinterlace:
         files, restorer = self.files, self.restorer
         suffix = Path(files.out).suffix.lower()
-        leaves_alone = not (restorer.strength or self.needs_whole_frames or self.options.gaps or self.options.rate)
+        moves = self.options.gaps or self.options.rate or self.options.stabilise
+        leaves_alone = not (restorer.strength or self.needs_whole_frames or moves)
         if leaves_alone and can_stay_interlaced(suffix, files.encoding):
             return "off"
         return "frame" if files.keep_names or suffix in (".png", ".dpx") else "field"
@@ -109,7 +112,7 @@ class Restoration(Job):
             flicker=not options.has_deflicker,
             combing=options.field_order == "auto" and reader.field_order is None,
         )
-        bleeds = self.needs_whole_frames and self.target is not None and self.target.holds_alpha
+        bleeds = (self.needs_whole_frames or options.stabilise) and self.target is not None and self.target.holds_alpha
         try:
             for frame in with_masks(options.gaps.mark(reader, reader.info), options.masks, reader, span):
                 if self.restorer.strength and not frame.invented:
@@ -129,8 +132,10 @@ class Restoration(Job):
             raise InputError(
                 "interlaced frames cannot be enlarged, sharpened or enhanced: leave out --deinterlace off."
             )
-        if info.field_order and self.options.rate:
-            raise InputError("interlaced frames cannot change their rate: leave out --deinterlace off.")
+        if info.field_order and (self.options.rate or self.options.stabilise):
+            raise InputError(
+                "interlaced frames cannot be stabilised or change their rate: leave out --deinterlace off."
+            )
         if self._is_by_fields(reader) and self.options.deinterlace is None and self.deinterlace != "off":
             warnings.warn(
                 f"{name_of(reader.path)} is interlaced: it gives one picture for each {self.deinterlace}. "
@@ -179,6 +184,9 @@ class Restoration(Job):
 
         first = self.around(restorer)
         filters = [first, *(self._after_fields(info) if is_by_fields and self.deinterlace != "off" else ())]
+        if self.options.stabilise:
+            # Before any new rate, whose frames are better made between steady ones.
+            filters += stabilising(reader.info_if(self.deinterlace), self.restorer.scale)
         if self.options.rate is not None:
             source, output = Clock(reader.info_if(self.deinterlace)), self.output_clock(reader)
             filters.append(functools.partial(retimed, source=source, output=output, realism=self.restorer.realism))
