@@ -24,6 +24,8 @@ def prepare() -> None:
     os.environ.setdefault("SVT_LOG", "1")
     # tifffile would log what the command itself says of a damaged file.
     logging.getLogger("tifffile").disabled = True
+    # Large tensors then lie in huge pages, which take far fewer faults to fetch.
+    os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
     keep_freed_memory()
     _load_torch()
 

@@ -2,11 +2,10 @@
 
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor
 from torch.nn import functional
 
-from pkf_torch.ops.imaging import blur, downsample, upsample
+from pkf_torch.ops.imaging import blur, channel_mean, downsample, upsample
 
 
 def halve(pictures: Tensor) -> Tensor:
@@ -20,6 +19,9 @@ def fit(pictures: Tensor, size: Sequence[int]) -> Tensor:
     """At another size, without aliasing."""
     if tuple(pictures.shape[2:]) == tuple(size):
         return pictures
+    factor = pictures.shape[2] // size[0]
+    if tuple(pictures.shape[2:]) == (factor * size[0], factor * size[1]):
+        return downsample(pictures, factor)
     if pictures.shape[2] >= size[0] and pictures.shape[3] >= size[1]:
         return functional.interpolate(pictures, tuple(size), mode="area")
     return upsample(pictures, tuple(size))
@@ -51,4 +53,4 @@ def merge_bands(bands: Sequence[Tensor]) -> Tensor:
 
 def local_products(first: Tensor, second: Tensor) -> Tensor:
     """Their product over all channels, in windows of about 6 × 6 pixels: (batch, 1, height / 2, width / 2)."""
-    return blur(halve(torch.mean(first * second, 1, keepdim=True)), 2)
+    return blur(halve(channel_mean(first * second)), 2)

@@ -29,5 +29,5 @@ def unclip(picture: Tensor, level: Tensor) -> Tensor:
     dark = level[:, 0, None, None, None]
     bright = level[:, -1, None, None, None]
     lift = (picture * (-_UNCLIP_RATE / dark)).clamp_(-30, 0).exp2_()
-    drop = torch.addcmul(-_UNCLIP_RATE / bright, picture, _UNCLIP_RATE / bright).clamp_(-30, 0).exp2_()
-    return torch.addcmul(picture, dark, lift, value=-1).addcmul_(bright, drop).clamp_(0, 1)
+    drop = (picture - 1).mul_(_UNCLIP_RATE / bright).clamp_(-30, 0).exp2_()
+    return (lift * -dark).add_(picture).add_(drop * bright).clamp_(0, 1)

@@ -72,6 +72,17 @@ class TransposedConvolution(nn.ConvTranspose2d):
         return super().forward(pictures).add_(added)
 
 
+def convolve_points(pictures: Tensor, weight: Tensor, bias: Tensor | None, added: Tensor | None = None) -> Tensor:
+    """A convolution of 1 × 1, plus `added`."""
+    if native.is_supported("convolve_points", pictures, weight, bias, added, outputs=len(weight)):
+        source, other = (None if part is None else part.permute(0, 2, 3, 1).flatten(0, 2) for part in (pictures, added))
+        layer = {"weights": weight.flatten(1).T, "bias": weight.new_zeros(len(weight)) if bias is None else bias}
+        points = native.call("convolve_points", source=source, **layer, added=other)
+        return points.view(len(pictures), *pictures.shape[2:], -1).permute(0, 3, 1, 2)
+    result = functional.conv2d(pictures, weight, bias)
+    return result if added is None else result.add_(added)
+
+
 def _bias_of(layer: nn.Conv2d | nn.ConvTranspose2d) -> Tensor:
     return layer.weight.new_zeros(layer.out_channels) if layer.bias is None else layer.bias
 

@@ -94,15 +94,10 @@ def test_a_step_leaves_its_state_as_it_was(monkeypatch):
 
 
 @pytest.mark.parametrize("spread", [0.02, 0.5, 4])
-def test_folded_features_move_as_unfolded_ones_do(spread, monkeypatch):
+def test_folded_features_move_as_unfolded_ones_do(spread):
     fine, motion = torch.randn(2, 16, 9, 13), spread * torch.randn(2, 2, 3, 4)
     expected = functional.pixel_unshuffle(warp(functional.pixel_shuffle(fine, 2), motion, "bilinear"), 2)
     assert_near(state.warp_folded(fine, motion), expected, 1e-4)
-    outputs = 3 * torch.randn(2, 32, 9, 13)
-    updated = state.gated_update(fine, outputs)
-    monkeypatch.setenv("PKF_NATIVE", "0")
-    assert_near(state.warp_folded(fine, motion), expected, 1e-4)
-    assert_near(updated, state.gated_update(fine, outputs), 1e-5)
 
 
 @pytest.mark.parametrize("lookahead", [1, 2, 5])

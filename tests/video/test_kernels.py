@@ -14,7 +14,7 @@ from pkf_torch import native
 from pkf_torch.benchmark.operations import Operations
 from pkf_torch.ops import convolution, imaging, motion
 from pkf_torch.ops.clipping import unclip
-from pkf_torch.ops.convolution import Convolution
+from pkf_torch.ops.convolution import Convolution, convolve_points
 from pkf_torch.ops.tiles import cosine_tiles, fourier_tiles
 from pkf_torch.runtime.records import map_tensors, tensors_in
 from pkf_torch.video import Noise, Restorer
@@ -23,6 +23,7 @@ from pkf_torch.video.files.formats import samples_of
 from pkf_torch.video.files.pixels import Converter
 from pkf_torch.video.files.quantising import Origin, Sampling
 from pkf_torch.video.files.siting import CENTRE, LEFT
+from pkf_torch.video.models.recurrent.state import gated_update, warp_folded
 from pkf_torch.video.models.spectral.damage import DamageEstimator
 from pkf_torch.video.models.spectral.detail import DetailEvidence, DetailNetwork
 from pkf_torch.video.models.spectral.fourier_filter import KalmanStage
@@ -313,3 +314,20 @@ def test_realisms_network(shape, scale, is_first):
     past = {"predicted": None, "change": None} if is_first else {"predicted": predicted, "change": change - 0.5}
     evidence = DetailEvidence(luma, removed, noise, colours=colours, levels=0.1 * torch.rand(batch, 3) + 1e-3, **past)
     assert_fused_alike("detail_inputs detail_offset", shaken(DetailNetwork(scale, 8, 8)), evidence, tolerance=1e-4)
+
+
+@few
+@given(shapes, counts(1, 20), among([8, 24, 32, 72]), strategies.booleans())
+def test_a_convolution_of_single_points(shape, inputs, outputs, has_more):
+    batch, _, height, width = shape
+    more = (torch.randn(outputs), torch.randn(batch, outputs, height, width)) if has_more else (None, None)
+    pictures, weight = torch.randn(batch, inputs, height, width), torch.randn(outputs, inputs, 1, 1)
+    assert_fused_alike("convolve_points", convolve_points, pictures, weight, *more)
+
+
+@few
+@given(shapes, among([0.02, 0.5, 4]))
+def test_moving_and_updating_folded_features(shape, spread):
+    fine = torch.randn(shape[0], 8 * shape[1], *shape[2:])
+    assert_fused_alike("warp_folded", warp_folded, fine, spread * torch.randn(shape[0], 2, 3, 4), tolerance=1e-3)
+    assert_fused_alike("gated_update", gated_update, fine, 3 * torch.randn_like(fine.repeat(1, 2, 1, 1)))

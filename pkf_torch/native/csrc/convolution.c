@@ -332,3 +332,32 @@ KERNEL(convolve_up, Size threads, float *target OF(batch, 2 * rows, 2 * columns,
         }
     }
 }
+
+// A convolution of 1 × 1, plus `added`.
+KERNEL(convolve_points, Size threads, float *target OF(points, outputs), const float *source OF(points, inputs),
+       const float *weights OF(inputs, outputs), const float *bias OF(outputs),
+       const float *added OF(points, outputs) OR_NULL, float *scratch OF(threads, TILES_AT_ONCE, inputs + outputs),
+       Size points, Size inputs, Size outputs WHERE(outputs % EIGHT == 0)) {
+    Size groups = outputs / EIGHT;
+#pragma omp parallel for num_threads(threads) if (points * outputs > WORTH_SHARING)
+    for (Size first = 0; first < points; first += TILES_AT_ONCE) {
+        Size count = least(points - first, TILES_AT_ONCE);
+        float *products = scratch + this_thread() * TILES_AT_ONCE * (inputs + outputs);
+        const float *values = source + first * inputs;
+        // The product reads whole runs of points, which the last may not be.
+        if (count < TILES_AT_ONCE) {
+            memset(products + TILES_AT_ONCE * outputs, 0, TILES_AT_ONCE * inputs * sizeof(float));
+            values = memcpy(products + TILES_AT_ONCE * outputs, values, count * inputs * sizeof(float));
+        }
+        multiply(products, values, weights, count, inputs, outputs,
+                 (Stretch){source + (first + count) * inputs, count * inputs},
+                 (Stretch){(added ? added : target) + first * outputs, count * outputs});
+        for (Size point = 0; point < count; point++)
+            for (Size group = 0; group < groups; group++) {
+                Size place = (first + point) * groups + group;
+                Vector total = ((const Vector *)products)[point * groups + group] + ((const Vector *)bias)[group];
+                if (added) total += ((const Vector *)added)[place];
+                ((Vector *)target)[place] = total;
+            }
+    }
+}

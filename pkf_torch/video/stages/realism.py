@@ -5,6 +5,7 @@ d = a · warp(d) + innovation. An `OffsetUpdate` supplies a and the innovation.
 
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor, nn
 
 from pkf_torch.ops.imaging import per_item
@@ -42,7 +43,10 @@ class OffsetUpdate(nn.Module):
 
     def apply_to(self, picture: Picture, carried: OffsetState, realism: float) -> Tensor:
         """The pixels at this realism."""
-        return (picture.pixels + realism * self.share(picture) * carried.offset).clamp_(0, 1)
+        share = self.share(picture)
+        if isinstance(share, Tensor):
+            return torch.addcmul(picture.pixels, share, carried.offset, value=realism).clamp_(0, 1)
+        return torch.add(picture.pixels, carried.offset, alpha=realism * share).clamp_(0, 1)
 
     def describe(self) -> str:
         return type(self).__name__

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from pkf_torch.ops.convolution import Convolution, StridedConvolution, TransposedConvolution
+from pkf_torch.ops.convolution import Convolution, StridedConvolution, TransposedConvolution, convolve_points
 from pkf_torch.video.models.recurrent.banding import in_bands
 
 Layer = TypeVar("Layer", bound=nn.Conv2d | nn.ConvTranspose2d)
@@ -52,9 +52,9 @@ class Pointwise(nn.Conv2d):
     def forward(self, *maps: Tensor) -> Tensor:
         weights = self.weight.split([each.shape[1] for each in maps], 1)
         first, *others = (each.to(self.weight.dtype) for each in maps)
-        total = functional.conv2d(first, weights[0], self.bias)
+        total = convolve_points(first, weights[0], self.bias)
         for each, weight in zip(others, weights[1:], strict=True):
-            total += functional.conv2d(each, weight)
+            total = convolve_points(each, weight, None, total)
         return total
 
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from pkf_torch.ops.bands import halve
-from pkf_torch.ops.imaging import per_item
+from pkf_torch.ops.imaging import channel_mean, per_item
 from pkf_torch.ops.motion import warp
 from pkf_torch.video.models.spectral.detail import Detail, DetailEvidence
 from pkf_torch.video.models.spectral.profile import FLOOR, damage_levels
@@ -28,10 +28,10 @@ class NetworkUpdate(OffsetUpdate):
         self.tuning = tuning
 
     def forward(self, picture: Picture, predicted: OffsetState | None) -> OffsetState:
-        luma = picture.pixels.mean(1, keepdim=True)
+        luma = channel_mean(picture.pixels)
         number = torch.full((len(luma),), picture.given.first, device=luma.device)
         colours = halve(picture.pixels)
-        grey = colours.mean(1, keepdim=True)
+        grey = channel_mean(colours)
         change = offset = None
         if predicted is not None:
             last, number = predicted.state
@@ -67,5 +67,5 @@ def _removed(picture: Picture, luma: Tensor) -> Tensor:
     """Enlarged, what was removed is ringing and not texture, and the network would draw dots from it."""
     if picture.denoising is None or picture.source.shape[2:] != luma.shape[2:]:
         return torch.zeros_like(luma)
-    denoised = luma if picture.small is None else picture.small.mean(1, keepdim=True)
-    return picture.source.mean(1, keepdim=True) - denoised
+    denoised = luma if picture.small is None else channel_mean(picture.small)
+    return channel_mean(picture.source).sub_(denoised)
