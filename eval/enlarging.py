@@ -106,7 +106,7 @@ if __name__ == "__main__":
     tables.add_argument("--paper", action="store_true", help="score whole clips at 4×, as papers score Vid4")
     tables.add_argument("--long", action="store_true", help="look for drift over about 2,000 frames")
     parser.add_argument("--rows", type=int, nargs="+", default=range(4), help="measure only these rows, from 0")
-    parser.add_argument("--preset", choices=["default", "fast"], default="default")
+    parser.add_argument("--preset", choices=["best", "balanced", "fast"], default="balanced")
     parser.add_argument("--model", help="a restorer's file (default: the shipped one)")
     options = parser.parse_args()
     with torch.inference_mode():

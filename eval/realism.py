@@ -100,7 +100,7 @@ if __name__ == "__main__":
     parser.add_argument("--realism", type=float, nargs="+", default=[0, 1])
     parser.add_argument("--cases", type=int, nargs="+", default=range(len(CASES)), help="only these, from 0")
     parser.add_argument("--every", type=int, default=8, help="score two frames in this many")
-    parser.add_argument("--preset", choices=["default", "fast"], default="default")
+    parser.add_argument("--preset", choices=["best", "balanced", "fast"], default="balanced")
     parser.add_argument("--model", help="a restorer's file (default: the shipped one)")
     with torch.inference_mode():
         table(parser.parse_args())

@@ -178,7 +178,7 @@ if __name__ == "__main__":
     parser.add_argument("--moving", type=Path, help="a folder of short clean clips, such as Set8's")
     parser.add_argument("--vbm3d", metavar="PYTHON", help="an interpreter that can run vbm3d.py")
     parser.add_argument("--tables", nargs="+", choices=[*TABLES, "peers"], default=list(TABLES))
-    parser.add_argument("--preset", choices=["default", "fast"], default="default")
+    parser.add_argument("--preset", choices=["best", "balanced", "fast"], default="balanced")
     parser.add_argument("--model", help="a restorer's file (default: the shipped one)")
     parser.add_argument(
         "--peers", type=Path, default=Path("results/peers.json"), help="where the peers' scores are kept"

@@ -46,7 +46,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=within(float, 0, 1),
         metavar="R",
         help="0 gives the least error, 1 the detail and motion of clean footage "
-        f"(best preset: 0.5; balanced: 1; fast: 0; with an enhancer: {_ENHANCER_REALISM})",
+        f"(best preset: 0.7; balanced: 1; fast: 0; with an enhancer: {_ENHANCER_REALISM})",
     )
     add_sigma(parser)
     parser.add_argument(

@@ -44,7 +44,7 @@ PRESETS: dict[str, ModelConfig] = {
             "limiter": Part("limiter-4", {}),
         },
         "best",
-        Defaults(realism=0.5, light=False),
+        Defaults(realism=0.7, light=False),
     ),
     "balanced": ModelConfig(
         {

@@ -24,6 +24,11 @@ from pkf_torch.video.stages.stage import Stage
 from pkf_torch.video.stages.tuning import Tuning
 from pkf_torch.video.stages.window import LookAhead
 
+# At this level of a codec's error, half of realism's offset is added. When enlarging, that is at half the level.
+_HEAVY_COMPRESSION = 20 / 255
+# How fast that level is followed. It jumps at each key frame.
+_PACE = 0.2
+
 
 def _padded(pictures: Tensor, scale: int = 1) -> Tensor:
     """A copy, whose sides suit a frame that is `scale` times smaller."""
@@ -192,6 +197,11 @@ class KeepSource(Stage[None]):
         return picture._replace(pixels=picture.source), None
 
 
+class RealismMemory(NamedTuple):
+    number: Tensor  # of the next frame in its clip
+    compression: Tensor  # the codec's level, over the last few frames
+
+
 class RecurrentUpdate(OffsetUpdate):
     """Realism's offset is as large as the padded frame, and follows the filter's own motion."""
 
@@ -205,22 +215,27 @@ class RecurrentUpdate(OffsetUpdate):
         return offset if picture.latent is None else warp(offset, picture.latent.motion)
 
     def forward(self, picture: Picture, predicted: OffsetState | None) -> OffsetState:
+        assert picture.denoising is not None
+        compression = picture.denoising.findings.compression
         large = _padded(picture.pixels, self.scale)
         if predicted is None:
             first = torch.full((len(large),), picture.given.first, device=large.device)
-            predicted = OffsetState(torch.zeros_like(large[:, :1]), first)
-        offset, number = predicted
+            predicted = OffsetState(torch.zeros_like(large[:, :1]), RealismMemory(first, compression))
+        offset, (number, usual_compression) = predicted
         if picture.latent is not None:
             noise = self.network.process_noise(number, *picture.latent.picture.shape[2:], NOISE_CHANNELS)
             offset = self.network(picture.latent, large, offset, noise)
-        return OffsetState(offset, number + 1)
+        return OffsetState(offset, RealismMemory(number + 1, torch.lerp(usual_compression, compression, _PACE)))
 
     def share(self, picture: Picture) -> Tensor | float:
         return share_when_restoring(picture, self.scale, self.tuning)
 
     def repeated(self, carried: OffsetState) -> OffsetState:
-        return carried._replace(state=carried.state + 1)
+        return carried._replace(state=carried.state._replace(number=carried.state.number + 1))
 
     def apply_to(self, picture: Picture, carried: OffsetState, realism: float) -> Tensor:
+        """Where a codec has left no trace of the detail, what is drawn is harsh eyes and a weave, so less is added."""
         height, width = picture.pixels.shape[2:]
-        return super().apply_to(picture, carried._replace(offset=carried.offset[..., :height, :width]), realism)
+        heavy = _HEAVY_COMPRESSION / min(self.scale, 2)
+        offset = carried.offset[..., :height, :width] / per_item(1 + (carried.state.compression / heavy).square())
+        return super().apply_to(picture, carried._replace(offset=offset), realism)
