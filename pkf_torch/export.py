@@ -37,7 +37,7 @@ def step_modules(filter: Filter[Any], y: Tensor, *, controls: Tensor | None = No
     `y` and `controls` are examples of one step's, and set the shapes. NaN is not looked for.
     """
     name = type(filter).__name__
-    if filter.delay or not hasattr(filter, "missing"):
+    if filter.delay or not hasattr(filter, "missing") or getattr(filter, "gate", None) is not None:
         raise InputError(f"this {name} looks ahead, or finds its gains from the data, so its step cannot be exported.")
     frozen: Any = copy.deepcopy(filter).requires_grad_(False).eval()
     frozen.missing = "planned"
@@ -109,7 +109,13 @@ class _PlannedStepper(nn.Module):
     def forward(self, y: Tensor, state: Sequence[Tensor] | None, **inputs: Any) -> Stepped:
         count, *means = (y.new_zeros(1, dtype=torch.long), *self.means()) if state is None else state
         gains = map_tensors(lambda part: part.index_select(-3, count.clamp_max(length(part) - 1)), self.gains())
-        plan = Plan(PlanSpec(gains.system, (), self._method), gains, 0, None, Carry(gains.kalman.error_cov))
+        plan = Plan(
+            PlanSpec(gains.system, (), self._method, y.device, gains.system.observed),
+            gains,
+            0,
+            None,
+            Carry(gains.kalman.error_cov),
+        )
         output, after = self.filter.step(y, FilterState(0, tuple(means), plan), **inputs)
         return output, (count + 1, *(mean.contiguous() for mean in after.means))
 

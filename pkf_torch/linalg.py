@@ -1,16 +1,18 @@
 """Covariance factors, the optimal coupling and the Lyapunov solver, for singular matrices and with gradients."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch._C._functorch import get_dynamic_layer_stack_depth
 
 # A variance below this share of its reference counts as zero.
 RANK_TOLERANCE = 1e-12
 # A Cholesky factor with a smaller squared pivot may be hiding a singular matrix.
-_SAFE_PIVOT = 1e-6
-_POLAR_TOLERANCE = 1e-14
+SAFE_PIVOT = 1e-6
+POLAR_TOLERANCE = 1e-14
 _WELL_CONDITIONED = 1e-3
 _MOST_MATRICES = 8192
 
@@ -35,6 +37,8 @@ def needs_gradients(*tensors: Tensor) -> bool:
 
 def is_transformed(*tensors: Tensor) -> bool:
     """Whether this is inside `torch.func.grad`, or `vmap` batches any of the tensors. Nothing may be cached then."""
+    if not torch.compiler.is_compiling() and not get_dynamic_layer_stack_depth():
+        return False
     return any(torch.func.debug_unwrap(tensor) is not tensor for tensor in (torch.empty(0), *tensors))
 
 
@@ -184,7 +188,7 @@ def factor(cov: Tensor, reference: Tensor | None = None, tolerance: float = RANK
     unit = cov * (inverse_scale[..., None] * inverse_scale[..., None, :])
     identity = identity_like(cov)
     root, failed = torch.linalg.cholesky_ex(unit)
-    regular = ((failed == 0) & (diagonal(root).square() > _SAFE_PIVOT).all(-1))[..., None, None]
+    regular = ((failed == 0) & (diagonal(root).square() > SAFE_PIVOT).all(-1))[..., None, None]
     if holds(regular):
         whitener = torch.linalg.solve_triangular(root, identity, upper=False)
     else:
@@ -204,7 +208,7 @@ def _svd(matrix: Tensor) -> Sequence[Tensor]:
         return matrix / size.clamp_min(torch.finfo(matrix.dtype).tiny), size[..., 0], torch.ones_like(size)
     # For many large, well-conditioned matrices, an eigendecomposition of M M' takes half as long.
     if matrix.shape[-1] >= matrix.shape[-2] >= 32 and matrix.shape[:-2].numel() > 8:
-        sample = torch.linalg.svdvals(matrix.flatten(0, -3)[[0, -1]])
+        sample = torch.linalg.svdvals(matrix.flatten(0, -3)[:: matrix.shape[:-2].numel() - 1])
         if holds(sample[:, -1] > 10 * _WELL_CONDITIONED * sample[:, 0]):
             squares, left = torch.linalg.eigh(gram(matrix))
             if holds(squares[..., 0] > _WELL_CONDITIONED**2 * squares[..., -1]):
@@ -245,7 +249,24 @@ class _Polar(torch.autograd.Function):
 def polar(matrix: Tensor, size: Tensor | None = None) -> Tensor:
     """The partial isometry nearest to `matrix`. Rank is judged against `size`, by default the matrix's norm."""
     size = torch.linalg.matrix_norm(matrix) if size is None else size
-    return _Polar.apply(matrix, _POLAR_TOLERANCE * size.detach())[0]
+    return _Polar.apply(matrix, POLAR_TOLERANCE * size.detach())[0]
+
+
+def polar_by_products(matrix: Tensor) -> Tensor:
+    """The polar factor, by Newton and Schulz's iteration: X -> (3 X − X X' X) / 2 takes each singular value towards 1.
+
+    Scaling X first, as Chen and Chow do, makes the small ones grow faster. Any that are below 1e-7 of the matrix's norm
+    are left short of 1. It has no sync, and its launches do not grow with the batch.
+    """
+    size = torch.linalg.matrix_norm(matrix, keepdim=True).clamp_min(torch.finfo(matrix.dtype).tiny)
+    values = (matrix / size).flatten(0, -3)
+    least = 1e-7
+    while least < 1 - 1e-14:
+        # With a larger scale, the largest values would fall so low that they lost digits.
+        scale = min(math.sqrt(3 / (1 + least + least**2)), 1.69)
+        values = torch.baddbmm(values, values, values.mT @ values, beta=1.5 * scale, alpha=-0.5 * scale**3)
+        least = 1.5 * scale * least - 0.5 * (scale * least) ** 3
+    return values.view(matrix.shape)
 
 
 class Coupling(NamedTuple):

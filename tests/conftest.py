@@ -10,6 +10,9 @@ from pkf_torch.cli.process import keep_freed_memory
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Triton reads this as it is imported. With no card, its interpreter runs the kernels.
+if not torch.cuda.is_available():
+    os.environ.setdefault("TRITON_INTERPRET", "1")
 # The tests run in two processes, and their tensors are small.
 torch.set_num_threads(1)
 # The workers inherit this. With more threads, NumPy and SciPy wait on a core that the other worker has.

@@ -30,10 +30,11 @@ class Operations(TorchDispatchMode):
         self.counts: Counter[str] = Counter()
         self.most_matrices: Counter[str] = Counter()
         self.launches = 0
+        self._downloads = 0
 
     @property
     def syncs(self) -> int:
-        return sum(self.counts[name] for name in WAITING)
+        return sum(self.counts[name] for name in WAITING) + self._downloads
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = func.__name__.split(".")[0]
@@ -41,4 +42,6 @@ class Operations(TorchDispatchMode):
         self.launches += not func.is_view and name not in _WITHOUT_WORK
         if args and isinstance(args[0], Tensor):
             self.most_matrices[name] = max(self.most_matrices[name], args[0].shape[:-2].numel())
-        return func(*args, **kwargs or {})
+        result = func(*args, **kwargs or {})
+        self._downloads += name == "_to_copy" and result.is_cpu and not args[0].is_cpu
+        return result

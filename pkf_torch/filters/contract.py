@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from pkf_torch.errors import InputError
+from pkf_torch.filters.noise import draw_in_turn
 from pkf_torch.linalg import needs_gradients
-from pkf_torch.runtime.randomness import draw_normal
 from pkf_torch.runtime.records import map_tensors, tensors_in
 from pkf_torch.statespace.checks import ArrayLike, as_share, as_tensor, broadcast_batches
 from pkf_torch.statespace.precision import full_precision
@@ -230,10 +230,12 @@ def check_unused_noise(noise: Tensor | None, generator: torch.Generator | None, 
     check_noise(noise, generator, (*output[:-1], 0) if is_empty else output)
 
 
-def draw_steps(shape: Sequence[int], like: Tensor, generator: torch.Generator | None) -> Tensor:
-    """Noise of shape (*batch, time, size), drawn step by step so that chunking a stream changes nothing."""
+def draw_steps(
+    shape: Sequence[int], like: Tensor, generator: torch.Generator | None, used: Sequence[bool] = (True,)
+) -> Tensor:
+    """Noise of shape (*batch, time, size), as `draw_in_turn` makes it."""
     *batch, steps, size = shape
-    return draw_normal((*batch, size), like, generator, times=steps).movedim(0, -2)
+    return draw_in_turn((*batch, size), steps, like, generator, used).movedim(0, -2)
 
 
 def detach(state: State) -> State:

@@ -4,11 +4,13 @@ import math
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from pkf_torch.errors import InputError
 from pkf_torch.linalg import holds, identity_like, sandwich, solve_lyapunov, spectral_radius, trace
+from pkf_torch.runtime.transfers import upload
 from pkf_torch.statespace.checks import ArrayLike, as_tensor
 from pkf_torch.statespace.recursion import accumulate
 from pkf_torch.statespace.schedule import at, length, unroll, window
@@ -22,6 +24,8 @@ _DISCOUNTED_RADIUS = 0.99
 _STABLE = 1 - 1e-6
 _LOG_ZERO = -1e300
 _WIDEST_RANGE = 1e100
+# On a GPU, the rounds for this many steps take less than waiting to see whether they have converged.
+_FEW_ROUNDS = 1024
 
 
 def cost_weights(cost: Cost, horizon: int | None, size: int) -> list[float] | None:
@@ -56,9 +60,11 @@ def finite_cost_to_go(transition: Tensor, weights: Sequence[float]) -> tuple[Ten
     """
     steps = len(weights)
     later = unroll(window(transition, 1, steps + 1), steps if length(transition) > 2 else 1).flip(-3).mT
-    scaled = transition.new_tensor(weights)[:, None, None]
+    scaled = upload(torch.from_numpy(np.array(weights)), transition.device)[:, None, None]
     source = scaled[:1] if len(set(weights)) == 1 else scaled.flip(0)
-    cost, _ = accumulate(later, source * identity_like(transition), torch.zeros_like(at(transition, 0)), steps)
+    may_stop = transition.is_cpu or steps > _FEW_ROUNDS
+    zero = torch.zeros_like(at(transition, 0))
+    cost, _ = accumulate(later, source * identity_like(transition), zero, steps, may_stop=may_stop)
     cost = unroll(cost, steps).flip(-3)
     scale = torch.maximum(trace(cost.detach())[..., None, None] - cost.shape[-1] * scaled, scaled)
     if holds((scale > 1 / _WIDEST_RANGE) & (scale < _WIDEST_RANGE)):

@@ -6,12 +6,35 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pkf_torch import native
 from pkf_torch.errors import InputError
 from pkf_torch.filters.diffuse import DiffusePart, DiffuseParts, diffuse_update, zeroed
-from pkf_torch.linalg import diagonal, factor, gram, holds, identity_like, occurs, sandwich, symmetrise
+from pkf_torch.linalg import (
+    SAFE_PIVOT,
+    diagonal,
+    factor,
+    gram,
+    holds,
+    identity_like,
+    is_transformed,
+    occurs,
+    sandwich,
+    symmetrise,
+)
 from pkf_torch.runtime.records import combine, map_tensors
 from pkf_torch.statespace.recursion import CovarianceMap, is_parallel, matrix_work, sweep
-from pkf_torch.statespace.schedule import align, at, is_unchanged, iterate, join, window
+from pkf_torch.statespace.schedule import (
+    CONVERGED,
+    align,
+    at,
+    batch_of,
+    by_item,
+    is_unchanged,
+    iterate,
+    join,
+    longest,
+    window,
+)
 from pkf_torch.statespace.system import System
 
 # The most sensors for which a sensors × sensors matrix is built.
@@ -106,6 +129,8 @@ def plan_kalman(
 
 def _riccati(error_cov: Tensor, inputs: Sequence[Tensor], steps: int, swamped: float) -> tuple[Riccati, bool]:
     """`inputs` are schedules of the other arguments of `riccati_step`."""
+    if (planned := _riccati_natively(error_cov, inputs, steps)) is not None:
+        return planned
     if is_parallel(steps, matrix_work(error_cov[..., None, :, :], *inputs), error_cov) and not error_cov.is_meta:
         maps = _covariance_maps(align(*inputs))
         covs, converged = sweep(maps, error_cov, steps)
@@ -116,6 +141,36 @@ def _riccati(error_cov: Tensor, inputs: Sequence[Tensor], steps: int, swamped: f
         if is_unchanged(covs.detach() + slack, kalman.error_cov.detach() + slack, _SWEEP_TOLERANCE):
             return kalman, converged
     return iterate(riccati_step, [error_cov], inputs, steps)
+
+
+def _riccati_natively(error_cov: Tensor, inputs: Sequence[Tensor], steps: int) -> tuple[Riccati, bool] | None:
+    """None if there is no kernel, or if an innovation's covariance is too near singular for it."""
+    sensors, size = inputs[2].shape[-2:]
+    if not native.is_supported("riccati", error_cov, *inputs[:4], n=size, m=sensors):
+        return None
+    schedules = [error_cov[..., None, :, :], *inputs]
+    batch = batch_of(schedules)
+    if not batch.numel() or is_transformed(*inputs[4:]):
+        return None
+    names = ("start", "transition", "process_cov", "sensor", "sensor_cov", "active")
+    given = {name: by_item(schedule, batch).double() for name, schedule in zip(names, schedules, strict=False)}
+    *fields, taken = native.call(
+        "riccati",
+        **{"active": None} | given,
+        models=batch.numel(),
+        steps=steps,
+        steady_from=longest(inputs) - 1,
+        tolerance=CONVERGED,
+        safe_pivot=SAFE_PIVOT,
+        pinned=_PINNED,
+        workers=torch.get_num_threads(),
+    )
+    counts = taken.tolist()
+    if min(counts) < 0:
+        return None
+    converged = min(counts) > 0
+    fields = [field[:, : max(counts)].clone() for field in fields] if converged else fields
+    return Riccati(*(field.view(*batch, *field.shape[1:]) for field in fields)), converged
 
 
 def _covariance_maps(inputs: Sequence[Tensor]) -> CovarianceMap:

@@ -11,7 +11,7 @@ from pkf_torch.errors import InputError
 from pkf_torch.filters.cost import Cost, CostToGo, cost_to_go_of
 from pkf_torch.filters.missing import Missing
 from pkf_torch.filters.path import KalmanPath
-from pkf_torch.filters.perceptual import ConsistentFilter, innovations, mismatch_from, observation_predictor_of
+from pkf_torch.filters.perceptual import ConsistentFilter, innovations, minus_predictor_of, mismatch_from
 from pkf_torch.filters.plan import Carry, Gains, KalmanRun, Method, Plan
 from pkf_torch.filters.recursive.solver import Task
 from pkf_torch.filters.recursive.tasks import tasks_of
@@ -43,7 +43,7 @@ class HistoryObjective(NamedTuple):
 
 
 class HistoryRun(NamedTuple):
-    observation_predictor: Tensor
+    minus_predictor: Tensor
     to_white: Tensor
     padding: Tensor
     to_process_noise: Tensor
@@ -55,7 +55,7 @@ def plan_history(gains: Gains, before: Carry, steps: int) -> tuple[Gains, bool]:
     turn = polar(gains.kalman.update_root)
     padding = identity_like(gains.system.transition) - gram(turn)
     running = HistoryRun(
-        observation_predictor_of(gains), turn @ gains.kalman.whitener, padding, objective.loadings.to_process_noise
+        minus_predictor_of(gains), turn @ gains.kalman.whitener, padding, objective.loadings.to_process_noise
     )
     return gains._replace(running=running), True
 
@@ -129,7 +129,7 @@ class FullHistoryFilter(ConsistentFilter):
     def _offset(
         self, kalman: KalmanRun, own: HistoryRun, path: KalmanPath, extra: Sequence[Tensor], noise: Tensor
     ) -> tuple[Tensor, tuple[Tensor, ...]]:
-        innovation = innovations(own.observation_predictor, path)
+        innovation = innovations(own.minus_predictor, path)
         filler, fresh = noise.chunk(2, -1)
         size = extra[0].shape[-1]
         white = apply(own.to_white, innovation) + apply(own.padding, filler)

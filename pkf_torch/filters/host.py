@@ -1,40 +1,51 @@
 """Planning on the CPU for a model that is on another device.
 
-A planner that decomposes small matrices one after another would wait for the device after each.
+Planning a small model takes hundreds of tiny operators, each of which costs more to launch than to work out.
 """
 
 from collections import defaultdict
-from collections.abc import Callable
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
+from pkf_torch.linalg import is_transformed, needs_gradients
 from pkf_torch.runtime.records import map_tensors, tensors_in
-from pkf_torch.statespace.system import System
+from pkf_torch.runtime.transfers import CPU, upload
+from pkf_torch.statespace.model import LinearGaussianModel
 
 Record = TypeVar("Record")
 
-# Beyond this the decompositions' own work outweighs the waiting.
-MOST_STATES = 64
+# The native kernels plan one model of so many states.
+_MOST_STATES = 16
+_MOST_SENSORS = 4096
+# A planner that decomposes matrices step by step would wait for the device after each. Beyond this many states, the
+# decompositions' own work outweighs the waiting.
+_MOST_SEQUENTIAL_STATES = 64
 
 
-def on_host(plan: Callable[..., Record], system: System, *others: Any) -> Record:
-    """`plan(system, *others)`, on the system's device, but worked out on the CPU if the model is small."""
-    like = system.transition
-    if like.is_cpu or like.is_meta or like.shape[-1] > MOST_STATES:
-        return plan(system, *others)
-    return _moved(plan(*_moved((system, *others), torch.device("cpu"))), like.device)
+def planning_device(model: LinearGaussianModel, *, is_sequential: bool) -> torch.device:
+    transition = model.transition
+    if transition.is_cpu or transition.is_meta:
+        return transition.device
+    if is_sequential:
+        is_small = transition.shape[-1] <= _MOST_SEQUENTIAL_STATES
+    else:
+        is_small = transition.shape[-1] <= _MOST_STATES and model.observation_size <= _MOST_SENSORS
+        is_small = is_small and model.batch_shape.numel() == 1
+    return CPU if is_small else transition.device
 
 
-def _moved(record: Record, device: torch.device) -> Record:
-    """Each copy waits for the device, so tensors of one kind cross together."""
-    kinds: dict[Any, list[Tensor]] = defaultdict(list)
+def moved(record: Record, device: torch.device) -> Record:
+    """On the device. Each copy is a launch, and one to the host also waits, so tensors of one kind cross together."""
+    kinds: dict[Any, dict[int, Tensor]] = defaultdict(dict)
     for tensor in tensors_in(record):
-        kinds[tensor.device, tensor.dtype, tensor.requires_grad].append(tensor)
-    moved = {}
+        if tensor.device != device:
+            kinds[tensor.device, tensor.dtype, needs_gradients(tensor)][id(tensor)] = tensor
+    copies: dict[int, Tensor] = {}
     for tensors in kinds.values():
-        packed = torch.cat([tensor.flatten() for tensor in tensors]).to(device)
-        for tensor, piece in zip(tensors, packed.split([tensor.numel() for tensor in tensors]), strict=True):
-            moved[id(tensor)] = piece.view(tensor.shape)
-    return map_tensors(lambda tensor: moved[id(tensor)], record)
+        packed = torch.cat([tensor.flatten() for tensor in tensors.values()])
+        packed = packed.to(device) if packed.requires_grad or is_transformed(packed) else upload(packed, device)
+        pieces = packed.split([tensor.numel() for tensor in tensors.values()])
+        copies |= {key: piece.view(tensor.shape) for (key, tensor), piece in zip(tensors.items(), pieces, strict=True)}
+    return map_tensors(lambda tensor: copies.get(id(tensor), tensor), record) if copies else record

@@ -8,12 +8,17 @@ from torch import Tensor
 
 from pkf_torch.errors import InputError
 from pkf_torch.filters.diffuse import with_infinities
+from pkf_torch.filters.gate import checked_gate
+from pkf_torch.filters.host import moved
 from pkf_torch.filters.linear import LinearFilter
+from pkf_torch.filters.missing import Missing
 from pkf_torch.filters.moments import Moments, Posterior, moments, total_log_likelihood
+from pkf_torch.filters.plan import Method
 from pkf_torch.filters.state import FilterState
 from pkf_torch.linalg import sandwich
 from pkf_torch.runtime.records import map_tensors
 from pkf_torch.statespace.checks import ArrayLike, as_count
+from pkf_torch.statespace.model import LinearGaussianModel
 from pkf_torch.statespace.schedule import unroll
 from pkf_torch.statespace.system import dense_noise, observe
 
@@ -35,7 +40,29 @@ class KalmanFilter(LinearFilter):
         horizon: the number of steps, or None for an endless stream.
         observed: one bool for each step, false at gaps that are known beforehand, so that the plan allows for them.
         missing: "detect" looks for NaN in the data. "planned" does not, which saves a host sync.
+        gate: a reading that is more than this many standard deviations from its prediction counts as missing.
     """
+
+    _method = Method(has_kernel=True)
+
+    def __init__(
+        self,
+        model: LinearGaussianModel,
+        *,
+        horizon: int | None = None,
+        observed: ArrayLike | None = None,
+        missing: Missing = "detect",
+        gate: float | None = None,
+    ) -> None:
+        super().__init__(model, horizon=horizon, observed=observed, missing=missing)
+        self._gate = checked_gate(gate)
+        if gate is not None and missing == "planned":
+            raise InputError('a gate finds gaps in the data, so it cannot go with missing="planned".')
+
+    @property
+    def gate(self) -> float | None:
+        """How many standard deviations from its prediction a reading may be, or None for any."""
+        return self._gate
 
     def posterior(self, y: ArrayLike, *, controls: ArrayLike | None = None) -> Posterior:
         """All that the filter knows at each step.
@@ -49,7 +76,8 @@ class KalmanFilter(LinearFilter):
             `innovation`, and the step's `log_likelihood`.
         """
         y = self._observations(y, timed=True)
-        found, _ = moments(y, self._state_for(y), controls, self.missing, with_likelihood=True)
+        state = self._state_for(y)
+        found, _ = moments(self._gated(y, state, controls), state, controls, self.missing, with_likelihood=True)
         return map_tensors(lambda field: field.to(y), found.posterior())
 
     def log_likelihood(self, y: ArrayLike, *, controls: ArrayLike | None = None) -> Tensor:
@@ -63,7 +91,8 @@ class KalmanFilter(LinearFilter):
             (*batch,).
         """
         y = self._observations(y, timed=True)
-        return total_log_likelihood(y, self._state_for(y), controls, self.missing).to(y)
+        state = self._state_for(y)
+        return total_log_likelihood(self._gated(y, state, controls), state, controls, self.missing).to(y)
 
     def forecast(self, state: FilterState, steps: int, *, controls: ArrayLike | None = None) -> Gaussian:
         """Predict the next states of a stream, with nothing more observed.
@@ -97,7 +126,8 @@ class KalmanFilter(LinearFilter):
         like = state.means[0] if state.step else self._default_tensor()
         state = self._resumed(state, steps)
         found = self._unobserved(state, steps, controls)
-        system, _ = state.plan.spec.between(state.step, state.step + max(steps, 1))
+        spec = state.plan.spec
+        system = moved(spec.between(state.step, state.step + max(steps, 1))[0], spec.device)
         sensor = unroll(system.observation, steps)
         cov = sandwich(sensor, found.covs.filtered) + unroll(dense_noise(system), steps)
         diffuse = None if found.covs.diffuse is None else found.covs.diffuse.filtered.moved(sensor)

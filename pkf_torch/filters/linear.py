@@ -16,23 +16,25 @@ from pkf_torch.filters.contract import (
     checked_mask,
     detach,
     no_steps,
-    working_dtype,
 )
 from pkf_torch.filters.diffuse import with_infinities
-from pkf_torch.filters.missing import Missing, checked_missing, checked_pattern
+from pkf_torch.filters.gate import outliers
+from pkf_torch.filters.host import moved, planning_device
+from pkf_torch.filters.missing import Missing, checked_missing, checked_pattern, without_nan
 from pkf_torch.filters.path import KalmanPath, kalman_path
 from pkf_torch.filters.plan import Gains, KalmanRun, Limit, Method, Plan, PlanSpec
-from pkf_torch.filters.prior import is_ruled_out
-from pkf_torch.filters.runner import Inputs, Recursion, run_plan
+from pkf_torch.filters.readings import Readings, examined, examined_unless
+from pkf_torch.filters.runner import Inputs, run_plan
 from pkf_torch.filters.shapes import ModelFilter
 from pkf_torch.filters.snapshot import Snapshot, tensors_of
-from pkf_torch.filters.state import FilterState, gradient_link, mask_gaps
-from pkf_torch.linalg import holds, needs_gradients
+from pkf_torch.filters.state import FilterState, gradient_link
+from pkf_torch.filters.unplanned import run_unplanned, runs_unplanned
+from pkf_torch.linalg import needs_gradients
 from pkf_torch.runtime.records import map_tensors
 from pkf_torch.statespace.checks import ArrayLike, as_count, broadcast_batches
 from pkf_torch.statespace.diagonal import DiagonalGaussianModel
 from pkf_torch.statespace.low_rank import decoded
-from pkf_torch.statespace.model import LinearGaussianModel, system_of
+from pkf_torch.statespace.model import LinearGaussianModel, parts_of, system_of
 from pkf_torch.statespace.precision import are_products_coarse
 from pkf_torch.statespace.schedule import traces, trim, unroll
 from pkf_torch.statespace.system import System, check_controls
@@ -42,6 +44,7 @@ class LinearFilter(ModelFilter[FilterState]):
     """A filter with planned gains, whose output is the Kalman estimate plus `realism` times an offset."""
 
     _method = Method()
+    _gate: float | None = None
     # The vectors carried beside the Kalman estimate, and the noise that a step takes for each state.
     _extra_means = 0
     _noises = 0
@@ -135,7 +138,7 @@ class LinearFilter(ModelFilter[FilterState]):
         return offset_cov.new_zeros(()), offset_cov
 
     def _offset(
-        self, kalman: KalmanRun, own: Any, path: KalmanPath, extra: Sequence[Tensor], noise: Tensor
+        self, kalman: KalmanRun, own: Any, path: KalmanPath, extra: Sequence[Tensor], noise: Any
     ) -> tuple[Tensor | None, tuple[Tensor, ...]]:
         """The output less the Kalman estimate over a span, and the extra vectors after it."""
         return None, ()
@@ -143,9 +146,17 @@ class LinearFilter(ModelFilter[FilterState]):
     def _forward(
         self, y: Tensor, generator: torch.Generator | None, noise: Tensor | None, controls: ArrayLike | None
     ) -> Tensor:
-        plan = self._ready_plan(y)
-        state = self._state_for(y) if plan is None else self._start(plan, y.shape[:-2])
-        return self._filter(y, state, generator, noise, controls, self.missing if plan is None else "planned")[0]
+        values = tensors_of(self)
+        plan = self._cache.likely_plan(values, self._options(), y.shape[-2], self._most_steps())
+        readings = None
+        if plan is not None and plan.spec.snapshot is not None:
+            # One sync shows both whether the model is unchanged, and what y holds.
+            state = self._start(plan, y.shape[:-2])
+            readings = examined_unless(plan.spec.snapshot.differs(values), y, state, self.missing)
+        if readings is None:
+            state = self._state_for(y)
+            readings = examined(y, state, self.missing)
+        return self._filter(readings, y.dtype, state, generator, noise, controls)[0]
 
     def _limits(self) -> tuple[Limit, ...]:
         counts = {"the horizon": self._horizon, "the model's time axis": self.model.steps}
@@ -153,35 +164,25 @@ class LinearFilter(ModelFilter[FilterState]):
         return limits if self._observed is None else (*limits, Limit(len(self._observed), "observed", restarts=False))
 
     def _system(self) -> System:
-        system = system_of(self.model)
+        device = planning_device(self.model, is_sequential=self._method.is_sequential)
+        system = system_of(self.model, moved(parts_of(self.model), device))
         if self._observed is None:
             return system
         observed = trim(torch.tensor(self._observed, device="cpu")[:, None, None])
-        return system._replace(observed=observed.to(system.transition.device))
+        return system._replace(observed=moved(observed, device))
 
     def _spec(self) -> PlanSpec:
         system = self._system()
+        device = self.model.transition.device
+        observed = moved(system.observed, device)
         snapshot = Snapshot(tensors_of(self), self._options())
-        return PlanSpec(system, self._method.call(self._objective, system), self._method, self._limits(), snapshot)
+        return PlanSpec(system, self._objective(system), self._method, device, observed, self._limits(), snapshot)
 
     def _most_steps(self) -> int | None:
         return min((limit.steps for limit in self._limits()), default=None)
 
     def _first_plan(self, steps: int | None) -> Plan:
         return self._cache.first_plan(tensors_of(self), self._options(), self._spec, steps, self._most_steps())
-
-    def _ready_plan(self, y: Tensor) -> Plan | None:
-        """The last plan, if one sync shows that the model is unchanged and that y needs no closer look."""
-        values = tensors_of(self)
-        plan = self._cache.likely_plan(values, self._options(), y.shape[-2], self._most_steps())
-        if plan is None or not y.numel() or y.is_complex() or y.shape[-1] != self.model.observation_size:
-            return None
-        assert plan.spec.snapshot is not None
-        ready = ~plan.spec.snapshot.differs(values)
-        if self.missing == "detect":
-            broadcast_batches(y=y.shape[:-2], model=plan.batch_shape)
-            ready = ready & y.sum(dtype=working_dtype(y)).isfinite().to(ready.device) & ~is_ruled_out(plan, y)
-        return plan if holds(ready) else None
 
     def _resumed(self, state: FilterState, steps: int) -> FilterState:
         """The state, set to go on from its covariances with the model as it is now."""
@@ -200,7 +201,6 @@ class LinearFilter(ModelFilter[FilterState]):
         spec = self._spec()._replace(origins=old.origins)
         is_attached = state.link is not None and needs_gradients(state.link)
         before = state.plan.before(state.step)
-        before = map_tensors(lambda part: part.to(spec.system.transition.device), before)
         plan = state.plan.handed_over(state.step, spec, before if is_attached else detach(before))
         link = gradient_link(plan)
         means = tuple(mean.expand(*torch.broadcast_shapes(batch, self.model.batch_shape), -1) for mean in state.means)
@@ -232,7 +232,7 @@ class LinearFilter(ModelFilter[FilterState]):
 
     def _start(self, plan: Plan, batch_shape: Sequence[int]) -> FilterState:
         batch = broadcast_batches(batch_shape=batch_shape, model=plan.batch_shape)
-        mean = plan.spec.system.start.expand(*batch, -1)
+        mean = plan.gains.system.start.expand(*batch, -1)
         return FilterState(
             0, (mean, *(torch.zeros_like(mean) for _ in range(self._extra_means))), plan, None, gradient_link(plan)
         )
@@ -245,41 +245,68 @@ class LinearFilter(ModelFilter[FilterState]):
         noise: Tensor | None,
         controls: ArrayLike | None,
     ) -> tuple[Tensor, FilterState]:
-        return self._filter(y, self._resumed(state, y.shape[-2]), generator, noise, controls, self.missing)
+        state = self._resumed(state, y.shape[-2])
+        return self._filter(examined(y, state, self.missing), y.dtype, state, generator, noise, controls)
 
     def _filter(
+        self,
+        readings: Readings,
+        dtype: torch.dtype,
+        state: FilterState,
+        generator: torch.Generator | None,
+        noise: Tensor | None,
+        controls: ArrayLike | None,
+    ) -> tuple[Tensor, FilterState]:
+        """The output, in `dtype`, and the next state."""
+        y, has_gaps = readings
+        state, inputs = self._conformed(y, state, generator, noise, controls)
+        has_gaps = has_gaps or self._gate is not None
+        if (has_gaps or state.plan.needs_gains_by_item(state.step)) and runs_unplanned(state, inputs, self._gate):
+            estimates, offsets, state = run_unplanned(state, inputs, self._gate, generator)
+            return self._blended(estimates, offsets).to(dtype), state.after_call(dtype)
+        y, mask = without_nan(self._gated(y, state, controls)) if has_gaps else (y, None)
+        noise_size = self._noises * state.means[0].shape[-1]
+        output, state = run_plan(self._advance, state, inputs._replace(y=y), mask, noise_size, generator)
+        return output.to(dtype), state.after_call(dtype)
+
+    def _conformed(
         self,
         y: Tensor,
         state: FilterState,
         generator: torch.Generator | None,
         noise: Tensor | None,
         controls: ArrayLike | None,
-        missing: Missing,
-    ) -> tuple[Tensor, FilterState]:
-        dtype = y.dtype
+    ) -> tuple[FilterState, Inputs]:
+        """The state, with vectors for the whole batch in the working precision, and the checked inputs."""
         steps = y.shape[-2]
-        y, mask = mask_gaps(y, state, missing)
+        size = state.means[0].shape[-1]
         # A compiled step cannot turn TF32 off, so it keeps clear of float32.
         least = torch.float64 if state.coarse_products and torch.compiler.is_compiling() else self._least_precision
         like = y.new_empty(0, dtype=torch.promote_types(y.dtype, least))
         pushes = check_controls(state.plan.spec.system, controls, steps, like)
-        pushes = like.new_empty(steps, 0) if pushes is None else pushes
-        batch = broadcast_batches(y=y.shape[:-2], state=state.means[0].shape[:-1], controls=pushes.shape[:-2])
-        noise_size = self._noises * state.means[0].shape[-1]
-        if noise_size:
-            check_noise(noise, generator, (*batch, steps, noise_size))
+        push_batch = () if pushes is None else pushes.shape[:-2]
+        batch = broadcast_batches(y=y.shape[:-2], state=state.means[0].shape[:-1], controls=push_batch)
+        if self._noises:
+            check_noise(noise, generator, (*batch, steps, self._noises * size))
         else:
-            check_unused_noise(noise, generator, (*batch, steps, state.means[0].shape[-1]))
+            check_unused_noise(noise, generator, (*batch, steps, size))
         state = state._replace(means=tuple(mean.to(like).expand(*batch, -1) for mean in state.means))
-        recursion = Recursion(self._advance, self._realism, noise_size)
-        return run_plan(recursion, state, Inputs(y, mask, pushes, noise), generator, dtype)
+        return state, Inputs(y, pushes, noise if self._noises else None)
+
+    def _gated(self, y: Tensor, state: FilterState, controls: ArrayLike | None) -> Tensor:
+        """y, with NaN for any readings that a gate shuts out."""
+        return y if self._gate is None else y.where(~outliers(y, state, controls, self._gate), torch.nan)
 
     def _advance(
-        self, kalman: KalmanRun, own: Any, means: Sequence[Tensor], inputs: Sequence[Tensor]
+        self, kalman: KalmanRun, own: Any, means: Sequence[Tensor], inputs: Inputs
     ) -> tuple[Tensor, tuple[Tensor, ...]]:
-        y, controls, noise = inputs
-        path = kalman_path(kalman, means[0], y, controls)
-        estimate = path.means[..., 1:, :]
-        offset, extra = self._offset(kalman, own, path, means[1:], noise)
-        output = estimate if offset is None else estimate.add(offset, alpha=self._realism)
-        return output, (path.means[..., -1, :], *extra)
+        """The filter's equations, over steps whose gains are known."""
+        path = kalman_path(kalman, means[0], inputs.y, inputs.controls)
+        offsets, extra = self._offset(kalman, own, path, means[1:], inputs.noise)
+        return self._blended(path.means[..., 1:, :], offsets), (path.means[..., -1, :], *extra)
+
+    def _blended(self, estimates: Tensor, offsets: Tensor | None) -> Tensor:
+        """output = x* + λ d, as a new tensor."""
+        if offsets is None:
+            return estimates.clone(memory_format=torch.contiguous_format)
+        return estimates.add(offsets, alpha=self._realism)

@@ -29,7 +29,15 @@ def split_gaps(y: Tensor) -> tuple[Tensor, Tensor | None]:
     # One sum finds both NaN and infinity, far faster than a test of each value.
     if not occurs(~y.sum().isfinite()):
         return y, None
+    refuse_infinite(y)
+    return without_nan(y)
+
+
+def refuse_infinite(y: Tensor) -> None:
     if occurs(y.isinf()):
         raise InputError("y has infinite values: mark what was not observed with NaN.")
+
+
+def without_nan(y: Tensor) -> tuple[Tensor, Tensor | None]:
     mask = ~y.isnan()
     return y.where(mask, 0), None if holds(mask) else mask

@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from pkf_torch.filters.diffuse import DiffuseParts, with_infinities
-from pkf_torch.filters.missing import Missing
+from pkf_torch.filters.missing import Missing, without_nan
 from pkf_torch.filters.path import kalman_path
 from pkf_torch.filters.plan import Gains, KalmanRun, first_plan
-from pkf_torch.filters.state import FilterState, mask_gaps
+from pkf_torch.filters.readings import examined
+from pkf_torch.filters.state import FilterState
 from pkf_torch.linalg import diagonal, factor, gram, holds, in_chunks
 from pkf_torch.runtime.records import combine, map_tensors
 from pkf_torch.statespace.checks import ArrayLike, broadcast_batches
@@ -104,8 +105,9 @@ def _moments_by_span(
     if steps == 0:
         return [_no_moments(y, state, with_likelihood=with_likelihood)], state
     dtype = y.dtype
-    y, mask = mask_gaps(y, state, missing)
-    mean = state.means[0].to(plan.spec.system.transition)
+    y, has_gaps = examined(y, state, missing)
+    y, mask = without_nan(y) if has_gaps else (y, None)
+    mean = state.means[0].to(plan.spec.device, torch.float64)
     y = y.to(mean)
     pushes = check_controls(plan.spec.system, controls, steps, mean)
     push_batch = () if pushes is None else pushes.shape[:-2]
@@ -119,7 +121,7 @@ def _moments_by_span(
                 _span_moments(plan.span(start, stop), mean, y[..., here, :], push, with_likelihood=with_likelihood)
             )
             mean = pieces[-1].means.filtered[..., -1, :]
-    return pieces, state.after(steps, (mean,), plan, dtype)
+    return pieces, state._replace(step=first + steps, means=(mean,), plan=plan).after_call(dtype)
 
 
 def _span_moments(gains: Gains, start: Tensor, y: Tensor, controls: Tensor | None, *, with_likelihood: bool) -> Moments:

@@ -8,6 +8,7 @@ from pkf_torch.filters.plan import KalmanRun
 from pkf_torch.statespace.recursion import recur
 from pkf_torch.statespace.schedule import apply, unroll
 from pkf_torch.statespace.system import known_drive
+from pkf_torch.statespace.terms import Term
 
 
 class KalmanPath(NamedTuple):
@@ -26,6 +27,6 @@ def kalman_path(gains: KalmanRun, start: Tensor, y: Tensor, controls: Tensor | N
     readings = y if gains.reduction is None else apply(gains.reduction, y)
     drive = known_drive(gains.control, gains.transition_offset, controls, steps)
     if drive is None:
-        return KalmanPath(recur(gains.closed_loop, apply(gains.gain, readings), start), readings, None)
+        return KalmanPath(recur(gains.closed_loop, [Term(gains.gain, readings)], start), readings, None)
     readings = readings - apply(gains.sensor, drive)
-    return KalmanPath(recur(gains.closed_loop, apply(gains.gain, readings) + drive, start), readings, drive)
+    return KalmanPath(recur(gains.closed_loop, [Term(gains.gain, readings), drive], start), readings, drive)

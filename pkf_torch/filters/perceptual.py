@@ -8,6 +8,7 @@ from torch import Tensor
 
 from pkf_torch.filters.contract import Realistic
 from pkf_torch.filters.cost import Cost, CostToGo, cost_to_go_of, cost_weights
+from pkf_torch.filters.coupling import couple_steps
 from pkf_torch.filters.linear import LinearFilter
 from pkf_torch.filters.missing import Missing
 from pkf_torch.filters.path import KalmanPath
@@ -17,15 +18,16 @@ from pkf_torch.linalg import couple, diagonal, factor, gram
 from pkf_torch.statespace.checks import ArrayLike
 from pkf_torch.statespace.model import LinearGaussianModel, refuse_diffuse
 from pkf_torch.statespace.recursion import accumulate, recur
-from pkf_torch.statespace.schedule import align, apply, map_steps, traces
+from pkf_torch.statespace.schedule import align, summed, traces
 from pkf_torch.statespace.system import System
+from pkf_torch.statespace.terms import Term
 
 _NO_NOISE = 1e-8
 
 
-def _with_noise(values: Tensor, from_noise: Tensor, noise: Tensor) -> Tensor:
+def _fresh(from_noise: Tensor, noise: Tensor) -> list[Term]:
     """Fresh noise is needed only where the data cannot supply the variance."""
-    return values + apply(from_noise, noise) if from_noise.shape[-1] else values
+    return [Term(from_noise, noise)] if from_noise.shape[-1] else []
 
 
 class TicRun(NamedTuple):
@@ -102,7 +104,8 @@ class TicFilter(Realistic, LinearFilter):
         drive = torch.zeros_like(estimate) if path.drive is None else path.drive.expand_as(estimate)
         prior_means = recur(kalman.transition, drive, extra[0])
         centred = estimate - prior_means[..., 1:, :]
-        return _with_noise(apply(own.transport, centred) - centred, own.from_noise, noise), (prior_means[..., -1, :],)
+        coupled = summed([Term(own.transport, centred), *_fresh(own.from_noise, noise)])
+        return coupled - centred, (prior_means[..., -1, :],)
 
 
 class ConsistentFilter(Realistic, LinearFilter):
@@ -149,43 +152,48 @@ def mismatch_from(gains: Gains, cross: Tensor) -> Tensor:
     return gram(process_root) + gram(update_root) - cross - cross.mT
 
 
-def innovations(observation_predictor: Tensor, path: KalmanPath) -> Tensor:
-    return path.readings - apply(observation_predictor, path.means[..., :-1, :])
+def innovations(minus_predictor: Tensor, path: KalmanPath) -> Tensor:
+    """y_k − C A x*_{k-1}."""
+    return summed([Term(minus_predictor, path.means[..., :-1, :]), path.readings])
 
 
-def observation_predictor_of(gains: Gains) -> Tensor:
-    """C A: what the sensors are expected to read next."""
-    return torch.matmul(*align(gains.sensors.matrix, gains.system.transition))
+def minus_predictor_of(gains: Gains) -> Tensor:
+    """−C A, where C A x is what the sensors are expected to read next."""
+    return -torch.matmul(*align(gains.sensors.matrix, gains.system.transition))
 
 
 class PerceptualRun(NamedTuple):
-    observation_predictor: Tensor
+    """J_k − u_k = `offset_gain` (innovation) + `from_noise` ξ."""
+
+    minus_predictor: Tensor
     offset_gain: Tensor
     from_noise: Tensor
 
 
 class PerceptualAnalysis(NamedTuple):
     excess_root: Tensor
-    noisy: Tensor  # whether a step uses fresh noise
+    noisy: Tensor | bool  # whether a step uses fresh noise
 
 
 def plan_perceptual(gains: Gains, before: Carry, steps: int) -> tuple[Gains, bool]:
+    """With e = W (innovation), the update is u = F e, and J = L (U V' e + (I − U U') ξ) is coupled to it."""
     cost_to_go: CostToGo = gains.objective
-    kalman = gains.kalman
-    # In the middle of a long horizon, both the gains and the cost have converged.
-    offset_gain, from_noise, *analysis = map_steps(
-        _perceptual_step, gains.system.process_root, kalman.update_root, cost_to_go.cost, kalman.whitener
-    )
-    running = PerceptualRun(observation_predictor_of(gains), offset_gain, from_noise)
-    return gains._replace(running=running, analysis=PerceptualAnalysis(*analysis)), True
-
-
-def _perceptual_step(process_root: Tensor, update_root: Tensor, cost: Tensor, whitener: Tensor) -> tuple[Tensor, ...]:
-    from_source, from_noise = couple(process_root, update_root, cost)
+    kalman, process_root = gains.kalman, gains.system.process_root
+    from_source, from_noise = couple_steps(process_root, kalman.update_root, cost_to_go.cost)
+    from_source, update_root, whitener = align(from_source, kalman.update_root, kalman.whitener)
     excess_root = from_source - update_root
-    # Drawing noise can take a sixth of the time, and a step that sees the whole state needs none.
-    fresh, whole = (torch.linalg.matrix_norm(root.detach(), keepdim=True) for root in (from_noise, process_root))
-    return excess_root @ whitener, from_noise, excess_root, fresh > _NO_NOISE * whole
+    running = PerceptualRun(minus_predictor_of(gains), excess_root @ whitener, from_noise)
+    analysis = PerceptualAnalysis(excess_root, _is_noisy(from_noise, process_root))
+    return gains._replace(running=running, analysis=analysis), True
+
+
+def _is_noisy(from_noise: Tensor, process_root: Tensor) -> Tensor | bool:
+    """Drawing noise can take a sixth of the time, and a step that sees the whole state needs none."""
+    if not from_noise.shape[-1]:
+        return False
+    sizes = (torch.linalg.matrix_norm(root.detach(), keepdim=True) for root in (from_noise, process_root))
+    fresh, whole = align(*sizes)
+    return fresh > _NO_NOISE * whole
 
 
 class PerceptualKalmanFilter(ConsistentFilter):
@@ -203,16 +211,18 @@ class PerceptualKalmanFilter(ConsistentFilter):
         missing: "detect" looks for NaN in the data. "planned" does not, which saves a host sync.
     """
 
-    _method = Method(plan_perceptual)
+    _method = Method(plan_perceptual, has_kernel=True)
 
     def _mismatch(self, gains: Gains) -> Tensor:
         analysis: PerceptualAnalysis = gains.analysis
         running: PerceptualRun = gains.running
-        return gram(analysis.excess_root) + gram(running.from_noise)
+        return torch.add(*align(gram(analysis.excess_root), gram(running.from_noise)))
 
     def _offset(
         self, kalman: KalmanRun, own: PerceptualRun, path: KalmanPath, extra: Sequence[Tensor], noise: Tensor
     ) -> tuple[Tensor, tuple[Tensor, ...]]:
-        drive = _with_noise(apply(own.offset_gain, innovations(own.observation_predictor, path)), own.from_noise, noise)
-        offsets = recur(kalman.transition, drive, extra[0])
+        """d_k = A d_{k-1} + J_k − u_k, in which J_k − u_k is linear in the innovation and in fresh noise."""
+        innovation = innovations(own.minus_predictor, path)
+        excess = [Term(own.offset_gain, innovation), *_fresh(own.from_noise, noise)]
+        offsets = recur(kalman.transition, excess, extra[0])
         return offsets[..., 1:, :], (offsets[..., -1, :],)

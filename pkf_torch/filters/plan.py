@@ -11,12 +11,11 @@ from torch import Tensor
 from pkf_torch.errors import InputError
 from pkf_torch.filters.diffuse import DiffusePart, DiffuseParts
 from pkf_torch.filters.gains import Riccati, Sensors, plan_kalman
-from pkf_torch.filters.host import on_host
-from pkf_torch.filters.missing import Missing, split_gaps
+from pkf_torch.filters.host import moved
 from pkf_torch.filters.snapshot import Snapshot
 from pkf_torch.linalg import holds, identity_like, is_transformed
 from pkf_torch.runtime.records import map_tensors, tensors_in
-from pkf_torch.statespace.schedule import any_by_step, at, length, longest, unroll, window, windows_by_item
+from pkf_torch.statespace.schedule import any_by_step, at, batch_of, length, longest, window, windows_by_item
 from pkf_torch.statespace.system import System
 
 Value = TypeVar("Value")
@@ -105,10 +104,7 @@ class Method(NamedTuple):
     horizon_numbers: int = 2**26
     swamped: float = 0.0  # as `plan_kalman` takes it
     is_sequential: bool = False  # whether it decomposes matrices step by step
-
-    def call(self, plan: Callable[..., Value], system: System, *others: Any) -> Value:
-        """`plan(system, *others)`, worked out on the device that suits this method."""
-        return on_host(plan, system, *others) if self.is_sequential else plan(system, *others)
+    has_kernel: bool = False  # whether the kernel `filter_each` runs it, with the objective's first schedule as B
 
 
 class Limit(NamedTuple):
@@ -125,6 +121,8 @@ class PlanSpec(NamedTuple):
     system: System
     objective: Any
     method: Method
+    device: torch.device  # the model's. The schedules are on the CPU if it is planned there.
+    observed: Tensor | None = None  # the system's, on that device
     limits: tuple[Limit, ...] = ()
     snapshot: Snapshot | None = None  # of the filter that it was read from
     origins: Tensor | None = None  # the step at which each item was last reset, on the CPU
@@ -157,26 +155,30 @@ class Plan:
     """The gains from step `start` to `stop`, or for ever if `stop` is None.
 
     A plan never changes: a stream that runs past its end, or meets a gap that it did not foresee, gets a new one.
+    `gains` are on the model's device, and `planned` are the same where they were worked out.
     """
 
     def __init__(self, spec: PlanSpec, gains: Gains, start: int, stop: int | None, earlier: Carry) -> None:
         self.earlier = earlier
         self.spec = spec
-        self.gains = gains
+        self.planned = gains
+        self.gains = gains if torch.compiler.is_compiling() else moved(gains, spec.device)
         self.start = start
         self.stop = stop
         schedules = list(tensors_in(gains))
-        # Where a schedule turns constant. Running up to each in turn lets a constant be applied as one matrix.
+        # Where a schedule turns constant.
         self.turns = sorted({start + length(schedule) - 1 for schedule in schedules})
-        self.batch_shape = torch.broadcast_shapes(*{schedule.shape[:-3] for schedule in schedules})
-        flags = getattr(gains.analysis, "noisy", None)
-        known = flags is not None and not flags.is_meta and not is_transformed(flags)
-        self._noisy = any_by_step(flags).tolist() if flags is not None and known else [True]
-        self._running = (KalmanRun.of(gains), gains.running)
+        self.batch_shape = batch_of(schedules)
+        self._noisy = _listed(getattr(gains.analysis, "noisy", True))
+        self._running = (KalmanRun.of(self.gains), self.gains.running)
         self._memo: dict[Hashable, Any] = {}
 
     def covers(self, step: int) -> bool:
         return self.stop is None or step < self.stop
+
+    def needs_gains_by_item(self, step: int) -> bool:
+        """Whether going on from this step means planning for each batch item."""
+        return not self.covers(step) and self.before(step).error_cov.shape[:-2].numel() > 1
 
     def noisy(self, start: int, stop: int) -> list[bool]:
         """Whether each of these steps uses fresh noise."""
@@ -187,7 +189,7 @@ class Plan:
         """What the step before this one carries."""
         if step == self.start:
             return self.earlier
-        gains = self.gains
+        gains = self.planned
         carried = Carry(gains.kalman.error_cov, gains.diffuse and gains.diffuse.filtered, gains.analysis)
         return map_tensors(lambda schedule: at(schedule, step - 1 - self.start), carried)
 
@@ -210,6 +212,9 @@ class Plan:
         if torch.compiler.is_compiling():
             return cast(_windows(self._running, start - self.start, stop - self.start))
         whole = self.remember((like.dtype, like.device), lambda: cast(self._running))
+        if start >= self.turns[-1]:
+            settled = self.turns[-1] - self.start
+            return self.remember(("settled", like.dtype, like.device), lambda: _windows(whole, settled, settled + 1))
         return _windows(whole, start - self.start, stop - self.start)
 
     def remember(self, key: Hashable, make: Callable[[], Value]) -> Value:
@@ -220,21 +225,6 @@ class Plan:
         if key not in self._memo:
             self._memo[key] = make()
         return self._memo[key]
-
-    def without_gaps(self, y: Tensor, start: int, missing: Missing) -> tuple[Tensor, Tensor | None]:
-        """y with zeros for what is not observed, and a mask of what is, if there are gaps that were not planned."""
-        system = self.spec.system
-        steps = y.shape[-2]
-        self.spec.check_within(start + steps)
-        sensors = system.observation.shape[-2]
-        if y.is_complex():
-            raise TypeError("y is complex: use the diagonal filters for complex states.")
-        if y.shape[-1] != sensors:
-            raise InputError(f"y has shape {tuple(y.shape)}, but there are {sensors} sensors: that is its last axis.")
-        if system.observed is not None and steps:
-            planned = unroll(window(system.observed, start, start + steps), steps)
-            y = torch.where(planned[..., 0].to(y.device), y, 0)
-        return (y, None) if missing == "planned" else split_gaps(y)
 
     def spans(self, start: int, stop: int, mask: Tensor | None = None) -> Iterator[tuple["Plan", int, int]]:
         """Cover the steps from `start` to `stop` with plans. `mask`, (*batch, time, m), marks what y holds."""
@@ -248,7 +238,7 @@ class Plan:
             first_gap = start + gaps[0]
             last_gap = start + gaps[-1]
             shared = mask.reshape(-1, *mask.shape[-2:])[0]
-            mask = (shared if holds(mask == shared) else mask)[..., None].to(self.spec.system.transition.device)
+            mask = (shared if holds(mask == shared) else mask)[..., None]
         plan = self
         step = start
         while step < stop:
@@ -262,6 +252,13 @@ class Plan:
             step = end
 
 
+def _listed(flags: Tensor | bool) -> list[bool]:
+    """Whether any item's flag is set, at each step. Flags that cannot be read count as set."""
+    if isinstance(flags, bool):
+        return [flags]
+    return [True] if flags.is_meta or is_transformed(flags) else any_by_step(flags).cpu().tolist()
+
+
 def _windows(record: Value, start: int, stop: int) -> Value:
     return map_tensors(lambda schedule: window(schedule, start, stop), record)
 
@@ -272,10 +269,14 @@ def first_plan(spec: PlanSpec, stop: int) -> Plan:
 
 def make_plan(spec: PlanSpec, before: Carry, start: int, stop: int, mask: Tensor | None = None) -> Plan:
     """Plan from `start` towards `stop`, as far as one plan can hold. `mask` is (*batch, time, m, 1)."""
-    stop = min(stop, start + _most_steps(spec, before.error_cov, mask))
+    parts = tensors_in((spec.system, spec.objective, before.error_cov[..., None, :, :], mask))
+    items = batch_of(parts).numel()
+    stop = min(stop, start + _most_steps(spec, items, mask))
     system, objective = spec.between(start, stop)
     mask = None if mask is None else window(mask, 0, stop - start)
-    gains, converged = spec.method.call(_plan_gains, system, objective, before, mask, spec.method, stop - start)
+    # Many sets of gains are work enough for the device.
+    device = spec.device if items > 1 and not spec.method.is_sequential else spec.system.transition.device
+    gains, converged = _plan_gains(*moved((system, objective, before, mask), device), spec.method, stop - start)
     is_endless = converged and mask is None and spec.is_constant_from(stop - 1)
     return Plan(spec, gains, start, None if is_endless else stop, before)
 
@@ -290,13 +291,12 @@ def _plan_gains(
     return gains, kalman_converged and converged
 
 
-def _most_steps(spec: PlanSpec, error_cov: Tensor, mask: Tensor | None) -> int:
-    size = error_cov.shape[-1]
-    batches = {part.shape[:-3] for part in tensors_in((spec.system, spec.objective, mask))} | {error_cov.shape[:-2]}
+def _most_steps(spec: PlanSpec, items: int, mask: Tensor | None) -> int:
+    size = spec.system.transition.shape[-1]
     per_step = size * size
     if mask is not None:
         per_step = max(size, mask.shape[-2]) * max(size, spec.system.observation_cov.shape[-1])
-    per_step *= max(torch.broadcast_shapes(*batches).numel(), 1)
+    per_step *= max(items, 1)
     most = min(MOST_STEPS, max(spec.method.plan_numbers // per_step, 1))
     horizon = max(map(length, tensors_in(spec.objective)), default=0)
     return max(most, horizon) if mask is None and horizon * per_step <= spec.method.horizon_numbers else most

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -72,7 +72,7 @@ class Linearised(NamedTuple):
 
 
 class StepwiseFilter(Filter[State]):
-    """Runs `_advance` on each step in turn, in the module's precision. It takes no controls and draws no noise."""
+    """Runs `_advance` on each step in turn, in the module's precision. It draws no noise."""
 
     _sensors: int
     _outputs: int
@@ -104,14 +104,26 @@ class StepwiseFilter(Filter[State]):
         noise: Tensor | None,
         controls: ArrayLike | None,
     ) -> tuple[Tensor, State]:
-        values, mask = self._readings(y, controls)
+        y, pushes = self._with_controls(y, controls)
+        steps = self._steps(y, pushes)
         check_unused_noise(noise, generator, (*y.shape[:-1], self._outputs))
         state = self._resumed(state)
         outputs = []
-        for step in range(y.shape[-2]):
-            output, state = self._advance(values[..., step, :], None if mask is None else mask[..., step, :], state)
+        for reading, mask, *push in steps:
+            output, state = self._advance(reading, mask, state, *push)
             outputs.append(output.expand(*y.shape[:-2], -1))
         return (torch.stack(outputs, -2).to(y) if outputs else y.new_empty(*y.shape[:-1], self._outputs)), state
+
+    def _with_controls(self, y: Tensor, controls: ArrayLike | None) -> tuple[Tensor, Tensor | None]:
+        """y and the controls, with one batch. A filter that takes controls gets each step's after the state."""
+        self._check_plain(controls)
+        return y, None
+
+    def _steps(self, y: Tensor, controls: Tensor | None) -> list[Any]:
+        """For each step: its readings, their mask or None, and then its controls if there are any."""
+        values, mask = self._readings(y)
+        masks = [None] * y.shape[-2] if mask is None else mask.unbind(-2)
+        return list(zip(values.unbind(-2), masks, *([] if controls is None else [controls.unbind(-2)]), strict=True))
 
     def _readings(self, y: Tensor, controls: ArrayLike | None = None) -> tuple[Tensor, Tensor | None]:
         """y in the module's precision with zeros for NaN, and a mask of what was seen, or None if all was."""

@@ -1,12 +1,12 @@
-"""Fused CPU kernels, each of which stands in for some torch code.
+"""Fused kernels, in C for the CPU and in Triton for CUDA, each of which stands in for torch code.
 
     if native.is_supported("blur", pictures):
         return native.call("blur", pictures=pictures, times=times)
 
-csrc/kernels.h says how a kernel declares its arguments.
+csrc/kernels.h says how a C kernel declares its arguments, and cuda/__init__.py lists the others.
 """
 
-from pkf_torch.native.choice import is_supported, why_not
-from pkf_torch.native.library import call, constant, load
+from pkf_torch.native.choice import call, is_supported, why_not
+from pkf_torch.native.library import constant, load
 
 __all__ = ["call", "constant", "is_supported", "load", "why_not"]

@@ -3,7 +3,6 @@
 import ctypes
 import functools
 from pathlib import Path
-from typing import Any
 
 import torch
 
@@ -44,11 +43,3 @@ def constant(name: str) -> int:
 def kernel(name: str) -> Kernel:
     parameters = ctypes.c_char_p.in_dll(load(), f"{name}_parameters").value or b""
     return Kernel(load()[name], parameters.decode(), constant)
-
-
-def call(name: str, /, **arguments: Any) -> Any:
-    """Run a kernel that `is_supported`, on arguments by their names in C.
-
-    Sizes that the tensors' shapes show may be left out. So may outputs, which are then made and returned.
-    """
-    return kernel(name)(arguments)

@@ -16,10 +16,24 @@ def is_size(part: object) -> bool:
 
 
 def tensors_in(record: object) -> Iterator[Tensor]:
-    return (leaf for leaf in tree_iter(record) if isinstance(leaf, Tensor))
+    if isinstance(record, Tensor):
+        yield record
+    elif isinstance(record, tuple):
+        for part in record:
+            yield from tensors_in(part)
+    elif record is not None:
+        yield from (leaf for leaf in tree_iter(record) if isinstance(leaf, Tensor))
 
 
 def map_tensors(change: Callable[[Tensor], Tensor], record: Record) -> Record:
+    # Torch's walk would take a third of the time of planning a small filter, so it is spared the usual cases.
+    if isinstance(record, Tensor):
+        return change(record)  # type: ignore[return-value]
+    if record is None or isinstance(record, int):
+        return record
+    if isinstance(record, tuple) and (type(record) is tuple or hasattr(record, "_fields")):
+        parts = [map_tensors(change, part) for part in record]
+        return tuple(parts) if type(record) is tuple else type(record)(*parts)  # type: ignore[return-value]
     return tree_map_only(Tensor, change, record, is_size)
 
 

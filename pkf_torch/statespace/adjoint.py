@@ -24,11 +24,25 @@ class Adjoint(NamedTuple):
 
 def is_supported_with_adjoint(kernel: str, *tensors: Tensor, **sizes: int) -> bool:
     """As `native.is_supported`, for a kernel whose result may pass gradients on."""
-    # These kernels work in double precision, and a planned float32 filter should not pay for asking.
-    if tensors[0].dtype != torch.float64 or torch.compiler.is_compiling():
+    if torch.compiler.is_compiling():
         return False
     with torch.no_grad():
         return native.is_supported(kernel, *tensors, **sizes)
+
+
+def through_kernel(
+    forward: Callable[..., Tensor | None], adjoint: Adjoint, *inputs: Tensor, **sizes: int
+) -> Tensor | None:
+    """`forward` of the inputs, in double precision, with the adjoint's gradients. None if either has no kernel."""
+    dtype = inputs[0].dtype
+    if not needs_gradients(*inputs) or not inputs[0].is_cpu or dtype not in (torch.float32, torch.float64):
+        return None
+    if not is_supported_with_adjoint(adjoint.kernel, inputs[0].double(), **sizes):
+        return None
+    inputs = tuple(part.double() for part in inputs)
+    with torch.no_grad():
+        result = forward(*inputs)
+    return None if result is None else with_adjoint(result, adjoint, *inputs).to(dtype)
 
 
 def with_adjoint(result: Tensor, adjoint: Adjoint, *inputs: Tensor) -> Tensor:

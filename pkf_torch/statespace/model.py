@@ -255,9 +255,9 @@ def like_model(model: LinearGaussianModel) -> Tensor:
     return model.transition.new_empty(0, dtype=model.dtype)
 
 
-def system_of(model: LinearGaussianModel) -> System:
-    """A checked copy of the model's values now."""
-    parts = _checked_parts(model)
+def system_of(model: LinearGaussianModel, given: Mapping[str, Tensor] | None = None) -> System:
+    """A checked copy of the model's values now. `given` are its parts, if they have been taken to another device."""
+    parts = _checked_parts(model, given or parts_of(model))
     _batch_shape(parts)
     model.steps  # noqa: B018 (checks the lengths)
     if model.is_stationary:
@@ -320,8 +320,7 @@ def _check_shape(model: LinearGaussianModel, name: str, part: Tensor, schedule: 
         raise InputError(f"{name} has shape {tuple(part.shape)}, but {reason}: pass {remedy}.")
 
 
-def _checked_parts(model: LinearGaussianModel) -> dict[str, Tensor]:
-    given = parts_of(model)
+def _checked_parts(model: LinearGaussianModel, given: Mapping[str, Tensor]) -> dict[str, Tensor]:
     parts = {name: _as_schedule(model, name, part) for name, part in given.items()}
     covariances = [name for name in _COVARIANCES if name in parts]
     # Most models are plainly sound, which one sync can tell.

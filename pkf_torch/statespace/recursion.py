@@ -1,5 +1,6 @@
 """Linear recursions on vectors and on covariances, step by step or in log(time) rounds."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol, Self
 
 import torch
@@ -8,18 +9,20 @@ from torch import Tensor
 from pkf_torch import native
 from pkf_torch.linalg import diagonal, holds, identity_like, needs_gradients, sandwich, symmetrise
 from pkf_torch.runtime.records import map_tensors, tensors_in
-from pkf_torch.statespace.adjoint import Adjoint, is_supported_with_adjoint, with_adjoint
+from pkf_torch.statespace.adjoint import Adjoint, is_supported_with_adjoint, through_kernel, with_adjoint
 from pkf_torch.statespace.schedule import (
     CONVERGED,
-    FEWEST_STEPS,
+    batch_of,
     is_unchanged,
     iterate,
     join,
     length,
     longest,
+    summed,
     unroll,
     window,
 )
+from pkf_torch.statespace.terms import FEWEST_STEPS, Term, fused_sum
 
 # A step that is one matrix product takes about a sixteenth as long to call as a round.
 _FEWEST_CPU_PRODUCTS = 96
@@ -40,8 +43,7 @@ def is_parallel(steps: int, work: int, like: Tensor) -> bool:
 
 def matrix_work(*schedules: Tensor) -> int:
     """About what one step of a recursion on these matrices takes."""
-    batch = torch.broadcast_shapes(*{schedule.shape[:-3] for schedule in schedules})
-    return batch.numel() * (max(schedule.shape[-1] for schedule in schedules) ** 3 + _CALL_WORK)
+    return batch_of(schedules).numel() * (max(schedule.shape[-1] for schedule in schedules) ** 3 + _CALL_WORK)
 
 
 class Map(Protocol):
@@ -87,8 +89,18 @@ class Affine(NamedTuple):
         return Affine((later.transition @ self.transition).nan_to_num(), later.act(self.drive))
 
 
-def recur(transition: Tensor, drive: Tensor, start: Tensor) -> Tensor:
-    """x_k = A_k x_{k-1} + drive_k. Returns `start` and all that follows: (*batch, 1 + time, n)."""
+def recur(transition: Tensor, drive: Tensor | Sequence[Term | Tensor], start: Tensor) -> Tensor:
+    """x_k = A_k x_{k-1} + drive_k. Returns `start` and all that follows: (*batch, 1 + time, n).
+
+    `drive` may be a list of terms to add up. Every planned filter runs through here: as a kernel if one takes it, and
+    else in torch, in rounds or step by step.
+    """
+    if not isinstance(drive, Tensor):
+        if (path := fused_sum(drive, transition, start)) is not None:
+            return path
+        drive = summed(drive)
+    if (path := fused_sum([drive], transition, start)) is not None:
+        return path
     *batch, steps, size = drive.shape
     start = start.expand(*batch, size)
     count = start.shape[:-1].numel()
@@ -113,10 +125,16 @@ def _recur_shared(transition: Tensor, drive: Tensor, start: Tensor) -> Tensor:
     """For sequences that share their matrices: (time, sequences, n) -> (1 + time, sequences, n)."""
     steps, count, size = drive.shape
     inputs = (transition, drive, start)
-    if steps >= FEWEST_STEPS and is_supported_with_adjoint("recur", *inputs, size=size, sequences=count):
-        path = native.call("recur", transition=transition, drive=drive, start=start)
-        return with_adjoint(path, Adjoint("recur_gradients", _recur_gradients, _recur_in_torch), *inputs)
-    return _recur_in_torch(*inputs)
+    path = None
+    if steps >= FEWEST_STEPS:
+        adjoint = Adjoint("recur_gradients", _recur_gradients, _recur_in_torch)
+        path = through_kernel(_recur_natively, adjoint, *inputs, size=size, sequences=count)
+    return _recur_in_torch(*inputs) if path is None else path
+
+
+def _recur_natively(transition: Tensor, drive: Tensor, start: Tensor) -> Tensor | None:
+    path = fused_sum([drive.transpose(0, 1)], transition, start)
+    return None if path is None else path.transpose(0, 1)
 
 
 def _recur_gradients(gradient: Tensor, path: Tensor, transition: Tensor, *others: Tensor) -> tuple[Tensor, ...]:
@@ -164,15 +182,18 @@ def _solve(matrix: Tensor, right: Tensor) -> Tensor:
     return torch.linalg.solve_ex(matrix, right.expand(*matrix.shape[:-1], -1)).result
 
 
-def sweep(maps: CovarianceMap, start: Tensor, steps: int) -> tuple[Tensor, bool]:
-    """The schedule of what the matrix `start` becomes, and whether it converged."""
+def sweep(maps: CovarianceMap, start: Tensor, steps: int, *, may_stop: bool = True) -> tuple[Tensor, bool]:
+    """The schedule of what the matrix `start` becomes, and whether it converged.
+
+    Unless it `may_stop`, rounds go on to the last step without looking for that.
+    """
     parts = (start[None], *tensors_in(maps))
     if all(part.ndim == 3 for part in parts) and is_supported_with_adjoint("sweep", *parts, size=start.shape[-1]):
         return _swept_natively(maps, start, steps)
-    return _swept_in_rounds(maps, start, steps)
+    return _swept_in_rounds(maps, start, steps, may_stop=may_stop)
 
 
-def _swept_in_rounds(maps: CovarianceMap, start: Tensor, steps: int) -> tuple[Tensor, bool]:
+def _swept_in_rounds(maps: CovarianceMap, start: Tensor, steps: int, *, may_stop: bool = True) -> tuple[Tensor, bool]:
     """The steps whose maps differ are scanned. After them, each round doubles the covariances in hand."""
     varying = min(longest(tensors_in(maps)) - 1, steps)
     covs = start[..., None, :, :]
@@ -187,7 +208,7 @@ def _swept_in_rounds(maps: CovarianceMap, start: Tensor, steps: int) -> tuple[Te
     while varying + length(tail) < steps and not converged:
         leap = leap.then(leap) if length(tail) > 1 else leap
         tail = join([tail, leap.act(tail[..., : steps - varying - length(tail), :, :])])
-        converged = length(tail) >= 4 * FEWEST_STEPS and _has_settled(tail, leap.transition)
+        converged = may_stop and length(tail) >= 4 * FEWEST_STEPS and _has_settled(tail, leap.transition)
     return symmetrise(join([covs, tail]) if varying else tail), converged
 
 
@@ -225,10 +246,12 @@ def _has_settled(covs: Tensor, leap: Tensor) -> bool:
     return holds(leap.detach().abs() * scale[..., None, :] < _FORGOTTEN * scale[..., None])
 
 
-def accumulate(transition: Tensor, source: Tensor, start: Tensor, steps: int) -> tuple[Tensor, bool]:
+def accumulate(
+    transition: Tensor, source: Tensor, start: Tensor, steps: int, *, may_stop: bool = True
+) -> tuple[Tensor, bool]:
     """The schedule of P_k = A_k P_{k-1} A_k' + C_k, and whether it converged."""
     if is_parallel(steps, matrix_work(transition, source), start):
-        return sweep(CovarianceMap(transition, source), start, steps)
+        return sweep(CovarianceMap(transition, source), start, steps, may_stop=may_stop)
     (covs,), converged = iterate(
         lambda cov, *step: (CovarianceMap(*step).act(cov),), [start], (transition, source), steps
     )

@@ -12,13 +12,12 @@ from torch import Tensor
 from pkf_torch import native
 from pkf_torch.linalg import diagonal, holds, is_transformed, trace
 from pkf_torch.runtime.records import combine, map_tensors
-from pkf_torch.statespace.adjoint import Adjoint, is_supported_with_adjoint, with_adjoint
+from pkf_torch.statespace.adjoint import Adjoint, through_kernel
+from pkf_torch.statespace.terms import FEWEST_STEPS, Term, fused_sum
 
 Result = TypeVar("Result", bound=tuple[Tensor, ...])
 
 CONVERGED = 1e-12
-# For fewer steps, neither rounds nor a kernel pay for their calls.
-FEWEST_STEPS = 8
 
 
 def length(schedule: Tensor) -> int:
@@ -27,6 +26,18 @@ def length(schedule: Tensor) -> int:
 
 def longest(schedules: Iterable[Tensor]) -> int:
     return max(map(length, schedules))
+
+
+def batch_of(schedules: Iterable[Tensor]) -> torch.Size:
+    shapes = {schedule.shape[:-3] for schedule in schedules}
+    shapes.discard(torch.Size())
+    return next(iter(shapes), torch.Size()) if len(shapes) < 2 else torch.broadcast_shapes(*shapes)
+
+
+def by_item(schedule: Tensor, batch: torch.Size) -> Tensor:
+    """With one batch axis, which has one item for all or one for each."""
+    own = schedule.shape[-3:]
+    return (schedule if schedule.shape[:-3].numel() == 1 else schedule.expand(*batch, *own)).reshape(-1, *own)
 
 
 def at(schedule: Tensor, step: int) -> Tensor:
@@ -146,25 +157,39 @@ def iterate(
     return combine(lambda matrices: torch.stack(torch.broadcast_tensors(*matrices), -3), results), converged
 
 
+def summed(terms: Sequence[Term | Tensor]) -> Tensor:
+    """The sum at each step, (*batch, time, rows). A tensor is added as it is."""
+    total = fused_sum(terms) if len(terms) > 1 and any(isinstance(term, Term) for term in terms) else None
+    if total is not None:
+        return total
+    first, *others = (apply(*term) if isinstance(term, Term) else term for term in terms)
+    return sum(others, first)
+
+
 def apply(schedule: Tensor, vectors: Tensor) -> Tensor:
     """Multiply each step's vector, (*batch, time, columns), by that step's matrix."""
     *batch, steps, columns = vectors.shape
+    if schedule.shape[:-2] == (1,) and vectors.is_contiguous():
+        return vectors @ schedule[0].mT
+    if (product := fused_sum([Term(schedule, vectors)])) is not None:
+        return product
     if schedule.ndim > 3:
         return torch.einsum(
             "...tij,...tj->...ti", schedule if length(schedule) == 1 else unroll(schedule, steps), vectors
         )
-    if length(schedule) == 1 and vectors.is_contiguous():
-        return vectors @ schedule[0].mT
     rows = schedule.shape[-2]
     count = vectors.shape[:-2].numel()
     inputs = (schedule, vectors.reshape(count, steps, columns).transpose(0, 1))
-    sizes = {"rows": rows, "columns": columns, "sequences": count}
-    if steps >= FEWEST_STEPS and is_supported_with_adjoint("apply", *inputs, **sizes):
-        product = native.call("apply", schedule=schedule, vectors=inputs[1])
-        product = with_adjoint(product, Adjoint("apply_gradients", _apply_gradients, _apply_in_torch), *inputs)
-    else:
-        product = _apply_in_torch(*inputs)
+    if steps >= FEWEST_STEPS:
+        adjoint = Adjoint("apply_gradients", _apply_gradients, _apply_in_torch)
+        product = through_kernel(_apply_natively, adjoint, *inputs, rows=rows, columns=columns, sequences=count)
+    product = _apply_in_torch(*inputs) if product is None else product
     return product.transpose(0, 1).view(*batch, steps, rows)
+
+
+def _apply_natively(schedule: Tensor, vectors: Tensor) -> Tensor | None:
+    product = fused_sum([Term(schedule, vectors.transpose(0, 1))])
+    return None if product is None else product.transpose(0, 1)
 
 
 def _apply_gradients(gradient: Tensor, product: Tensor, schedule: Tensor, vectors: Tensor) -> tuple[Tensor, ...]:

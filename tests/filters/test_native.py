@@ -7,9 +7,15 @@ from hypothesis import given, strategies
 
 import pkf_torch as pkf
 from pkf_torch.benchmark.operations import Operations
+from pkf_torch.filters import noise
+from pkf_torch.filters.coupling import couple_steps
+from pkf_torch.filters.gains import plan_kalman
+from pkf_torch.linalg import couple
 from pkf_torch.runtime.randomness import draw_normal
+from pkf_torch.statespace.model import system_of
 from pkf_torch.statespace.recursion import CovarianceMap, recur, sweep
 from pkf_torch.statespace.schedule import apply, at, unroll
+from pkf_torch.statespace.terms import Term, fused_sum
 
 pytestmark = needs_kernels
 counts = strategies.integers
@@ -26,6 +32,65 @@ def test_a_sweep_is_its_maps_in_turn(size, varying, informed, seed):
     covs, converged = sweep(maps, expected[0], 60)
     assert converged or len(covs) == 60
     torch.testing.assert_close(unroll(covs, 60), torch.stack(expected[1:]), rtol=1e-8, atol=1e-9)
+
+
+@given(
+    counts(1, 16), counts(1, 16), counts(1, 20), strategies.sampled_from([torch.float32, torch.float64]), counts(0, 3)
+)
+def test_a_fused_recursion_is_its_steps_in_turn(rows, columns, count, dtype, left_out):
+    shapes = [
+        (5, rows, rows),
+        (1, rows, columns),
+        (columns, 9, count),
+        (12, rows, 2),
+        (9, 2),
+        (count, 9, rows),
+        (rows,),
+    ]
+    transition, gain, vectors, other_gain, others, drive, start = (
+        torch.randn(shape, dtype=dtype) / 4 for shape in shapes
+    )
+    terms = [Term(gain, vectors.permute(2, 1, 0)), Term(other_gain, others), drive]
+    totals = [terms[0].vectors @ gain[0].T, (other_gain[:9] @ others[..., None])[..., 0], drive]
+    kept = [index for index in range(3) if index != left_out]
+    terms, total = [terms[index] for index in kept], sum(totals[index] for index in kept)
+    path = [start.expand(count, rows)]
+    for step in range(9):
+        path.append(path[-1] @ at(transition, step).T + total[:, step])
+    assert_near(fused_sum(terms), total, 100 * torch.finfo(dtype).eps)
+    assert_near(fused_sum(terms, transition, start), torch.stack(path, 1), 100 * torch.finfo(dtype).eps)
+
+
+@given(counts(1, 16), counts(1, 16), strategies.sampled_from([(), (2, 1)]), strategies.booleans(), counts(0, 99))
+def test_the_planning_kernels_give_torchs_gains_and_couplings(states, sensors, batch, has_gaps, seed):
+    model = random_model(states, sensors, seed=seed, batch=batch, ranks=(max(states - seed % 2, 1), None, None))
+    system, start = system_of(model), torch.zeros(states, states).double()
+    mask = torch.rand(3, 6, sensors, 1, generator=seeded(seed)) < 0.6 if has_gaps else None
+    with Operations() as operations:
+        found = plan_kalman(system, start, 6, mask).kalman
+    assert not operations.counts["_linalg_solve_ex"]
+    expected = plan_kalman(system, start.requires_grad_(), 6, mask).kalman
+    for ours, theirs in zip(found, expected, strict=True):
+        assert_near(*torch.broadcast_tensors(unroll(ours, 6), unroll(theirs.detach(), 6)), 1e-8)
+    roots = unroll(system.process_root, 6), unroll(found.update_root, 6), system.process_cov[..., :1, :, :]
+    ours, theirs = couple_steps(*roots), couple(*roots)
+    assert_near(ours.from_source, theirs.from_source, 1e-6)
+    assert ours.from_noise.shape[-1] == theirs.from_noise.shape[-1]
+    if ours.from_noise.shape[-1]:
+        assert_near(ours.from_noise + roots[0], theirs.from_noise + roots[0], 1e-6)
+
+
+@pytest.mark.parametrize("drawn_before", [0, 5, 624])
+def test_many_draws_are_torchs_own_and_leave_its_generator_as_it_would(drawn_before):
+    ours, theirs = seeded(), seeded()
+    for generator in (ours, theirs):
+        torch.rand(drawn_before, generator=generator)
+    assert noise._follows_torch()
+    with Operations() as operations:
+        found = noise.draw_in_turn((3, 16), 1000, torch.empty(0), ours)
+    assert not operations.counts["normal_"]
+    torch.testing.assert_close(found, torch.randn(1000, 3, 16, generator=theirs), rtol=0, atol=1e-5)
+    assert torch.equal(torch.rand(700, generator=ours), torch.rand(700, generator=theirs))
 
 
 def assert_same_gradients(found, expected, inputs):

@@ -2,8 +2,10 @@
 
 import pytest
 import torch
-from catalogue import DENSE, noise_for
+from catalogue import DENSE
 from helpers import assert_near, random_model, random_parts, seeded
+from pretend_device import DEVICE
+from pretend_triton import on_device, pretend_triton
 
 import pkf_torch as pkf
 from pkf_torch.benchmark.operations import Operations
@@ -95,14 +97,30 @@ def test_a_likelihood_and_its_gradient_take_few_calls_and_syncs(gaps):
 
 @pytest.mark.parametrize("name", [name for name in DENSE if name != "fixed lag"])
 def test_a_planned_forward_takes_one_sync(name):
-    filter, y = DENSE[name](random_model(), 20), torch.randn(3, 20, 2)
-    noise = noise_for(filter, y, filter(y))
-    with Operations() as operations:
-        filter(y, noise=noise)
-    assert operations.syncs == 1
+    with pretend_triton(start=lambda *launch: None) as device:
+        filter, y = DENSE[name](on_device(random_model()), 20), torch.randn(3, 20, 2).to(DEVICE)
+        filter(y)
+        device.waits = 0
+        filter(y)
+        assert device.waits == 1
 
 
-def test_steps_that_repeat_are_coupled_once():
+@pytest.mark.parametrize("case", ["plain", "gaps", "few sensors", "singular"])
+def test_a_large_model_is_coupled_on_a_device_by_products_alone(case):
+    parts = random_parts(
+        36, 34 if case == "few sensors" else 40, ranks=(30 if case == "singular" else None, None, None)
+    )
+    model = pkf.LinearGaussianModel(**parts)
+    y, noise = model.sample(9, generator=seeded())[1], torch.randn(9, 36).double()
+    options = {"horizon": 9, "observed": [step != 3 or case != "gaps" for step in range(9)]}
+    with pretend_triton() as device:
+        found = pkf.PerceptualKalmanFilter(on_device(model), **options)(y.to(DEVICE), noise=noise.to(DEVICE)).cpu()
+    assert ("_linalg_svd" in device.launches) == (case == "singular")
+    assert_near(found, pkf.PerceptualKalmanFilter(model, **options)(y, noise=noise), 1e-7)
+
+
+def test_steps_that_repeat_are_coupled_once(monkeypatch):
+    monkeypatch.setenv("PKF_NATIVE", "0")
     model = pkf.LinearGaussianModel([[0.6, 0.2], [-0.2, 0.6]], torch.eye(2), 0.1, 1.0, 1.0).double()
     y, noise = torch.randn(400, 2).double(), torch.randn(400, 2).double()
     with Operations() as operations:
@@ -111,7 +129,8 @@ def test_steps_that_repeat_are_coupled_once():
     assert_near(output, pkf.PerceptualKalmanFilter(model.trainable(), horizon=400)(y, noise=noise), 1e-9)
 
 
-def test_very_many_models_are_decomposed_in_chunks():
+def test_very_many_models_are_decomposed_in_chunks(monkeypatch):
+    monkeypatch.setenv("PKF_NATIVE", "0")
     count = 20_000
     parts = random_parts(2, 2, batch=(count,), ranks=(1, None, None))
     y, noise = torch.randn(count, 2, 2).double(), torch.randn(count, 2, 2).double()

@@ -10,21 +10,24 @@ from pkf_torch.errors import InputError
 from pkf_torch.filters import elementwise
 from pkf_torch.filters.compiled import Compilable, OutputForm
 from pkf_torch.filters.contract import Filter, Realistic, check_noise, check_started, check_unused_noise, checked_mask
+from pkf_torch.filters.diagonal.fused import Offset, Series, filter_fused, is_fused
 from pkf_torch.filters.diagonal.span import Linear, Span, in_double, spans
 from pkf_torch.filters.diagonal.steps import (
     Belief,
     Dynamics,
     dynamics_of,
     filter_steps,
+    first_process_var,
     mean_steps,
     power,
     variance_steps,
 )
 from pkf_torch.filters.missing import Missing, checked_missing, checked_pattern, split_gaps
+from pkf_torch.filters.noise import draw_in_turn
 from pkf_torch.filters.snapshot import Snapshot, tensors_of
 from pkf_torch.linalg import RANK_TOLERANCE, occurs
-from pkf_torch.runtime.randomness import draw_normal
 from pkf_torch.runtime.records import map_tensors
+from pkf_torch.runtime.transfers import CPU, upload
 from pkf_torch.statespace.checks import ArrayLike, as_count, as_share, as_tensor, broadcast_batches
 from pkf_torch.statespace.diagonal import DiagonalGaussianModel, Values, check_time_axis, diagonal_parts, values_of
 
@@ -244,6 +247,11 @@ class DiagonalKalmanFilter(Compilable, Filter[DiagonalState]):
     def _default_tensor(self) -> Tensor:
         return self.model.transition.new_empty(0, dtype=self.model.dtype)
 
+    @property
+    def _retention(self) -> float:
+        """The share of a d that the offset d from the Kalman estimate keeps at each step."""
+        return 0.0
+
     def _observations(self, y: ArrayLike, *, timed: bool) -> Tensor:
         y = super()._observations(y, timed=timed)
         if timed:
@@ -292,7 +300,9 @@ class DiagonalKalmanFilter(Compilable, Filter[DiagonalState]):
         if first + steps > (most := len(self._observed)):
             raise InputError(f"step {max(first, most)} is past the end of observed ({most} steps): make that longer.")
         observed = self._observed[first : first + steps]
-        return None if all(observed) else torch.tensor(observed, device=device)[(...,) + (None,) * len(self._axes)]
+        if all(observed):
+            return None
+        return upload(torch.tensor(observed, device=CPU), device)[(...,) + (None,) * len(self._axes)]
 
     def _plan_span(
         self, span: Span, state: DiagonalState, mask: Tensor | None, noise_vars: Tensor | None
@@ -352,13 +362,31 @@ class DiagonalKalmanFilter(Compilable, Filter[DiagonalState]):
             return readings.to(dtype), state
         check = check_noise if self._draws else check_unused_noise
         check(noise, generator, readings.shape)
-        one_step = readings.select(time, 0)
         if self._draws and noise is None:
-            noise = draw_normal(one_step.shape, readings, generator, times=steps).movedim(0, time)
+            noise = draw_in_turn(readings.select(time, 0).shape, steps, readings, generator).movedim(0, time)
         noise = noise.to(readings) if self._draws and noise is not None else None
+        series = Series(readings, mask, noise_vars, noise)
+        is_one_kernel = is_fused(series, time, state.mean, state.offset, *state.variances, *state.values)
+        output, state = self._fused(series, state) if is_one_kernel else self._in_spans(series, state)
+        return output.to(dtype), state._replace(dtype=dtype)
+
+    def _fused(self, series: Series, state: DiagonalState) -> tuple[Tensor, DiagonalState]:
+        first_var = first_process_var(state.values, state.step == 0, state.starting)
+        rule = Offset(self._realism, self._retention, self._amplifies_estimate)
+        output, (mean, offset), variances = filter_fused(
+            series, self._time, state.values, first_var, (state.mean, state.offset), state.variances, rule
+        )
+        step = state.step + output.shape[self._time]
+        return output, state._replace(
+            step=step, mean=mean, offset=offset, variances=Variances(*variances), starting=None
+        )
+
+    def _in_spans(self, series: Series, state: DiagonalState) -> tuple[Tensor, DiagonalState]:
+        readings, mask, noise_vars, noise = series
+        time = self._time
 
         def cast(value: Tensor) -> Tensor:
-            return value.to(y.device, readings.dtype if value.is_complex() else readings.real.dtype)
+            return value.to(readings.device, readings.dtype if value.is_complex() else readings.real.dtype)
 
         values = state.values
         constants = (values.transition, values.observation, values.mean, values.observation_offset)
@@ -366,7 +394,7 @@ class DiagonalKalmanFilter(Compilable, Filter[DiagonalState]):
         mean, offset = state.mean.to(readings), state.offset.to(readings)
         sequences = (readings - c * level - bias, noise, mask, noise_vars)
         outputs = []
-        for span, (reading, fresh, *evidence) in spans(time, steps, sequences, one_step):
+        for span, (reading, fresh, *evidence) in spans(time, readings.shape[time], sequences, readings.select(time, 0)):
             plan, state = self._plan_span(span, state, *evidence)
             means = mean_steps(span, mean, a, c, cast(plan.gain), reading)
             mean = span.last(means.mean)
@@ -379,7 +407,7 @@ class DiagonalKalmanFilter(Compilable, Filter[DiagonalState]):
                 offset = span.last(offsets)
                 output = output.add(offsets, alpha=self._realism)
             outputs.append(output)
-        return torch.cat(outputs, time).to(dtype), state._replace(mean=mean, offset=offset, dtype=dtype)
+        return torch.cat(outputs, time), state._replace(mean=mean, offset=offset)
 
 
 def _like_observations(observation_var: ArrayLike, y: Tensor) -> Tensor:
@@ -455,8 +483,12 @@ class DiagonalPerceptualFilter(Realistic, DiagonalKalmanFilter):
         self.realism = realism
         self.leak = as_share("leak", leak)
 
+    @property
+    def _retention(self) -> float:
+        return 1 - self.leak
+
     def _couple(
         self, span: Span, dynamics: Dynamics, update_var: Tensor, variances: Variances
     ) -> tuple[Coupling | None, Variances]:
         factor, fresh = _match_variance(dynamics.process_var, update_var)
-        return Coupling((1 - self.leak) * dynamics.a, factor, fresh, update_var), variances
+        return Coupling(self._retention * dynamics.a, factor, fresh, update_var), variances

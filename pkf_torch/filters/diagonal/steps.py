@@ -57,14 +57,19 @@ class Dynamics(NamedTuple):
         return Fractional(kept * decay, kept * self.process_var, sensed * decay / innovation, torch.ones_like(kept))
 
 
+def first_process_var(values: Values, is_first: bool, starting: Tensor | None) -> Tensor:
+    """That of a span's first step. A state that begins there has the initial variance in its place."""
+    variance = values.initial_var if is_first else values.process_var
+    return variance if starting is None else torch.where(starting, values.initial_var, variance)
+
+
 def dynamics_of(
     span: Span, values: Values, is_first: bool, starting: Tensor | None, mask: Tensor | None, noise_vars: Tensor | None
 ) -> Dynamics:
     """`is_first` says that the span begins the stream, and `starting` marks any items that begin again."""
     a, c, process_var, noise_var = (part.unsqueeze(span.axis) for part in values[:4])
     if is_first or starting is not None:
-        first = values.initial_var if is_first else values.process_var
-        first = first if starting is None else torch.where(starting, values.initial_var, first)
+        first = first_process_var(values, is_first, starting)
         shape = list(process_var.shape)
         shape[span.axis] = span.steps - 1
         process_var = join([first.unsqueeze(span.axis), process_var.expand(shape)], span.axis)

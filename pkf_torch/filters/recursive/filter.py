@@ -11,18 +11,19 @@ from pkf_torch.filters.cache import PlanCache
 from pkf_torch.filters.cost import Cost, CostToGo, cost_to_go_of
 from pkf_torch.filters.missing import Missing, checked_pattern
 from pkf_torch.filters.path import KalmanPath
-from pkf_torch.filters.perceptual import ConsistentFilter, innovations, mismatch_from, observation_predictor_of
+from pkf_torch.filters.perceptual import ConsistentFilter, innovations, minus_predictor_of, mismatch_from
 from pkf_torch.filters.plan import Carry, Gains, KalmanRun, Method
 from pkf_torch.filters.recursive.policy import SETTLED, Policy, by_coefficients, by_price
 from pkf_torch.filters.recursive.solver import Budget, Certificate, plan_prices
 from pkf_torch.filters.recursive.tasks import fingerprint, tasks_of
-from pkf_torch.linalg import factor, gram, occurs, side_by_side
+from pkf_torch.linalg import factor, gram, occurs
 from pkf_torch.runtime.records import combine, map_tensors
 from pkf_torch.statespace.checks import ArrayLike, as_count, as_share, register
 from pkf_torch.statespace.model import LinearGaussianModel
 from pkf_torch.statespace.recursion import recur
-from pkf_torch.statespace.schedule import align, apply, iterate, join, unroll
+from pkf_torch.statespace.schedule import align, iterate, join, summed, unroll
 from pkf_torch.statespace.system import System
+from pkf_torch.statespace.terms import Term
 from pkf_torch.storage import PathLike, open_model, save_model
 
 MOST_STEPS = 20_000
@@ -56,12 +57,11 @@ class RecursiveObjective(NamedTuple):
 
 
 class RecursiveRun(NamedTuple):
-    observation_predictor: Tensor
-    # What the innovation and the noise add: to the offset from the Kalman estimate, and to the white leftover.
-    response: Tensor
-    # What the white leftover adds to the same two.
-    recall: Tensor
-    retention: Tensor
+    minus_predictor: Tensor
+    # What the white leftover, the innovation and the noise each add: to the offset from the Kalman estimate, and to the
+    # next white leftover.
+    to_offset: tuple[Tensor, Tensor, Tensor]
+    to_leftover: tuple[Tensor, Tensor, Tensor]
 
 
 class RecursiveAnalysis(NamedTuple):
@@ -81,12 +81,10 @@ def plan_recursive(gains: Gains, before: Carry, steps: int) -> tuple[Gains, bool
     to_process_noise, renewal, update_root, whitener = align(
         spending.to_process_noise, spending.renewal, kalman.update_root, kalman.whitener
     )
-    to_offset = side_by_side(
-        (to_process_noise[..., size:-size] - update_root) @ whitener, to_process_noise[..., -size:]
-    )
-    to_leftover = side_by_side(renewal[..., size:-size] @ whitener, renewal[..., -size:])
-    response = side_by_side(to_offset.mT, to_leftover.mT).mT
-    running = RecursiveRun(observation_predictor_of(gains), response, to_process_noise[..., :size], renewal[..., :size])
+    excess = (to_process_noise[..., size:-size] - update_root) @ whitener
+    to_offset = to_process_noise[..., :size], excess, to_process_noise[..., -size:]
+    to_leftover = renewal[..., :size], renewal[..., size:-size] @ whitener, renewal[..., -size:]
+    running = RecursiveRun(minus_predictor_of(gains), to_offset, to_leftover)
     analysis = RecursiveAnalysis(spending.leftover_root, spending.to_process_noise, spending.spent)
     return gains._replace(running=running, analysis=analysis), converged
 
@@ -196,7 +194,7 @@ class RecursivePerceptualFilter(ConsistentFilter):
             solution = Solution(policy, certificate, tensors["fingerprint"].double())
             if not all(schedule.isfinite().all() for schedule in policy):
                 raise InputError("prices that are not finite")
-        expected = self._method.call(self._fingerprint, self._system()).cpu()
+        expected = self._fingerprint(self._system()).cpu()
         if not solution.solves(expected, 1e-3):
             raise InputError(f"{path} was planned for another model, horizon, cost or gaps: plan again.")
         self._solution = solution._replace(fingerprint=expected)
@@ -255,8 +253,10 @@ class RecursivePerceptualFilter(ConsistentFilter):
     def _offset(
         self, kalman: KalmanRun, own: RecursiveRun, path: KalmanPath, extra: Sequence[Tensor], noise: Tensor
     ) -> tuple[Tensor, tuple[Tensor, ...]]:
-        sources = torch.cat([innovations(own.observation_predictor, path), noise], -1)
-        to_offset, to_leftover = apply(own.response, sources).chunk(2, -1)
-        leftovers = recur(own.retention, to_leftover, extra[1])
-        offsets = recur(kalman.transition, to_offset + apply(own.recall, leftovers[..., :-1, :]), extra[0])
+        sources = innovations(own.minus_predictor, path), noise
+        retention, *to_leftover = own.to_leftover
+        recall, *to_offset = own.to_offset
+        leftovers = recur(retention, list(map(Term, to_leftover, sources)), extra[1])
+        excess = summed(list(map(Term, to_offset, sources)))
+        offsets = recur(kalman.transition, [Term(recall, leftovers[..., :-1, :]), excess], extra[0])
         return offsets[..., 1:, :], (offsets[..., -1, :], leftovers[..., -1, :])

@@ -3,11 +3,7 @@
 #include "matrices.h"
 
 static void multiply(double *product, const double *left, const double *right, Size size) {
-    memset(product, 0, size * size * sizeof *product);
-    for (Size row = 0; row < size; row++)
-        for (Size inner = 0; inner < size; inner++)
-            for (Size column = 0; column < size; column++)
-                product[row * size + column] += left[row * size + inner] * right[inner * size + column];
+    times(product, left, right, size, size, size);
 }
 
 // The product of the transpose of `left` with `right`.
@@ -16,11 +12,6 @@ static void multiply_transposed(double *product, const double *left, const doubl
     for (Size inner = 0; inner < size; inner++)
         for (Size row = 0; row < size; row++)
             add(product + row * size, right + inner * size, left[inner * size + row], size);
-}
-
-static void set_identity(double *matrix, Size size) {
-    memset(matrix, 0, size * size * sizeof *matrix);
-    for (Size row = 0; row < size; row++) matrix[row * size + row] = 1;
 }
 
 static void swap_rows(double *matrix, Size first, Size second, Size size) {
@@ -50,15 +41,6 @@ static void solve(double *matrix, double *right, Size size) {
     }
     for (Size row = 0; row < size; row++)
         for (Size column = 0; column < size; column++) right[row * size + column] /= matrix[row * size + row];
-}
-
-static int is_unchanged(const double *before, const double *after, Size size, double tolerance) {
-    for (Size row = 0; row < size; row++)
-        for (Size column = 0; column < size; column++) {
-            double scale = sqrt(fabs(after[row * size + row])) * sqrt(fabs(after[column * size + column]));
-            if (!(fabs(after[row * size + column] - before[row * size + column]) <= tolerance * scale)) return 0;
-        }
-    return 1;
 }
 
 // Whether a map passes on less than `share` of any state, in the units of `cov`.

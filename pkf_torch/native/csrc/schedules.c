@@ -1,20 +1,9 @@
-// Sequences of small vectors under a schedule of matrices that they share, and the gradients.
+// The gradients of recursion.h's sums, for sequences that share their matrices.
 
 #include "matrices.h"
 
 // With more multiply-adds than this in one step, a library's matrix product is quicker.
 CONSTANT(MOST_PRODUCTS, 2048);
-
-// Runs `body`, whose last argument is a size, with that size known to the compiler if it is a usual one.
-#define WITH_SIZE(size, body, ...)               \
-    switch (size) {                              \
-        case 1: body(__VA_ARGS__, 1); break;     \
-        case 2: body(__VA_ARGS__, 2); break;     \
-        case 3: body(__VA_ARGS__, 3); break;     \
-        case 4: body(__VA_ARGS__, 4); break;     \
-        case 8: body(__VA_ARGS__, 8); break;     \
-        default: body(__VA_ARGS__, size); break; \
-    }
 
 // One step's vectors, with the strides of (steps, sequences, entries).
 typedef struct {
@@ -62,23 +51,13 @@ INLINE void add_outer_products(double *restrict matrix, Vectors left, Vectors ri
     }
 }
 
-// Each step's vectors times that step's matrix.
-KERNEL(apply, double *product OF(steps, sequences, rows), const double *schedule OF(length, rows, columns),
-       const double *vectors STRIDED(vectors, steps, sequences, columns), Size length WHERE(length > 0), Size steps,
-       Size rows WHERE(rows <= MOST_STATES), Size columns WHERE(columns <= MOST_STATES),
-       Size sequences WHERE(sequences * rows * columns <= MOST_PRODUCTS)) {
-    for (Size step = 0; step < steps; step++, product += sequences * rows) {
-        const double *matrix = schedule + least(step, length - 1) * rows * columns;
-        Vectors given = vectors_at(vectors, vectors_strides, step);
-        WITH_SIZE(rows, add_products, product, ZEROS, given, matrix, 1, columns, sequences, columns)
-    }
-}
-
+// Of each step's vectors times that step's matrix.
 KERNEL(apply_gradients, double *to_schedule OF(length, rows, columns), double *to_vectors OF(steps, sequences, columns),
        const double *gradient STRIDED(gradient, steps, sequences, rows),
        const double *schedule OF(length, rows, columns),
        const double *vectors STRIDED(vectors, steps, sequences, columns), Size length WHERE(length > 0), Size steps,
-       Size rows WHERE(rows <= MOST_STATES), Size columns WHERE(columns <= MOST_STATES), Size sequences) {
+       Size rows WHERE(rows <= MOST_STATES), Size columns WHERE(columns <= MOST_STATES),
+       Size sequences WHERE(sequences * rows * columns <= MOST_PRODUCTS)) {
     memset(to_schedule, 0, length * rows * columns * sizeof *to_schedule);
     for (Size step = 0; step < steps; step++, to_vectors += sequences * columns) {
         Size matrix = least(step, length - 1) * rows * columns;
@@ -89,25 +68,12 @@ KERNEL(apply_gradients, double *to_schedule OF(length, rows, columns), double *t
     }
 }
 
-// x = A x + drive, for sequences that share their matrices.
-KERNEL(recur, double *path OF(steps + 1, sequences, size), const double *transition OF(transitions, size, size),
-       const double *drive STRIDED(drive, steps, sequences, size), const double *start OF(sequences, size), Size steps,
-       Size size WHERE(size <= MOST_STATES), Size transitions WHERE(transitions > 0),
-       Size sequences WHERE(sequences * size * size <= 4 * MOST_PRODUCTS)) {
-    const Size strides[] = {sequences * size, size, 1};
-    memcpy(path, start, sequences * size * sizeof *start);
-    for (Size step = 0; step < steps; step++) {
-        const double *matrix = at(transition, transitions, step, size);
-        Vectors before = vectors_at(path, strides, step), added = vectors_at(drive, drive_strides, step);
-        WITH_SIZE(size, add_products, path + (step + 1) * strides[0], added, before, matrix, 1, size, sequences, size)
-    }
-}
-
-// `to_path` is the gradient for the start, and then for each step's drive.
+// Of x = A x + drive. `to_path` is the gradient for the start, and then for each step's drive.
 KERNEL(recur_gradients, double *to_transition OF(transitions, size, size), double *to_path OF(length, sequences, size),
        const double *gradient STRIDED(gradient, length, sequences, size),
-       const double *path OF(length, sequences, size),
-       const double *transition OF(transitions, size, size), Size length WHERE(length > 0), Size sequences,
+       const double *path STRIDED(path, length, sequences, size),
+       const double *transition OF(transitions, size, size), Size length WHERE(length > 0),
+       Size sequences WHERE(sequences * size * size <= 4 * MOST_PRODUCTS),
        Size size WHERE(size <= MOST_STATES), Size transitions WHERE(transitions > 0)) {
     const Size strides[] = {sequences * size, size, 1};
     memset(to_transition, 0, transitions * size * size * sizeof *to_transition);
@@ -118,7 +84,7 @@ KERNEL(recur_gradients, double *to_transition OF(transitions, size, size), doubl
         Vectors to_after = vectors_at(to_path, strides, step + 1), own = vectors_at(gradient, gradient_strides, step);
         WITH_SIZE(size, add_products, to_path + step * strides[0], own, to_after, transition + matrix, size, 1,
                   sequences, size)
-        WITH_SIZE(size, add_outer_products, to_transition + matrix, to_after, vectors_at(path, strides, step),
+        WITH_SIZE(size, add_outer_products, to_transition + matrix, to_after, vectors_at(path, path_strides, step),
                   sequences, size)
     }
 }
