@@ -10,6 +10,7 @@ from footage import make_video, moving_picture, sound, to_bytes
 from helpers import seeded
 from PIL import Image
 from safetensors.torch import save_file
+from torch.nn import functional
 
 from pkf_torch.cli import build_parser
 from pkf_torch.ops.imaging import downsample, gaussian_blur
@@ -116,6 +117,7 @@ MAKERS = {
     "clips": make_clips,
     "enhancer.safetensors": lambda path: save_file(tiny_enhancer().state_dict(), path),
     "film.mkv": make_film,
+    "letterboxed.mkv": lambda path: make_video(path, functional.pad(noisy(), (0, 0, 6, 6))),
     "skipping": make_skipping,
     "dark.mp4": lambda path: make_video(path, 0.8 * noisy()),
     "long.mp4": lambda path: make_video(path, noisy(1, 2 * FRAMES_TO_FIT)),

@@ -17,8 +17,8 @@ LAYERS = {
         "metrics learning estimators benchmark video export cli"
     ),
     "pkf_torch.video": (
-        "motion scene enhancer stages files examples models chains restorer consistency stabiliser texture "
-        "degradations panels pipeline jobs training demo"
+        "motion scene enhancer stages deinterlacer retimer files cadence clips examples models chains restorer "
+        "consistency stabiliser texture degradations panels pipeline jobs training demo"
     ),
 }
 # Those of a named tuple, a tensor's count of changes in place, and torch's operators on lists, with no other names.

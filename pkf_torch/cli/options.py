@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from fractions import Fraction
 from typing import Any
 
-from pkf_torch.cli.values import frame_rate, seconds, within
+from pkf_torch.cli.values import box, frame_rate, seconds, within
 from pkf_torch.errors import InputError
 
 
@@ -39,9 +39,7 @@ def add_sigma(parser: argparse.ArgumentParser) -> None:
 
 def add_mask(parser: "argparse._ActionsContainer", verb: str) -> None:
     def parse(text: str) -> str | tuple[int, ...]:
-        if re.fullmatch(r"[\d,-]*,[\d,-]*", text) and not re.fullmatch(r"\d+(,\d+){3}", text):
-            raise argparse.ArgumentTypeError(f"{text!r} is not a box: pass X,Y,WIDTH,HEIGHT, each 0 or more")
-        return tuple(map(int, text.split(","))) if re.fullmatch(r"\d+(,\d+){3}", text) else text
+        return box(text) if re.fullmatch(r"[\d,-]*,[\d,-]*", text) else text
 
     parser.add_argument(
         "--mask",

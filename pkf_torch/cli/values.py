@@ -32,6 +32,20 @@ def frame_ranges(text: str) -> list[range]:
     return ranges
 
 
+def box(text: str) -> tuple[int, ...]:
+    if not re.fullmatch(r"\d{1,9}(,\d{1,9}){3}", text):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a box: pass X,Y,WIDTH,HEIGHT, each 0 or more")
+    return tuple(map(int, text.split(",")))
+
+
+def frame_size(text: str) -> tuple[int | None, int]:
+    """An argument type for a width, which may be left out, and a height."""
+    match = re.fullmatch(r"(?:([1-9]\d{0,4})[x×])?([1-9]\d{0,4})p?", text.lower())
+    if match is None:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a size, such as 1080p or 1440x1080")
+    return int(match[1]) if match[1] else None, int(match[2])
+
+
 def seconds(text: str) -> Fraction:
     """An argument type for a time, such as 90, 1:30 or 0:01:30.5."""
     if not re.fullmatch(r"(\d{1,6}:){0,2}(\d{1,9}(\.\d{0,9})?|\.\d{1,9})", text):

@@ -13,8 +13,8 @@ from torch.nn import functional
 from pkf_torch.ops.frames import as_bytes
 from pkf_torch.ops.imaging import resize
 from pkf_torch.storage import staged
+from pkf_torch.video.clips import picture_writer
 from pkf_torch.video.demo.experiments import Experiment, parts_of
-from pkf_torch.video.files.clips import picture_writer
 from pkf_torch.video.files.encoding import Encoding
 from pkf_torch.video.files.info import Frame
 from pkf_torch.video.panels import caption, caption_height, grid

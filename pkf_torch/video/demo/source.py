@@ -12,8 +12,8 @@ from pkf_torch.ops.frames import as_bytes
 from pkf_torch.ops.imaging import resize
 from pkf_torch.runtime.progress import progress_bar
 from pkf_torch.storage import PathLike
+from pkf_torch.video.clips import read_video
 from pkf_torch.video.demo.water import water_frames
-from pkf_torch.video.files.clips import read_video
 from pkf_torch.video.texture import DynamicTexture
 
 _FEWEST_FRAMES = 5

@@ -54,7 +54,7 @@ def footage_in(folders: Iterable[Path]) -> tuple[Decoded, Decoded]:
 
 @functools.lru_cache(_KEPT_STILLS)
 def _read_still(path: Path) -> Tensor:
-    from pkf_torch.video.files.clips import read_video
+    from pkf_torch.video.clips import read_video
 
     return as_bytes(read_video(path)[0, :3].expand(3, -1, -1))
 

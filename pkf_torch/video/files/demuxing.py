@@ -4,6 +4,7 @@ import itertools
 import mmap
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
@@ -14,9 +15,10 @@ from av.stream import Stream
 
 from pkf_torch.errors import InputError
 from pkf_torch.ops.frames import check_size
+from pkf_torch.video.deinterlacer import Order
 from pkf_torch.video.files.endings import is_whole, report_cut
 from pkf_torch.video.files.formats import filtered
-from pkf_torch.video.files.info import ROUNDING, Order, Span
+from pkf_torch.video.files.info import ROUNDING, Span
 from pkf_torch.video.files.interlacing import order_of
 from pkf_torch.video.files.opening import Pipe, crop_of, is_pipe, name_of, open_container, tags_of, video_stream
 from pkf_torch.video.files.pages import header_of
@@ -164,6 +166,29 @@ class Demuxer:
             self.pixel_aspect = self._aspect_in(decoder)
             decoder.flush_buffers()
             yield from ((index, filtered(frame, *self._crop)[0]) for frame in frames)
+
+    def runs(self, span: Span, spacing: Fraction, length: int) -> Iterator[list[av.VideoFrame]]:
+        """Runs of up to `length` frames in a span, each from the first key frame `spacing` seconds after the last."""
+        self.let_others_go()
+        decoder = self.stream.codec_context
+        due = span.start
+        run: list[av.VideoFrame] | None = None
+        for packet in self._video_packets():
+            seconds = (seconds_of(packet) or Fraction(0)) + ROUNDING
+            if span.stop is not None and seconds >= span.stop:
+                break
+            if run is None and packet.is_keyframe and seconds >= due:
+                decoder.flush_buffers()
+                due, run = seconds + spacing, []
+            if run is not None:
+                with suppress(av.FFmpegError):
+                    run += (filtered(frame, *self._crop)[0] for frame in decoder.decode(packet))
+                if len(run) >= length:
+                    yield run
+                    # Key frames may be far apart, so where the next run is soon due it follows on.
+                    due, run = (seconds + spacing, []) if due < seconds + length / self.rate else (due, None)
+        if run:
+            yield run
 
     def _aspect_in(self, decoder: Any) -> Fraction:
         aspect = None if self._has_fixed_aspect else decoder.sample_aspect_ratio

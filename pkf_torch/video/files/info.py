@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import av
 import torch
 from torch import Tensor
 
 from pkf_torch.ops.imaging import resize
+from pkf_torch.video.deinterlacer import Order
 from pkf_torch.video.files.colour import UNSPECIFIED, Colour, guessed_matrix
 from pkf_torch.video.files.formats import RGB_FORMATS, bit_depth, is_grey, is_rgb
 from pkf_torch.video.files.pixels import excess_of
@@ -20,8 +21,6 @@ PICTURE_SUFFIXES = (
     *(".avif", ".heic", ".heif", ".pbm", ".pgm", ".ppm"),
 )
 USUAL_RATE = Fraction(30)
-# Top field first, or bottom.
-Order = Literal["tff", "bff"]
 
 
 class Frame(NamedTuple):
@@ -41,6 +40,11 @@ class Frame(NamedTuple):
     order: Order | None = None  # of its fields, if it is interlaced
     pixel_aspect: Fraction | None = None  # if it is known for this frame
     captions: bytes = b""
+    made_from: tuple[int, ...] = ()  # the source's frames, if its `number` counts a film's instead
+
+    @property
+    def sources(self) -> tuple[int, ...]:
+        return self.made_from or (self.number,)
 
     def without_origin(self) -> "Frame":
         """The frame, for when its pixels are to move. Only its highlights and shadows outside [0, 1] are kept."""
@@ -116,6 +120,10 @@ class VideoInfo:
         return self.upright(self.upright(self.upright(picture)))
 
     @property
+    def is_on_its_side(self) -> bool:
+        return self.upright(torch.empty(1, 2, device="meta")).shape == (2, 1)
+
+    @property
     def shown_size(self) -> tuple[int, ...]:
         """The height and width at which a player shows the video."""
         width = max(round(self.width * self.pixel_aspect), 1)
@@ -135,7 +143,7 @@ class VideoInfo:
 
     def turned_upright(self) -> "VideoInfo":
         height, width = self.upright(torch.empty(self.height, self.width, device="meta")).shape
-        aspect = self.pixel_aspect if width == self.width else 1 / self.pixel_aspect
+        aspect = 1 / self.pixel_aspect if self.is_on_its_side else self.pixel_aspect
         side_data = replace(self.side_data, display_matrix=None)
         return replace(self, width=width, height=height, pixel_aspect=aspect, side_data=side_data)
 

@@ -1,23 +1,21 @@
 """Telling interlaced frames, and deinterlacing them."""
 
-import itertools
+from collections import deque
 from collections.abc import Iterable, Iterator
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import av
 from torch import Tensor
 
-from pkf_torch.ops.deinterlace import Field, interpolated, settled, whole
+from pkf_torch.video.deinterlacer import FieldWindow, Order
 from pkf_torch.video.files.formats import filtered
-from pkf_torch.video.files.info import Frame, Order
+from pkf_torch.video.files.info import Frame
 from pkf_torch.video.files.quantising import with_excess
 
 Deinterlace = Literal["field", "frame", "off"]
 FieldOrder = Literal["auto", "tff", "bff", "progressive"]
 # As FFmpeg's `field_order` numbers them.
 FIELD_ORDERS: dict[Order | None, int] = {None: 0, "tff": 2, "bff": 3}
-# A field's picture depends on this many fields on each side.
-_REACH = 3
 
 
 def order_of(frame: av.VideoFrame) -> Order | None:
@@ -32,70 +30,23 @@ def flagged(frame: av.VideoFrame, order: Order | None) -> av.VideoFrame:
     return filtered(frame, ("setfield", order or "prog"))[0]
 
 
-class _Moment(NamedTuple):
-    """A field, or a progressive frame, and the frame that shows it if any does."""
-
-    frame: Frame | None
-    source: Tensor
-    field: Field
-
-
 def deinterlaced(
     pairs: Iterable[tuple[Frame, Tensor]], *, each_field: bool, period: int = 1
 ) -> Iterator[tuple[Frame, Tensor]]:
     """Frames with their pictures -> a whole picture for each frame, or for each field.
 
-    Each frame's own `order` is followed, and a progressive one passes as it is. The pictures may have more axes in
-    front. `period` is a frame's usual duration.
+    Each frame's own `order` is followed, and a progressive one passes as it is. `period` is a frame's usual duration.
     """
-    moments = _moments(pairs, each_field, period)
-    held: dict[int, _Moment] = {}
-    second_guesses: dict[int, Field] = {}
-
-    def around(index: int) -> list[Field]:
-        """Past an end of the clip, the field as far to the other side stands in, or else the nearest other."""
-        choices = ((index + step, index - step, index + 1, index - 1, index) for step in range(-2, 3))
-        return [held[next(place for place in places if place in held)].field for places in choices]
-
-    def second_guess(index: int) -> Field | None:
-        if index in held and index not in second_guesses:
-            second_guesses[index] = settled(around(index))
-        return second_guesses.get(index)
-
-    for index in itertools.count():
-        # Progressive video waits for nothing.
-        while (last := max(held, default=-1)) < index or (
-            last < index + _REACH and held[index].field.parity is not None
-        ):
-            if (moment := next(moments, None)) is None:
-                break
-            held[last + 1] = moment
-        if index not in held:
-            return
-        frame, source, field = held[index]
-        if frame is not None and field.parity is None:
-            yield frame, source
-        elif frame is not None:
-            values = whole(around(index), second_guess(index - 1), second_guess(index + 1)).view_as(source)
-            yield _in_range(frame, values)
-        held.pop(index - _REACH, None)
-        second_guesses.pop(index - 1, None)
-
-
-def _moments(pairs: Iterable[tuple[Frame, Tensor]], each_field: bool, period: int) -> Iterator[_Moment]:
-    last = None
+    window = FieldWindow()
+    waiting: deque[Frame] = deque()
     for frame, picture in pairs:
-        if frame.order is None:
-            last = interpolated(picture.reshape(-1, *picture.shape[-3:]), None, last)
-            yield _Moment(frame, picture, last)
-            continue
-        parities = (0, 1) if frame.order == "tff" else (1, 0)
-        frame = frame.without_origin()._replace(order=None)
-        excess = None if frame.excess is None else frame.excess.to(picture)
-        values = with_excess(picture.clamp(0, 1), excess).reshape(-1, *picture.shape[-3:])
-        for shown, parity in zip(_fields_of(frame, period) if each_field else (frame, None), parities, strict=True):
-            last = interpolated(values, parity, last)
-            yield _Moment(shown, picture, last)
+        if frame.order is not None:
+            frame = frame.without_origin()
+            picture = with_excess(picture.clamp(0, 1), frame.excess)
+        waiting += _fields_of(frame, period) if each_field and frame.order else [frame]
+        pictures, window = window.add(picture, frame.order, each_field=each_field)
+        yield from (_in_range(waiting.popleft(), values) for values in pictures)
+    yield from map(_in_range, waiting, window.finish())
 
 
 def _fields_of(frame: Frame, period: int) -> list[Frame]:
@@ -107,7 +58,8 @@ def _fields_of(frame: Frame, period: int) -> list[Frame]:
 
 def _in_range(frame: Frame, values: Tensor) -> tuple[Frame, Tensor]:
     """What lies outside the RGB cube goes back to the frame, if it had any."""
+    if frame.order is None:
+        return frame, values
     picture = values.clamp(0, 1)
-    if frame.excess is not None and values.ndim == 3:
-        frame = frame._replace(excess=(values - picture)[:3].expand(3, -1, -1))
-    return frame, picture
+    excess = None if frame.excess is None else (values - picture)[:3].expand(3, -1, -1)
+    return frame._replace(order=None, excess=excess), picture

@@ -1,10 +1,15 @@
 """Opening a file or a pipe with FFmpeg, and refusing what is no video."""
 
 import io
+import itertools
 import re
 import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import av
 from av.container import InputContainer
@@ -21,6 +26,8 @@ _UNREAD = dict.fromkeys(("ansi", "bintext", "xbin", "idf"), "is text, not a vide
 }
 _STDIN = 0
 _HEAD_BYTES = 4096
+# Each pipe that is to be read again, and a copy of what has come through it.
+_RECORDINGS: ContextVar[dict[Path, tuple[io.FileIO, IO[bytes]]]] = ContextVar("recordings")
 
 
 def is_pipe(path: Path) -> bool:
@@ -31,13 +38,33 @@ def name_of(path: Path) -> str:
     return "what was piped in" if path == PIPE else str(path)
 
 
+@contextmanager
+def replaying_pipes() -> Iterator[None]:
+    """Meanwhile, a pipe that is opened again gives its bytes from the first."""
+    token = _RECORDINGS.set({})
+    try:
+        yield
+    finally:
+        for file in itertools.chain(*_RECORDINGS.get().values()):
+            file.close()
+        _RECORDINGS.reset(token)
+
+
 class Pipe:
     """Reads a pipe for FFmpeg, which does not tell how much came."""
 
     def __init__(self, path: Path) -> None:
         if path == PIPE and sys.stdin.isatty():
             raise InputError("the input is -, but nothing is piped in: pipe video in, or name a file.")
-        self._file = io.FileIO(_STDIN, closefd=False) if path == PIPE else io.FileIO(path)
+        recordings = _RECORDINGS.get(None)
+        self._copy: IO[bytes] | None = None
+        if recordings and path in recordings:
+            self._file, self._copy = recordings[path]
+            self._copy.seek(0)
+        else:
+            self._file = io.FileIO(_STDIN, closefd=False) if path == PIPE else io.FileIO(path)
+            if recordings is not None:
+                self._file, self._copy = recordings[path] = self._file, tempfile.TemporaryFile()  # noqa: SIM115
         self.name = path.name
         self.size = 0
         self._head = b""
@@ -45,7 +72,7 @@ class Pipe:
 
     def read(self, count: int) -> bytes:
         try:
-            data = b"" if self._was_interrupted else self._file.read(count)
+            data = b"" if self._was_interrupted else self._next(count)
         except KeyboardInterrupt:
             # It could not pass through FFmpeg.
             self._was_interrupted = True
@@ -54,8 +81,16 @@ class Pipe:
         self.size += len(data)
         return data
 
+    def _next(self, count: int) -> bytes:
+        if self._copy is None:
+            return self._file.read(count)
+        if not (data := self._copy.read(count)):
+            self._copy.write(data := self._file.read(count))
+        return data
+
     def close(self) -> None:
-        self._file.close()
+        if self._copy is None:
+            self._file.close()
 
     def raise_if_interrupted(self) -> None:
         if self._was_interrupted:

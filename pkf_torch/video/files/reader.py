@@ -2,6 +2,7 @@
 
 import itertools
 import warnings
+from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from fractions import Fraction
@@ -14,10 +15,12 @@ from av.video.reformatter import ColorRange, VideoReformatter
 from pkf_torch.errors import InputError
 from pkf_torch.runtime.transfers import CPU
 from pkf_torch.storage import PathLike
+from pkf_torch.video.deinterlacer import Order
 from pkf_torch.video.files.colour import Colour
+from pkf_torch.video.files.decoded import Decoded
 from pkf_torch.video.files.demuxing import Demuxer
 from pkf_torch.video.files.formats import has_alpha, planar_form
-from pkf_torch.video.files.info import ROUNDING, USUAL_RATE, Frame, Order, VideoInfo
+from pkf_torch.video.files.info import ROUNDING, USUAL_RATE, Frame, VideoInfo
 from pkf_torch.video.files.interlacing import FIELD_ORDERS, Deinterlace, FieldOrder, deinterlaced
 from pkf_torch.video.files.opening import is_pipe, name_of, refuse_new_size
 from pkf_torch.video.files.pixels import Converter
@@ -104,7 +107,8 @@ class VideoReader:
             colour = replace(self._stored.colour, range=int(ColorRange.JPEG))
             self._stored = replace(self._stored, pixels=pixels, alpha=has_alpha(av.VideoFormat(pixels)), colour=colour)
         self.field_order = self._order_of(numbered[1]) or (survey.field_order if self._given_order == "auto" else None)
-        self._decoded = itertools.chain([numbered], decoded)
+        self._unread = self._described(itertools.chain([numbered], decoded))
+        self._ahead: deque[Decoded] = deque()
 
     def _of_one_size(self, frames: Iterator[Numbered], survey: Survey) -> Iterator[Numbered]:
         """Frames of another size on either side of a span would only have warmed the filters up."""
@@ -144,38 +148,52 @@ class VideoReader:
         if self.demuxer is not None:
             self.demuxer.close()
 
+    def ahead(self) -> Iterator[Decoded]:
+        """The first frames, which are then held until they are read. It works on a pipe too."""
+        yield from list(self._ahead)
+        for decoded in self._unread:
+            self._ahead.append(decoded)
+            yield decoded
+
     def __iter__(self) -> Iterator[Frame]:
         if self.demuxer is not None:
             self.demuxer.let_others_go()
-        frames = _lasting_until_the_next(self._frames())
+        held = (self._ahead.popleft() for _ in range(len(self._ahead)))
+        frames = _lasting_until_the_next(self._frames(itertools.chain(held, self._unread)))
         if self.deinterlace == "off":
             return frames
         pairs = ((frame, frame.picture) for frame in frames)
         pairs_done = deinterlaced(pairs, each_field=self.deinterlace == "field", period=self._stored.period)
         return (frame._replace(picture=picture) for frame, picture in pairs_done)
 
-    def _frames(self) -> Iterator[Frame]:
+    def _described(self, frames: Iterator[Numbered]) -> Iterator[Decoded]:
+        info = self._stored
+        has_icc_profile = info.side_data.icc_profile is not None
+        for index, coded in frames:
+            pts, duration = self._clock.times(coded)
+            captions = captions_of(coded, has_icc_profile=has_icc_profile) if info.codec in _CAPTIONED_CODECS else b""
+            aspect = self.source.pixel_aspect
+            yield Decoded(coded, self._order_of(coded), pts, duration, index, pixel_aspect=aspect, captions=captions)
+
+    def _frames(self, frames: Iterator[Decoded]) -> Iterator[Frame]:
         info = self._stored
         converter = Converter(self.device, info.colour.siting)
-        has_icc_profile = info.side_data.icc_profile is not None
         has_warned = False
-        for index, decoded in self._decoded:
-            order = self._order_of(decoded)
-            if order is not None and self.deinterlace != "off" and not has_warned:
+        for decoded in frames:
+            if decoded.order is not None and self.deinterlace != "off" and not has_warned:
                 has_warned = True
                 name, unit = name_of(self.path), self.deinterlace
                 warnings.warn(f"{name} is interlaced: it gives one picture for each {unit}.", stacklevel=2)
-            pts, duration = self._clock.times(decoded)
-            coded = planar_form(decoded)
+            facts = decoded._asdict()
+            coded = planar_form(facts.pop("coded"))
             picture = converter.to_tensor(coded, alpha=info.alpha)
             origin: Origin | None = Origin(coded, picture, info.colour.siting)
             # Each of a folder's pictures says which way is up.
-            if self.demuxer is None and (own := side_data_of(decoded)).display_matrix != info.side_data.display_matrix:
+            own = info.side_data if self.demuxer else side_data_of(decoded.coded)
+            if own.display_matrix != info.side_data.display_matrix:
                 picture, origin = info.as_stored(replace(info, side_data=own).upright(picture)).contiguous(), None
-            refuse_new_size(self.path, f"frame {index}", (info.width, info.height), picture.mT.shape[1:])
-            captions = captions_of(decoded, has_icc_profile=has_icc_profile) if info.codec in _CAPTIONED_CODECS else b""
-            aspect = self.source.pixel_aspect
-            yield Frame(picture, pts, duration, index, origin, order=order, pixel_aspect=aspect, captions=captions)
+            refuse_new_size(self.path, f"frame {decoded.number}", (info.width, info.height), picture.mT.shape[1:])
+            yield Frame(picture, origin=origin, **facts)
 
     def _order_of(self, frame: av.VideoFrame) -> Order | None:
         if self._given_order != "auto":

@@ -8,8 +8,9 @@ from fractions import Fraction
 from pathlib import Path
 from typing import NamedTuple
 
+from pkf_torch.video.deinterlacer import Order
 from pkf_torch.video.files.demuxing import Demuxer
-from pkf_torch.video.files.info import WHOLE, Order, Span
+from pkf_torch.video.files.info import WHOLE, Span
 from pkf_torch.video.files.opening import is_pipe, refuse_new_size
 from pkf_torch.video.files.stills import are_stills
 from pkf_torch.video.files.timeline import seconds_of

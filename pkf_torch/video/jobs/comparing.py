@@ -14,7 +14,7 @@ from pkf_torch.metrics import Comparison, VggDistances
 from pkf_torch.metrics.features import Features
 from pkf_torch.ops.imaging import resize
 from pkf_torch.storage import PathLike
-from pkf_torch.video.files.clips import picture_writer
+from pkf_torch.video.clips import picture_writer
 from pkf_torch.video.files.encoding import Encoding
 from pkf_torch.video.files.info import Frame
 from pkf_torch.video.files.reader import VideoReader

@@ -79,6 +79,10 @@ class Job:
     def note(self, frame: Frame, output: Tensor) -> None:
         """Is shown each wanted frame with its output."""
 
+    def finished(self, frame: Frame, output: Tensor) -> Frame:
+        """What is written for a frame with its output."""
+        return frame.with_colours(output)
+
     def fingerprint(self) -> dict[str, Any]:
         """What must be the same for an earlier run's segments to be of use, by the words that name it to the user."""
         files = self.files
@@ -96,7 +100,7 @@ class Job:
             with self.open(files.span.start) as reader:
                 target = self._plan(reader)
                 with write_to(target, reader, files.span) as write:
-                    self.filter(reader, files.span, lambda frame, output: write(frame.with_colours(output)))
+                    self.filter(reader, files.span, lambda *pair: write(self.finished(*pair)))
             return target
         if any(is_pipe(Path(path)) for path in (files.source, files.out)) or files.out.lower().endswith(".gif"):
             raise InputError("a pipe or a GIF cannot be resumed or shared among workers: use a video file or a folder.")
@@ -200,7 +204,7 @@ class Job:
         until = whole.stop if is_last else whole.start + stop * segments.seconds
         span = Span(whole.start + first * segments.seconds, until)
         with self.open(span.start) as reader, segments.writer(first, None if is_last else stop) as write:
-            self.filter(reader, span, lambda frame, output: write(frame.with_colours(output)))
+            self.filter(reader, span, lambda *pair: write(self.finished(*pair)))
 
 
 @contextmanager

@@ -5,6 +5,7 @@ import hashlib
 import math
 import warnings
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
@@ -16,29 +17,32 @@ from torch import Tensor
 from pkf_torch.errors import InputError
 from pkf_torch.filters.contract import Filter
 from pkf_torch.runtime.transfers import upload
+from pkf_torch.video.files.decoded import Decoded
 from pkf_torch.video.files.encoding import can_stay_interlaced
 from pkf_torch.video.files.info import Frame, Span, VideoInfo
-from pkf_torch.video.files.interlacing import Deinterlace, FieldOrder, deinterlaced
+from pkf_torch.video.files.interlacing import FIELD_ORDERS, Deinterlace, FieldOrder, deinterlaced
 from pkf_torch.video.files.opening import is_pipe, name_of
 from pkf_torch.video.files.overlap import Overlap
 from pkf_torch.video.files.reader import VideoReader
 from pkf_torch.video.jobs.alpha import with_bled_edges
 from pkf_torch.video.jobs.artifacts import ArtifactDetector
+from pkf_torch.video.jobs.cropping import Borders, Box, Crop, box_for, cropped
 from pkf_torch.video.jobs.gaps import Gaps
 from pkf_torch.video.jobs.job import FileOptions, Job
 from pkf_torch.video.jobs.masks import Mask, with_masks
 from pkf_torch.video.jobs.retiming import Clock, retimed
 from pkf_torch.video.jobs.scenes import check_scene
+from pkf_torch.video.jobs.sizing import Sizing
 from pkf_torch.video.jobs.stabilising import stabilising
 from pkf_torch.video.jobs.summary import Summary
 from pkf_torch.video.pipeline import Pipeline, Reframe
 from pkf_torch.video.restorer import Restorer
-from pkf_torch.video.stages.stream import StreamState
 
 # Inventing frames learns from about 150.
 _GAP_WARM_UP = 192
 # Looking for values that are not finite makes a GPU wait.
 _CHECKED_EVERY = 48
+_BARS_EVERY = 8
 
 
 class RestoreOptions(NamedTuple):
@@ -54,12 +58,17 @@ class RestoreOptions(NamedTuple):
     has_deflicker: bool
     rate: Fraction | None = None
     stabilise: bool = False
+    sizing: Sizing = Sizing()
+    crop: Crop | None = None
 
 
 class Restoration(Job):
     """One pass of a restorer over a source."""
 
     label = "restoring"
+    # These two are known once the source has been opened: what is left of its frames, and its form once it is cropped.
+    box: Box
+    _source: VideoInfo | None = None
 
     def __init__(self, files: FileOptions, options: RestoreOptions) -> None:
         super().__init__(files)
@@ -67,13 +76,23 @@ class Restoration(Job):
         self.restorer = restorer = options.make()
         self.summary = Summary()
         self.warm_up = _GAP_WARM_UP if options.gaps else Job.warm_up
-        self.needs_whole_frames = restorer.scale > 1 or restorer.blur > 0 or restorer.enhancer is not None
+        self.needs_whole_frames = self._enlarges or options.sizing.resizes
         self.deinterlace = options.deinterlace or self._usual_deinterlace()
         if restorer.scene is not None and self.deinterlace == "off" and restorer.strength:
             raise InputError("a scene is of whole frames: leave out --deinterlace off.")
         adds_frames = options.gaps.timestamps or options.gaps.extend or options.rate or self.deinterlace == "field"
         if files.keep_names and adds_frames:
             raise InputError("new frames would have no names to keep: leave out --keep-names.")
+
+    @property
+    def _enlarges(self) -> bool:
+        """Sharpening and enhancing count too, since the same stages do them."""
+        return self.restorer.scale > 1 or self.restorer.blur > 0 or self.restorer.enhancer is not None
+
+    @property
+    def _sizing(self) -> Sizing:
+        """An enhancer has a scale of its own."""
+        return self.options.sizing if self.options.sizing.is_given else Sizing(self.restorer.scale)
 
     def _usual_deinterlace(self) -> Deinterlace:
         files, restorer = self.files, self.restorer
@@ -93,7 +112,26 @@ class Restoration(Job):
         if self._is_by_fields(reader):
             reader.deinterlace = "off"
         reader.device = self.restorer.device
+        with ExitStack() as stack:
+            stack.enter_context(reader)
+            if self._source is None:
+                self._suit(reader)
+            stack.pop_all()
         return reader
+
+    def _suit(self, reader: VideoReader) -> None:
+        """Settle what depends on the source's frames."""
+        self.box = box_for(self.options.crop, reader)
+        self._source = self._cropped(reader.info)
+        sizing = self.options.sizing
+        if sizing.is_given and (scale := sizing.model_scale(self._source)) != self.restorer.scale:
+            self.restorer = self.options.make(scale=scale)
+
+    def _cropped(self, info: VideoInfo) -> VideoInfo:
+        info = info.resized(self.box.height, self.box.width)
+        # Without an odd number of its top rows, a frame's other field is on top.
+        swapped = {FIELD_ORDERS["tff"]: FIELD_ORDERS["bff"], FIELD_ORDERS["bff"]: FIELD_ORDERS["tff"]}
+        return replace(info, field_order=swapped.get(info.field_order, 0)) if self.box.top % 2 else info
 
     def fingerprint(self) -> dict[str, Any]:
         digest = hashlib.sha256()
@@ -106,32 +144,35 @@ class Restoration(Job):
         options, span = self.options, self.files.span
         if self.restorer.scene is not None and not is_pipe(reader.path):
             with self.open(span.start) as again:
-                check_scene(self.restorer, again, options.masks, span)
+                check_scene(self.restorer, again, options.masks, span, self.box)
         detector = ArtifactDetector(
             dust=not options.has_dust and reader.field_order is None,
             flicker=not options.has_deflicker,
             combing=options.field_order == "auto" and reader.field_order is None,
         )
         bleeds = (self.needs_whole_frames or options.stabilise) and self.target is not None and self.target.holds_alpha
+        borders = Borders()
         try:
             for frame in with_masks(options.gaps.mark(reader, reader.info), options.masks, reader, span):
+                if options.crop is None and frame.origin is not None and not frame.number % _BARS_EVERY:
+                    borders.add(Decoded(frame.origin.coded).luma())
+                frame = cropped(frame, self.box, reader.info)
                 if self.restorer.strength and not frame.invented:
                     detector.update(frame.picture[:3])
                 yield frame._replace(picture=with_bled_edges(frame.picture)) if bleeds else frame
         finally:
             detector.warn()
+            borders.warn()
 
     def output_info(self, reader: VideoReader) -> VideoInfo:
-        info, scale = reader.info_if(self.deinterlace), self.restorer.scale
+        info = self._cropped(reader.info_if(self.deinterlace))
         self.restorer.check_fits((3, info.height, info.width))
         if reader.field_order is None and self.options.deinterlace == "field":
             raise InputError(
                 f"{reader.path} is not marked as interlaced: pass --field-order, or leave out --deinterlace."
             )
         if info.field_order and self.needs_whole_frames:
-            raise InputError(
-                "interlaced frames cannot be enlarged, sharpened or enhanced: leave out --deinterlace off."
-            )
+            raise InputError("interlaced frames cannot be resized, sharpened or enhanced: leave out --deinterlace off.")
         if info.field_order and (self.options.rate or self.options.stabilise):
             raise InputError(
                 "interlaced frames cannot be stabilised or change their rate: leave out --deinterlace off."
@@ -142,7 +183,11 @@ class Restoration(Job):
                 "--deinterlace has other choices.",
                 stacklevel=2,
             )
-        return self._at_new_rate(info).resized(info.height * scale, info.width * scale)
+        return self._sizing.applied_to(self._at_new_rate(info))
+
+    def finished(self, frame: Frame, output: Tensor) -> Frame:
+        assert self._source is not None
+        return self._sizing.resampled(frame, output, self._source)
 
     def output_clock(self, reader: VideoReader) -> Clock:
         if self.options.rate is None:
@@ -168,7 +213,7 @@ class Restoration(Job):
         return self.summary.in_words(self.restorer, fills=bool(self.options.masks or self.options.rate))
 
     def pipeline(self, reader: VideoReader, is_wanted: Callable[[Frame], bool]) -> Pipeline:
-        info = reader.info
+        info = self._cropped(reader.info)
         is_by_fields = self._is_by_fields(reader)
         restorer = self._for_fields() if is_by_fields else self.restorer
 
@@ -179,26 +224,18 @@ class Restoration(Job):
             return seen if frame.hidden is None else seen.masked_fill(upload(frame.hidden, seen.device), math.nan)
 
         def watch(frame: Frame, filter: Filter[Any], state: Any) -> None:
-            if filter is first and is_wanted(frame) and not frame.invented:
-                self.summary.add_findings(restorer.findings(self.own_state(state)))
+            if filter is restorer and is_wanted(frame) and not frame.invented:
+                self.summary.add_findings(restorer.findings(state))
 
-        first = self.around(restorer)
-        filters = [first, *(self._after_fields(info) if is_by_fields and self.deinterlace != "off" else ())]
+        filters = [restorer, *(self._after_fields(info) if is_by_fields and self.deinterlace != "off" else ())]
         if self.options.stabilise:
             # Before any new rate, whose frames are better made between steady ones.
-            filters += stabilising(reader.info_if(self.deinterlace), self.restorer.scale)
+            filters += stabilising(self._cropped(reader.info_if(self.deinterlace)), self.restorer.scale)
         if self.options.rate is not None:
             source, output = Clock(reader.info_if(self.deinterlace)), self.output_clock(reader)
             filters.append(functools.partial(retimed, source=source, output=output, realism=self.restorer.realism))
         overlap = Overlap(info.width * info.height * self.restorer.scale**2, self._threads())
         return Pipeline(filters, feed, watch, restorer.device, self.options.seed, overlap)
-
-    def around(self, restorer: Restorer) -> Filter[Any]:
-        """The filter that runs the restorer. `own_state` finds the restorer's state in that filter's."""
-        return restorer
-
-    def own_state(self, state: Any) -> StreamState:
-        return state
 
     def _is_by_fields(self, reader: VideoReader) -> bool:
         return reader.field_order is not None and self.restorer.scene is None
@@ -214,7 +251,7 @@ class Restoration(Job):
         filters: list[Filter[Any] | Reframe] = [
             functools.partial(deinterlaced, each_field=self.deinterlace == "field", period=info.period)
         ]
-        if self.needs_whole_frames:
+        if self._enlarges:
             filters.append(self.restorer.enlarger())
         return filters
 

@@ -7,6 +7,7 @@ from pkf_torch.errors import InputError
 from pkf_torch.video.files.info import Span
 from pkf_torch.video.files.opening import is_pipe
 from pkf_torch.video.files.reader import VideoReader
+from pkf_torch.video.jobs.cropping import Box
 from pkf_torch.video.jobs.masks import Mask, with_masks
 from pkf_torch.video.restorer import Restorer
 from pkf_torch.video.stages.match import LEAST_MATCH, MatchScene
@@ -14,7 +15,7 @@ from pkf_torch.video.stages.picture import Picture
 from pkf_torch.video.stages.tuning import Tuning
 
 
-def check_scene(restorer: Restorer, reader: VideoReader, masks: Sequence[Mask], span: Span) -> None:
+def check_scene(restorer: Restorer, reader: VideoReader, masks: Sequence[Mask], span: Span, box: Box) -> None:
     """Reads on until a frame shows the restorer's scene. One is enough, since the view may be blocked for a while."""
     assert restorer.scene is not None
     stage = MatchScene(restorer.scene, restorer.scale, restorer.blur, Tuning(missing="planned"))
@@ -24,8 +25,8 @@ def check_scene(restorer: Restorer, reader: VideoReader, masks: Sequence[Mask], 
     for frame in with_masks(reader, masks, reader, span):
         if span.stop is not None and frame.pts * reader.info.time_base > span.stop:
             break
-        pixels = frame.picture[None, :3].to(restorer.scene.mean)
-        absent = None if frame.hidden is None else frame.hidden[None, None].to(pixels.device)
+        pixels = box.of(frame.picture)[None, :3].to(restorer.scene.mean)
+        absent = None if frame.hidden is None else box.of(frame.hidden)[None, None].to(pixels.device)
         _, view = stage.advance(Picture(pixels, absent), view)
         if view.match >= LEAST_MATCH:
             return

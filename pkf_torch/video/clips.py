@@ -1,9 +1,10 @@
-"""Whole short clips as tensors."""
+"""Video files as tensors: whole short clips, or a frame at a time."""
 
 import itertools
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from fractions import Fraction
+from typing import get_args
 
 import torch
 from torch import Tensor
@@ -16,6 +17,7 @@ from pkf_torch.storage import PathLike
 from pkf_torch.video.files.colour import Colour
 from pkf_torch.video.files.encoding import Encoding
 from pkf_torch.video.files.info import Frame, VideoInfo
+from pkf_torch.video.files.interlacing import Deinterlace
 from pkf_torch.video.files.reader import VideoReader
 from pkf_torch.video.files.writer import Write, open_writer
 
@@ -45,6 +47,26 @@ def read_video(
             if max(total or 0, len(pictures)) * pictures[0].nbytes > 4 * MOST_VALUES:
                 raise InputError(f"{path} would take more than 8 GB in memory: ask for fewer frames.")
     return torch.stack(pictures)
+
+
+def stream_video(path: PathLike, *, deinterlace: Deinterlace = "frame") -> Iterator[Tensor]:
+    """The frames of a file, a folder or a pipe, one at a time and upright: each (3, height, width), in [0, 1].
+
+    Memory does not grow with the video's length. It is opened at the call, and closed after its last frame or once the
+    iterator is dropped.
+
+    Args:
+        path: what `pkf restore` takes. "-" is the standard input.
+        deinterlace: whether interlaced video gives a picture for each "frame" or each "field", or is left so: "off".
+    """
+    if deinterlace not in get_args(Deinterlace):
+        raise InputError(f"deinterlace is {deinterlace!r}: pass 'frame', 'field' or 'off'.")
+    return _pictures(VideoReader(path, deinterlace=deinterlace))
+
+
+def _pictures(reader: VideoReader) -> Iterator[Tensor]:
+    with reader:
+        yield from (reader.info.upright(frame.picture[:3]) for frame in reader)
 
 
 def write_video(
