@@ -161,6 +161,15 @@ def gaussian_kernel(pixels: float, like: Tensor) -> Tensor:
     return taps[:, None] * taps
 
 
+def gaussian_blur_across(pictures: Tensor, pixels: Tensor | float) -> Tensor:
+    """Along the rows alone, with the edges repeated. Each item may have its own blur, of up to 8 pixels."""
+    width = pictures.shape[3]
+    padded = functional.pad(pictures, (24, 24 + -(width + 48) % 32, 0, 0), mode="replicate")
+    frequencies = torch.fft.rfftfreq(padded.shape[3], dtype=pictures.dtype, device=pictures.device)
+    response = (-2 * (math.pi * pixels * frequencies).square()).exp()
+    return torch.fft.irfft(torch.fft.rfft(padded) * response)[..., 24 : 24 + width]
+
+
 def gaussian_blur(pictures: Tensor, pixels: float) -> Tensor:
     """Along the last two of any axes, with the edges mirrored."""
     if not pixels or not pictures.numel():

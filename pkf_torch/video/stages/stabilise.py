@@ -58,6 +58,8 @@ class Stabilise(LookAhead[Unsteady, Steadied]):
     """Shows each frame from where a steady camera would have been, judged on `lag` frames to each side of it."""
 
     takes_colours = False
+    # The path is smoothed on the host.
+    is_repeatable = False
 
     def __init__(self, lag: int, rate: float, pixel_aspect: float) -> None:
         super().__init__()
