@@ -183,6 +183,7 @@ def _restorer(options: argparse.Namespace, preset: "Preset | None", *, fills: bo
         "dust_strength": options.dust_strength,
         "scratches": options.scratches,
         "deflicker": options.deflicker,
+        "tape": options.tape,
         "sigma": options.sigma and options.sigma / 255,
         # For another size, the job chooses the scale once it has seen the frames.
         "scale": int(options.scale) if options.scale in SCALES else 1 if options.scale or options.size else None,

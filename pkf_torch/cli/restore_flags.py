@@ -87,6 +87,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     film.add_argument(
         "--deflicker", action="store_true", help="even out brightness and colour that jump between frames"
     )
+    film.add_argument("--tape", action="store_true", help="put back lines that wander, and colour that is smeared")
     film.add_argument(
         "--stabilise", "--stabilize", action="store_true", help="take out camera shake and gate weave, and keep pans"
     )

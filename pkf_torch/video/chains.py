@@ -14,6 +14,7 @@ from pkf_torch.video.stages.analyse import Analyse
 from pkf_torch.video.stages.blend import Clamp
 from pkf_torch.video.stages.bridge import Bridge
 from pkf_torch.video.stages.deflicker import Deflicker
+from pkf_torch.video.stages.dejitter import Dejitter
 from pkf_torch.video.stages.dust import Dust
 from pkf_torch.video.stages.enhance import EnhancerUpdate, TrackSource
 from pkf_torch.video.stages.fields import Fields
@@ -21,6 +22,7 @@ from pkf_torch.video.stages.fill import Fill
 from pkf_torch.video.stages.inpaint import Inpaint
 from pkf_torch.video.stages.match import MatchScene
 from pkf_torch.video.stages.realism import Realism
+from pkf_torch.video.stages.recolour import Recolour
 from pkf_torch.video.stages.scratches import Scratches
 from pkf_torch.video.stages.stage import Chain, Stage
 from pkf_torch.video.stages.tuning import Tuning
@@ -37,6 +39,7 @@ class ChainOptions:
     dust_strength: float  # 0 leaves specks alone
     scratches: bool
     deflicker: bool
+    tape: bool
     interlaced: bool
     scale: int
     blur: float
@@ -107,7 +110,8 @@ def enlarging_chain(options: ChainOptions, model: Model, tuning: Tuning) -> Chai
 
 
 def _before_the_model(options: ChainOptions, model: Model, tuning: Tuning) -> list[Stage[Any]]:
-    stages: list[Stage[Any]] = []
+    # Motion is found only once the lines are back.
+    stages: list[Stage[Any]] = [Dejitter(tuning), Recolour(tuning)] if options.tape else []
     # A scene knows better what lies behind a mask.
     fills_masks = options.fill_masks and options.scene is None
     is_film = options.dust_strength > 0 or options.scratches or options.deflicker

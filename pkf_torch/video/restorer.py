@@ -46,6 +46,7 @@ class Restorer(Tuned, VideoFilter):
         dust_strength: how readily a speck is taken.
         scratches: fill thin vertical scratches. It looks 7 frames ahead.
         deflicker: even out brightness and colour. It looks 12 frames ahead.
+        tape: put back lines that wander, and move and sharpen the colour by the luma's edges. It looks 6 frames ahead.
         interlaced: restore field by field. The frames stay interlaced.
         scale: 1, 2 or 4, for super-resolution. None takes the enhancer's, or else 1.
         blur: the standard deviation, in pixels, of a Gaussian blur to undo.
@@ -73,6 +74,7 @@ class Restorer(Tuned, VideoFilter):
         dust_strength: float = 1.0,
         scratches: bool = False,
         deflicker: bool = False,
+        tape: bool = False,
         interlaced: bool = False,
         scale: int | None = None,
         blur: float = 0.0,
@@ -98,6 +100,7 @@ class Restorer(Tuned, VideoFilter):
             dust_strength=dust_strength if dust else 0,
             scratches=scratches,
             deflicker=deflicker,
+            tape=tape,
             interlaced=interlaced,
             scale=usual_scale(enhancer) if scale is None else scale,
             blur=blur,

@@ -16,6 +16,8 @@ from pkf_torch.video.stages.dust import Dust
 
 PAN = 0.15 + 0.55 * moving_picture(30, 96, 128, speed=2)
 OTHER = 0.8 * moving_picture(15, 96, 128).flip(2, 3)
+EVERYTHING = dict.fromkeys(["dust", "scratches", "deflicker", "tape", "fill_masks", "fill_gaps"], True)
+EVERYTHING["fill_lookahead"] = 2
 
 
 def fast(**options):
@@ -84,7 +86,7 @@ def test_black_after_a_lost_frame_is_not_a_repeat():
 
 
 def test_the_film_options_ask_nothing_of_the_host_when_planned():
-    restorer = fast(dust=True, scratches=True, deflicker=True, missing="planned")
+    restorer = fast(dust=True, scratches=True, deflicker=True, tape=True, missing="planned")
     _, state = restorer.run(PAN[:3, :, :32, :48], restorer.initial_state())
     with Operations() as operations:
         restorer.flush(restorer.step(PAN[3, :, :32, :48], state)[1])
@@ -97,7 +99,7 @@ def test_gradients_through_the_film_options_are_finite():
     frames[:, :, :, 20] = 1
     frames[2, :, 8:11, 8:11] = 0
     frames[:, :, 20:28, 30:40] = torch.nan
-    restorer = fast(dust=True, scratches=True, deflicker=True, fill_masks=True, fill_gaps=True, fill_lookahead=2)
+    restorer = fast(**EVERYTHING)
     for clip in (torch.cat([frames, frames[:1] * torch.nan, frames[:1]]), torch.zeros_like(frames)):
         (gradient,) = torch.autograd.grad(restorer(clip.requires_grad_()).square().sum(), clip)
         assert gradient.isfinite().all()
@@ -107,7 +109,7 @@ def test_gradients_through_the_film_options_are_finite():
 def test_the_film_options_take_any_size(size):
     frames = PAN[:5, :1, : size[0], : size[1]].clone()
     frames[1, :, 0, 0] = frames[3] = torch.nan
-    restorer = fast(dust=True, scratches=True, deflicker=True, fill_masks=True, fill_gaps=True, fill_lookahead=2)
+    restorer = fast(**EVERYTHING)
     assert restorer(frames).isfinite().all()
 
 

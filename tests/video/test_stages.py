@@ -18,11 +18,13 @@ from pkf_torch.video.pipeline import Pipeline
 from pkf_torch.video.stages.analyse import Analyse
 from pkf_torch.video.stages.blend import Blend, Clamp
 from pkf_torch.video.stages.deflicker import Deflicker
+from pkf_torch.video.stages.dejitter import Dejitter
 from pkf_torch.video.stages.dust import Dust
 from pkf_torch.video.stages.fields import Fields
 from pkf_torch.video.stages.fill import Fill
 from pkf_torch.video.stages.inpaint import Inpaint
 from pkf_torch.video.stages.match import MatchScene
+from pkf_torch.video.stages.recolour import Recolour
 from pkf_torch.video.stages.scratches import Scratches
 from pkf_torch.video.stages.stage import Chain
 from pkf_torch.video.stages.tuning import Tuning
@@ -40,6 +42,7 @@ STAGES = {
     "scratches": lambda: analysed(Scratches(), Inpaint(1)),
     "deflicker": lambda: analysed(Deflicker()),
     "stabilise": lambda: Stabiliser(lookahead=4),
+    "tape": lambda: Chain([Dejitter(), Recolour()], Tuning()),
     "fields": lambda: Fields(analysed(Dust(), Denoise(PARTS.network))),
     "enlarge": lambda: analysed(Enlarge(PARTS.upscaler, 2, blur=1.0)),
     "enlarge both ways": lambda: analysed(Enlarge(PARTS.upscaler, 4, lag=2)),
