@@ -1,18 +1,13 @@
-"""Time the filters beside dynamax, torch-kf and simdkalman on float32 data, check that they agree, and plot.
-
-Each peer shares one covariance across the batch, has its compilation left out, and runs in its best form. dynamax takes
-another route when R is given as a diagonal, which is the slower one for a few sensors.
-"""
+"""Time the filters beside dynamax, torch-kf and simdkalman on float32 data, check that they agree, and plot."""
 
 from functools import partial
 
 import jax
 import numpy as np
-import simdkalman
 import torch
-import torch_kf
-from dynamax.linear_gaussian_ssm.inference import lgssm_filter, make_lgssm_params
+from dynamax.linear_gaussian_ssm.inference import lgssm_filter
 from figures import figure_parser, markdown, panels, save
+from peers import PEERS, as_array, dynamax_parameters
 
 import pkf_torch as pkf
 from pkf_torch.benchmark.operations import Operations
@@ -21,46 +16,8 @@ from pkf_torch.benchmark.timing import KINDS, Size, make_problem, product_rate, 
 CPU = torch.device("cpu")
 ROUNDS = 6
 REPEATS = 3
+ON_CPU = ("dynamax", "torch-kf", "simdkalman")
 SIZES = [Size(128, 1024, 256, 256), Size(128, 1024, 1, 256), Size(2, 1, 1024, 256), Size(8, 4, 1024, 1024)]
-
-
-def dynamax_parameters(model):
-    parts = (torch.zeros(model.state_size), torch.eye(model.state_size), model.transition, model.process_cov)
-    noise = model.observation_cov if model.observation_size > model.state_size else model.observation_cov.diag()
-    return make_lgssm_params(*(jax.numpy.asarray(part) for part in (*parts, model.observation, noise)))
-
-
-def dynamax(model, y):
-    parameters = dynamax_parameters(model)
-    run = jax.jit(jax.vmap(lambda parameters, y: lgssm_filter(parameters, y).filtered_means, (None, 0)))
-    data = jax.numpy.asarray(y)
-    compiled = run.lower(parameters, data).compile()
-    return lambda: np.asarray(compiled(parameters, data))
-
-
-def torchkf(model, y):
-    filter = torch_kf.KalmanFilter(model.transition, model.observation, model.process_cov, model.observation_cov.diag())
-    # With the batch as columns of one mean, each step is one matrix product.
-    columns = y.permute(1, 2, 0).contiguous()
-
-    def run():
-        state, means = torch_kf.GaussianState(torch.zeros(model.state_size, len(y)), torch.eye(model.state_size)), []
-        for step, measure in enumerate(columns):
-            state = filter.update(filter.predict(state) if step else state, measure)
-            means.append(state.mean)
-        return torch.stack(means).permute(2, 0, 1).numpy()
-
-    return run
-
-
-def simd(model, y):
-    parts = (model.transition, model.process_cov, model.observation, model.observation_cov.diag())
-    filter, size = simdkalman.KalmanFilter(*(part.numpy() for part in parts)), model.state_size
-    options = {"smoothed": False, "filtered": True, "covariances": False, "observations": False}
-    return lambda: filter.compute(y.numpy(), 0, np.zeros(size), np.eye(size), **options).filtered.states.mean
-
-
-PEERS = {"dynamax": dynamax, "torch-kf": torchkf, "simdkalman": simd}
 
 
 def peer_timer(name, model, y, answer):
@@ -69,7 +26,7 @@ def peer_timer(name, model, y, answer):
         return lambda: float("nan")  # It would hold a sensors × sensors matrix for each sequence.
     steps = y.shape[1] if name == "dynamax" or y.shape[-1] < 100 else 16
     run = PEERS[name](model, y[:, :steps])
-    np.testing.assert_allclose(run(), answer[:, :steps], atol=2e-3, err_msg=f"{name} disagrees")
+    np.testing.assert_allclose(as_array(run()), answer[:, :steps], atol=2e-3, err_msg=f"{name} disagrees")
     return lambda: seconds(run, CPU, REPEATS) * y.shape[1] / steps
 
 
@@ -77,7 +34,7 @@ def time_all(size):
     """The least time of each. They take turns, so that all meet the same load."""
     model, y = make_problem(size, CPU, 0)
     answer = pkf.KalmanFilter(model)(y).numpy()
-    timers = {name: peer_timer(name, model, y, answer) for name in PEERS}
+    timers = {name: peer_timer(name, model, y, answer) for name in ON_CPU}
     for name, label in {"kalman": "Kalman", "pkf": "PKF"}.items():
         make = partial(KINDS[name].make, model, size.steps)
         timers[f"{label}, planning included"] = partial(seconds, lambda make=make: make()(y), CPU, REPEATS)
@@ -147,7 +104,7 @@ def compare_filters(out):
     rate, results = product_rate(CPU), {size: time_all(size) for size in SIZES}
     rows = {name: [] for name in results[SIZES[0]]}
     for times in results.values():
-        best = np.nanmin([times[name] for name in PEERS])
+        best = np.nanmin([times[name] for name in ON_CPU])
         for name, time in times.items():
             speed_up = "" if name in PEERS else f" ({best / time:.1f}×)"
             rows[name].append("too large" if np.isnan(time) else f"{1000 * time:.1f}{speed_up}")

@@ -39,7 +39,7 @@ class Snapshot:
         if torch.compiler.is_compiling():
             if torch.compiler.is_dynamo_compiling() and not torch.compiler.is_exporting():
                 # The compiler turns this into a check that runs with the graph.
-                assert self.has_form(tensors, options), "a compiled step cannot follow a change of model."
+                assert self._forms == _forms(tensors), "a compiled step cannot follow a change of model."
                 assert ~self.differs(tensors), "a compiled step cannot follow a change of model: call it uncompiled."
             return True
         if not self.has_form(tensors, options):

@@ -46,7 +46,7 @@ def correct(
     mask: Tensor | None,
 ) -> Correction:
     """One Kalman step for each batch item. `mask` marks the sensors that were read, or is None for all."""
-    count = innovation.new_tensor(innovation.shape[-1])
+    count = innovation.new_full((), innovation.shape[-1])
     if mask is not None:
         sensor, sensor_cov = hide_sensors(sensor, sensor_cov, mask[..., None])
         innovation, count = innovation * mask, mask.sum(-1).to(count)

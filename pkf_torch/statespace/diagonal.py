@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.nn.utils.parametrize import type_before_parametrizations
 
 from pkf_torch.errors import InputError
+from pkf_torch.linalg import holds
 from pkf_torch.runtime.randomness import draw_normal
 from pkf_torch.statespace.checks import ArrayLike, as_count, broadcast_batches, refuse, register
 from pkf_torch.statespace.trainable import Fixed, free_parts, make_trainable
@@ -173,6 +174,14 @@ def check_time_axis(model: DiagonalGaussianModel, y: Tensor) -> None:
         )
 
 
+def _is_plainly_sound(parts: dict[str, Tensor]) -> bool:
+    """Most models are, which one sync can tell."""
+    variances = torch.cat([parts[name].detach().flatten() for name in VARIANCES])
+    others = torch.cat([part.detach().flatten() for name, part in parts.items() if name not in VARIANCES])
+    # The root of a negative variance is NaN.
+    return not variances.is_complex() and holds((variances.sqrt().sum() + others.sum()).isfinite())
+
+
 def values_of(model: DiagonalGaussianModel) -> Values:
     """Copies of the model's values now."""
     axes = model.state_axes
@@ -180,6 +189,7 @@ def values_of(model: DiagonalGaussianModel) -> Values:
     for name, part in parts.items():
         if part.real.dtype.itemsize < 4:
             raise TypeError(f"{name} is {part.dtype}, too coarse for a model: call .float() on it.")
+    for name, part in () if _is_plainly_sound(parts) else parts.items():
         entries = part.flatten(-axes)
         refuse(name, ~entries.isfinite().all(-1), "has values that are not finite.")
         if name in VARIANCES:
