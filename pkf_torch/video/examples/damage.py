@@ -44,8 +44,6 @@ def damage(sampler: Sampler, clean: Tensor, mix: Mix, scale: int = 1) -> Clips:
         clean = clean.mean(1, keepdim=True).repeat(1, 3, 1, 1)
     if scale == 1 and sampler.chance(mix.well_coded * _WELL_CODED.get(kind, 0)):
         clean = well_coded(sampler, clean, shares)
-    if kind == "snow":
-        clean = (clean + snow(sampler, len(clean), clean.shape[-1], brightest=0.15)).clamp(0, 1)
     if kind == "print":
         clean = printed(sampler, clean)
     clips = _damaged(sampler, clean if scale == 1 else _reduced(sampler, clean, scale), kind, mix, shares)
@@ -69,7 +67,9 @@ def _reduced(sampler: Sampler, clean: Tensor, scale: int) -> Tensor:
 
 
 def _damaged(sampler: Sampler, clean: Tensor, kind: str, mix: Mix, shares: tuple[float, float]) -> Clips:
-    if kind in ("clean", "snow", "print"):
+    if kind == "snow":
+        return _under_snow(sampler, clean, shares, has_marks=not mix.well_coded and sampler.chance(0.6))
+    if kind in ("clean", "print"):
         return labelled(rounded(clean), rounded(clean))
     if kind == "white":
         sigma = sampler.scale(1, 8) if sampler.chance(0.12) else sampler.scale(8, 60)
@@ -98,6 +98,13 @@ def _damaged(sampler: Sampler, clean: Tensor, kind: str, mix: Mix, shares: tuple
         crf = sampler.uniform(14, 34)
     damaged = _generations(sampler, noisy, sampler.choice({**mix.codecs, "h264": 160}), crf, shares)
     return labelled(clean, rounded(damaged), levels, (damaged - noisy.clamp(0, 1)).square().mean((1, 2, 3)))
+
+
+def _under_snow(sampler: Sampler, clean: Tensor, shares: tuple[float, float], *, has_marks: bool) -> Clips:
+    """Faint snow or rain is to stay, even where a fair encoder's marks are to go."""
+    flakes = snow(sampler, len(clean), clean.shape[-1], brightest=0.15)
+    marked = well_coded(sampler, clean, shares) if has_marks else clean
+    return labelled(rounded(clean + flakes), rounded(marked + flakes), None, (marked - clean).square().mean((1, 2, 3)))
 
 
 def _generations(sampler: Sampler, clip: Tensor, codec: str, crf: float, shares: tuple[float, float]) -> Tensor:

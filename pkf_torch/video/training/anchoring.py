@@ -11,7 +11,7 @@ from pkf_torch.video.examples.clips import KINDS, Clips
 from pkf_torch.video.models.objective import ERROR_FLOOR, Objective, StepResult, log_errors, squared_errors
 
 # Of holding, beside learning.
-_WEIGHT = 4.0
+_WEIGHT = 6.0
 
 
 class Anchored(Objective):

@@ -17,10 +17,11 @@ _FOR_REALISM = Mix(
 )
 _SMALL = Mix({"clean": 54, "print": 2, "white": 8, "noise": 12, "codec": 20, "both": 4}, crf=(14, 32))
 
-_DAMAGED = ((ExampleSet("1", _USUAL, 80, 0.25), 1),)
+_DAMAGED = ((ExampleSet("clips", _USUAL, 80, 0.25), 1),)
+_WITH_STILLS = ((_DAMAGED[0][0], 11), (ExampleSet("stills", _USUAL, 80, 0.25, is_still=True), 1))
 _DETAILED = ((ExampleSet("realism", _FOR_REALISM, 80, 0.85), 1),)
-_HALVED = ((ExampleSet("2", _SMALL, 48, 0.6, 2), 1),)
-_QUARTERED = ((ExampleSet("4", _SMALL, 32, 0.7, 4), 1),)
+_HALVED = ((ExampleSet("halved", _SMALL, 48, 0.6, 2), 1),)
+_QUARTERED = ((ExampleSet("quartered", _SMALL, 32, 0.7, 4), 1),)
 
 _DAMAGE = partial(SpectralObjective, objectives.damage, "network.noise")
 _KALMAN = partial(SpectralObjective, objectives.kalman, "network")
@@ -31,7 +32,7 @@ _FUSE = partial(SpectralObjective, objectives.fuser)
 
 _BALANCED = {
     "damage": Phase(_DAMAGE, _DAMAGED, 2000, 1.5e-3, batch=16),
-    "kalman": Phase(_KALMAN, _DAMAGED, 6000, 5e-4, batch=6),
+    "kalman": Phase(_KALMAN, _WITH_STILLS, 6000, 5e-4, batch=6),
     "smoother": Phase(_SMOOTHER, _DAMAGED, 200, 3e-4, batch=4, frames=4),
     "single-frame": Phase(partial(_SINGLE_FRAME, "upscaler.single_frame"), _HALVED, 1000, 3e-4, batch=4),
     "enlarge-2": Phase(partial(_ENLARGE, "upscaler.by2"), _HALVED, 3000, 2e-3, batch=4),
