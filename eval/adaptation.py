@@ -38,7 +38,7 @@ def gain(adapted, clean, noise):
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("clip", type=Path, help="the clean clip to adapt on")
 parser.add_argument("others", nargs="*", type=Path, help="clean clips on which to check that nothing is lost")
-parser.add_argument("--preset", choices=["default", "fast"], default="default")
+parser.add_argument("--preset", choices=["best", "balanced", "fast"], default="balanced")
 options = parser.parse_args()
 
 shipped, clean, rows = (

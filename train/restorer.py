@@ -130,12 +130,15 @@ def phases_of(options, restorer: Restorer) -> dict[str, Phase]:
         raise InputError(f"the {restorer.preset} preset has no phase {unknown[0]}: choose among {', '.join(recipe)}.")
     sets = {kind.name: kind for phase in recipe.values() for kind, _ in phase.examples}
     shares = assignments("--mix", options.mix, [*KINDS, *sets])
-    if options.crop is not None and (options.crop < 32 or options.crop % 16):
-        raise InputError(f"--crop is {options.crop}: pass 32 or more, and a multiple of 16.")
+    # One filter serves every scale of the best preset, so there it is the damaged clips that have one size.
+    is_of_damaged = restorer.preset == "best"
+    least = 32 if is_of_damaged else 64
+    if options.crop is not None and (options.crop < least or options.crop % 16):
+        raise InputError(f"--crop is {options.crop}: pass {least} or more, and a multiple of 16.")
 
     def chosen_set(kind: ExampleSet) -> ExampleSet:
         kinds = {name: shares.get(name, share) for name, share in kind.mix.kinds.items()}
-        crop = kind.crop if options.crop is None else options.crop // (1 if restorer.preset == "best" else kind.scale)
+        crop = kind.crop if options.crop is None else options.crop // (1 if is_of_damaged else kind.scale)
         return kind._replace(mix=kind.mix._replace(kinds=kinds), crop=crop)
 
     def chosen(phase: Phase) -> Phase:
