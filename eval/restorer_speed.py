@@ -21,6 +21,7 @@ from torch.nn import functional
 from pkf_torch.benchmark.timing import seconds
 from pkf_torch.cli.process import keep_freed_memory
 from pkf_torch.video import Noise, Restorer, TemporalConsistency, write_video
+from pkf_torch.video.files.encoding import Encoding
 
 NLMEANS = "s=10:p=5:r=11"
 # A child's rusage starts from its parent's size, so the child reads its own peak.
@@ -30,8 +31,15 @@ from pkf_torch.cli import main
 assert main() == 0
 print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
 """
+WITHOUT_A_STEP = """
+from pkf_torch.video.stages.stage import Chain
+from pkf_torch.video.stages.picture import Findings
+import torch
+Chain.advance = lambda self, picture, memory: (picture._replace(pixels=picture.pixels + 0.002), None)
+Chain.findings = lambda self, memory: Findings(*torch.zeros(6, 1))
+"""
 CPU = torch.device("cpu")
-PRESETS = ("default", "fast")
+PRESETS = ("balanced", "fast")
 # Heights, widths and lengths. The second and third have ten times the frames and ten times the pixels of the first.
 SIZES = [(360, 640, 12), (360, 640, 120), (1138, 2024, 12), (2160, 3840, 4)]
 FILE_FRAMES = 720
@@ -67,12 +75,25 @@ def filtering(clean, folder):
         runs[f"{preset} preset, realism {realism}"] = partial(
             stream, Restorer.pretrained(preset=preset, realism=realism), clip
         )
-    runs["default preset, realism 0, dust and deflicker"] = partial(
+    runs["balanced preset, realism 0, dust and deflicker"] = partial(
         Restorer.pretrained(realism=0, dust=True, deflicker=True), clip
     )
     runs["`TemporalConsistency`"] = partial(stream, TemporalConsistency(), clip)
     times = {name: 1000 * taken / len(clip) for name, taken in medians(runs, 5).items()}
     print_beside_peer(["Filtering 640 × 360", "ms per frame"], times)
+
+
+def best(clean, folder):
+    clip = noisy(clean[:15], 360, 640)
+    settings = {
+        "realism 0": {"realism": 0},
+        "with realism": {},
+        "realism 0, `lookahead=8`": {"realism": 0, "lookahead": 8},
+        "with realism, 2×": {"scale": 2},
+    }
+    runs = {name: partial(Restorer.pretrained(preset="best", **each), clip) for name, each in settings.items()}
+    rows = {name: [f"{taken / len(clip):.2f}"] for name, taken in medians(runs, 1).items()}
+    print(markdown(["Best preset at 640 × 360", "seconds per frame"], rows))
 
 
 def real_time(clean, folder):
@@ -88,11 +109,11 @@ def real_time(clean, folder):
     print(markdown(["Fast preset at 1280 × 720", "frames a second"], rows))
 
 
-def command(source, *options):
+def command(source, *options, script=MEASURED):
     """The seconds and the peak megabytes of `pkf restore`."""
     started = time.perf_counter()
     arguments = ["restore", source, "-o", source.with_name("out.mp4"), "--overwrite", *options]
-    peak = subprocess.run([sys.executable, "-c", MEASURED, *arguments], capture_output=True, check=True).stdout
+    peak = subprocess.run([sys.executable, "-c", script, *arguments], capture_output=True, check=True).stdout
     return time.perf_counter() - started, int(peak) / 1000
 
 
@@ -122,6 +143,35 @@ def files(clean, folder):
     print_beside_peer([f"File to file, {FILE_FRAMES} frames of 640 × 360", "seconds"], medians(runs, 1))
 
 
+def host(clean, folder):
+    """What is left when a GPU does the filtering, but that the frames are converted on the CPU here."""
+    frames = (
+        functional.interpolate(frame[None], (1080, 1920), mode="bicubic")[0] for frame in (*clean, *clean.flip(0))
+    )
+    source = folder / "in.mp4"
+    write_video(source, frames, overwrite=True)
+    transcode = [
+        "ffmpeg",
+        "-v",
+        "error",
+        "-y",
+        "-i",
+        source,
+        "-crf",
+        "14",
+        "-preset",
+        Encoding.speed,
+        folder / "peer.mp4",
+    ]
+    runs = {
+        "`ffmpeg`, with the same encoder settings": partial(subprocess.run, transcode, check=True),
+        "`pkf restore`": partial(command, source, script=WITHOUT_A_STEP + MEASURED),
+        "of which starting": partial(command, source, "--duration", "0.01", script=WITHOUT_A_STEP + MEASURED),
+    }
+    rows = {name: [f"{taken:.1f}"] for name, taken in medians(runs, 3).items()}
+    print(markdown([f"{2 * len(clean)} frames of 1080p, around a step that costs nothing", "seconds"], rows))
+
+
 def growth(clean, folder):
     rows = {}
     for height, width, count in SIZES:
@@ -133,7 +183,7 @@ def growth(clean, folder):
     print(markdown(["One run", *(f"{preset}, {unit}" for preset in PRESETS for unit in ("s", "peak MB"))], rows))
 
 
-TABLES = {"filtering": filtering, "real-time": real_time, "files": files, "growth": growth}
+TABLES = {"filtering": filtering, "best": best, "real-time": real_time, "files": files, "host": host, "growth": growth}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

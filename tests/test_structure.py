@@ -18,7 +18,7 @@ LAYERS = {
     ),
     "pkf_torch.video": (
         "motion scene enhancer stages deinterlacer retimer files cadence clips examples models chains restorer "
-        "consistency stabiliser texture degradations panels pipeline jobs training demo"
+        "consistency stabiliser texture degradations panels overlap pipeline jobs training demo"
     ),
 }
 # Those of a named tuple, a tensor's count of changes in place, and torch's operators on lists, with no other names.

@@ -43,20 +43,22 @@ def run(options: argparse.Namespace) -> None:
         raise InputError("--scale and --size both set the size: leave one out.")
     # What is wrong with a model is said once, and not for each clip.
     settings = {label: _Settings(each) for label, each in varied.items()}
+    used: set[str | None] = set()
 
     def restore(source: Path, out: str, *, shared: bool = False) -> None:
         if not options.preview:
-            _restore(settings[""], source, out, shared=shared)
+            used.add(_restore(settings[""], source, out, shared=shared))
         elif shared or options.resume or options.keep_names:
             raise InputError("a preview is one short video: leave out --resume and --keep-names, and run it alone.")
         else:
             _preview(options, settings, source, out)
+            used.update(each.preset for each in settings.values())
 
     if clips := clips_in(Path(options.input)):
         share_out(clips, Path(options.out), restore, preview=options.preview, overwrite=options.overwrite)
     else:
         restore(Path(options.input), options.out, shared=is_shared())
-    is_usual = all(each.options.preset is None and each.preset == "balanced" for each in settings.values())
+    is_usual = used == {"balanced"} and all(each.options.preset is None for each in settings.values())
     if is_usual and options.strength and not options.model:
         say("--preset best restores more, and takes about 20 times as long without a GPU.")
 
@@ -105,7 +107,8 @@ class _Settings:
         return _models(self.options).get("restorer", f"the {preset} preset")
 
 
-def _restore(settings: _Settings, source: Path, out: str, *, shared: bool) -> None:
+def _restore(settings: _Settings, source: Path, out: str, *, shared: bool) -> "Preset | None":
+    """Returns the preset that it used."""
     from pkf_torch.video.jobs.restoring import Restoration
 
     preset = _preset(settings.options, Path(out) if settings.options.resume or shared else None)
@@ -118,6 +121,7 @@ def _restore(settings: _Settings, source: Path, out: str, *, shared: bool) -> No
     if target is not None:
         part = "" if files.resume is None else " in this run,"
         say(f"wrote {described(target)} with {settings.model_name(preset)}:{part} {job.in_words()}")
+    return preset
 
 
 def _preview(options: argparse.Namespace, settings: Mapping[str, _Settings], source: Path, out: str) -> None:
@@ -158,7 +162,7 @@ def _preset(options: argparse.Namespace, resumed: Path | None) -> "Preset | None
 
     if "restorer" in _models(options):
         return None
-    begun = None if resumed is None or options.overwrite else begun_job(resumed).get("--preset")
+    begun = None if resumed is None else begun_job(resumed).get("--preset")
     usual = usual_preset(choose_device(options.device, needs_double=False))
     return preset_config(options.preset or begun or usual).preset
 

@@ -1,5 +1,8 @@
 """Copies between the host and a device."""
 
+import functools
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -18,6 +21,30 @@ def upload(tensor: Tensor, device: torch.device | None) -> Tensor:
 def download(tensor: Tensor) -> Tensor:
     """On the host, once the device has made it."""
     return _pinned_like(tensor).copy_(tensor) if tensor.device.type in _PINNING else tensor.cpu()
+
+
+def beside_the_queue(work: Callable[[], None], device: torch.device) -> Callable[[], None]:
+    """Work for another thread, which on CUDA waits for what is queued now, and not for what is queued later."""
+    if device.type != "cuda":
+        return work
+    queued = torch.cuda.current_stream(device).record_event()
+    stream = _side_stream(device)
+
+    def after_that() -> None:
+        stream.wait_event(queued)
+        try:
+            with torch.cuda.stream(stream):
+                work()
+        finally:
+            # The memory that it read may be handed out again as soon as this returns.
+            stream.synchronize()
+
+    return after_that
+
+
+@functools.cache
+def _side_stream(device: torch.device) -> torch.cuda.Stream:
+    return torch.cuda.Stream(device)
 
 
 def _pinned_like(tensor: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ from pkf_torch.filters.contract import Filter
 from pkf_torch.runtime.progress import progress_bar
 from pkf_torch.runtime.transfers import upload
 from pkf_torch.video.files.info import Frame
-from pkf_torch.video.files.overlap import Overlap, overlapped
+from pkf_torch.video.overlap import Overlap, overlapped
 from pkf_torch.video.stages.stream import StreamState
 
 # Takes a frame of the source, and what the filters made of it.

@@ -10,10 +10,10 @@ from pkf_torch.ops.imaging import bicubic
 from pkf_torch.ops.tile_statistics import Pyramid
 from pkf_torch.video import Compression, Downsample, Noise, Restorer, Scene, Stabiliser
 from pkf_torch.video.files.info import Frame
-from pkf_torch.video.files.overlap import Overlap
 from pkf_torch.video.models.spectral.stages.denoise import Denoise
 from pkf_torch.video.models.spectral.stages.enlarge import Enlarge
 from pkf_torch.video.models.spectral.stages.smooth import Smooth
+from pkf_torch.video.overlap import Overlap
 from pkf_torch.video.pipeline import Pipeline
 from pkf_torch.video.stages.analyse import Analyse
 from pkf_torch.video.stages.blend import Blend, Clamp

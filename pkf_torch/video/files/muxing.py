@@ -1,8 +1,10 @@
 """Where packets go when the output is a container, which takes the source's other tracks too."""
 
 import re
-from collections.abc import Iterator
+import threading
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +30,12 @@ def container_sink(draft: Path, target: Target, source: Demuxer | None, span: Sp
     output = av.open(f"file:{draft}", "w", format=CONTAINERS[target.suffix], container_options=options)
     tracks = None if source is None or target.is_video_only else Tracks(output, source, target, span)
     last_dts = None
+    # The other tracks come from the thread that reads.
+    lock = threading.Lock()
+
+    def locked(mux: Callable[[av.Packet], None], packet: av.Packet) -> None:
+        with lock:
+            mux(packet)
 
     def put(packet: av.Packet) -> None:
         nonlocal last_dts
@@ -53,8 +61,8 @@ def container_sink(draft: Path, target: Target, source: Demuxer | None, span: Sp
         with _blaming_codec(target, av.FFmpegError):
             output.start_encoding()
         if source is not None and tracks is not None:
-            source.send_others_to(tracks.write)
-        yield PacketSink(stream.codec_context, put)
+            source.send_others_to(partial(locked, tracks.write))
+        yield PacketSink(stream.codec_context, partial(locked, put))
         if source is not None and tracks is not None:
             if span.stop is not None:
                 source.pass_others_until(span.stop)

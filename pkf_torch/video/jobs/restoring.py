@@ -22,7 +22,6 @@ from pkf_torch.video.files.encoding import can_stay_interlaced
 from pkf_torch.video.files.info import Frame, Span, VideoInfo
 from pkf_torch.video.files.interlacing import FIELD_ORDERS, Deinterlace, FieldOrder, deinterlaced
 from pkf_torch.video.files.opening import is_pipe, name_of
-from pkf_torch.video.files.overlap import Overlap
 from pkf_torch.video.files.reader import VideoReader
 from pkf_torch.video.jobs.alpha import with_bled_edges
 from pkf_torch.video.jobs.artifacts import ArtifactDetector
@@ -35,6 +34,7 @@ from pkf_torch.video.jobs.scenes import check_scene
 from pkf_torch.video.jobs.sizing import Sizing
 from pkf_torch.video.jobs.stabilising import stabilising
 from pkf_torch.video.jobs.summary import Summary
+from pkf_torch.video.overlap import Overlap
 from pkf_torch.video.pipeline import Pipeline, Reframe
 from pkf_torch.video.restorer import Restorer
 
@@ -203,11 +203,11 @@ class Restoration(Job):
         if not (frame.invented or frame.interpolated):
             self.summary.add_change(frame.picture[:3], output)
         if self.summary.frames % _CHECKED_EVERY == 1:
-            self.summary.check_finite()
+            check_finite(self.summary.squared_change)
 
     def filter(self, reader: VideoReader, span: Span, sink: Callable[[Frame, Tensor], None]) -> None:
         super().filter(reader, span, sink)
-        self.summary.check_finite()
+        check_finite(self.summary.squared_change + self.summary.found)
 
     def in_words(self) -> str:
         return self.summary.in_words(self.restorer, fills=bool(self.options.masks or self.options.rate))
@@ -257,6 +257,15 @@ class Restoration(Job):
 
     def _threads(self) -> int:
         """Threads that share a core with decoding hold up the rest, so one is left out where it can be spared."""
+        if self.restorer.device.type != "cpu":
+            # Idle threads spin, on cores that the encoder could have.
+            return 1
         threads = torch.get_num_threads()
         is_light = self.restorer.config.defaults.light and self.restorer.scale == 1
         return threads - (threads >= (2 if is_light else 4))
+
+
+def check_finite(total: Tensor | float) -> None:
+    """Of a sum over what the restorer gave."""
+    if not torch.as_tensor(total).isfinite().all():
+        raise InputError("the restorer's weights overflow, and give values that are not finite: use another model.")

@@ -7,7 +7,6 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from pkf_torch.errors import InputError
 from pkf_torch.ops.imaging import block_means
 from pkf_torch.runtime.transfers import upload
 from pkf_torch.video.restorer import Restorer
@@ -53,10 +52,6 @@ class Summary:
         change = after[:, ::_SAMPLED_ROWS] - upload(before[:, ::_SAMPLED_ROWS], after.device)
         self.compared += 1
         self.squared_change = self.squared_change + 255**2 * change.square().mean()
-
-    def check_finite(self) -> None:
-        if not torch.as_tensor(self.found + self.squared_change).isfinite().all():
-            raise InputError("the restorer's weights overflow, and give values that are not finite: use another model.")
 
     @property
     def change(self) -> float:

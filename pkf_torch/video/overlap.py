@@ -1,17 +1,19 @@
-"""Decoding and encoding on a thread of their own, while the caller computes."""
+"""Decoding and encoding on threads of their own, while the caller computes."""
 
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from pkf_torch.runtime.transfers import beside_the_queue
 from pkf_torch.video.files.info import Frame
 
-# A few frames in hand keep both threads busy while their times vary. Large frames get fewer, to bound the memory.
+# A few frames in hand keep the threads busy while their times vary. Large frames get fewer, to bound the memory.
 _MOST_WAITING = 4
 _WAITING_PIXELS = 2**22
 
@@ -28,19 +30,16 @@ class Overlap(NamedTuple):
 
 @contextmanager
 def overlapped(frames: Iterable[Frame], write: Write, overlap: Overlap) -> Iterator[tuple[Iterator[Frame], Write]]:
-    """Yield the same frames and writer, reading ahead and writing behind.
-
-    One thread does both, since reading also writes: it passes the other tracks on to the output.
-    """
+    """Yield the same frames and writer, reading ahead and writing behind."""
     source, usual_threads = iter(frames), torch.get_num_threads()
     depth = min(max(_WAITING_PIXELS // overlap.pixels, 1), _MOST_WAITING)
     writing: deque[Future[None]] = deque()
     torch.set_num_threads(overlap.threads)
-    # The thread's own small tensor operations should not start a second team of threads.
-    pool = ThreadPoolExecutor(1, initializer=torch.set_num_threads, initargs=(1,))
+    # Their own small tensor operations should not start more teams of threads.
+    reader, writer = (ThreadPoolExecutor(1, initializer=torch.set_num_threads, initargs=(1,)) for _ in range(2))
 
     def read() -> Future[Frame | None]:
-        return pool.submit(lambda: next(source, None))
+        return reader.submit(lambda: next(source, None))
 
     def read_ahead() -> Iterator[Frame]:
         reading = deque(read() for _ in range(depth))
@@ -49,7 +48,7 @@ def overlapped(frames: Iterable[Frame], write: Write, overlap: Overlap) -> Itera
             yield frame
 
     def write_behind(frame: Frame, output: Tensor) -> None:
-        writing.append(pool.submit(write, frame, output))
+        writing.append(writer.submit(beside_the_queue(partial(write, frame, output), output.device)))
         if len(writing) > depth:
             writing.popleft().result()
 
@@ -58,7 +57,8 @@ def overlapped(frames: Iterable[Frame], write: Write, overlap: Overlap) -> Itera
         for pending in writing:
             pending.result()
     finally:
-        pool.shutdown(cancel_futures=True)
+        for pool in (reader, writer):
+            pool.shutdown(cancel_futures=True)
         torch.set_num_threads(usual_threads)
         if isinstance(source, Generator):
             source.close()
