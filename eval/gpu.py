@@ -208,7 +208,7 @@ def replayed(module, clip, device, repeats, *, half=False):
     restorer = copy.deepcopy(module).to(device)
     restorer.missing = "planned"
     if half:
-        restorer.model.use_half_precision(device)
+        restorer.use_half_precision()
     state = restorer.initial_state()
 
     def stream():

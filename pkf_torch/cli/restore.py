@@ -109,9 +109,23 @@ class _Settings:
 
 def _restore(settings: _Settings, source: Path, out: str, *, shared: bool) -> "Preset | None":
     """Returns the preset that it used."""
-    from pkf_torch.video.jobs.restoring import Restoration
+    from pkf_torch.video.files.opening import is_pipe
+    from pkf_torch.video.models.model import TooLargeError
 
     preset = _preset(settings.options, Path(out) if settings.options.resume or shared else None)
+    try:
+        _restore_with(preset, settings, source, out, shared=shared)
+    except TooLargeError:
+        if settings.options.preset or preset is None or is_pipe(source):
+            raise
+        say(f"warning: {source} is too large for the {preset} preset on this device, so it gets the balanced one.")
+        _restore_with("balanced", settings, source, out, shared=shared)
+    return preset
+
+
+def _restore_with(preset: "Preset | None", settings: _Settings, source: Path, out: str, *, shared: bool) -> None:
+    from pkf_torch.video.jobs.restoring import Restoration
+
     options = settings.for_job(preset)
     chosen = argparse.Namespace(**vars(settings.options) | {"preset": preset})
     files = files_from(chosen, source, out, settings.other_inputs, _speed(options), is_shared=shared)
@@ -121,7 +135,6 @@ def _restore(settings: _Settings, source: Path, out: str, *, shared: bool) -> "P
     if target is not None:
         part = "" if files.resume is None else " in this run,"
         say(f"wrote {described(target)} with {settings.model_name(preset)}:{part} {job.in_words()}")
-    return preset
 
 
 def _preview(options: argparse.Namespace, settings: Mapping[str, _Settings], source: Path, out: str) -> None:
@@ -207,7 +220,7 @@ def _restorer(options: argparse.Namespace, preset: "Preset | None", *, fills: bo
         usual = restorer.config.defaults.realism if options.enhancer is None else ENHANCER_REALISM
         restorer.realism = usual if options.realism is None else options.realism
     if os.environ.get("PKF_HALF") != "0":
-        restorer.model.use_half_precision(device)
+        restorer.use_half_precision()
     return restorer
 
 

@@ -60,6 +60,7 @@ def train(
     average: float | None = None,
     seconds: float | None = None,
     keeps_best: bool = True,
+    shares_gradients: bool = True,
 ) -> list[float]:
     """Minimise a loss over a module's parameters, and return the validation scores.
 
@@ -80,6 +81,7 @@ def train(
         average: the decay at each step of a moving average of the weights, which is then what is validated and kept.
         seconds: train for this long, if `steps` do not end it first. The learning rate follows whichever is nearer.
         keeps_best: if false, the module ends with the last weights, whatever their score.
+        shares_gradients: false if, in a process group, `loss` has the workers' mean gradient already.
     """
     parameters = [parameter for parameter in module.parameters() if parameter.requires_grad]
     stepper = _adam(parameters) if optimiser is None else optimiser(parameters)
@@ -89,7 +91,7 @@ def train(
         done.average = dict(trained)
     done.average = {name: value.detach().to(trained[name], copy=True) for name, value in done.average.items()}
     objective: nn.Module = _Objective(module, loss)
-    if has_joined():
+    if has_joined() and shares_gradients:
         objective = DistributedDataParallel(objective, find_unused_parameters=True, broadcast_buffers=False)
     started, first_timed = time.monotonic(), done.step + _UNTIMED_STEPS
     with progress_bar(None, "training", shown=progress and rank() == 0, total=steps, initial=done.step) as bar:

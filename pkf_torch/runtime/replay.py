@@ -28,7 +28,8 @@ _INDEXING = ("index", "index_put", "index_put_", "_index_put_impl_")
 
 
 def _cuda_graph(work: Callable[[], None], rehearse: Callable[[], object], device: torch.device) -> Callable[[], None]:
-    graph, stream = torch.cuda.CUDAGraph(), torch.cuda.Stream(device)
+    # Streams come from a small pool for each priority. One that another thread has would be recorded too.
+    graph, stream = torch.cuda.CUDAGraph(), torch.cuda.Stream(device, priority=-1)
     with torch.cuda.device(device):
         # The libraries set themselves up for each stream, which they may not do while it is recorded.
         stream.wait_stream(torch.cuda.current_stream())

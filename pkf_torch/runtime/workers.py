@@ -2,6 +2,7 @@
 
 import atexit
 import os
+from collections.abc import Iterable
 from datetime import timedelta
 
 import torch
@@ -42,10 +43,21 @@ def join_workers() -> torch.device:
 
 def mean_over_workers(value: float | Tensor) -> Tensor:
     """In float64, on the CPU."""
-    total = torch.as_tensor(value, dtype=torch.float64, device="cpu").clone()
+    return average_in_place(torch.as_tensor(value, dtype=torch.float64, device="cpu").clone())
+
+
+def average_in_place(values: Tensor) -> Tensor:
+    """Over the workers, on its own device."""
     if has_joined():
-        distributed.all_reduce(total)
-    return total / worker_count()
+        distributed.all_reduce(values)
+        values /= worker_count()
+    return values
+
+
+def take_first_workers(tensors: Iterable[Tensor]) -> None:
+    """Give each tensor the values that it has in worker 0."""
+    for tensor in tensors if has_joined() else ():
+        distributed.broadcast(tensor.detach(), 0)
 
 
 def wait_for_workers(has_failed: bool = False) -> bool:

@@ -105,7 +105,8 @@ def enlarging_chain(options: ChainOptions, model: Model, tuning: Tuning) -> Chai
     """Only what needs whole frames, for those that were restored by fields."""
     # Without enlarging, those have the model's realism already.
     asked = ModelOptions(0, options.scale, options.blur, adds_realism=options.enhancer is None and options.scale > 1)
-    analyse = Analyse(tuning, repeats=False, cuts=model.needs(asked).cuts or options.enhancer is not None)
+    needs, enhances = model.needs(asked), options.enhancer is not None
+    analyse = Analyse(tuning, repeats=needs.repeats, motion=needs.motion or enhances, cuts=needs.cuts or enhances)
     return Chain([analyse, *model.enlarging_stages(asked, tuning), *_enhancing(options, tuning), Clamp()], tuning)
 
 

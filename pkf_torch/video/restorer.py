@@ -244,6 +244,14 @@ class Restorer(Tuned, VideoFilter):
         self.check_fits(frames.shape[:-4] + frames.shape[-3:] if timed else frames.shape)
         return frames
 
+    def use_half_precision(self) -> Self:
+        """From now on, convolve in 16 bits if that is quicker on its present device, as the command does.
+
+        Frames stay in float32. On a GPU, the best preset then needs two thirds of the memory.
+        """
+        self.model.use_half_precision(self.device)
+        return self
+
     def check_fits(self, size: Sequence[int]) -> None:
         """Refuse frames of this shape, (*batch, channels, height, width), if the device has too little memory."""
         self.model.check_fits(torch.Size(size), self._default_tensor(), self._options.for_model)

@@ -10,6 +10,7 @@ from pkf_torch.cli import devices, restore
 from pkf_torch.video import Noise, Restorer, read_video, restorer
 from pkf_torch.video.files import segments
 from pkf_torch.video.files.formats import samples_of
+from pkf_torch.video.models.recurrent import model
 
 CLIP = Noise(0.05)(moving_picture(6, 16, 32), generator=torch.Generator().manual_seed(0))
 
@@ -42,6 +43,18 @@ def test_it_says_which_preset_ran(capsys, tmp_path, monkeypatch, has_cuda, optio
     assert code == 0
     assert f"with the {preset} preset" in " ".join(messages)
     assert any("--preset best" in line for line in messages) == names_best
+
+
+def test_frames_too_large_for_best_get_balanced_unless_it_was_asked_for(capsys, tmp_path, monkeypatch):
+    as_on_cuda(monkeypatch)
+    monkeypatch.setattr(model, "MOST_PIXELS", 100)
+    command = ("restore", make_video(tmp_path / "in.mkv", CLIP[:2]), "-o", tmp_path / "out.mkv")
+    code, _, messages = run(capsys, *command, "--preset", "best")
+    assert (code, (tmp_path / "out.mkv").exists()) == (1, False)
+    assert "choose the balanced preset" in messages[-1]
+    code, _, messages = run(capsys, *command)
+    assert code == 0
+    assert "with the balanced preset" in messages[-1]
 
 
 def test_a_resumed_job_keeps_the_preset_that_it_began_with(capsys, tmp_path, monkeypatch):
@@ -89,10 +102,10 @@ def test_grey_alpha_and_hdr(capsys, tmp_path, pixels):
 
 @pytest.mark.parametrize("preset", ["best", "balanced", "fast"])
 def test_weights_that_overflow_give_an_error_and_no_output(capsys, tmp_path, preset):
-    model = Restorer.pretrained(preset=preset)
-    for weight in model.parameters():
+    wild = Restorer.pretrained(preset=preset)
+    for weight in wild.parameters():
         weight.mul_(1e15)
-    model.save(tmp_path / "model")
+    wild.save(tmp_path / "model")
     source = make_video(tmp_path / "in.mkv", CLIP[:3])
     code, _, messages = run(capsys, "restore", source, "-o", tmp_path / "out.mkv", "--model", tmp_path / "model")
     assert code == 1

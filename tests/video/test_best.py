@@ -177,7 +177,7 @@ def test_half_precision_costs_under_a_fiftieth_of_a_decibel(dtype, monkeypatch):
     clip = Noise(0.02)(downsample(truth, 2), generator=seeded())
     restorer = Restorer.pretrained(preset="best", scale=2, lookahead=1)
     full = restorer(clip)
-    restorer.model.use_half_precision(torch.device("cpu"))
+    restorer.use_half_precision()
     half = restorer(clip)
     assert (restorer.filter.enter.weight.dtype, half.dtype) == (dtype, torch.float32)
     assert abs(metrics.psnr(half, truth) - metrics.psnr(full, truth)) < 0.02
@@ -191,7 +191,7 @@ def test_frames_that_cannot_fit_are_refused_before_any_work(best, monkeypatch):
         best(torch.zeros(()).expand(1, 3, 2160, 3840))
     on_a_card = Restorer.pretrained(preset="best")
     monkeypatch.setattr(model, "suits_float16", lambda device: True)
-    on_a_card.model.use_half_precision(torch.device("cpu"))
+    on_a_card.use_half_precision()
     on_a_card.check_fits((3, 2160, 3840))
 
 

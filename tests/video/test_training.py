@@ -288,10 +288,18 @@ def test_an_anchor_pulls_only_once_the_weights_have_moved():
 
 def test_a_bank_is_renewed():
     examples = some_examples(["clean"], count=1000)
-    bank, seen = Bank(examples, Makers(0), capacity=4), []
+    bank, seen = Bank(examples, Makers(0), room=4 * sum(part.nbytes for part in examples.get(0))), []
     for step in range(12):
         seen.append({float(clips.clean.sum()) for clips in bank.draw(Sampler(step), 2)})
     assert not seen[0] & seen[-1]
+
+
+def test_footage_is_decoded_on_the_host_whatever_the_default_device(tmp_path):
+    save_image(photograph()[:, :32, :32], tmp_path / "still.jpg")
+    make_video(tmp_path / "clip.mp4", moving_picture(2, 32, 32))
+    stills, clips = footage_in([tmp_path])
+    with torch.device("meta"):
+        assert (stills[0].is_cpu, clips[0].is_cpu) == (True, True)
 
 
 def test_stills_of_16_bits_are_read_rightly_and_a_broken_one_is_named(tmp_path):

@@ -2,6 +2,7 @@
 
 import itertools
 import multiprocessing
+import threading
 from collections import deque
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
@@ -19,6 +20,7 @@ class Makers:
 
     def __init__(self, count: int) -> None:
         self.count = count
+        self._own = threading.local()
         self._threads = ThreadPoolExecutor(count) if count else None
         # A forked process would wait for ever on the threads that FFmpeg had in its parent.
         self._codecs = ProcessPoolExecutor(count, multiprocessing.get_context("spawn")) if count else None
@@ -50,7 +52,9 @@ class Makers:
         if examples.device.type != "cuda":
             return examples.get(index, self._codecs)
         # Making an example reads values on the host. On a stream of its own, that never waits for the training.
-        stream = torch.cuda.Stream(examples.device)
+        if not hasattr(self._own, "stream"):
+            self._own.stream = torch.cuda.Stream(examples.device)
+        stream = self._own.stream
         with torch.cuda.stream(stream):
             clips = examples.get(index, self._codecs)
         stream.synchronize()
@@ -60,18 +64,21 @@ class Makers:
 
 
 class Bank:
-    """Holds the newest `capacity` examples. Each draw starts some new ones, and waits for none of them."""
+    """Holds the newest examples that fit in `room` bytes. Each draw starts some new ones, and waits for none."""
 
     # New examples for each that is drawn.
     _RENEWAL = 0.5
     # It begins with this many batches' worth.
     _FIRST_BATCHES = 4
+    # With more, new examples would be drawn too seldom.
+    _MOST_EXAMPLES = 2000
 
-    def __init__(self, examples: Examples, makers: Makers, capacity: int) -> None:
+    def __init__(self, examples: Examples, makers: Makers, room: int) -> None:
         self._examples = examples
         self._makers = makers
         self._order: Iterator[int] = iter(())
-        self._held: deque[Clips] = deque(maxlen=min(capacity, examples.count))
+        self._held: deque[Clips] = deque()
+        self._room = room
         self._started: deque[Future[Clips]] = deque()
         self._owed = 0.0
 
@@ -80,7 +87,9 @@ class Bank:
             # The first draw sets the order, so a run that is resumed goes on with other examples.
             self._order = shuffled(self._examples.count, sampler.index(0, 2**62))
             first = min(self._FIRST_BATCHES * count, self._examples.count)
-            self._held.extend(self._makers.each(self._examples, itertools.islice(self._order, first)))
+            made = list(self._makers.each(self._examples, itertools.islice(self._order, first)))
+            capacity = self._room // sum(part.nbytes for part in made[0])
+            self._held = deque(made, maxlen=max(min(capacity, self._MOST_EXAMPLES), 1))
         elif len(self._held) < self._examples.count:
             self._renew(count)
         return [self._held[sampler.index(0, len(self._held))] for _ in range(count)]

@@ -12,6 +12,7 @@ from torch import Tensor
 from pkf_torch.errors import InputError
 from pkf_torch.ops.frames import as_bytes
 from pkf_torch.ops.imaging import downsample
+from pkf_torch.runtime.transfers import CPU
 
 STILL_SUFFIXES = (".bmp", ".jpeg", ".jpg", ".png", ".tif", ".tiff", ".webp")
 CLIP_SUFFIXES = (".avi", ".m4v", ".mkv", ".mov", ".mp4", ".mpg", ".ts", ".webm", ".y4m")
@@ -34,7 +35,9 @@ class Decoded(Sequence[Tensor]):
         return len(self.paths)
 
     def __getitem__(self, index: Any) -> Any:
-        return self._read(self.paths[index])
+        # Examples are made with another default device.
+        with CPU:
+            return self._read(self.paths[index])
 
 
 def footage_in(folders: Iterable[Path]) -> tuple[Decoded, Decoded]:

@@ -6,12 +6,17 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from pkf_torch.errors import InputError
 from pkf_torch.video.models.limiter import Limit, Limiter
 from pkf_torch.video.stages.stage import Stage
 from pkf_torch.video.stages.tuning import Tuning
 
 if TYPE_CHECKING:
     from pkf_torch.video.models.objective import Recipe
+
+
+class TooLargeError(InputError):
+    """The frames do not fit this model on this device. Another model may take them."""
 
 
 class ModelOptions(NamedTuple):

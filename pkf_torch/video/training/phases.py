@@ -8,7 +8,8 @@ import torch
 from torch import nn
 
 from pkf_torch.learning.trainer import train
-from pkf_torch.runtime.workers import rank
+from pkf_torch.runtime.hardware import memory_of
+from pkf_torch.runtime.workers import rank, take_first_workers
 from pkf_torch.video.examples.bank import Bank, Makers
 from pkf_torch.video.examples.clips import Clips, ExampleSet
 from pkf_torch.video.examples.dataset import Examples, batched
@@ -21,8 +22,9 @@ from pkf_torch.video.training.anchoring import Anchored
 from pkf_torch.video.training.streams import Source, StreamLoss
 from pkf_torch.video.training.validation import Scores, validate
 
-# The examples that each bank holds. At the best preset's sizes, that is 12 GB in all.
-_BANK = 600
+# The banks take at most this share of the device's memory, and this many bytes of it.
+_BANKS_SHARE = 1 / 8
+_MOST_BANK_BYTES = 2**34
 
 
 def trainee(config: ModelConfig) -> Restorer:
@@ -80,6 +82,7 @@ def train_phase(
     plain = phase.objective(restorer.model).to(device)
     objective = plain if learned is None else Anchored(plain, learned).to(device)
     trained = open_phase(objective)
+    take_first_workers(trained.values())
     start = validate(plain, held_out) if held_out else None
 
     def score() -> float:
@@ -91,10 +94,11 @@ def train_phase(
         report(start, scores)
         return scores.loss
 
-    sources = [Source(Bank(examples(kind), makers, _BANK), share, kind.is_still) for kind, share in phase.examples]
+    room = int(min(_BANKS_SHARE * (memory_of(device) or _MOST_BANK_BYTES), _MOST_BANK_BYTES)) // len(phase.examples)
+    sources = [Source(Bank(examples(kind), makers, room), share, kind.is_still) for kind, share in phase.examples]
     sizes = {"batch": phase.batch, "frames": phase.frames}
     loss = StreamLoss(objective, list(trained.values()), sources, **sizes, seed=(seed, rank()))
     if compiles and device.type == "cuda":
         objective.compile_steps(functools.partial(torch.compile, dynamic=False))
-    schedule: dict[str, Any] = {"steps": phase.steps, "learning_rate": phase.learning_rate}
+    schedule: dict[str, Any] = {"steps": phase.steps, "learning_rate": phase.learning_rate, "shares_gradients": False}
     train(trained, loss, validate=score if held_out else None, keeps_best=chooses, **schedule, **options)

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from pkf_torch.filters.contract import detach
 from pkf_torch.runtime.replay import Replay
+from pkf_torch.runtime.workers import average_in_place
 from pkf_torch.video.examples.bank import Bank
 from pkf_torch.video.examples.clips import Clips, there_and_back
 from pkf_torch.video.examples.dataset import batched, in_single_precision
@@ -76,7 +77,9 @@ class StreamLoss:
         state = self._objective.initial_state(chunk) if stream.state is None else stream.state
         gradient, state = replay(self._gradient, chunk, state)
         self._streams[place] = stream._replace(first=stream.first + frames, state=state)
-        # This has that gradient, and lets DistributedDataParallel share it.
+        # DistributedDataParallel would tie each weight to the default stream, where no graph can be recorded.
+        gradient = average_in_place(gradient)
+        # This has that gradient.
         return torch.dot(_flat(self._parameters), gradient)
 
     def _gradient(self, clips: Clips, state: Any) -> tuple[Tensor, Any]:

@@ -6,10 +6,13 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from pkf_torch.linalg import needs_gradients
+
 # A band of 64 channels then fits a processor's last cache, and is small enough for malloc to hand it out again.
 CPU_BAND_PIXELS = 60_000
-# Each band takes as many launches as a whole frame, so a GPU has none up to 1080p.
-GPU_BAND_PIXELS = 2_200_000
+# Each band takes as many launches as a whole frame, so a GPU has none up to 1080p. Above that, memory counts.
+GPU_WHOLE_PIXELS = 2_200_000
+GPU_BAND_PIXELS = 550_000
 # A band is at least this many margins high, since those are computed twice.
 LEAST_MARGINS = 16
 
@@ -27,7 +30,7 @@ def in_bands(
     """
     height = maps[0].shape[2]
     edges = _edges(maps, margin)
-    if len(edges) == 2:
+    if len(edges) == 2 or needs_gradients(*maps):
         return function(*maps)
     waiting: tuple[Tensor, Tensor] | None = None
     for top, bottom in itertools.pairwise(edges):
@@ -55,6 +58,8 @@ def _edges(maps: Sequence[Tensor], margin: int) -> list[int]:
     # The map with the most numbers sets the size of the work.
     widest = max(maps, key=Tensor.numel)
     row_pixels = batch * widest.shape[2] * widest.shape[3] // height
+    if not widest.is_cpu and batch * height * width <= GPU_WHOLE_PIXELS:
+        return [0, height]
     rows = (CPU_BAND_PIXELS if widest.is_cpu else GPU_BAND_PIXELS) // row_pixels
     count = max(round(height / max(rows, LEAST_MARGINS * margin, 2)), 1)
     return [*(2 * round(band * height / count / 2) for band in range(count)), height]

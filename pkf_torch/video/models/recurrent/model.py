@@ -9,7 +9,8 @@ from pkf_torch import native
 from pkf_torch.errors import InputError
 from pkf_torch.runtime.hardware import has_bfloat16, memory_of, processor_has, suits_float16
 from pkf_torch.video.models.limiter import Limiter
-from pkf_torch.video.models.model import AnalysisNeeds, Model, ModelOptions
+from pkf_torch.video.models.model import AnalysisNeeds, Model, ModelOptions, TooLargeError
+from pkf_torch.video.models.recurrent.banding import GPU_WHOLE_PIXELS
 from pkf_torch.video.models.recurrent.estimate import Readout
 from pkf_torch.video.models.recurrent.filter import LARGE_FRAME, RecurrentFilter
 from pkf_torch.video.models.recurrent.realism import RealismNetwork
@@ -36,6 +37,9 @@ MOST_PIXELS = 13_000_000
 _WORKING_MAPS = 3
 _STORED_MAPS = 3
 _WORKING_MAPS_IN_SMOOTHING = 3
+_WORKING_MAPS_WITHOUT_BANDS = 4
+# For torch itself.
+_RESERVE = 0.6e9
 # The planes that a step holds at the output's size.
 _OUTPUT_PLANES = 16
 
@@ -96,7 +100,7 @@ class RecurrentModel(Model):
     def check_fits(self, size: torch.Size, like: Tensor, options: ModelOptions) -> None:
         *batch, _, height, width = size
         if height * width > MOST_PIXELS:
-            raise InputError(
+            raise TooLargeError(
                 f"the frames are {width}×{height}, more than the best preset's limit of {MOST_PIXELS // 10**6} "
                 "megapixels: choose the balanced preset, or scale them down."
             )
@@ -104,7 +108,7 @@ class RecurrentModel(Model):
         present = memory_of(like.device)
         if present is not None and needed > present:
             less = "a shorter lookahead" if options.lookahead else "a smaller batch" if batch else "smaller frames"
-            raise InputError(
+            raise TooLargeError(
                 f"the best preset needs about {needed / 1e9:.1f} GB for frames of {width}×{height}, and {like.device} "
                 f"has {present / 1e9:.1f}: choose the balanced preset, or {less}."
             )
@@ -113,10 +117,14 @@ class RecurrentModel(Model):
         working = self.filter.enter.weight.dtype.itemsize
         stored = 2 if pixels > LARGE_FRAME else like.dtype.itemsize
         for_each_channel = _WORKING_MAPS * working + _STORED_MAPS * stored
+        if not like.is_cpu and pixels <= GPU_WHOLE_PIXELS:
+            for_each_channel += _WORKING_MAPS_WITHOUT_BANDS * working
         if options.lookahead:
             block = block_length(options.lookahead)
             for_each_channel += _WORKING_MAPS_IN_SMOOTHING * working + 2 * block * stored
-        return pixels * (for_each_channel * self.filter.width + _OUTPUT_PLANES * options.scale**2 * like.dtype.itemsize)
+        return _RESERVE + pixels * (
+            for_each_channel * self.filter.width + _OUTPUT_PLANES * options.scale**2 * like.dtype.itemsize
+        )
 
     def _keep_weights_in(self, dtype: torch.dtype) -> None:
         for layer in self.modules():

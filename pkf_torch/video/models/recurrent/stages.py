@@ -16,7 +16,7 @@ from pkf_torch.video.models.recurrent.levels import damage_variances, findings_f
 from pkf_torch.video.models.recurrent.realism import NOISE_CHANNELS, RealismNetwork
 from pkf_torch.video.models.recurrent.smoother import TwoFilterSmoother
 from pkf_torch.video.models.recurrent.state import FilterState
-from pkf_torch.video.stages.choosing import all_repeat, restarting, unless_repeated
+from pkf_torch.video.stages.choosing import all_repeat, choose, either, restarting, unless_repeated
 from pkf_torch.video.stages.observing import as_pixels, deblurred, denoised, observation_of
 from pkf_torch.video.stages.picture import Findings, Picture
 from pkf_torch.video.stages.realism import OffsetState, OffsetUpdate, share_when_restoring
@@ -64,8 +64,11 @@ class RecurrentDenoise(Stage[FilterMemory]):
         if memory is not None and all_repeat(judged, self.tuning):
             estimate, after = None, memory
         else:
-            estimate, filtered = self._filter(picture, memory)
-            after = unless_repeated(judged, self.tuning, memory, lambda: filtered)
+            estimate, after = self._filter(picture, memory)
+            if memory is not None and judged.analysis.is_repeat is not None:
+                after = either(judged.is_repeat, memory, after, self.tuning)
+            # Choosing may have copied the fine features, which are too large to hold twice.
+            estimate = estimate._replace(features=(estimate.features[0], after.state.fine))
         return denoised(picture, as_pixels(after.state.picture, picture), after.findings, estimate), after
 
     def _filter(self, picture: Picture, memory: FilterMemory | None) -> tuple[Estimate, FilterMemory]:
@@ -144,6 +147,10 @@ class RecurrentSmooth(LookAhead[Picture, SmoothingMemory]):
         futures = []
         for index in reversed(range(len(waiting))):
             picture, memory = self.denoise.advance(waiting[index]._replace(restart=restart), memory)
+            if index == len(waiting) - 1:
+                # A repeat is yet to come as its original, and is not to be seen twice.
+                fresh = self.denoise.filter.initial_state(memory.state.frame)
+                memory = memory._replace(state=choose(picture.is_repeat, fresh, memory.state))
             restart = waiting[index].restart
             if index < count:
                 futures.append(picture.latent and self._stored(picture.latent))
