@@ -21,6 +21,7 @@ from pkf_torch.video.stages.fields import Fields
 from pkf_torch.video.stages.fill import Fill
 from pkf_torch.video.stages.inpaint import Inpaint
 from pkf_torch.video.stages.match import MatchScene
+from pkf_torch.video.stages.observing import Scanned
 from pkf_torch.video.stages.realism import Realism
 from pkf_torch.video.stages.recolour import Recolour
 from pkf_torch.video.stages.scratches import Scratches
@@ -107,12 +108,13 @@ def enlarging_chain(options: ChainOptions, model: Model, tuning: Tuning) -> Chai
     asked = ModelOptions(0, options.scale, options.blur, adds_realism=options.enhancer is None and options.scale > 1)
     needs, enhances = model.needs(asked), options.enhancer is not None
     analyse = Analyse(tuning, repeats=needs.repeats, motion=needs.motion or enhances, cuts=needs.cuts or enhances)
-    return Chain([analyse, *model.enlarging_stages(asked, tuning), *_enhancing(options, tuning), Clamp()], tuning)
+    enlarging = [*model.enlarging_stages(asked, tuning), *_enhancing(options, tuning)]
+    return Chain([Scanned(), analyse, *enlarging, Clamp()], tuning)
 
 
 def _before_the_model(options: ChainOptions, model: Model, tuning: Tuning) -> list[Stage[Any]]:
     # Motion is found only once the lines are back.
-    stages: list[Stage[Any]] = [Dejitter(tuning), Recolour(tuning)] if options.tape else []
+    stages: list[Stage[Any]] = [Scanned(), Dejitter(tuning), Recolour(tuning)] if options.tape else []
     # A scene knows better what lies behind a mask.
     fills_masks = options.fill_masks and options.scene is None
     is_film = options.dust_strength > 0 or options.scratches or options.deflicker

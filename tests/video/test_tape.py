@@ -90,3 +90,17 @@ def test_a_tape_by_fields_with_dropouts_gains():
         for tape in (False, True)
     )
     assert psnr(with_it, clean) > psnr(without, clean) + 1.5
+
+
+def test_deinterlaced_tape_is_sharpened_without_stripes(capsys, tmp_path):
+    fields = wandering(torch.tensor(ndimage.gaussian_filter1d(PAN[:8].numpy(), 0.8)))
+    frames = torch.stack([fields[0::2, :, 0::2], fields[1::2, :, 1::2]], 3).flatten(2, 3)
+    source = make_video(tmp_path / "in.mkv", frames)
+    along, across = [], []
+    for blur in (0, 0.8):
+        restore_to(capsys, source, tmp_path / "out.mkv", "--field-order", "tff", "--blur", blur, "--lossless")
+        grey = read_video(tmp_path / "out.mkv").mean(1)
+        along.append(grey.diff(dim=2).std())
+        across.append(grey.diff(n=4, dim=1).std())
+    assert along[1] > 1.25 * along[0]
+    assert across[1] / across[0] < along[1] / along[0]

@@ -1,13 +1,16 @@
 """What every model's filter is shown of a picture, and the way back from its estimate."""
 
+import functools
+import math
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from pkf_torch.estimators.wiener import deconvolve
-from pkf_torch.ops.imaging import fill_holes, gaussian_kernel, per_item
+from pkf_torch.ops.imaging import fill_holes, gaussian_blur_across, gaussian_kernel, gaussian_taps, per_item
 from pkf_torch.video.stages.picture import Denoising, Findings, Picture
+from pkf_torch.video.stages.stage import Stage
 
 # What a masked pixel keeps of its last estimate each frame. The rest comes from around it.
 _HOLD = 0.9
@@ -16,6 +19,15 @@ _HOLD = 0.9
 _NOISE_LEFT = 0.35
 _LEAST_ERROR = 0.7 / 255
 _GRADIENT = 0.05
+# Up to this many pixels of a scanned picture's blur are the recorder's, which blurs only along the lines.
+_LINE_BLUR = 1.0
+
+
+class Scanned(Stage[None]):
+    """Notes that the pictures were recorded line by line, for `deblurred`."""
+
+    def advance(self, picture: Picture, memory: None) -> tuple[Picture, None]:
+        return picture._replace(given=picture.given._replace(scanned=True)), None
 
 
 def observation_of(
@@ -53,4 +65,12 @@ def deblurred(colours: Tensor, blur: float, picture: Picture) -> Tensor:
     spread = 3**0.5 if picture.given.grey else 1
     level = 0 if picture.denoising is None else spread * per_item(picture.denoising.findings.noise)
     residue = _LEAST_ERROR + _NOISE_LEFT * level
-    return deconvolve(colours, gaussian_kernel(blur, colours), sigma=residue, gradient_var=_GRADIENT**2)
+    undone = functools.partial(deconvolve, sigma=residue, gradient_var=_GRADIENT**2)
+    if not picture.given.scanned:
+        return undone(colours, gaussian_kernel(blur, colours))
+    sharp = undone(colours, gaussian_taps(blur, colours)[None])
+    if blur <= _LINE_BLUR:
+        return sharp
+    change = undone(sharp, gaussian_taps(math.sqrt(blur**2 - _LINE_BLUR**2), colours)[:, None]) - sharp
+    # What differs from one line to the next is mostly the error of deinterlacing, and would become stripes.
+    return sharp + gaussian_blur_across(change.mT, _LINE_BLUR).mT

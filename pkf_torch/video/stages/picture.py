@@ -15,6 +15,7 @@ class SideInputs(NamedTuple):
     first: int = 0  # the number, in its clip, of the frame that the stream began with
     noise: Tensor | None = None  # white, of one channel and the output's size
     guide: Tensor | None = None
+    scanned: bool = False  # whether its lines were recorded one by one, as on a tape or in fields
 
 
 class Analysis(NamedTuple):
