@@ -7,18 +7,19 @@ from torch import Tensor
 from torch.nn import functional
 
 BAND = 16
-# A line stands out from the pixels this far to each side, so it is at most three wide.
+# A line stands out from the pixels this far to each side, so it is at most three wide. A soft one's flanks reach on.
 _SIDE = 2
+FLANK = 4
 # One strong edge must not make a line of a whole band.
 _MOST_CONTRAST = 0.15
 # Sharpening leaves a line beside an edge, of up to this share of its step.
 _HALO = 0.15
 
 
-def line_profile(grey: Tensor) -> Tensor:
+def line_profile(grey: Tensor, side: int = _SIDE) -> Tensor:
     """(batch, 1, height, width) -> (batch, 2, bands, width): how far a bright and a dark line stand out."""
-    padded = functional.pad(grey, (_SIDE, _SIDE, 0, 0), mode="replicate")
-    steps = torch.cat([grey - padded[..., : -2 * _SIDE], grey - padded[..., 2 * _SIDE :]], 1)
+    padded = functional.pad(grey, (side, side, 0, 0), mode="replicate")
+    steps = torch.cat([grey - padded[..., : -2 * side], grey - padded[..., 2 * side :]], 1)
     size = (-(-grey.shape[2] // BAND), grey.shape[3])
     means = functional.adaptive_avg_pool2d(steps.clamp(-_MOST_CONTRAST, _MOST_CONTRAST), size)
     edge = functional.adaptive_avg_pool2d(steps.diff(dim=1), size).abs()
