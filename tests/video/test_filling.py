@@ -174,3 +174,25 @@ def test_a_pole_that_moves_with_the_picture_is_no_scratch():
 def test_real_lines_that_keep_their_place_are_no_scratches(scene, lines):
     clean = torch.lerp(scene, torch.ones(()), 0.7 * lines)
     assert torch.equal(analysed(Scratches(), Inpaint(1))(clean), clean)
+
+
+@pytest.mark.parametrize("speed", [0, 1], ids=["still", "a slow pan the same way"])
+def test_a_soft_dark_scratch_that_drifts_goes(speed):
+    clean = 0.3 + 0.7 * moving_picture(13, 128, 128, speed=speed)
+    away = torch.arange(128) - 70 + 0.3 * torch.arange(13)[:, None, None, None]
+    marks = -0.5 * clean * (-away.square() / 2).exp()
+    output = analysed(Scratches(), Inpaint(1))(clean + marks)
+    assert ((output - clean) * marks).sum() < 0.15 * marks.square().sum()
+
+
+def test_a_roofs_edge_stays_straight_behind_a_mask():
+    """Its tiles are fine enough to alias at half size, and part of its edge is never seen."""
+    time = torch.arange(24.0)[:, None, None, None]
+    x, y = torch.arange(128) + 1.3 * time, torch.arange(80)[:, None] + 0.7 * time
+    tiles = 0.3 + 0.08 * torch.sin(2.6 * y + 0.3 * x) + 0.03 * torch.sin(0.9 * x) * torch.sin(0.4 * y)
+    clean = torch.lerp(tiles, 0.8 + 0.05 * torch.sin(0.5 * x) * torch.sin(0.6 * y), (x + y / 2 - 104).sigmoid())
+    hidden = torch.zeros(80, 128, dtype=torch.bool)
+    hidden[20:48, 32:96] = True
+    output = fast(fill_masks=True, fill_lookahead=4)(Mask(hidden)(clean))
+    edge, true_edge = ((clip[-2, 0, 20:48] < 0.55).sum(1) for clip in (output, clean))
+    assert (edge - true_edge).abs().max() <= 1

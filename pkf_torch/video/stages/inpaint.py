@@ -8,11 +8,11 @@ from torch import Tensor
 from torch.nn import functional
 
 from pkf_torch.linalg import holds
-from pkf_torch.ops.bands import fit, halve
-from pkf_torch.ops.holes import from_around
+from pkf_torch.ops.bands import fit
+from pkf_torch.ops.holes import along_edges, from_around
 from pkf_torch.ops.imaging import blur, per_item, upsample
 from pkf_torch.ops.lines import widened
-from pkf_torch.ops.motion import reversed_motion, warp
+from pkf_torch.ops.motion import reversed_motion, slopes, warp
 from pkf_torch.ops.sightings import Sighting, fused
 from pkf_torch.ops.specks import local_mean
 from pkf_torch.video.stages.choosing import unless_repeated
@@ -29,10 +29,19 @@ _GUESS_VAR = 16
 _MARGIN = 12
 # Inside a hole, a pixel stays absent if other frames have less than this share in it.
 _LEAST_SHARE = 0.3
+# Within so many pixels of that, a sighting of more than this error variance is guessed anew too.
+_RIM = 6
+_DOUBTFUL_VAR = 0.01
 # Two motions are compared by their misfits, of up to this much, over so many blurs, and to this power.
 _MOST_MISFIT = 0.05
 _MISFIT_BLURS = 6
 _DECISIVENESS = 20
+# Where they fit alike, the usual motion is the surer.
+_OWN_HANDICAP = 1.15
+# What misses the usual motion by much more than this moves by itself.
+_USUAL_MISFIT = 0.03
+# Bicubic sampling rings when it is done over and over, unless it has this share of bilinear.
+_DAMPING = 0.08
 
 Box = tuple[slice, slice, slice, slice | Tensor]
 
@@ -89,20 +98,28 @@ class Inpaint(LookAhead[Entry, Known]):
         box = self._box(picture.absent & ~is_lost)
         frame, hole = picture.pixels[box], picture.absent[box]
         places = _places(picture.pixels, box)
-        guess = _guess(frame, hole, may_look=self.tuning.missing == "detect")
+        may_look = self.tuning.missing == "detect"
+        guess = _guess(frame, hole, may_look=may_look)
         others = [self._later(waiting[1:], places, frame, hole)] if len(waiting) > 1 else []
         if past is not None:
             others.append(_earlier(waiting[0], past, places, frame, hole))
         pixels, precision = fused([guess, *others])
         shown = precision - guess.precision
         unseen = (shown < _LEAST_SHARE * precision) & (blur(hole.to(frame), 2) > 0.99)
+        guessed = guess.pixels
+        if not (may_look and holds(~unseen)):
+            # What no frame saw is better guessed from the sightings around it. Their rim is partly older guesses.
+            doubtful = unseen | (hole & (blur(unseen.to(frame), _RIM) > 0) & (shown < 1 / _DOUBTFUL_VAR))
+            guessed, is_edge = along_edges(from_around(pixels, doubtful, may_look=may_look), doubtful)
+            pixels = torch.where(doubtful, guessed, pixels)
+            unseen = unseen & ~is_edge
 
         error_var = picture.absent * picture.pixels.new_full((), _UNKNOWN)
         known = Known(picture.pixels.clone(), picture.pixels.clone(), error_var, picture.absent.clone())
         filled = hole & ~is_lost
         known.pixels[box] = torch.where(filled, pixels, frame)
         # If the guess went on with them, it would wear down the sightings frame by frame.
-        sighted = fused([Sighting(guess.pixels, shown.new_full((), 1 / _UNKNOWN)), *others])
+        sighted = fused([Sighting(guessed, shown.new_full((), 1 / _UNKNOWN)), *others])
         known.sighted[box] = torch.where(filled, sighted.pixels, frame)
         known.error_var[box] = torch.where(filled, 1 / sighted.precision, error_var[box])
         known.absent[box] = torch.where(filled, unseen, hole)
@@ -147,7 +164,7 @@ class Inpaint(LookAhead[Entry, Known]):
 
 def _earlier(entry: Entry, past: Known, places: Tensor, frame: Tensor, hole: Tensor) -> Sighting:
     places = places + _at(entry.motion, places)
-    pixels = _at(past.sighted, places, "bicubic")
+    pixels = torch.lerp(_at(past.sighted, places, "bicubic"), _at(past.sighted, places), _DAMPING)
     error_var = _at(past.error_var, places)
     is_shown = _is_inside(places) & ~per_item(entry.picture.is_cut)
     step_var = _step_var(pixels - frame, ~hole & is_shown & (error_var < _LEAST_VAR))
@@ -158,19 +175,36 @@ def _steadied(picture: Picture, last: Picture) -> Tensor:
     """The motion, or the whole picture's usual motion where that fits better: a hole drags the motion near it."""
     assert picture.motion is not None
     own = picture.motion
-    usual = own.flatten(2).median(2).values[..., None, None].expand_as(own)
     now, before = (_grey_and_absent(each) for each in (picture, last))
+    usual = own.detach().flatten(2).median(2).values[..., None, None]
+    for _ in range(2):
+        usual = _refined(usual, before, now)
+    usual = usual.expand_as(own)
     moved = torch.stack([warp(before, motion.detach(), "bilinear") for motion in (own, usual)], 2)
     known = (now[:, 1:] + moved[:, 1].sum(1, keepdim=True) < 1e-3).to(now)
     misfits = (moved[:, 0] - now[:, :1]).abs().clamp_max(_MOST_MISFIT) * known
     by_own, by_usual = (blur(fit(misfits, own.shape[2:]), _MISFIT_BLURS) + 1e-7).split(1, 1)
-    return torch.lerp(own, usual, (_DECISIVENESS * (by_own / by_usual).log()).sigmoid())
+    return torch.lerp(own, usual, (_DECISIVENESS * (_OWN_HANDICAP * by_own / by_usual).log()).sigmoid())
+
+
+def _refined(shift: Tensor, before: Tensor, now: Tensor) -> Tensor:
+    """A Lucas–Kanade step for the whole picture, at full size. An error in it would add up over every frame."""
+    moved = warp(before, shift, "bilinear")
+    change = now[:, :1] - moved[:, :1]
+    gradient = torch.cat(slopes((now[:, :1] + moved[:, :1]) / 2), 1)
+    weight = (now[:, 1:] + moved[:, 1:] < 1e-3) / (1 + (change / _USUAL_MISFIT).square()).square()
+    weighted = (weight * gradient).flatten(2)
+    xx, xy, xt, _, yy, yt = (weighted @ torch.cat([gradient, change], 1).flatten(2).mT).flatten(1).unbind(1)
+    xx, yy = (part + 1e-3 * (xx + yy) + 1e-6 for part in (xx, yy))
+    step = torch.stack([(yy * xt - xy * yt) / now.shape[3], (xx * yt - xy * xt) / now.shape[2]], 1)
+    return shift + (2 * step / (xx * yy - xy * xy)[:, None])[..., None, None]
 
 
 def _grey_and_absent(picture: Picture) -> Tensor:
     grey = picture.pixels.detach().mean(1, keepdim=True)
     absent = torch.zeros_like(grey) if picture.absent is None else picture.absent.to(grey)
-    return halve(torch.cat([grey, absent], 1))
+    # Halving them would turn a fine pattern into a coarse one that moves another way.
+    return blur(torch.cat([grey, absent], 1))
 
 
 def _guess(frame: Tensor, hole: Tensor, *, may_look: bool) -> Sighting:
