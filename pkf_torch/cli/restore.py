@@ -99,6 +99,7 @@ class _Settings:
             has_deflicker=options.deflicker,
             rate=options.fps,
             stabilise=options.stabilise,
+            has_scratches=options.scratches,
             sizing=Sizing(options.scale, *(options.size or ())),
             crop=options.crop,
         )

@@ -114,6 +114,15 @@ def find_specks(
     return _widened(bright | dark | seeds)
 
 
+def blob_count(mask: Tensor) -> Tensor:
+    """The separate parts of each mask, less the holes in them, by Euler's formula: (batch,)."""
+    across = mask[..., 1:] & mask[..., :-1]
+    down = mask[:, :, 1:] & mask[:, :, :-1]
+    squares = across[:, :, 1:] & across[:, :, :-1]
+    points, rows, columns, faces = (part.sum((1, 2, 3)) for part in (mask, across, down, squares))
+    return (points - rows - columns + faces).clamp_min(0)
+
+
 def _threshold(upper: Tensor, lower: Tensor, miss: Tensor, noise: Tensor) -> Tensor:
     """From the brighter and the darker neighbour, and by how much the frame misses the nearer."""
     # Where the motion is wrong the neighbours miss each other, or the frame misses both over much of the area.

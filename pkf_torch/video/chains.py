@@ -26,6 +26,7 @@ from pkf_torch.video.stages.realism import Realism
 from pkf_torch.video.stages.recolour import Recolour
 from pkf_torch.video.stages.scratches import Scratches
 from pkf_torch.video.stages.stage import Chain, Stage
+from pkf_torch.video.stages.tally import Tally
 from pkf_torch.video.stages.tuning import Tuning
 
 SCALES = (1, 2, 4)
@@ -110,6 +111,8 @@ def enlarging_chain(options: ChainOptions, model: Model, tuning: Tuning) -> Chai
     analyse = Analyse(tuning, repeats=needs.repeats, motion=needs.motion or enhances, cuts=needs.cuts or enhances)
     enlarging = [*model.enlarging_stages(asked, tuning), *_enhancing(options, tuning)]
     return Chain([Scanned(), analyse, *enlarging, Clamp()], tuning)
+    enlarging = [*model.enlarging_stages(asked, tuning), *_enhancing(options, tuning)]
+    return Chain([Scanned(), analyse, *enlarging, Clamp()], tuning)
 
 
 def _before_the_model(options: ChainOptions, model: Model, tuning: Tuning) -> list[Stage[Any]]:
@@ -135,6 +138,8 @@ def _before_the_model(options: ChainOptions, model: Model, tuning: Tuning) -> li
         stages[-1].expects_gaps = fills_masks
     if options.dust_strength:
         stages.append(Dust(tuning, options.dust_strength))
+    if options.dust_strength or options.scratches:
+        stages.append(Tally())
     if options.scene is not None:
         stages.append(MatchScene(options.scene, options.scale, options.blur, tuning))
     return stages

@@ -20,7 +20,7 @@ from pkf_torch.video.models.freezing import exclude_from_training
 from pkf_torch.video.models.model import Model
 from pkf_torch.video.scene import Scene
 from pkf_torch.video.stages.fields import Fields
-from pkf_torch.video.stages.picture import Findings
+from pkf_torch.video.stages.picture import Findings, Marks
 from pkf_torch.video.stages.stage import Chain
 from pkf_torch.video.stages.stream import StreamState, VideoFilter
 from pkf_torch.video.stages.tuning import Tuned, Tuning, checked_strength
@@ -232,6 +232,18 @@ class Restorer(Tuned, VideoFilter):
         assert found
         # An interlaced frame has findings for each field.
         return Findings(*(part.view(-1, *state.size[:-3]).mean(0) for part in found))
+
+    def marks(self, state: StreamState) -> Marks:
+        """How many `specks` and `scratches` those options found in each frame or field so far, on average.
+
+        The frames that a delay still holds are searched too, so it is for the end of a stream.
+        """
+        self._check_owner(state)
+        tally = None if state.size is None else self._stage().tally(state.memory)
+        if state.size is None or tally is None:
+            raise InputError("nothing has been counted: pass dust=True or scratches=True, and give it a frame.")
+        specks, scratches, frames = tally.view(-1, *state.size[:-3], 3).sum(0).unbind(-1)
+        return Marks(specks / frames.clamp_min(1), scratches / frames.clamp_min(1))
 
     def extra_repr(self) -> str:
         return f"preset={self.preset}, realism={self.realism}, sigma={self.sigma}, scale={self.scale}"

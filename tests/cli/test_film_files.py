@@ -1,10 +1,12 @@
 """Interlaced files, banding, and the options that the command suggests."""
 
+import re
+
 import av
 import numpy as np
 import pytest
 import torch
-from footage import decoded, make_video, moving_picture, run
+from footage import decoded, make_video, moving_picture, run, summary_in
 from helpers import seeded
 
 from pkf_torch.metrics import psnr
@@ -58,10 +60,16 @@ def dusty():
     return clip
 
 
+def shaky():
+    corners = torch.randint(5, (16, 2), generator=seeded())
+    return torch.stack([moving_picture(1, 68, 100)[0, :, top:, left:][:, :64, :96] for top, left in corners])
+
+
 DAMAGED = {
     "--field-order": lambda: woven(0),
     "--dust": dusty,
     "--deflicker": lambda: moving_picture(16, 64, 96) * (0.9 + 0.05 * torch.randn(16, 1, 1, 1, generator=seeded())),
+    "--stabilise": shaky,
     None: lambda: Noise(0.04)(FIELDS, generator=seeded()),
 }
 
@@ -72,6 +80,35 @@ def test_the_option_for_what_is_seen_is_named(capsys, tmp_path, option):
     _, _, messages = run(capsys, "restore", source, "-o", tmp_path / "out.mkv", *FAST)
     warned = "".join(message for message in messages if "warning" in message)
     assert [name for name in DAMAGED if name and name in warned] == ([option] if option else [])
+
+
+def test_a_pan_on_twos_is_no_shake_and_flicker_shows_through_repeats(capsys, tmp_path):
+    source = make_video(
+        tmp_path / "in.mkv",
+        (FIELDS[:14] * (0.8 + 0.1 * (torch.arange(14) % 2))[:, None, None, None]).repeat_interleave(2, 0),
+    )
+    messages = "".join(run(capsys, "restore", source, "-o", tmp_path / "out.mkv", *FAST)[2])
+    assert "--deflicker" in messages
+    assert "--stabilise" not in messages
+
+
+def test_the_summary_counts_specks_and_scratches_in_a_clip_shorter_than_the_delay(capsys, tmp_path):
+    clip = 0.2 + 0.5 * moving_picture(10, 128, 128, speed=2)
+    clean = make_video(tmp_path / "clean.mkv", clip)
+    for time, frame in enumerate(clip):
+        frame[..., 40 + round(0.3 * time)] = frame[..., 100] = 0
+        for row in (20, 60, 100):
+            frame[:, row + 23 * time % 20 :, 55 + 13 * time % 35 :][:, :3, :3] = 1
+
+    def summary(source, *options):
+        return summary_in(run(capsys, "restore", source, "-o", tmp_path / "out.mkv", "--overwrite", *options, *FAST)[2])
+
+    words = summary(make_video(tmp_path / "in.mkv", clip), "--dust", "--scratches")
+    counts = re.search(r"took out (\S+) specks and (\S+) scratches a picture", words).groups()
+    gone = (read_video(tmp_path / "out.mkv")[clip == 1] < 0.85).float().mean()
+    assert gone > 0.5
+    assert [float(count) for count in counts] == pytest.approx([3 * gone, 2], abs=0.2)
+    assert "It took out no scratches." in summary(clean, "--scratches")
 
 
 def test_rolling_credits_are_not_taken_for_dust(capsys, tmp_path):

@@ -89,7 +89,9 @@ def test_the_film_options_ask_nothing_of_the_host_when_planned():
     restorer = fast(dust=True, scratches=True, deflicker=True, tape=True, missing="planned")
     _, state = restorer.run(PAN[:3, :, :32, :48], restorer.initial_state())
     with Operations() as operations:
-        restorer.flush(restorer.step(PAN[3, :, :32, :48], state)[1])
+        _, state = restorer.step(PAN[3, :, :32, :48], state)
+        restorer.flush(state)
+        restorer.marks(state)
     assert operations.counts.total()
     assert operations.syncs == 0
 

@@ -1,4 +1,4 @@
-"""Noticing damage whose option is off: dust, flicker and combing."""
+"""Noticing damage whose option is off: dust, flicker, shake and combing."""
 
 import warnings
 from collections import deque
@@ -6,15 +6,19 @@ from collections import deque
 import torch
 from torch import Tensor
 
+from pkf_torch.ops.camera_path import is_shaking
 from pkf_torch.ops.imaging import blur, downsample
 from pkf_torch.ops.specks import local_mean
 from pkf_torch.video.stages.analyse import Analyse
 from pkf_torch.video.stages.dust import Dust
+from pkf_torch.video.stages.stabilise import track
 from pkf_torch.video.stages.stage import Chain
 from pkf_torch.video.stages.tuning import Tuning
 
-# Dust and flicker are looked for in the first frames, and combing in every so many throughout.
+# Dust, flicker and shake are looked for in the first frames, and combing in every so many throughout.
 _FIRST_FRAMES = 36
+_SHAKE_FRAMES = 24
+_LEAST_FRAMES = 8
 _EVERY = 6
 _SIDE = 320
 _DUSTY_SHARE = 1.5e-4
@@ -23,16 +27,23 @@ _PLAIN_CONTRAST = 0.3
 _SMOOTH = 0.015
 _NOISE_PEAKS = 5
 _FLICKER = 0.008
+_FLICKER_CELLS = 4
 _COMBED_SHARE = 0.02
+# Flicker and shake are looked for in pictures with a shorter side of about this.
+_SMALL = 96
+# In RMS radii of the picture.
+_SHAKE = 0.002
+# A frame repeats the last if its step is less than this share of the usual one.
+_REPEAT_SHARE = 0.1
 
 
 class ArtifactDetector:
     """Is shown each frame, (channels, height, width), in turn."""
 
-    def __init__(self, *, dust: bool, flicker: bool, combing: bool) -> None:
-        self._wanted = {"dust": dust, "flicker": flicker, "combing": combing}
+    def __init__(self, *, dust: bool, flicker: bool, shake: bool, combing: bool) -> None:
+        self._wanted = {"dust": dust, "flicker": flicker, "shake": shake, "combing": combing}
         self._recent: deque[Tensor] = deque(maxlen=3)
-        self._levels: list[Tensor] = []
+        self._small: list[Tensor] = []
         self._dusty: list[bool] = []
         self._combed: Tensor | int = 0
         self._count = 0
@@ -43,7 +54,8 @@ class ArtifactDetector:
             self._combed = self._combed + _is_combed(picture[len(picture) // 2])
         if self._count > _FIRST_FRAMES:
             return
-        self._levels.append(picture.mean())
+        factor = max(min(picture.shape[1:]) // _SMALL, 1)
+        self._small.append(downsample(picture[None], factor).mean(1, keepdim=True))
         top, left = (max(side - _SIDE, 0) // 2 for side in picture.shape[1:])
         self._recent.append(picture[:, top : top + _SIDE, left : left + _SIDE].mean(0, keepdim=True))
         if self._wanted["dust"] and self._count % _EVERY == 3 and len(self._dusty) < 4:
@@ -56,12 +68,42 @@ class ArtifactDetector:
             )
         elif sum(self._dusty) > max(len(self._dusty) / 2, 1):
             warnings.warn("there are specks that last one frame: if they are dust, not rain, try --dust.", stacklevel=2)
-        if self._wanted["flicker"] and len(self._levels) >= 8:
-            steps = (torch.stack(self._levels).cpu() + 0.02).log().diff()
-            steps = steps - steps.median()
-            # Flicker keeps taking back its last step. The median leaves cuts out.
-            if -(steps[1:] * steps[:-1]).median() > _FLICKER**2 / 3:
-                warnings.warn("the brightness jumps from frame to frame: try --deflicker.", stacklevel=2)
+        if len(self._small) < _LEAST_FRAMES:
+            return
+        clip = torch.stack(self._small).cpu()
+        if self._wanted["flicker"] and _flickers(clip):
+            warnings.warn("the brightness jumps from frame to frame: try --deflicker.", stacklevel=2)
+        if self._wanted["shake"] and _is_shaky(clip[:_SHAKE_FRAMES]):
+            warnings.warn("the picture shakes: try --stabilise.", stacklevel=2)
+
+
+def _flickers(clip: Tensor) -> bool:
+    """Flicker changes most of the picture, as flames do not, and keeps taking back its last step."""
+    cells = downsample(clip[:, 0], max(min(clip.shape[-2:]) // _FLICKER_CELLS, 1)).flatten(1)
+    changes = (cells + 0.02).log().diff(dim=0)
+    # Bars and repeats say nothing.
+    changes = changes[:, cells.amax(0) >= cells.max() / 8]
+    sizes = changes.abs().mean(1)
+    steps = changes[sizes >= _REPEAT_SHARE * sizes.quantile(0.75)].median(1).values
+    steps = steps - steps.median()
+    # The median leaves cuts out.
+    return bool(-(steps[1:] * steps[:-1]).median() > _FLICKER**2 / 3)
+
+
+def _is_shaky(clip: Tensor) -> bool:
+    """Shake changes the camera's speed at most frames. Cuts do not count, nor repeats, which only make a pan judder."""
+    tracked = None
+    steps = []
+    for grey in clip:
+        tracked = track(grey, tracked)
+        steps.append(torch.cat([tracked.step.pose, tracked.step.error_var], 1))
+    poses, error_var = torch.cat(steps).chunk(2, 1)
+    lengths = poses.norm(dim=1)
+    moves = lengths > _REPEAT_SHARE * lengths.mean()
+    if moves.sum() < 6:
+        return False
+    jolt = poses[moves].diff(dim=0).norm(dim=1).median()
+    return bool(jolt > _SHAKE) and bool(is_shaking(poses[None], error_var[None], moves[None].to(poses)) == 1)
 
 
 def _is_dusty(three: Tensor) -> bool:

@@ -37,6 +37,7 @@ from pkf_torch.video.jobs.summary import Summary
 from pkf_torch.video.overlap import Overlap
 from pkf_torch.video.pipeline import Pipeline, Reframe
 from pkf_torch.video.restorer import Restorer
+from pkf_torch.video.stages.picture import Marks
 
 # Inventing frames learns from about 150.
 _GAP_WARM_UP = 192
@@ -58,6 +59,7 @@ class RestoreOptions(NamedTuple):
     has_deflicker: bool
     rate: Fraction | None = None
     stabilise: bool = False
+    has_scratches: bool = False
     sizing: Sizing = Sizing()
     crop: Crop | None = None
 
@@ -69,6 +71,7 @@ class Restoration(Job):
     # These two are known once the source has been opened: what is left of its frames, and its form once it is cropped.
     box: Box
     _source: VideoInfo | None = None
+    _count_marks: Callable[[], Marks] | None = None
 
     def __init__(self, files: FileOptions, options: RestoreOptions) -> None:
         super().__init__(files)
@@ -148,6 +151,7 @@ class Restoration(Job):
         detector = ArtifactDetector(
             dust=not options.has_dust and reader.field_order is None,
             flicker=not options.has_deflicker,
+            shake=not options.stabilise,
             combing=options.field_order == "auto" and reader.field_order is None,
         )
         bleeds = (self.needs_whole_frames or options.stabilise) and self.target is not None and self.target.holds_alpha
@@ -208,6 +212,12 @@ class Restoration(Job):
     def filter(self, reader: VideoReader, span: Span, sink: Callable[[Frame, Tensor], None]) -> None:
         super().filter(reader, span, sink)
         check_finite(self.summary.squared_change + self.summary.found)
+        sought = {"specks": self.options.has_dust, "scratches": self.options.has_scratches}
+        if self._count_marks is not None and any(sought.values()):
+            with torch.inference_mode():
+                marks = self._count_marks()._asdict()
+            self.summary.marks = {kind: float(count) for kind, count in marks.items() if sought[kind]}
+        self._count_marks = None
 
     def in_words(self) -> str:
         return self.summary.in_words(self.restorer, fills=bool(self.options.masks or self.options.rate))
@@ -226,6 +236,7 @@ class Restoration(Job):
         def watch(frame: Frame, filter: Filter[Any], state: Any) -> None:
             if filter is restorer and is_wanted(frame) and not frame.invented:
                 self.summary.add_findings(restorer.findings(state))
+                self._count_marks = functools.partial(restorer.marks, state)
 
         filters = [restorer, *(self._after_fields(info) if is_by_fields and self.deinterlace != "off" else ())]
         if self.options.stabilise:

@@ -1,7 +1,6 @@
 """What a restoration found and did, in words."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import torch
@@ -28,6 +27,7 @@ class Summary:
     invented: list[range] = field(default_factory=list)
     measured: int = 0
     compared: int = 0
+    marks: dict[str, float] = field(default_factory=dict)  # of each kind that was looked for, in the mean picture
     # These stay on the frames' device, so that no frame waits for them. The first is each finding's sum.
     found: Tensor | float = 0.0
     level_range: tuple[Tensor, Tensor] | None = None
@@ -58,8 +58,8 @@ class Summary:
         """The RMS of what was done to the pictures."""
         return math.sqrt(float(self.squared_change) / max(self.compared, 1))
 
-    def in_words(self, restorer: Restorer, changes: Mapping[float, float] | None = None, *, fills: bool = False) -> str:
-        """`changes` gives the change at each strength, where several were tried. `fills` says that it did more."""
+    def in_words(self, restorer: Restorer, *, fills: bool = False) -> str:
+        """`fills` says that it did more than clean."""
         if not self.frames:
             return "no frames were left to restore."
         found = Findings(*torch.as_tensor(self.found).cpu().expand(len(Findings._fields)) / max(self.measured, 1))
@@ -73,16 +73,22 @@ class Summary:
         words += f", noise level {level}."
         if restorer.sigma is None:
             words += f" It found {_kinds(found)}."
-        amounts = [f"{change:.1f} at strength {strength:g}" for strength, change in (changes or {}).items()]
-        if amounts:
-            words += f" It changed the picture, in levels of 255 (RMS), by {', '.join(amounts)}."
-        else:
-            words += f" It changed the picture by {self.change:.1f} levels of 255 (RMS)."
-        strength, change = max((changes or {restorer.strength: self.change}).items())
-        only_cleaning = restorer.scale == 1 and not restorer.blur and not (self.invented or fills)
-        if change < _UNSEEN and strength and only_cleaning:
-            words += f" That is almost nothing: if you see damage, try {_advice(strength, restorer.sigma)}."
+        if self.marks:
+            counts = " and ".join(_counted(*entry) for entry in self.marks.items())
+            words += f" It took out {counts}{' a picture, on average' * any(self.marks.values())}."
+        words += f" It changed the picture by {self.change:.1f} levels of 255 (RMS)."
+        only_cleaning = (
+            restorer.scale == 1 and not restorer.blur and not (self.invented or fills or any(self.marks.values()))
+        )
+        if self.change < _UNSEEN and restorer.strength and only_cleaning:
+            words += f" That is almost nothing: if you see damage, try {_advice(restorer.strength, restorer.sigma)}."
         return words
+
+
+def _counted(kind: str, count: float) -> str:
+    if not count:
+        return f"no {kind}"
+    return f"{count:.0f} {kind}" if count >= 10 else f"{count:#.2g} {kind}"
 
 
 def _advice(strength: float, sigma: float | None) -> str:

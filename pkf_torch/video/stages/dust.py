@@ -9,7 +9,7 @@ from torch import Tensor
 from pkf_torch.linalg import holds
 from pkf_torch.ops.imaging import per_item
 from pkf_torch.ops.motion import reversed_motion, warp
-from pkf_torch.ops.specks import find_specks, in_view, lit_like, mend_hot_pixels
+from pkf_torch.ops.specks import blob_count, find_specks, in_view, lit_like, mend_hot_pixels
 from pkf_torch.video.stages.analyse import MOST_REPEATS
 from pkf_torch.video.stages.choosing import choose, either, unless_repeated
 from pkf_torch.video.stages.picture import Picture
@@ -22,6 +22,7 @@ class Mended(NamedTuple):
     is_seen: Tensor  # (batch,): whether the frame was observed at all
     source: Tensor
     speckles: Tensor  # what was taken from its grey level
+    specks: Tensor  # (batch,): how many
 
 
 class Neighbour(NamedTuple):
@@ -47,11 +48,12 @@ class Dust(LookAhead[Picture, Mended]):
 
     def settle(self, waiting: Sequence[Picture], past: Mended | None) -> tuple[Picture, Mended]:
         mended = unless_repeated(waiting[0], self.tuning, past, lambda: self._mended(waiting, past))
-        return waiting[0]._replace(pixels=mended.pixels), mended
+        return waiting[0]._replace(pixels=mended.pixels, specks=mended.specks), mended
 
     def _mended(self, waiting: Sequence[Picture], past: Mended | None) -> Mended:
         picture = waiting[0]
-        past = past or Mended(picture.pixels, torch.zeros_like(picture.is_cut), picture.pixels, picture.pixels[:, :1])
+        none = torch.zeros_like(picture.is_cut, dtype=torch.long)
+        past = past or Mended(picture.pixels, none > 0, picture.pixels, picture.pixels[:, :1], none)
         has_before = past.is_seen & ~picture.is_cut
         following = self._next_distinct(waiting)
         # A hot pixel outlasts a cut.
@@ -72,7 +74,7 @@ class Dust(LookAhead[Picture, Mended]):
         one_sided = has_before != following.exists
         specks = find_specks(grey, lit[0], lit[1], speckles, one_sided, self.strength, may_look=may_look)
         if may_look and holds(~specks):
-            return Mended(frame, ~picture.is_lost, picture.pixels, torch.zeros_like(grey))
+            return Mended(frame, ~picture.is_lost, picture.pixels, torch.zeros_like(grey), none)
         specks = specks & per_item((has_before | following.exists) & ~picture.is_lost)
         specks = specks & in_view([picture.motion * per_item(has_before), onward], frame.shape[2:])
         if picture.absent is not None:
@@ -81,7 +83,8 @@ class Dust(LookAhead[Picture, Mended]):
         relit = lit_like(expected, grey, specks)
         predicted = torch.lerp(before, after, 0.5).add_(relit - expected).clamp_(0, 1)
         share = specks.to(frame)
-        return Mended(torch.lerp(frame, predicted, share), ~picture.is_lost, picture.pixels, (grey - relit) * share)
+        mended = torch.lerp(frame, predicted, share)
+        return Mended(mended, ~picture.is_lost, picture.pixels, (grey - relit) * share, blob_count(specks))
 
     def _next_distinct(self, waiting: Sequence[Picture]) -> Neighbour:
         first = waiting[0]

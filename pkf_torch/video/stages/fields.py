@@ -29,6 +29,9 @@ class Fields(Stage[FieldState]):
     def findings(self, memory: FieldState | None) -> Findings | None:
         return self.chain.findings(None if memory is None else memory.inner)
 
+    def tally(self, memory: FieldState) -> Tensor | None:
+        return self.chain.tally(memory.inner)
+
     def describe(self) -> str:
         return f"{self.chain.describe()}, by fields"
 

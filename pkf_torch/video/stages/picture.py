@@ -46,6 +46,13 @@ class Findings(NamedTuple):
     fine_chroma: Tensor
 
 
+class Marks(NamedTuple):
+    """How many were found in each picture, on average: (*batch,) each."""
+
+    specks: Tensor
+    scratches: Tensor
+
+
 class Denoising(NamedTuple):
     """What a model's filter saw and found."""
 
@@ -63,6 +70,8 @@ class Picture(NamedTuple):
 
     analysis: Analysis = Analysis()  # from Analyse
     tracking: Tracking | None = None  # from Track
+    scratches: Tensor | None = None  # from Scratches: how many, (batch,)
+    specks: Tensor | None = None  # from Dust: the same
     view: View | None = None  # from MatchScene
     denoising: Denoising | None = None  # from the model's filter
     latent: Any = None  # from that too, and only for the model's own stages

@@ -11,6 +11,7 @@ from pkf_torch.linalg import holds
 from pkf_torch.ops.bands import fit
 from pkf_torch.ops.imaging import constants
 from pkf_torch.ops.lines import FLANK, line_profile, second_least, widened
+from pkf_torch.ops.specks import blob_count
 from pkf_torch.video.stages.picture import Picture
 from pkf_torch.video.stages.window import LookAhead
 
@@ -73,6 +74,7 @@ class Scratches(LookAhead[tuple[Picture, Lines], tuple[Lines, ...]]):
         marked = _marked(lines, len(past), may_look=may_look) | _drifting(lines, len(past), may_look=may_look)
         if not (may_look and holds(~marked)):
             marked = _with_flanks(marked, picture)
+            picture = picture._replace(scratches=blob_count(marked.any(2, keepdim=True)))
             marked = functional.interpolate(marked.to(picture.pixels), picture.pixels.shape[2:]) > 0
             picture = picture._replace(absent=marked if picture.absent is None else marked | picture.absent)
         return picture, lines[: len(past) + 1][-_REACH:]

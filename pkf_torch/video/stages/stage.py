@@ -1,5 +1,6 @@
 """A stage does one job, a frame at a time. A chain of stages is a stage too."""
 
+from collections import deque
 from collections.abc import Iterator, Sequence
 from typing import Any, Generic, TypeVar
 
@@ -26,6 +27,8 @@ class Stage(VideoFilter, Generic[Memory]):
     expects_gaps = False
     # Whether a graph of its operators is sure to do what it does. A user's own code may keep anything in Python.
     is_repeatable = True
+    # Whether its memory is the count that `Chain.tally` gives.
+    keeps_tally = False
 
     def __init__(self, tuning: Tuning | None = None) -> None:
         super().__init__()
@@ -73,7 +76,18 @@ class Chain(Stage[tuple[Any, ...]]):
         return self._pass_on(picture, memories, 0), tuple(memories)
 
     def finish(self, memory: tuple[Any, ...] | None) -> Iterator[Picture]:
-        memories = list(memory or ())
+        return self._drain(list(memory or ()))
+
+    def tally(self, memory: tuple[Any, ...]) -> Tensor | None:
+        """What was counted, in the pictures that still wait too. Only the stages up to the count are run on those."""
+        for index, stage in enumerate(self.stages):
+            if stage.keeps_tally:
+                memories = list(memory[: index + 1])
+                deque(self._drain(memories), maxlen=0)
+                return memories[index]
+        return None
+
+    def _drain(self, memories: list[Any]) -> Iterator[Picture]:
         for index in range(len(memories)):
             for held in self.stages[index].finish(memories[index]):
                 done = self._pass_on(held, memories, index + 1)
