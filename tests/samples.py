@@ -1,12 +1,13 @@
 """The commands' options, and small input files for them, made to suit their names."""
 
 import re
+from fractions import Fraction
 from functools import cache
 from pathlib import Path
 
 import numpy as np
 import torch
-from footage import make_video, moving_picture, sound, to_bytes
+from footage import make_video, moving_picture, sound, to_bytes, with_options
 from helpers import seeded
 from PIL import Image
 from safetensors.torch import save_file
@@ -77,7 +78,20 @@ def make_interlaced(path):
     def interlace(stream):
         stream.codec_context.options = {"flags": "+ildct+ilme"}
 
-    make_video(path, noisy(), prepare=interlace)
+    fields = noisy(1, 3 * 2 * FRAMES)[::3]
+    make_video(path, woven(fields[::2], fields[1::2]), prepare=interlace)
+
+
+def woven(first, second):
+    """Bottom field first."""
+    return torch.where(torch.arange(HEIGHT)[:, None] % 2 > 0, first, second)
+
+
+def make_disc(path):
+    film = clean(1, 32)[::4]
+    frames = woven(film[[0, 1, 1, 2, 3, 4, 5, 5, 6, 7]], film[[0, 1, 2, 3, 3, 4, 5, 6, 7, 7]])
+    prepare = with_options(flags="+ildct+ilme", qmax="2")
+    make_video(path, frames, codec="mpeg2video", rate=Fraction(30000, 1001), prepare=prepare)
 
 
 def make_resnet(path):
@@ -137,6 +151,7 @@ MAKERS = {
     ".mp4": lambda path: make_video(path, noisy(), extra=sound),
     ".npy": lambda path: np.save(path, torch.randn(8, 24, 3, generator=seeded()).cumsum(1).numpy()),
     ".png": lambda path: save_picture(path, noisy()[0]),
+    ".vob": make_disc,
     ".y4m": lambda path: make_video(path, noisy(), codec="rawvideo"),
 }
 

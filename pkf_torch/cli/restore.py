@@ -102,6 +102,7 @@ class _Settings:
             has_scratches=options.scratches,
             sizing=Sizing(options.scale, *(options.size or ())),
             crop=options.crop,
+            cadence=options.cadence,
         )
 
     def model_name(self, preset: "Preset | None") -> str:
@@ -171,7 +172,7 @@ def _name_invented(job: "Restoration", where: str) -> None:
 
 def _preset(options: argparse.Namespace, resumed: Path | None) -> "Preset | None":
     """None if a restorer's file takes its place. A job that is `resumed` keeps the one that it began with."""
-    from pkf_torch.video.files.segments import begun_job
+    from pkf_torch.video.jobs.segments import begun_job
     from pkf_torch.video.models.config import preset_config
 
     if "restorer" in _models(options):

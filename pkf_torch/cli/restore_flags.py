@@ -92,6 +92,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--stabilise", "--stabilize", action="store_true", help="take out camera shake and gate weave, and keep pans"
     )
     film.add_argument(
+        "--cadence",
+        choices=["auto", "keep"],
+        help="judge pulldown, interlacing and field order from the pictures, or trust the file's flags "
+        "(default: auto, but keep with --field-order, --keep-names or --strength 0 --lossless)",
+    )
+    film.add_argument(
         "--deinterlace",
         choices=["field", "frame", "off"],
         help="after restoring the fields, give a picture for each field or each frame, or keep them (default: field)",
@@ -100,7 +106,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--field-order",
         choices=["auto", "tff", "bff", "progressive"],
         default="auto",
-        help="top or bottom field first, if the file's own flag is wrong (default: auto)",
+        help="top or bottom field first, whatever the file's flags and pictures say (default: auto)",
     )
     preview = parser.add_argument_group("trying settings")
     preview.add_argument("--preview", action="store_true", help="write only 3 seconds, or --duration, beside the input")

@@ -11,7 +11,7 @@ from samples import FRAMES, HEIGHT, WIDTH, make_sample, tiny_enhancer
 from pkf_torch.metrics import psnr
 from pkf_torch.video import Restorer, read_video
 from pkf_torch.video.enhancer import Enhancer
-from pkf_torch.video.files import segments
+from pkf_torch.video.jobs import segments
 
 
 @pytest.fixture

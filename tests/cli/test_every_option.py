@@ -124,6 +124,7 @@ NEEDS = {
 # What a setting needs if it is to show in the result.
 SHOWN_WITH = {
     "restore --field-order progressive": ["input tape.avi"],
+    "restore --cadence keep": ["input dvd.vob"],
     "restore --centre": ["--zoom 2"],
     "restore --crop auto": ["input letterboxed.mkv"],
     "--codec": ["--lossless"],
@@ -156,6 +157,7 @@ SAME_RESULT = {
     "--resume": "it changes only how the work is kept",
     "restore --preset balanced": "it is the default on the CPU",
     "restore --preset default": "it is the default on the CPU",
+    "restore --cadence auto": "it is the default",
     "restore --scale 1": "it is the default",
     "restore --deinterlace field": "it is the default",
     "steady --realism 1": "it is the default",
@@ -175,6 +177,7 @@ REFUSED = [
     ("--scale", "--size"),
     ("--vary", "--strengths"),
     ("--keep-names", "--deinterlace field"),
+    ("--keep-names", "--cadence auto"),
     ("--keep-names", "--extend"),
     ("--keep-names", "--fill-missing"),
     ("--keep-names", "--fps"),

@@ -77,7 +77,7 @@ DAMAGED = {
 @pytest.mark.parametrize("option", DAMAGED)
 def test_the_option_for_what_is_seen_is_named(capsys, tmp_path, option):
     source = make_video(tmp_path / "in.mkv", DAMAGED[option]())
-    _, _, messages = run(capsys, "restore", source, "-o", tmp_path / "out.mkv", *FAST)
+    _, _, messages = run(capsys, "restore", source, "-o", tmp_path / "out.mkv", "--cadence", "keep", *FAST)
     warned = "".join(message for message in messages if "warning" in message)
     assert [name for name in DAMAGED if name and name in warned] == ([option] if option else [])
 
@@ -132,7 +132,7 @@ def test_dust_and_flicker_go_from_a_film_whose_frames_repeat(capsys, tmp_path):
 
 def test_combing_that_starts_midway_is_named(capsys, tmp_path):
     source = make_video(tmp_path / "in.mkv", torch.cat([FIELDS, FIELDS.flip(0), woven(0)]))
-    _, _, messages = run(capsys, "restore", source, "-o", tmp_path / "out.mkv", *FAST)
+    _, _, messages = run(capsys, "restore", source, "-o", tmp_path / "out.mkv", "--cadence", "keep", *FAST)
     assert any("--field-order" in message for message in messages)
 
 

@@ -8,8 +8,8 @@ from networks import tiny_best
 
 from pkf_torch.cli import devices, restore
 from pkf_torch.video import Noise, Restorer, read_video, restorer
-from pkf_torch.video.files import segments
 from pkf_torch.video.files.formats import samples_of
+from pkf_torch.video.jobs import segments
 from pkf_torch.video.models.recurrent import model
 
 CLIP = Noise(0.05)(moving_picture(6, 16, 32), generator=torch.Generator().manual_seed(0))

@@ -19,8 +19,8 @@ from PIL import Image, ImageCms
 
 from pkf_torch.metrics import psnr
 from pkf_torch.video import Noise, Restorer, read_video, write_video
-from pkf_torch.video.files import segments
 from pkf_torch.video.files.pixels import Converter
+from pkf_torch.video.jobs import segments
 
 FAST = ("--preset", "fast")
 PKF = [sys.executable, "-m", "pkf_torch"]

@@ -1,6 +1,11 @@
-"""Carrying side data inside a coded stream: by an encoder's own parameters, or by a message added to its packets."""
+"""Coded packets: keeping them in a file, and carrying side data by an encoder's parameters or by added messages."""
 
 import re
+import struct
+from collections.abc import Iterator
+from fractions import Fraction
+from pathlib import Path
+from typing import BinaryIO
 
 import av
 
@@ -27,6 +32,8 @@ CAPTION_UNITS = {
     "hevc": (b"\x4e\x01", re.compile(rb"\0?\0\0\x01[\x00-\x3f]")),
 }
 _MOST_CAPTION_BYTES = 3 * 31
+# Before each stored packet's bytes: their number, its two times and its duration, and whether it is a key frame.
+_HEAD = struct.Struct("<qqqq?")
 
 
 def with_side_data(options: dict[str, str], codec: str, side_data: SideData) -> dict[str, str]:
@@ -78,3 +85,22 @@ def packet_of(data: bytes, *, like: av.Packet) -> av.Packet:
     packet.time_base = like.time_base
     packet.is_keyframe = like.is_keyframe
     return packet
+
+
+def store_packets(file: BinaryIO, packets: Iterator[av.Packet]) -> None:
+    for packet in packets:
+        dts = packet.pts if packet.dts is None else packet.dts
+        file.write(_HEAD.pack(packet.size, packet.pts, dts, packet.duration or 0, packet.is_keyframe))
+        file.write(bytes(packet))
+
+
+def stored_packets(path: Path, time_base: Fraction) -> Iterator[av.Packet]:
+    with path.open("rb") as file:
+        while head := file.read(_HEAD.size):
+            size, pts, dts, duration, is_key = _HEAD.unpack(head)
+            packet = av.Packet(size)
+            packet.update(file.read(size))
+            packet.pts, packet.dts, packet.duration = pts, dts, duration
+            packet.is_keyframe = is_key
+            packet.time_base = time_base
+            yield packet

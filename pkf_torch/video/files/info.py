@@ -35,6 +35,7 @@ class Frame(NamedTuple):
     hidden: Tensor | None = None  # (height, width): the pixels that count as not observed
     invented: bool = False  # whether its picture is only a stand-in
     interpolated: bool = False  # whether it was made between two others, for a new rate
+    is_repeat: bool = False  # whether it was found to show the last frame's picture again
     dithered: bool = False  # whether it is to be, if it is written in 8 bits
     excess: Tensor | None = None  # what lay outside [0, 1] in an origin that it has lost
     order: Order | None = None  # of its fields, if it is interlaced

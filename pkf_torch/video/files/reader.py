@@ -3,7 +3,7 @@
 import itertools
 import warnings
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
@@ -87,7 +87,7 @@ class VideoReader:
             cause = "ends before --start" if skip else "has no frame that can be decoded: it is damaged, or not a video"
             raise InputError(f"{name_of(self.path)} {cause}.")
         first = planar_form(numbered[1])
-        self._stored = VideoInfo(
+        self.stored = VideoInfo(
             width=first.width,
             height=first.height,
             rate=self.source.rate,
@@ -104,8 +104,8 @@ class VideoReader:
             side_data=self.source.completed(side_data_of(numbered[1])),
         )
         if isinstance(self.source, Stills) and (pixels := self.source.pixels):
-            colour = replace(self._stored.colour, range=int(ColorRange.JPEG))
-            self._stored = replace(self._stored, pixels=pixels, alpha=has_alpha(av.VideoFormat(pixels)), colour=colour)
+            colour = replace(self.stored.colour, range=int(ColorRange.JPEG))
+            self.stored = replace(self.stored, pixels=pixels, alpha=has_alpha(av.VideoFormat(pixels)), colour=colour)
         self.field_order = self._order_of(numbered[1]) or (survey.field_order if self._given_order == "auto" else None)
         self._unread = self._described(itertools.chain([numbered], decoded))
         self._ahead: deque[Decoded] = deque()
@@ -130,13 +130,13 @@ class VideoReader:
     @property
     def count(self) -> int | None:
         """How many frames it is thought to have."""
-        return self.source.count and self.source.count * self.pictures_per_frame
+        return self.source.count and round(self.source.count * self.info.rate / self.source.rate)
 
     def info_if(self, deinterlace: Deinterlace) -> VideoInfo:
         """What the video is once it has been deinterlaced in this way."""
         if self.field_order is not None and deinterlace == "field":
-            return replace(self._stored, rate=2 * self._stored.rate)
-        return replace(self._stored, field_order=FIELD_ORDERS[self.field_order if deinterlace == "off" else None])
+            return replace(self.stored, rate=2 * self.stored.rate)
+        return replace(self.stored, field_order=FIELD_ORDERS[self.field_order if deinterlace == "off" else None])
 
     def __enter__(self) -> Self:
         return self
@@ -155,19 +155,29 @@ class VideoReader:
             self._ahead.append(decoded)
             yield decoded
 
+    def revise(
+        self, change: Callable[[Iterator[Decoded]], Iterator[Decoded]], stored: VideoInfo, field_order: Order | None
+    ) -> None:
+        """Before any frame is read: give what `change` makes of them, which the other two describe."""
+        self._unread, self._ahead = change(self._rest()), deque()
+        self.stored, self.field_order = stored, field_order
+
+    def _rest(self) -> Iterator[Decoded]:
+        ahead = self._ahead
+        return itertools.chain((ahead.popleft() for _ in range(len(ahead))), self._unread)
+
     def __iter__(self) -> Iterator[Frame]:
         if self.demuxer is not None:
             self.demuxer.let_others_go()
-        held = (self._ahead.popleft() for _ in range(len(self._ahead)))
-        frames = _lasting_until_the_next(self._frames(itertools.chain(held, self._unread)))
+        frames = _lasting_until_the_next(self._frames(self._rest()))
         if self.deinterlace == "off":
             return frames
         pairs = ((frame, frame.picture) for frame in frames)
-        pairs_done = deinterlaced(pairs, each_field=self.deinterlace == "field", period=self._stored.period)
+        pairs_done = deinterlaced(pairs, each_field=self.deinterlace == "field", period=self.stored.period)
         return (frame._replace(picture=picture) for frame, picture in pairs_done)
 
     def _described(self, frames: Iterator[Numbered]) -> Iterator[Decoded]:
-        info = self._stored
+        info = self.stored
         has_icc_profile = info.side_data.icc_profile is not None
         for index, coded in frames:
             pts, duration = self._clock.times(coded)
@@ -176,7 +186,7 @@ class VideoReader:
             yield Decoded(coded, self._order_of(coded), pts, duration, index, pixel_aspect=aspect, captions=captions)
 
     def _frames(self, frames: Iterator[Decoded]) -> Iterator[Frame]:
-        info = self._stored
+        info = self.stored
         converter = Converter(self.device, info.colour.siting)
         has_warned = False
         for decoded in frames:

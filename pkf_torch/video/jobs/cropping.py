@@ -130,7 +130,7 @@ class Borders:
         return len(self._rows)
 
     def add(self, luma: np.ndarray) -> None:
-        if self.samples < _SAMPLES and min(luma.shape) >= 2 * _SEGMENT:
+        if self.samples < _SAMPLES and min(luma.shape) >= 4 * _SEGMENT:
             self._rows.append(_lines(luma))
             self._columns.append(_lines(luma[: -math.ceil(_TORN * len(luma))].T))
             self._bottoms.append(luma[-math.ceil(3 * _TORN * len(luma)) - _SEGMENT :].astype(np.float32))

@@ -9,13 +9,11 @@ from pkf_torch.video.jobs.alpha import with_alpha_between
 
 # A longer jump in the timestamps is a pause in the recording, not lost frames.
 LONGEST_GAP_SECONDS = 10
-# A repeat differs from the frame before only by its codec's noise: this share of the usual change, in energy.
-_REPEAT = 0.02
 
 
 @dataclass(frozen=True)
 class Gaps:
-    """Which frames to invent. `listed` counts the source's frames from 0."""
+    """Which frames to invent. `repeats` are those that say so, and `listed` counts the source's frames from 0."""
 
     timestamps: bool = False
     repeats: bool = False
@@ -30,19 +28,16 @@ class Gaps:
         return with_alpha_between(self._marked(frames, info))
 
     def _marked(self, frames: Iterable[Frame], info: VideoInfo) -> Iterator[Frame]:
-        period, last, usual, index = 1 / (info.rate * info.time_base), None, 0.0, -1
+        period, last, index = 1 / (info.rate * info.time_base), None, -1
         for frame in frames:
-            index = frame.number
+            index = frame.sources[-1]
             if self.timestamps and last is not None:
                 yield from (_stand_in(last, pts, round(period)) for pts in _lost_times(last.pts, frame.pts, info))
-            repeated = False
-            if self.repeats and last is not None:
-                change = float((frame.picture - last.picture).square().mean())
-                repeated = change <= _REPEAT * usual
-                # Capping the change keeps a cut, or the end of a freeze, from making calm frames look like repeats.
-                usual = usual if repeated else 0.8 * usual + 0.2 * min(change, 3 * usual) if usual else change
             last = frame._replace(duration=min(frame.duration, round(period))) if self.timestamps else frame
-            yield last._replace(invented=repeated or any(index in span for span in self.listed))
+            if any(number in span for span in self.listed for number in frame.sources):
+                yield last._replace(invented=True, is_repeat=False)
+            else:
+                yield last._replace(invented=self.repeats and frame.is_repeat)
         if any(span.start > index for span in self.listed):
             warnings.warn(f"some frames listed for filling lie past the last, which is {index}.", stacklevel=2)
         if last is None:
@@ -53,7 +48,7 @@ class Gaps:
 
 
 def _stand_in(last: Frame, pts: int, duration: int) -> Frame:
-    return last._replace(pts=pts, duration=duration, invented=True, captions=b"")
+    return last._replace(pts=pts, duration=duration, invented=True, is_repeat=False, captions=b"")
 
 
 def _lost_times(before: int, after: int, info: VideoInfo) -> list[int]:

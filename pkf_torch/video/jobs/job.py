@@ -22,12 +22,12 @@ from pkf_torch.video.files.encoding import Encoding
 from pkf_torch.video.files.info import ROUNDING, WHOLE, Frame, Span, VideoInfo
 from pkf_torch.video.files.opening import is_pipe
 from pkf_torch.video.files.reader import VideoReader
-from pkf_torch.video.files.segments import Segments
 from pkf_torch.video.files.stills import Stills
 from pkf_torch.video.files.survey import Survey, survey
 from pkf_torch.video.files.target import Target, plan_output
 from pkf_torch.video.files.writer import write_to
 from pkf_torch.video.jobs.retiming import Clock
+from pkf_torch.video.jobs.segments import Segments
 from pkf_torch.video.pipeline import Pipeline
 
 

@@ -55,8 +55,8 @@ def with_masks(
             )
         for frame in frames:
             hidden = fixed
-            for each in moving:
-                hidden = hidden | each.at(frame).picture
+            for each, number in itertools.product(moving, frame.sources):
+                hidden = hidden | each.at(frame._replace(number=number)).picture
             yield frame._replace(hidden=info.as_stored(hidden)) if masks else frame
 
 

@@ -9,7 +9,7 @@ from contextlib import ExitStack
 from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,6 +17,7 @@ from torch import Tensor
 from pkf_torch.errors import InputError
 from pkf_torch.filters.contract import Filter
 from pkf_torch.runtime.transfers import upload
+from pkf_torch.video.cadence.repeats import with_repeats, without_repeats
 from pkf_torch.video.files.decoded import Decoded
 from pkf_torch.video.files.encoding import can_stay_interlaced
 from pkf_torch.video.files.info import Frame, Span, VideoInfo
@@ -28,6 +29,7 @@ from pkf_torch.video.jobs.artifacts import ArtifactDetector
 from pkf_torch.video.jobs.cropping import Borders, Box, Crop, box_for, cropped
 from pkf_torch.video.jobs.gaps import Gaps
 from pkf_torch.video.jobs.job import FileOptions, Job
+from pkf_torch.video.jobs.judging import CadenceJudge, can_be_judged
 from pkf_torch.video.jobs.masks import Mask, with_masks
 from pkf_torch.video.jobs.retiming import Clock, retimed
 from pkf_torch.video.jobs.scenes import check_scene
@@ -62,6 +64,7 @@ class RestoreOptions(NamedTuple):
     has_scratches: bool = False
     sizing: Sizing = Sizing()
     crop: Crop | None = None
+    cadence: Literal["auto", "keep"] | None = None
 
 
 class Restoration(Job):
@@ -72,6 +75,7 @@ class Restoration(Job):
     box: Box
     _source: VideoInfo | None = None
     _count_marks: Callable[[], Marks] | None = None
+    _judge: CadenceJudge | None = None
 
     def __init__(self, files: FileOptions, options: RestoreOptions) -> None:
         super().__init__(files)
@@ -84,6 +88,8 @@ class Restoration(Job):
         if restorer.scene is not None and self.deinterlace == "off" and restorer.strength:
             raise InputError("a scene is of whole frames: leave out --deinterlace off.")
         adds_frames = options.gaps.timestamps or options.gaps.extend or options.rate or self.deinterlace == "field"
+        if files.keep_names and options.cadence == "auto":
+            raise InputError("a film's own frames would have no names to keep: leave out --keep-names.")
         if files.keep_names and adds_frames:
             raise InputError("new frames would have no names to keep: leave out --keep-names.")
 
@@ -96,6 +102,14 @@ class Restoration(Job):
     def _sizing(self) -> Sizing:
         """An enhancer has a scale of its own."""
         return self.options.sizing if self.options.sizing.is_given else Sizing(self.restorer.scale)
+
+    @property
+    def _judges_cadence(self) -> bool:
+        """Unless it was asked for, not where each frame is to stay itself, or the user has said what the frames are."""
+        options, files = self.options, self.files
+        is_exact = files.encoding.lossless and not self.restorer.strength
+        is_usual = not (is_exact or files.keep_names or options.field_order != "auto")
+        return options.field_order != "progressive" and (options.cadence == "auto" if options.cadence else is_usual)
 
     def _usual_deinterlace(self) -> Deinterlace:
         files, restorer = self.files, self.restorer
@@ -112,19 +126,29 @@ class Restoration(Job):
         reader = super().open(
             start, deinterlace=self.deinterlace, field_order=given.field_order, follow_numbers=given.gaps.timestamps
         )
-        if self._is_by_fields(reader):
-            reader.deinterlace = "off"
-        reader.device = self.restorer.device
         with ExitStack() as stack:
             stack.enter_context(reader)
             if self._source is None:
                 self._suit(reader)
             stack.pop_all()
+        if self._judge is not None:
+            self._judge.apply(reader)
+        if self._is_by_fields(reader):
+            reader.deinterlace = "off"
+        reader.device = self.restorer.device
         return reader
 
     def _suit(self, reader: VideoReader) -> None:
         """Settle what depends on the source's frames."""
-        self.box = box_for(self.options.crop, reader)
+        given = self.options
+        if self._judges_cadence and can_be_judged(reader):
+            order = given.field_order if given.field_order in ("tff", "bff") else None
+            self._judge = CadenceJudge(reader, self.files.span, order, keeps_fields=self.deinterlace == "off")
+        if given.deinterlace == "field" and not (reader.field_order or (self._judge and self._judge.has_fields)):
+            raise InputError(
+                f"{reader.path} is not marked as interlaced: pass --field-order, or leave out --deinterlace."
+            )
+        self.box = box_for(given.crop, reader)
         self._source = self._cropped(reader.info)
         sizing = self.options.sizing
         if sizing.is_given and (scale := sizing.model_scale(self._source)) != self.restorer.scale:
@@ -156,8 +180,11 @@ class Restoration(Job):
         )
         bleeds = (self.needs_whole_frames or options.stabilise) and self.target is not None and self.target.holds_alpha
         borders = Borders()
+        drops_repeats = options.rate is not None and options.cadence != "keep"
+        frames = with_repeats(reader, reader.info) if drops_repeats or options.gaps.repeats else reader
+        frames = with_masks(options.gaps.mark(frames, reader.info), options.masks, reader, span)
         try:
-            for frame in with_masks(options.gaps.mark(reader, reader.info), options.masks, reader, span):
+            for frame in without_repeats(frames, reader.info) if drops_repeats else frames:
                 if options.crop is None and frame.origin is not None and not frame.number % _BARS_EVERY:
                     borders.add(Decoded(frame.origin.coded).luma())
                 frame = cropped(frame, self.box, reader.info)
@@ -171,10 +198,6 @@ class Restoration(Job):
     def output_info(self, reader: VideoReader) -> VideoInfo:
         info = self._cropped(reader.info_if(self.deinterlace))
         self.restorer.check_fits((3, info.height, info.width))
-        if reader.field_order is None and self.options.deinterlace == "field":
-            raise InputError(
-                f"{reader.path} is not marked as interlaced: pass --field-order, or leave out --deinterlace."
-            )
         if info.field_order and self.needs_whole_frames:
             raise InputError("interlaced frames cannot be resized, sharpened or enhanced: leave out --deinterlace off.")
         if info.field_order and (self.options.rate or self.options.stabilise):
@@ -220,7 +243,8 @@ class Restoration(Job):
         self._count_marks = None
 
     def in_words(self) -> str:
-        return self.summary.in_words(self.restorer, fills=bool(self.options.masks or self.options.rate))
+        words = self.summary.in_words(self.restorer, fills=bool(self.options.masks or self.options.rate))
+        return words if self._judge is None else words + self._judge.in_words()
 
     def pipeline(self, reader: VideoReader, is_wanted: Callable[[Frame], bool]) -> Pipeline:
         info = self._cropped(reader.info)

@@ -2,17 +2,15 @@
 
 import json
 import shutil
-import struct
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from fractions import Fraction
 from pathlib import Path
-from typing import Any, BinaryIO
-
-import av
+from typing import Any
 
 from pkf_torch.errors import InputError
 from pkf_torch.storage import staged
+from pkf_torch.video.files.bitstream import store_packets, stored_packets
 from pkf_torch.video.files.coding import FrameEncoder, new_context, tick_of
 from pkf_torch.video.files.info import ROUNDING, Frame, Span
 from pkf_torch.video.files.reader import VideoReader
@@ -21,8 +19,6 @@ from pkf_torch.video.files.timeline import seconds_of
 from pkf_torch.video.files.writer import open_sink
 
 SEGMENT_FRAMES = 240
-# Before each packet's bytes: their number, its two times and its duration, and whether it is a key frame.
-_HEAD = struct.Struct("<qqqq?")
 
 
 def folder_for(output: Path) -> Path:
@@ -103,7 +99,8 @@ class Segments:
 
     def join(self, source: VideoReader, span: Span) -> None:
         """Write the output from the segments and the source's other tracks, and clear them away."""
-        packets = (packet for number in range(self.count() or 0) for packet in self._packets(number))
+        paths = map(self._path, range(self.count() or 0))
+        packets = (packet for path in paths for packet in stored_packets(path, tick_of(self._target)))
         with open_sink(self._target, source, span) as sink:
             for packet in packets:
                 if source.demuxer is not None:
@@ -120,23 +117,5 @@ class Segments:
     def _segment(self, number: int) -> Iterator[Callable[[Frame], None]]:
         encoder = FrameEncoder(self._target, new_context(self._target))
         with staged(self._path(number)) as draft, draft.open("wb") as file:
-            yield lambda frame: _store(file, encoder.add(frame))
-            _store(file, encoder.finish())
-
-    def _packets(self, number: int) -> Iterator[av.Packet]:
-        with self._path(number).open("rb") as file:
-            while head := file.read(_HEAD.size):
-                size, pts, dts, duration, is_key = _HEAD.unpack(head)
-                packet = av.Packet(size)
-                packet.update(file.read(size))
-                packet.pts, packet.dts, packet.duration = pts, dts, duration
-                packet.is_keyframe = is_key
-                packet.time_base = tick_of(self._target)
-                yield packet
-
-
-def _store(file: BinaryIO, packets: Iterator[av.Packet]) -> None:
-    for packet in packets:
-        dts = packet.pts if packet.dts is None else packet.dts
-        file.write(_HEAD.pack(packet.size, packet.pts, dts, packet.duration or 0, packet.is_keyframe))
-        file.write(bytes(packet))
+            yield lambda frame: store_packets(file, encoder.add(frame))
+            store_packets(file, encoder.finish())
