@@ -99,4 +99,4 @@ def _mean(series: Tensor, counts: Tensor) -> Tensor:
 
 def _within(values: Tensor, limit: float) -> Tensor:
     """Clamped, with a round corner."""
-    return values * (1 + (values / limit) ** 4) ** -0.25
+    return values * (1 + (values / limit) ** 8) ** -0.125

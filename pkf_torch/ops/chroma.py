@@ -20,6 +20,8 @@ _BLURS = (0.5, 0.75, 1.0, 1.4, 2.0, 2.8, 4.0, 5.6, 8.0)
 # Edges are compared in runs of so many pixels, of so many lines together.
 _RUN = 48
 _LINES = 4
+# Of a larger picture than this, only some lines are looked at.
+_ENOUGH_PIXELS = 60_000
 # A run's slopes count for half if they are this faint.
 _FAINT = 0.002
 # What explains this much less than the best is e times less likely.
@@ -35,8 +37,9 @@ _SOFTNESS = 0.8
 
 def edge_fits(luma: Tensor, chroma: Tensor) -> Tensor:
     """How much of the chroma's edges the luma's explain, for each delay and blur along the rows: (batch, tries)."""
-    planes = torch.cat([luma, chroma], 1)
-    planes = slopes(fit(planes, (-(-planes.shape[2] // _LINES), planes.shape[3])))[0]
+    height, width = luma.shape[2:]
+    planes = fit(torch.cat([luma, chroma], 1), (-(-height // _LINES), width))
+    planes = slopes(planes[:, :, :: max(height * width // _ENOUGH_PIXELS, 1)])[0]
     runs = functional.pad(planes, (_RUN // 4, max(_RUN - planes.shape[3], _RUN // 4))).unfold(3, _RUN, _RUN // 2)
     window = torch.hann_window(_RUN, dtype=planes.dtype, device=planes.device).sqrt()
     own, colours = torch.fft.rfft(runs.flatten(2, 3) * window, norm="forward").split([1, 2], 1)

@@ -111,8 +111,6 @@ def enlarging_chain(options: ChainOptions, model: Model, tuning: Tuning) -> Chai
     analyse = Analyse(tuning, repeats=needs.repeats, motion=needs.motion or enhances, cuts=needs.cuts or enhances)
     enlarging = [*model.enlarging_stages(asked, tuning), *_enhancing(options, tuning)]
     return Chain([Scanned(), analyse, *enlarging, Clamp()], tuning)
-    enlarging = [*model.enlarging_stages(asked, tuning), *_enhancing(options, tuning)]
-    return Chain([Scanned(), analyse, *enlarging, Clamp()], tuning)
 
 
 def _before_the_model(options: ChainOptions, model: Model, tuning: Tuning) -> list[Stage[Any]]:

@@ -61,8 +61,8 @@ def dusty():
 
 
 def shaky():
-    corners = torch.randint(5, (16, 2), generator=seeded())
-    return torch.stack([moving_picture(1, 68, 100)[0, :, top:, left:][:, :64, :96] for top, left in corners])
+    corners = torch.randint(11, (16, 2), generator=seeded())
+    return torch.stack([moving_picture(1, 74, 106)[0, :, top:, left:][:, :64, :96] for top, left in corners])
 
 
 DAMAGED = {
@@ -107,7 +107,7 @@ def test_the_summary_counts_specks_and_scratches_in_a_clip_shorter_than_the_dela
     counts = re.search(r"took out (\S+) specks and (\S+) scratches a picture", words).groups()
     gone = (read_video(tmp_path / "out.mkv")[clip == 1] < 0.85).float().mean()
     assert gone > 0.5
-    assert [float(count) for count in counts] == pytest.approx([3 * gone, 2], abs=0.2)
+    assert [float(count) for count in counts] == pytest.approx([3 * float(gone), 2], abs=0.2)
     assert "It took out no scratches." in summary(clean, "--scratches")
 
 

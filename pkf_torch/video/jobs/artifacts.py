@@ -8,6 +8,7 @@ from torch import Tensor
 
 from pkf_torch.ops.camera_path import is_shaking
 from pkf_torch.ops.imaging import blur, downsample
+from pkf_torch.ops.motion import motion_between, warp
 from pkf_torch.ops.specks import local_mean
 from pkf_torch.video.stages.analyse import Analyse
 from pkf_torch.video.stages.dust import Dust
@@ -27,7 +28,7 @@ _PLAIN_CONTRAST = 0.3
 _SMOOTH = 0.015
 _NOISE_PEAKS = 5
 _FLICKER = 0.008
-_FLICKER_CELLS = 4
+_FLICKER_CELLS = 6
 _COMBED_SHARE = 0.02
 # Flicker and shake are looked for in pictures with a shorter side of about this.
 _SMALL = 96
@@ -79,8 +80,10 @@ class ArtifactDetector:
 
 def _flickers(clip: Tensor) -> bool:
     """Flicker changes most of the picture, as flames do not, and keeps taking back its last step."""
-    cells = downsample(clip[:, 0], max(min(clip.shape[-2:]) // _FLICKER_CELLS, 1)).flatten(1)
-    changes = (cells + 0.02).log().diff(dim=0)
+    before, now = clip[:-1, 0], clip[1:, 0]
+    side = max(min(clip.shape[-2:]) // _FLICKER_CELLS, 1)
+    moved, cells = (downsample(part, side).flatten(1) for part in (warp(before, motion_between(before, now)), now))
+    changes = ((cells + 0.02) / (moved + 0.02)).log()
     # Bars and repeats say nothing.
     changes = changes[:, cells.amax(0) >= cells.max() / 8]
     sizes = changes.abs().mean(1)

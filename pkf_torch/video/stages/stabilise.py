@@ -16,8 +16,8 @@ from pkf_torch.video.stages.choosing import choose
 from pkf_torch.video.stages.picture import Picture
 from pkf_torch.video.stages.window import LookAhead
 
-# The camera is followed in pictures whose shorter side is about this, and at least that.
-_SIDE = 256
+# The camera is followed in pictures whose shorter side is at most this, and at least that.
+_SIDE = 300
 _LEAST_SIDE = 32
 # The border is filled from the frames this far away, in turn, and then from the last output.
 _NEIGHBOURS = (-1, 1, -2, 2, -3, 3, -4, 4, 5, 6, 8, 10, 12, 16, 20, 24)
@@ -116,7 +116,7 @@ class Stabilise(LookAhead[Unsteady, Steadied]):
 
 def track(grey: Tensor, last: Tracked | None, pixel_aspect: float = 1.0, restart: Tensor | None = None) -> Tracked:
     """Follow the camera into the next picture, (batch, 1, height, width). Into a new shot, it takes no step."""
-    small = downsample(grey, max(round(min(grey.shape[2:]) / _SIDE), 1))
+    small = downsample(grey, -(-min(grey.shape[2:]) // _SIDE))
     if min(small.shape[2:]) < _LEAST_SIDE:
         small = upsample(small, tuple(max(side, _LEAST_SIDE) for side in small.shape[2:]))
     detail = fine_detail(small)
