@@ -55,7 +55,9 @@ def add_video_output(parser: argparse.ArgumentParser) -> None:
         "-o", "--out", required=True, help="a video file, a GIF, a picture, a folder for frames, or - for a pipe"
     )
     parser.add_argument(
-        "--codec", help="h264, hevc, vp9, av1, prores, ffv1, png, tiff or dpx (default: by file type and source)"
+        "--codec",
+        help="h264, hevc, vp9, av1, prores, ffv1, png, tiff, dpx, or any of FFmpeg's encoders, such as h264_nvenc "
+        "(default: by file type and source)",
     )
     parser.add_argument("--crf", type=float, help="quality; lower is better (default: 14 for h264)")
     parser.add_argument("--lossless", action="store_true", help="encode without loss")

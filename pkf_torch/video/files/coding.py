@@ -13,7 +13,7 @@ from torch import Tensor
 
 from pkf_torch.video.files.bitstream import CAPTION_UNITS, with_captions
 from pkf_torch.video.files.colour import HDR_TRANSFERS
-from pkf_torch.video.files.encoding import CONTAINERS
+from pkf_torch.video.files.encoding import CONTAINERS, FIELD_CODECS
 from pkf_torch.video.files.formats import filtered
 from pkf_torch.video.files.info import Frame
 from pkf_torch.video.files.interlacing import FIELD_ORDERS, flagged
@@ -24,6 +24,7 @@ from pkf_torch.video.files.target import Target
 # Players slow down a GIF whose frames are shorter than two hundredths of a second.
 _GIF_TICK = Fraction(1, 100)
 _GIF_STEP = 2
+_LEAST_MPEG4_TICK = Fraction(1, 60000)
 # By how many ticks a frame that crowds an even rate may be put off before it is dropped.
 _LATENESS = {".avi": 1, ".gif": 1, ".y4m": 2}
 # So few frames cannot be reordered, and x265 gives them stray memory for decoding times.
@@ -31,9 +32,11 @@ _UNORDERED_FRAMES = 2
 
 
 def tick_of(target: Target) -> Fraction:
-    """The time base of its packets. AVI and YUV4MPEG2 count time in frames."""
-    if target.suffix in (".avi", ".y4m"):
+    """The time base of its packets. AVI, YUV4MPEG2 and MPEG-2 count time in frames."""
+    if target.suffix in (".avi", ".y4m") or target.encoder.name.startswith(("mpeg1", "mpeg2")):
         return 1 / target.info.rate
+    if target.encoder.name == "mpeg4":
+        return max(target.info.time_base, _LEAST_MPEG4_TICK).limit_denominator(_LEAST_MPEG4_TICK.denominator)
     return _GIF_TICK if target.suffix == ".gif" else target.info.time_base
 
 
@@ -47,7 +50,7 @@ def configure(context: Any, target: Target) -> None:
     context.color_primaries, context.color_trc = colour.primaries, colour.transfer
     if stored.field_order:
         context.field_order = stored.field_order
-    by_fields = {"flags": "+ildct+ilme"} if stored.field_order and encoder.codec in ("h264", "prores") else {}
+    by_fields = {"flags": "+ildct+ilme"} if stored.field_order and encoder.codec in FIELD_CODECS else {}
     context.options = encoder.options | by_fields | {"chroma_sample_location": colour.siting.name}
     context.thread_type = "SLICE" if target.holds_pictures else "AUTO"
 
@@ -113,8 +116,9 @@ class FrameEncoder:
 
     def finish(self) -> Iterator[av.Packet]:
         suffix = self._target.suffix
-        if self._dropped and suffix in _LATENESS:
-            limit = "a GIF shows at most 50 frames a second" if suffix == ".gif" else f"{suffix} has one even rate"
+        if self._dropped:
+            holder = suffix if suffix in _LATENESS else self._target.encoder.name
+            limit = "a GIF shows at most 50 frames a second" if suffix == ".gif" else f"{holder} has one even rate"
             warnings.warn(f"{limit}: it keeps {self._count} of {self._count + self._dropped}.", stacklevel=2)
         if self._waiting is not None:
             yield from self._held(self._waiting, (self._waiting.pts or 0) + self._waiting.duration, is_last=True)

@@ -9,9 +9,10 @@ from av.video.reformatter import ColorRange
 
 from pkf_torch.errors import InputError
 from pkf_torch.video.files.bitstream import with_side_data
-from pkf_torch.video.files.colour import MATRICES, MATRIX_NAMES, Colour, guessed_matrix
+from pkf_torch.video.files.colour import BT709, MATRICES, MATRIX_NAMES, Colour, guessed_matrix
 from pkf_torch.video.files.formats import bit_depth, has_alpha, is_full_range, is_grey, is_rgb
 from pkf_torch.video.files.info import VideoInfo
+from pkf_torch.video.files.other_encoders import check_opens, is_encoder, is_lossless, quality_options
 
 CONTAINERS = {
     ".mp4": "mp4",
@@ -47,7 +48,7 @@ _OPTIONS = {
     "gif": {"gifflags": "0"},
     # It is compressed as it is written.
     "tiff": {"compression_algo": "raw"},
-    "mjpeg": {"qmin": "1", "qmax": "1"},
+    "mjpeg": {"qmin": "1", "qmax": "1", "strict": "unofficial"},
 }
 _LOSSLESS_OPTIONS = {
     "h264": {"qp": "0"},
@@ -58,14 +59,15 @@ _ALWAYS_LOSSLESS = ("ffv1", "png", "tiff", "dpx", "v210", "rawvideo")
 _PIPE_FORMATS = [
     f"{family}{depth}" for family in ("gray", "yuv420p", "yuv422p", "yuv444p") for depth in ("", "10le", "12le", "16le")
 ]
-# FFmpeg's encoders for these cannot mark a frame as interlaced.
-_PROGRESSIVE_CODECS = ("hevc", "vp9", "av1", "gif")
+# These are coded by fields, and FFmpeg's encoders for the rest cannot mark a frame as interlaced unless they are exact.
+FIELD_CODECS = ("h264", "prores", "mpeg2video", "mpeg4")
 # Phones, browsers and televisions decode no more.
 _PLAYABLE_BITS = 10
 # x265 corrupts memory on smaller frames.
 _LEAST_HEVC = 64
 # The formats to choose among: planar ones, and the packed RGB that some encoders insist on.
 _FAMILIES = ("yuv4", "yuva4", "gray", "gbrp", "gbrap", "bgr0", "bgra", "rgb24", "rgba", "rgb48", "pal8")
+_RARE_FAMILIES = ("nv12", "p010le", "uyvy422", "bgr24", "argb", "yuvj")
 
 
 @dataclass(frozen=True)
@@ -77,6 +79,10 @@ class Encoding:
     lossless: bool = False
     speed: str = "faster"
     strip_metadata: bool = False
+
+    def __post_init__(self) -> None:
+        own_names = {encoder: codec for codec, encoder in CODECS.items()}
+        object.__setattr__(self, "codec", own_names.get(self.codec or "", self.codec))
 
 
 class EncoderSettings(NamedTuple):
@@ -91,7 +97,11 @@ class EncoderSettings(NamedTuple):
 
 
 def can_stay_interlaced(suffix: str, wanted: Encoding) -> bool:
-    return suffix not in (".webm", ".gif") and wanted.codec not in _PROGRESSIVE_CODECS
+    return suffix not in (".webm", ".gif") and (wanted.codec in (None, *FIELD_CODECS) or _is_exact(wanted.codec))
+
+
+def _is_exact(codec: str | None) -> bool:
+    return codec in _ALWAYS_LOSSLESS or (codec not in CODECS and codec != "gif" and is_lossless(codec or ""))
 
 
 def choose_encoder(suffix: str, info: VideoInfo, wanted: Encoding) -> EncoderSettings:
@@ -101,12 +111,16 @@ def choose_encoder(suffix: str, info: VideoInfo, wanted: Encoding) -> EncoderSet
             f"{codec} cannot be flagged as interlaced, so players would show it combed: "
             "leave out --deinterlace off, or write H.264, ProRes or FFV1."
         )
-    options = with_side_data(_options(codec, wanted), codec, info.side_data)
+    is_other = wanted.codec not in (None, *CODECS, *_OPTIONS)
+    if is_other and not (wanted.lossless or _is_exact(codec)):
+        options = quality_options(codec, info, wanted.crf)
+    else:
+        options = with_side_data(_options(codec, wanted), codec, info.side_data)
     if suffix == ".avi":
         # AVI has no timestamps by which to put reordered frames back.
         options["bf"] = "0"
     source = av.VideoFormat(info.pixels)
-    is_exact = wanted.lossless or codec in _ALWAYS_LOSSLESS
+    is_exact = wanted.lossless or _is_exact(codec)
     in_rgb = (is_rgb(source) and is_exact) or (codec in PICTURE_CODECS.values() and not is_grey(source))
     name = "libx264rgb" if codec == "h264" and in_rgb and bit_depth(source) == 8 else CODECS.get(codec, codec)
     if name not in av.codecs_available:
@@ -117,6 +131,8 @@ def choose_encoder(suffix: str, info: VideoInfo, wanted: Encoding) -> EncoderSet
         pixels = _playable_pixels(name, info, pixels)
     else:
         _name_lost_samples(source, pixels, f"{codec} in {suffix}", lossless=wanted.lossless)
+    if is_other:
+        check_opens(name, info, pixels.name, options)
     colour = _tags(info, pixels, codec, suffix)
     return EncoderSettings(codec, name, pixels.name, colour, options, wanted.lossless)
 
@@ -162,8 +178,13 @@ def _choose_codec(suffix: str, info: VideoInfo, wanted: Encoding) -> str:
         return _ONLY_CODEC[suffix]
     if wanted.codec is None:
         return _default_codec(suffix, info, wanted)
-    if wanted.codec not in CODECS:
-        raise InputError(f"the codec {wanted.codec!r} is unknown: choose among {', '.join(CODECS)}.")
+    if wanted.codec not in CODECS and not is_encoder(wanted.codec):
+        raise InputError(
+            f"the codec {wanted.codec!r} is unknown: choose among {', '.join(CODECS)}, "
+            "or name a video encoder that PyAV's FFmpeg has, such as h264_nvenc."
+        )
+    if wanted.codec == "rawvideo" and suffix not in (".mkv", ".avi"):
+        raise InputError(f"rawvideo in {suffix} could not be read again: write .y4m, .mkv or .avi.")
     if wanted.codec == "hevc" and min(info.width, info.height) < _LEAST_HEVC:
         raise InputError(f"hevc needs frames of {_LEAST_HEVC} pixels a side or more: choose another --codec.")
     return wanted.codec
@@ -222,7 +243,7 @@ def _options(codec: str, wanted: Encoding) -> dict[str, str]:
     options = _OPTIONS.get(codec, {}) | ({"preset": wanted.speed} if codec in ("h264", "hevc") else {})
     if wanted.crf is not None and (wanted.lossless or codec not in _RATE_FACTORS):
         raise InputError(f"--crf does not apply to {'lossless' if wanted.lossless else codec} output: leave it out.")
-    if wanted.lossless and codec not in _ALWAYS_LOSSLESS:
+    if wanted.lossless and not _is_exact(codec):
         if codec not in _LOSSLESS_OPTIONS:
             raise InputError(f"{codec} cannot be lossless: write .mkv or a folder of frames, without --codec.")
         return options | _LOSSLESS_OPTIONS[codec]
@@ -263,29 +284,34 @@ def _choose_pixels(encoder: str, info: VideoInfo, *, exact_rgb: bool, exact_grey
             across > sampling[0] or down > sampling[1],
             bit_depth(pixels),
             -across * down,
-            pixels.name.startswith("yuvj") and encoder != "mjpeg",
             pixels.is_big_endian,
+            pixels.name.startswith(_RARE_FAMILIES),
         )
 
     offered = av.Codec(encoder, "w").video_formats or map(av.VideoFormat, [*_PIPE_FORMATS, "yuv411p"])
     # x265 lists formats with alpha that it may not be built for.
     usable = (pixels for pixels in offered if not (encoder == "libx265" and has_alpha(pixels)))
-    return min((pixels for pixels in usable if pixels.name.startswith(_FAMILIES)), key=shortfall)
+    if known := [pixels for pixels in usable if pixels.name.startswith(_FAMILIES + _RARE_FAMILIES)]:
+        return min(known, key=shortfall)
+    raise InputError(f"{encoder} takes no format of pixels that can be written here: choose another --codec.")
 
 
 def _tags(info: VideoInfo, target: av.VideoFormat, codec: str, suffix: str) -> Colour:
     """The colours to write. Where a tag cannot be stored, they are converted to what a player will guess."""
     source, colour = av.VideoFormat(info.pixels), info.colour
     guess = guessed_matrix(info.width, info.height)
-    holds_range = codec not in ("prores", "v210", *PICTURE_CODECS.values()) and (codec != "ffv1" or suffix == ".mkv")
-    holds_matrix = codec != "rawvideo" and (codec, suffix) != ("ffv1", ".avi")
+    holds_range = codec in (*_RATE_FACTORS, "mjpeg", "rawvideo") or (codec, suffix) == ("ffv1", ".mkv")
+    holds_matrix = codec != "rawvideo" and (suffix != ".avi" or codec in (*_RATE_FACTORS, "mjpeg", "prores"))
     if is_rgb(target):
         return replace(colour, matrix=Colour.matrix, tagged=0, range=int(ColorRange.JPEG))
     if is_grey(target):
         return colour if holds_range else replace(colour, range=int(ColorRange.JPEG))
     if is_rgb(source) or is_grey(source):
         return replace(colour, matrix=Colour.matrix if holds_matrix else guess, tagged=None, range=Colour.range)
-    if not holds_matrix and not _has_guessed_matrix(info):
+    if codec == "dnxhd":
+        # Its decoders know no other.
+        colour = replace(colour, matrix=BT709, tagged=None)
+    elif not holds_matrix and not _has_guessed_matrix(info):
         if codec == "rawvideo":
             # The program that reads it is given the source's tags, so its samples must be the source's.
             name = MATRIX_NAMES[colour.matrix]

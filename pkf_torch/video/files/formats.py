@@ -32,12 +32,15 @@ def planar_form(frame: av.VideoFrame) -> av.VideoFrame:
     pixels = frame.format
     if is_rgb(pixels) or PLANAR.fullmatch(pixels.name) or len(pixels.components) == 2 or "xyz" in pixels.name:
         return frame
+    return VideoReformatter().reformat(frame, format=planar_name(pixels))
+
+
+def planar_name(pixels: av.VideoFormat) -> str:
+    """Of the format that holds the same YUV or grey samples in plain planes."""
     depth = next((bits for bits in (8, 10, 12) if bit_depth(pixels) <= bits), 16)
     sampling = {(4, 4): "444", (2, 4): "422", (2, 2): "420", (1, 4): "411"}
     family = f"yuv{'a' * has_alpha(pixels)}{sampling.get((pixels.chroma_width(4), pixels.chroma_height(4)), '444')}p"
-    return VideoReformatter().reformat(
-        frame, format=("gray" if is_grey(pixels) else family) + (f"{depth}le" if depth > 8 else "")
-    )
+    return ("gray" if is_grey(pixels) else family) + (f"{depth}le" if depth > 8 else "")
 
 
 def bit_depth(pixels: av.VideoFormat) -> int:

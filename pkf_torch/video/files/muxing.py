@@ -97,7 +97,7 @@ def _blaming_codec(target: Target, refusal: type[Exception]) -> Iterator[None]:
         stored, encoder = target.stored, target.encoder
         raise InputError(
             f"{encoder.name} cannot write {stored.width}×{stored.height} {encoder.pixels} into {target.suffix}: "
-            "choose another --codec, or write .mkv."
+            f"choose another --codec, or write {'.mov or .avi' if target.suffix == '.mkv' else '.mkv'}."
         ) from error
 
 
@@ -135,7 +135,7 @@ def _add_video(output: OutputContainer, target: Target) -> Any:
     configure(stream.codec_context, target)
     stream.time_base = stream.codec_context.time_base
     side_data = target.stored.side_data
-    if target.encoder.name == "libx265" and CONTAINERS[target.suffix] in ("mp4", "mov"):
+    if stream.codec_context.codec.canonical_name == "hevc" and CONTAINERS[target.suffix] in ("mp4", "mov"):
         stream.codec_context.codec_tag = "hvc1"  # Apple's players need this tag.
     if side_data.display_matrix is not None:
         stream.set_display_matrix(side_data.display_matrix)

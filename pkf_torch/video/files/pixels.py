@@ -21,6 +21,7 @@ from pkf_torch.video.files.formats import (
     is_grey,
     is_rgb,
     levels_of,
+    planar_name,
     samples_of,
 )
 from pkf_torch.video.files.planes import as_numbers, from_yuv, has_whole_blocks
@@ -94,8 +95,11 @@ class Converter:
         """
         target = av.VideoFormat(pixels)
         picture = picture.detach().float()
-        if is_rgb(target) or not PLANAR.fullmatch(pixels):
-            return self._to_packed(picture.clamp(0, 1), target, colour, sampling)
+        if is_rgb(target):
+            return self._to_rgb(picture.clamp(0, 1), target, sampling)
+        if not PLANAR.fullmatch(pixels):
+            planar = self.to_frame(picture, planar_name(target), colour, origin, sampling, excess)
+            return self._scaler.reformat(planar, format=pixels)
         if origin is not None and not (
             origin.picture.shape == picture.shape and _same_form(origin.coded, target, colour)
         ):
@@ -107,10 +111,7 @@ class Converter:
         frame.color_primaries, frame.color_trc = colour.primaries, colour.transfer
         return frame
 
-    def _to_packed(self, picture: Tensor, pixels: av.VideoFormat, colour: Colour, sampling: Sampling) -> av.VideoFrame:
-        if not is_rgb(pixels):
-            # Big-endian grey, as PNG has it.
-            return self._scaler.reformat(self.to_frame(picture, pixels.name[:-2] + "le", colour), format=pixels.name)
+    def _to_rgb(self, picture: Tensor, pixels: av.VideoFormat, sampling: Sampling) -> av.VideoFrame:
         bits = min(bit_depth(pixels), 16)
         rounding = rounding_offsets(*picture.shape[1:], sampling.dithered and bits == 8, picture.device)
         values: Any = as_samples(picture.mul_(2**bits - 1).add_(rounding), bits)
