@@ -15,8 +15,9 @@ from pkf_torch.runtime.workers import has_joined
 from pkf_torch.statespace.arma import ArmaModel
 from pkf_torch.statespace.stationary import UnstableError
 
-# The search for peaks reads at most this many values.
+# The search for peaks reads at most this many values, and allows for this many gaps in a single series.
 _MOST_VALUES = 4096
+_MOST_GAPS = 64
 # Where that search is only a guide, this many of its peaks are climbed, but for those this far below the best.
 _RIVALS = 3
 _FAR_BELOW = 10.0
@@ -31,9 +32,9 @@ def arma_starts(guess: nn.Module, free: Free, y: Tensor, score: Callable[[Any], 
         return [guess]
     has_mean = "observation_offset" in free
     centred = y if has_mean or guess.observation_offset is None else y - guess.observation_offset
-    series = _without_gaps(centred.reshape(-1, y.shape[-2]).cpu().numpy())
-    found = peaks(series, guess.orders, has_mean=has_mean)
-    is_whole = series.size == y.numel() and not y.isnan().any()
+    series = centred.reshape(-1, y.shape[-2]).cpu().numpy()
+    is_whole = series.size <= _MOST_VALUES and np.isnan(series).sum() <= (_MOST_GAPS if len(series) == 1 else 0)
+    found = peaks(series if is_whole else _without_gaps(series), guess.orders, has_mean=has_mean)
     is_free = all(name in free and free[name] is None for name in ("transition", "process_cov"))
     if is_whole and is_free and not guess.observation_cov.any():
         return [max([guess, *_models(guess, free, found[:1])], key=score)]

@@ -58,9 +58,17 @@ def test_an_arma_fit_with_gaps_and_a_fixed_coefficient():
 
 def test_the_search_for_peaks_has_the_exact_likelihood():
     y = el_nino()[:60, 0]
+    y[[0, 7, 8, 59]] = np.nan
     peak = peaks(y[None], (1, 1), has_mean=True)[0]
     found = [peak.mean, *-peak.denominator[1:], *peak.numerator[1:], peak.input_var]
     assert peak.log_likelihood == pytest.approx(sm.tsa.ARIMA(y, order=(1, 0, 1)).loglike(found), abs=1e-5)
+
+
+def test_a_faint_cycle_is_found_without_the_evenly_spread_starts(monkeypatch):
+    monkeypatch.setattr("pkf_torch.learning.arma_peaks._STARTS", 0)
+    y = np.random.default_rng(0).normal(size=200) + 0.6 * np.cos(2.0 * np.arange(200))
+    poles = np.roots(peaks(y[None], (2, 2), has_mean=False)[0].denominator)
+    assert abs(np.angle(poles[0])) == pytest.approx(2.0, abs=0.02)
 
 
 def test_a_numerator_is_read_in_its_invertible_form():
