@@ -59,7 +59,11 @@ def windows_by_item(schedule: Tensor, starts: Tensor, steps: int) -> Tensor:
     count = min(steps, last + 1 - int(starts.min()))
     if count <= 1 and int(starts.min()) >= last:
         return schedule[..., last:, :, :]
-    index = (starts[..., None] + torch.arange(count)).clamp_max(last).to(schedule.device)[..., None, None]
+    index = (
+        (starts[..., None] + torch.arange(count, device=starts.device))
+        .clamp_max(last)
+        .to(schedule.device)[..., None, None]
+    )
     axes = max(index.ndim, schedule.ndim)
     return schedule[(None,) * (axes - schedule.ndim)].take_along_dim(index[(None,) * (axes - index.ndim)], -3)
 

@@ -60,6 +60,12 @@ def test_parameters_are_shared_and_other_tensors_copied():
     assert system.observation_cov.tolist() == [1, 1, 1]
 
 
+def test_a_copy_of_a_trainable_model_can_be_made_trainable():
+    for model in (pkf.LinearGaussianModel([[0.5]], [[1.0]], 1, 1, 1), pkf.DiagonalGaussianModel(0.5, 1, 1, 1, 1)):
+        copy = model.trainable().replace(transition=0.5 * model.transition).trainable()
+        assert copy.transition.item() == 0.25
+
+
 def test_the_filters_load_nothing_but_torch():
     code = "import sys, pkf_torch; pkf_torch.KalmanFilter; print(*{name.split('.')[0] for name in sys.modules})"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()

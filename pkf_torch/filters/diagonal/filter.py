@@ -249,7 +249,7 @@ class DiagonalKalmanFilter(Compilable, Filter[DiagonalState]):
 
     @property
     def _retention(self) -> float:
-        """The share of a d that the offset d from the Kalman estimate keeps at each step."""
+        """How much of the offset from the Kalman estimate is carried to the next step."""
         return 0.0
 
     def _observations(self, y: ArrayLike, *, timed: bool) -> Tensor:
@@ -266,10 +266,8 @@ class DiagonalKalmanFilter(Compilable, Filter[DiagonalState]):
         if state.snapshot is None:
             return state
         is_detached = self._is_detached(state.values)
-        if (
-            state.snapshot.is_current(tensors_of(self), self._time, may_wait=self.missing == "detect")
-            and not is_detached
-        ):
+        is_current = state.snapshot.is_current(tensors_of(self), self._time, may_wait=self.missing == "detect")
+        if is_current and not is_detached:
             return state
         values = self._values()
         broadcast_batches(state=state.mean.shape, model=values.mean.shape)

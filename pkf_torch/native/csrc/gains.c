@@ -25,8 +25,10 @@ static int factor(double *root, double *whitener, const double *cov, const doubl
     memset(whitener, 0, size * size * sizeof *whitener);
     for (Size row = 0; row < size; row++) {
         double *own = root + row * size;
-        for (Size column = 0; column < row; column++)
-            own[column] = (cov[row * size + column] - dot(own, root + column * size, column)) * whitener[column * (size + 1)];
+        for (Size column = 0; column < row; column++) {
+            double left = cov[row * size + column] - dot(own, root + column * size, column);
+            own[column] = left * whitener[column * (size + 1)];
+        }
         double pivot = cov[row * (size + 1)] - dot(own, own, row);
         if (!(pivot > floors[row])) return 0;
         own[row] = sqrt(pivot);
@@ -93,7 +95,8 @@ KERNEL(riccati, Size workers, double *error_cov OF(models, steps, n, n), double 
        double *innovation_root OF(models, steps, m, m), Size *taken OF(models),
        const double *start OF(starts, 1, n, n), const double *transition OF(a_models, a_length, n, n),
        const double *process_cov OF(q_models, q_length, n, n), const double *sensor OF(c_models, c_length, m, n),
-       const double *sensor_cov OF(r_models, r_length, m, m), const double *active OF(actives, active_length, 1, 1) OR_NULL,
+       const double *sensor_cov OF(r_models, r_length, m, m),
+       const double *active OF(actives, active_length, 1, 1) OR_NULL,
        Size models, Size steps, Size steady_from, double tolerance, double safe_pivot, double pinned,
        Size n WHERE(n <= MOST_STATES), Size m WHERE(m <= MOST_STATES), Size starts, Size a_models, Size a_length,
        Size q_models, Size q_length, Size c_models, Size c_length, Size r_models, Size r_length, Size actives,
@@ -113,11 +116,14 @@ KERNEL(riccati, Size workers, double *error_cov OF(models, steps, n, n), double 
         for (taken[model] = 0; step < steps && !taken[model]; step++) {
             double *made[FIELDS];
             const double *given[INPUTS];
-            for (int field = 0; field < FIELDS; field++) made[field] = outputs[field] + (model * steps + step) * areas[field];
+            for (int field = 0; field < FIELDS; field++)
+                made[field] = outputs[field] + (model * steps + step) * areas[field];
             for (int input = 0; input < INPUTS; input++)
                 given[input] = inputs[input].values ? matrix_at(inputs[input], model, step) : NULL;
-            if (!riccati_step(made, before, given, safe_pivot, pinned, n, m)) taken[model] = -1;
-            else if (step >= steady_from && is_unchanged(before, made[ERROR_COV], n, tolerance)) taken[model] = step + 1;
+            if (!riccati_step(made, before, given, safe_pivot, pinned, n, m))
+                taken[model] = -1;
+            else if (step >= steady_from && is_unchanged(before, made[ERROR_COV], n, tolerance))
+                taken[model] = step + 1;
             before = made[ERROR_COV];
         }
         if (step > longest) longest = step;

@@ -61,7 +61,8 @@ APART void times_transpose(double *product, const double *left, const double *ri
 
 static inline void transpose(double *transposed, const double *matrix, Size rows, Size columns) {
     for (Size row = 0; row < rows; row++)
-        for (Size column = 0; column < columns; column++) transposed[column * rows + row] = matrix[row * columns + column];
+        for (Size column = 0; column < columns; column++)
+            transposed[column * rows + row] = matrix[row * columns + column];
 }
 
 static inline void set_identity(double *matrix, Size size) {

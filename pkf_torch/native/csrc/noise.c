@@ -1,6 +1,6 @@
-// The normal values that torch's generator on the CPU would give, in a quarter of the time.
+// The normal values that torch's generator on the CPU would give, in a third of the time.
 
-#include "kernels.h"
+#include "elementwise.h"
 
 // The Mersenne twister of Matsumoto and Nishimura.
 CONSTANT(TWISTER_WORDS, 624);
@@ -24,18 +24,6 @@ INLINE float uniform(uint32_t word) {
     word ^= word << 15 & 0xefc60000u;
     word ^= word >> 18;
     return (float)(int32_t)(word & 0xffffff) * 0x1p-24f;
-}
-
-// Of a value in (0, 1], as log(2ᵉ m) = e log 2 + 2 artanh((m − 1) / (m + 1)), with m within √2 of 1.
-INLINE float logarithm(float value) {
-    int32_t bits;
-    memcpy(&bits, &value, sizeof bits);
-    int32_t exponent = (bits - 0x3f3504f3) >> 23;
-    bits -= exponent * (1 << 23);
-    memcpy(&value, &bits, sizeof bits);
-    float ratio = (value - 1) / (value + 1), square = ratio * ratio;
-    float series = 2 + square * (2.f / 3 + square * (2.f / 5 + square * (2.f / 7 + square * (2.f / 9))));
-    return exponent * 0.69314718f + ratio * series;
 }
 
 // sin(2π turns), for at most a quarter of a turn either way.

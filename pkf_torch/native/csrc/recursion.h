@@ -75,7 +75,8 @@ APART void NAMED(run_group)(REAL *path, const Term terms[3], const REAL *drive, 
 RECUR(NAMED(recur), REAL) {
     Term terms[3];
     terms[0] = NAMED(term)(&scratch, gain, gains, rows, columns, vectors, vectors_strides);
-    terms[1] = NAMED(term)(&scratch, other_gain, other_gains, rows, other_columns, other_vectors, other_vectors_strides);
+    terms[1] =
+        NAMED(term)(&scratch, other_gain, other_gains, rows, other_columns, other_vectors, other_vectors_strides);
     terms[2] = NAMED(term)(&scratch, transition, transitions, rows, rows, NULL, NULL);
     for (Size sequence = 0; transitions && sequence < sequences; sequence++)
         for (Size row = 0; row < rows; row++)
