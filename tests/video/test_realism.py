@@ -6,7 +6,7 @@ from footage import moving_picture, photograph
 from helpers import assert_near, missed, seeded
 
 from pkf_torch import metrics
-from pkf_torch.ops.imaging import downsample
+from pkf_torch.ops.imaging import blur, downsample
 from pkf_torch.video import Compression, Noise, Restorer
 
 every_preset = pytest.mark.parametrize("preset", ["default", "fast"])
@@ -73,7 +73,8 @@ def test_a_repeated_or_lost_frame_keeps_its_detail():
 
 def test_strength_0_leaves_the_picture_alone_with_an_enhancer_too():
     seen = pan(1)[:2, :, :32, :32]
-    assert torch.equal(Restorer.pretrained(preset="fast", enhancer=lambda picture: 1 - picture, strength=0)(seen), seen)
+    restorer = Restorer.pretrained(preset="fast", enhancer=lambda picture: 2 * picture - blur(picture), strength=0)
+    assert torch.equal(restorer(seen), seen)
 
 
 def test_a_part_of_a_clip_with_repeats_gets_the_wholes_noise():
