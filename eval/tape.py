@@ -71,8 +71,9 @@ def table(options):
         without, with_it = (psnr(restored(frames, options.preset, tape=tape), clean) for tape in (False, True))
         plain, treated = (Restorer.pretrained(preset=options.preset, tape=tape)(clean) for tape in (False, True))
         rows[name] = [without, with_it - without, psnr(treated, plain)]
-    means = [statistics.mean(column) for column in zip(*rows.values(), strict=True)]
-    rows = {name: [f"{value:.2f}" for value in row] for name, row in (rows | {"mean": means}).items()}
+    rows = {name: [f"{value:.2f}".replace("inf", "the same") for value in row] for name, row in rows.items()} | {
+        "mean": [*(f"{statistics.mean(row[column] for row in rows.values()):.2f}" for column in (0, 1)), ""]
+    }
     print(markdown(["PSNR, dB", "`--dust`", "Gain with `--tape`", "Clean clip: with against without"], rows))
 
 

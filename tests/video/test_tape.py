@@ -80,6 +80,12 @@ def test_a_clean_clip_is_left_alone(clean):
     assert psnr(Recolour()(Dejitter()(seen)), seen) > 50
 
 
+def test_the_colour_fringes_of_a_lens_are_no_delay():
+    seen = PAN[:2].clone()
+    seen[:, 0] = seen[:, 0].roll(1, 2)
+    assert psnr(Recolour()(seen), seen) > 50
+
+
 def test_a_tape_by_fields_with_dropouts_gains():
     clean = moving_picture(8, 96, 160, speed=3)
     seen = wandering(smeared(clean, 3))

@@ -27,7 +27,7 @@ _SPECK_CONTRAST = 0.06
 _PLAIN_CONTRAST = 0.3
 _SMOOTH = 0.015
 _NOISE_PEAKS = 5
-_FLICKER = 0.008
+_FLICKER = 0.014
 _FLICKER_CELLS = 6
 _COMBED_SHARE = 0.02
 # Flicker and shake are looked for in pictures with a shorter side of about this.
@@ -79,7 +79,7 @@ class ArtifactDetector:
 
 
 def _flickers(clip: Tensor) -> bool:
-    """Flicker changes most of the picture, as flames do not, and keeps taking back its last step."""
+    """Flicker changes most of the picture, as flames do not, and by another step each time, as a fade does not."""
     before, now = clip[:-1, 0], clip[1:, 0]
     side = max(min(clip.shape[-2:]) // _FLICKER_CELLS, 1)
     moved, cells = (downsample(part, side).flatten(1) for part in (warp(before, motion_between(before, now)), now))
@@ -88,9 +88,8 @@ def _flickers(clip: Tensor) -> bool:
     changes = changes[:, cells.amax(0) >= cells.max() / 8]
     sizes = changes.abs().mean(1)
     steps = changes[sizes >= _REPEAT_SHARE * sizes.quantile(0.75)].median(1).values
-    steps = steps - steps.median()
     # The median leaves cuts out.
-    return bool(-(steps[1:] * steps[:-1]).median() > _FLICKER**2 / 3)
+    return bool(steps.diff().abs().median() > _FLICKER)
 
 
 def _is_shaky(clip: Tensor) -> bool:

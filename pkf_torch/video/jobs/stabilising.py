@@ -25,14 +25,13 @@ def stabilising(info: VideoInfo, scale: int) -> list[Filter[Any] | Reframe]:
 
 def _alpha_joined(pairs: Pairs) -> Pairs:
     for frame, picture in pairs:
-        colours = picture.expand(*picture.shape[:-3], 3, -1, -1)
-        alpha = resize(upload(frame.picture[None, 3:], picture.device), picture.shape[-2:])[0]
-        yield frame, torch.cat([colours, alpha.expand_as(colours[..., :1, :, :])], -3)
+        alpha = resize(upload(frame.picture[None, 3:], picture.device), picture.shape[1:])[0]
+        yield frame, torch.cat([picture.expand(3, -1, -1), alpha])
 
 
 def _alpha_parted(pairs: Pairs) -> Pairs:
     for frame, picture in pairs:
-        alpha = picture.reshape(-1, *picture.shape[-3:])[0, 3:].to(frame.picture)
+        alpha = picture[3:].to(frame.picture)
         # The frame takes the size of its new alpha, which would be softened by going to and fro.
         source = resize(frame.picture[None, :3], alpha.shape[1:])[0]
-        yield frame._replace(picture=torch.cat([source, alpha])), picture[..., :3, :, :]
+        yield frame._replace(picture=torch.cat([source, alpha])), picture[:3]

@@ -22,6 +22,8 @@ _LEAST_SMEAR = 2.2
 _LEAST_SMEAR_IF_DELAYED = 0.8
 _LEAST_DROOP = 0.5
 _MOST_SMEAR = 5.0
+# Colour that is sharper than this was never on a tape. What seems to be its delay is a lens's fringes.
+_LEAST_BLUR = 1.5
 # Texture that has no colour of its own makes the smear seem wider than it is.
 _SMEAR_SHARE = 0.8
 # Over so many pixels more, each comes to be undone in full.
@@ -49,7 +51,7 @@ class Recolour(Stage[Tensor]):
         fits = torch.stack([edge_fits(*each.detach().split([1, 2], 1)) for each in (planes, planes.mT)], 1)
         fits = fits if memory is None else fits + (1 - 1 / _MEMORY) * memory
         (delay, blur), (droop, own_blur) = map(likeliest, fits.unbind(1))
-        is_delayed = _is_above(delay.abs(), _LEAST_DELAY)
+        is_delayed = _is_above(delay.abs(), _LEAST_DELAY) * _is_above(blur, _LEAST_BLUR)
         # Lenses and codecs blur the colour alike both ways, and a tape only along its lines.
         smear = (blur.square() - own_blur.square()).relu().sqrt().clamp_max(_MOST_SMEAR)
         smear = smear * _is_above(smear, _LEAST_SMEAR + is_delayed * (_LEAST_SMEAR_IF_DELAYED - _LEAST_SMEAR))
