@@ -18,7 +18,7 @@ Field = Callable[[Sampler, int, int], Tensor]
 Damager = Callable[[Sampler, Tensor], Clips]
 
 # These bring the kinds' gradients nearer to one size.
-_WEIGHTS = {"white": 1.8, "noise": 0.9, "camera": 1.2, "codec": 1.9, "both": 1.7, "grain": 1.7}
+_WEIGHTS = {"white": 1.8, "noise": 0.9, "camera": 1.2, "codec": 1.9, "both": 1.7, "grain": 1.7, "snow": 3.5}
 _UNDAMAGED_WEIGHT = 0.8
 _WELL_CODED = {"clean": 0.45, "snow": 0.3, "white": 0.2, "noise": 0.25, "camera": 0.1, "codec": 0.45, "both": 0.45}
 _FIELDS: dict[Field, float] = {
@@ -44,6 +44,8 @@ def damage(sampler: Sampler, clean: Tensor, mix: Mix, scale: int = 1) -> Clips:
         clean = clean.mean(1, keepdim=True).repeat(1, 3, 1, 1)
     if scale == 1 and sampler.chance(mix.well_coded * _WELL_CODED.get(kind, 0)):
         clean = well_coded(sampler, clean, shares)
+    if kind in ("snow", "camera") and sampler.chance(0.45):
+        clean = _hazy(sampler, clean)
     if kind == "print":
         clean = printed(sampler, clean)
     clips = _damaged(sampler, clean if scale == 1 else _reduced(sampler, clean, scale), kind, mix, shares)
@@ -54,6 +56,12 @@ def damage(sampler: Sampler, clean: Tensor, mix: Mix, scale: int = 1) -> Clips:
         kind=clips.kind + KINDS.index(kind),
         weight=clips.weight * _WEIGHTS.get(kind, _UNDAMAGED_WEIGHT),
     )
+
+
+def _hazy(sampler: Sampler, clean: Tensor) -> Tensor:
+    """Soft and faint, as in bad weather or at night."""
+    soft = gaussian_blur(clean, sampler.scale(0.6, 4))
+    return torch.lerp(soft.mean(), soft, sampler.scale(0.25, 1))
 
 
 def _reduced(sampler: Sampler, clean: Tensor, scale: int) -> Tensor:

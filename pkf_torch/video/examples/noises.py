@@ -57,7 +57,9 @@ def camera(sampler: Sampler, length: int, size: int) -> Tensor:
         layer = finest if sampler.chance(0.5) else white(sampler, length, size) * gains
         layer = torch.lerp(layer.mean(1, keepdim=True), layer, sampler.scale(0.4, 2))
         total = total + sampler.scale(0.12, 0.9) / reach**1.3 * _unit(gaussian_blur(layer, reach))
-    return total
+    # It comes in clumps, which look like short lines.
+    clumps = _unit(gaussian_blur(sampler.normal(length, 1, size, size), sampler.scale(0.7, 3)))
+    return total * (sampler.uniform(0, 0.3) * clumps).exp()
 
 
 def grain(sampler: Sampler, length: int, size: int) -> Tensor:
