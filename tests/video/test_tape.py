@@ -5,6 +5,8 @@ import pytest
 import torch
 from footage import make_video, moving_picture, photograph, restore_to
 from helpers import assert_near, seeded
+from pretend_cuda import pretend_cuda
+from pretend_device import DEVICE
 from scipy import ndimage
 
 from pkf_torch.metrics import psnr
@@ -84,6 +86,18 @@ def test_the_colour_fringes_of_a_lens_are_no_delay():
     seen = PAN[:2].clone()
     seen[:, 0] = seen[:, 0].roll(1, 2)
     assert psnr(Recolour()(seen), seen) > 50
+
+
+def test_a_device_is_never_waited_for_when_planned():
+    seen = smeared(wandering(PAN[:2, :, :32]), 3)
+    restorer = Restorer.pretrained(preset="fast", tape=True, missing="planned")
+    expected = restorer(seen)
+    with pretend_cuda() as device:
+        restorer, seen = restorer.to(DEVICE), seen.to(DEVICE)
+        waits = device.waits
+        output = restorer(seen)
+        assert device.waits == waits
+        assert_near(output.cpu(), expected, 2e-3)
 
 
 def test_a_tape_by_fields_with_dropouts_gains():

@@ -11,7 +11,6 @@ from pkf_torch.ops.yuv import BT601, yuv_matrix
 from pkf_torch.video.stages.choosing import restarting
 from pkf_torch.video.stages.picture import Picture
 from pkf_torch.video.stages.stage import Stage
-from pkf_torch.video.stages.tuning import Tuning
 
 # The damage is the tape's and not the shot's, so it is judged on about so many frames, through cuts.
 _MEMORY = 24
@@ -28,25 +27,19 @@ _LEAST_BLUR = 1.5
 _SMEAR_SHARE = 0.8
 # Over so many pixels more, each comes to be undone in full.
 _ONSET = 0.4
+_TO_YUV = yuv_matrix(BT601).flatten().tolist()
+_FROM_CHROMA = yuv_matrix(BT601).inverse()[:, 1:].flatten().tolist()
 
 
 class Recolour(Stage[Tensor]):
     """Its memory is `edge_fits` along the rows and along the columns, summed over the frames so far."""
-
-    to_yuv: Tensor
-    from_yuv: Tensor
-
-    def __init__(self, tuning: Tuning | None = None) -> None:
-        super().__init__(tuning)
-        self.register_buffer("to_yuv", yuv_matrix(BT601), persistent=False)
-        self.register_buffer("from_yuv", yuv_matrix(BT601).inverse(), persistent=False)
 
     def advance(self, picture: Picture, memory: Tensor | None) -> tuple[Picture, Tensor | None]:
         return (picture, None) if picture.given.grey else restarting(self._advance, picture, memory)
 
     def _advance(self, picture: Picture, memory: Tensor | None) -> tuple[Picture, Tensor]:
         pixels, absent = picture.pixels, picture.absent
-        planes = mix_channels(self.to_yuv.to(pixels), pixels if absent is None else fill_holes(pixels, ~absent))
+        planes = mix_channels(constants(_TO_YUV, pixels).view(3, 3), pixels if absent is None else fill_holes(pixels, ~absent))
         luma, chroma = planes.split([1, 2], 1)
         fits = torch.stack([edge_fits(*each.detach().split([1, 2], 1)) for each in (planes, planes.mT)], 1)
         fits = fits if memory is None else fits + (1 - 1 / _MEMORY) * memory
@@ -61,7 +54,7 @@ class Recolour(Stage[Tensor]):
         motion = torch.stack([delay, droop * _is_above(droop, _LEAST_DROOP)], 1) * is_delayed[:, None]
         motion = motion / constants([pixels.shape[3] / 2, pixels.shape[2] / 2], pixels)
         change = sharpened(warp(chroma, motion[..., None, None]), luma, _SMEAR_SHARE * smear) - chroma
-        change = mix_channels(self.from_yuv[:, 1:].to(pixels), change) * per_item(is_harmed)
+        change = mix_channels(constants(_FROM_CHROMA, pixels).view(3, 2), change) * per_item(is_harmed)
         return picture._replace(pixels=pixels + (change if absent is None else change * ~absent)), fits
 
 
