@@ -15,7 +15,6 @@ from figures import markdown
 from restorer import remembered
 from scipy import ndimage, signal
 
-from pkf_torch.metrics import psnr
 from pkf_torch.video import Noise, Stabiliser
 
 FRAMES = 72
@@ -126,22 +125,9 @@ def shake_table(options):
     print(markdown(["Mean (worst clip)", "Left in the steps", "Left in the places", "Error of the pan's speed"], rows))
 
 
-def fixed_table(options):
-    rows = {}
-    for path in clips_in(options.folder):
-        clip = torch.stack(list(clip_frames(path, FRAMES)))
-        rows[path.stem] = [f"{psnr(Stabiliser()(clip), clip):.1f}"]
-    print(markdown(["Clip", "PSNR against the input, dB"], rows))
-
-
-TABLES = {"shake": shake_table, "fixed": fixed_table}
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="clean clips")
-    parser.add_argument("--tables", nargs="+", choices=TABLES, default=["shake"])
     parser.add_argument("--peers", type=Path, default=Path("results/peers.json"), help="where FFmpeg's scores are kept")
-    options = parser.parse_args()
     with torch.inference_mode():
-        for table in options.tables:
-            TABLES[table](options)
+        shake_table(parser.parse_args())

@@ -39,7 +39,9 @@ class Recolour(Stage[Tensor]):
 
     def _advance(self, picture: Picture, memory: Tensor | None) -> tuple[Picture, Tensor]:
         pixels, absent = picture.pixels, picture.absent
-        planes = mix_channels(constants(_TO_YUV, pixels).view(3, 3), pixels if absent is None else fill_holes(pixels, ~absent))
+        planes = mix_channels(
+            constants(_TO_YUV, pixels).view(3, 3), pixels if absent is None else fill_holes(pixels, ~absent)
+        )
         luma, chroma = planes.split([1, 2], 1)
         fits = torch.stack([edge_fits(*each.detach().split([1, 2], 1)) for each in (planes, planes.mT)], 1)
         fits = fits if memory is None else fits + (1 - 1 / _MEMORY) * memory
