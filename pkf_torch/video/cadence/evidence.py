@@ -5,6 +5,7 @@ stands still, and noise, add alike to every comparison of a top field with a bot
 differences that are used. Each block that moves then has a vote.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +26,9 @@ _BRISK = 30
 _ABSTAINING = 1
 # A block is combed if its fields differ this many times more than the lines within each do.
 _COMBED = 4
+# Differences are alike within this factor, and steps are even within this share of the change over two.
 _ALIKE = 2.5
+_UNEVEN = 0.3
 # A codec blends the fields of interlaced video, so a little sign of a sequence outweighs more of a split.
 SEQUENCE_WEIGHT = 3
 
@@ -70,7 +73,30 @@ def fields_of(luma: np.ndarray) -> Fields:
     (t0, t1, t2), (b0, b1, b2) = ((field[:-2], field[1:-1], field[2:]) for field in (narrow[::2], narrow[1::2]))
     planes = np.stack([(t0 + 10 * t1 + 5 * t2) / 16, (5 * b0 + 10 * b1 + b2) / 16, t2 - t1 + b1 - b0, t0 - 2 * t1 + t2])
     top, bottom, slope, bend = planes.reshape(4, rows, _BLOCK, columns, _BLOCK).swapaxes(2, 3).reshape(4, -1, _BLOCK**2)
-    return Fields(top, bottom, slope, _products(bend, bend) / 16, columns)
+    return Fields(top, bottom, slope, _products(bend, bend) / 16 + 0.01, columns)
+
+
+class _Energies(NamedTuple):
+    """Of the differences between the four fields, in each block, named as if the top field is first."""
+
+    first: np.ndarray  # the first frame's two
+    second: np.ndarray
+    inner: np.ndarray  # the first frame's bottom field and the second's top
+    outer: np.ndarray
+    tops: np.ndarray
+    bottoms: np.ndarray
+
+    def in_other_order(self) -> "_Energies":
+        return _Energies(self.first, self.second, self.outer, self.inner, self.bottoms, self.tops)
+
+    @property
+    def least(self) -> np.ndarray:
+        """Between a top field and a bottom one."""
+        return np.min(self[:4], 0)
+
+    def scale(self, change: np.ndarray) -> np.ndarray:
+        """What the differences between them are measured in."""
+        return (self.tops + self.bottoms) / 2 + self.least + change / 20 + _LEAST_CHANGE
 
 
 def evidence_of(before: Fields, after: Fields) -> Evidence:
@@ -78,53 +104,59 @@ def evidence_of(before: Fields, after: Fields) -> Evidence:
     pairs += [(after.bottom, before.top), (after.top, before.top), (after.bottom, before.bottom)]
     differences = np.stack([first - second for first, second in pairs])
     energies = _products(differences, differences)
-    least = energies.min(0)
-    floor = max(_LEAST_CHANGE, _OVER_NOISE * np.partition(least, len(least) // 4)[len(least) // 4])
+    floor = max(_LEAST_CHANGE, _OVER_NOISE * np.sort(energies.min(0))[energies.shape[1] // 4])
     moves = energies[4:].max(0) > floor
     # Rows that come in equal pairs, and fine lines that scroll, look like fields that moved up or down between them.
     # So the votes are also taken without what such a shift explains.
     slope = before.slope + after.slope
-    unshifted = (energies - _products(differences, slope) ** 2 / (_products(slope, slope) + 1))[:, moves]
-    energies = energies[:, moves]
-    change = energies[4] + energies[5]
+    shift = _products(differences, slope) ** 2 / (_products(slope, slope) + 1)
+    plain, unshifted = _Energies(*energies[:, moves]), _Energies(*(energies - shift)[:, moves])
+    change = plain.tops + plain.bottoms
     weights = (change / (change + _BRISK)) ** 2
     voters = float(weights.sum()) + _ABSTAINING
 
-    def votes(values: np.ndarray) -> list[float]:
-        return (values.clip(-1, 1) @ weights / voters).tolist()
+    def votes(values: Sequence[np.ndarray], scale: np.ndarray) -> np.ndarray:
+        return (np.stack(values) / scale).clip(-1, 1) @ weights / voters
 
-    both = np.stack([energies, unshifted], 1)
-    scales = (both[4] + both[5]) / 2 + both[:4].min(0) + change / 20 + _LEAST_CHANGE
-    sequences = votes((both[3] - both[2]) / scales)
-    sequence = sorted([0, *sequences])[1]
-    splits = [votes((across - (both[0] + both[1]) / 2) / scales) for across in both[2:4]]
+    def timing_votes(way: _Energies) -> np.ndarray:
+        within = (way.first + way.second) / 2
+        return votes([way.outer - way.inner, way.inner - within, way.outer - within], way.scale(change))
+
+    ways = np.stack([timing_votes(plain), timing_votes(unshifted)])
+    sequence = float(np.median([0, *ways[:, 0]]))
+    splits = ways[:, 1:].max(0).tolist()
     # Each way has a bias of its own on some pictures, so their mean is tried too.
-    ways = np.array([np.min(splits, 0), sequences])
-    ways = np.column_stack([ways, ways.mean(1)])
-    wholeness = float((ways[0] - SEQUENCE_WEIGHT * abs(ways[1])).max())
-    (repeat,) = votes((energies[5:] - energies[4]) / change)
-    torn = votes(2 * (energies[:2] - energies[:4].min(0)) / change)
-    first, second, inner, outer, tops, bottoms = unshifted
-    comb = np.minimum(first / (before.roughness[moves] + 0.01), second / (after.roughness[moves] + 0.01))
+    wholeness = max(min(way[1:]) - SEQUENCE_WEIGHT * abs(way[0]) for way in (*ways, ways.mean(0)))
+    torn = [2 * (within - plain.least) for within in (plain.first, plain.second)]
+    repeat, *torn_votes = votes([plain.bottoms - plain.tops, *torn], change).tolist()
+    comb = np.minimum(unshifted.first / before.roughness[moves], unshifted.second / after.roughness[moves])
+    least_excess = np.where(comb > _COMBED, 0, unshifted.scale(change))
+    live = _live(unshifted, floor, least_excess) - _live(unshifted.in_other_order(), floor, least_excess)
+    in_rows = np.bincount(np.flatnonzero(moves) // after.columns, _unordered(plain, comb, weights), minlength=1)
+    return Evidence(
+        moving=1 - _ABSTAINING / voters,
+        wholeness=float(wholeness),
+        combed=in_rows.max() / max(after.columns, _SAMPLES // _BLOCK),
+        torn=torn_votes,
+        change=float(change.sum()) / len(moves),
+        timings={"tff": Timing(sequence, splits[0], repeat, live), "bff": Timing(-sequence, splits[1], -repeat, -live)},
+    )
 
-    def live(middle: np.ndarray, span: np.ndarray, early: np.ndarray, late: np.ndarray) -> int:
-        is_even = (abs(first - middle) < 0.3 * early) & (abs(second - middle) < 0.3 * late)
-        excess = span - np.maximum(np.maximum(first, second), middle)
-        return int(
-            (is_even & (np.minimum(early, late) > floor) & (excess > np.where(comb > _COMBED, 0, scales[1]))).sum()
-        )
 
-    lead = live(inner, outer, tops, bottoms) - live(outer, inner, bottoms, tops)
-    timings: dict[Order, Timing] = {
-        "tff": Timing(sequence, max(splits[0]), repeat, lead),
-        "bff": Timing(-sequence, max(splits[1]), -repeat, -lead),
-    }
-    # Where things move far, as in a news ticker, each field is as unlike every other.
-    is_alike = (energies.max(0) < _ALIKE * energies.min(0)) & (change > _BRISK) & (comb > _COMBED / 2)
-    is_whole = energies[2:4].min(0) - energies[:2].max(0) > change / 3
-    in_rows = np.bincount(np.flatnonzero(moves) // after.columns, is_alike - weights * is_whole, minlength=1)
-    combed = in_rows.max() / max(after.columns, _SAMPLES // _BLOCK)
-    return Evidence(1 - _ABSTAINING / voters, wholeness, combed, torn, float(change.sum()) / len(moves), timings)
+def _live(energies: _Energies, floor: float, least_excess: np.ndarray) -> int:
+    """How many blocks move alike from each field to the next, and further from the first to the last."""
+    first, second, inner, outer, tops, bottoms = energies
+    is_even = (abs(first - inner) < _UNEVEN * tops) & (abs(second - inner) < _UNEVEN * bottoms)
+    is_further = outer - np.max([first, second, inner], 0) > least_excess
+    return int((is_even & is_further & (np.minimum(tops, bottoms) > floor)).sum())
+
+
+def _unordered(energies: _Energies, comb: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """1 for each block whose fields are all as unlike, as in a news ticker, and to -1 for one of whole frames."""
+    change = energies.tops + energies.bottoms
+    is_alike = (np.max(energies, 0) < _ALIKE * np.min(energies, 0)) & (change > _BRISK) & (comb > _COMBED / 2)
+    is_whole = np.minimum(energies.inner, energies.outer) - np.maximum(energies.first, energies.second) > change / 3
+    return is_alike - weights * is_whole
 
 
 def _products(first: np.ndarray, second: np.ndarray) -> np.ndarray:
