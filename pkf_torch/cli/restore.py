@@ -19,7 +19,8 @@ from pkf_torch.errors import InputError
 
 if TYPE_CHECKING:
     from pkf_torch.video import Restorer
-    from pkf_torch.video.jobs.restoring import Restoration, RestoreOptions
+    from pkf_torch.video.jobs.intake import RestoreOptions
+    from pkf_torch.video.jobs.restoring import Restoration
     from pkf_torch.video.models.config import Preset
 
 # How many frames ahead the filling of masks and gaps looks.
@@ -84,7 +85,7 @@ class _Settings:
         return [path for path in (*options.model, *options.mask, options.enhancer) if isinstance(path, str)]
 
     def for_job(self, preset: "Preset | None") -> "RestoreOptions":
-        from pkf_torch.video.jobs.restoring import RestoreOptions
+        from pkf_torch.video.jobs.intake import RestoreOptions
         from pkf_torch.video.jobs.sizing import Sizing
 
         options = self.options

@@ -117,7 +117,7 @@ def test_the_order_that_the_pictures_show_is_followed(capsys, tmp_path, flag):
     assert shown == list(range(16))
     assert times_of(frames) == pytest.approx(np.arange(16) / float(2 * NTSC), abs=1.5e-3)
     assert "8 are interlaced, bottom field first" in summary
-    assert ("though flagged" in summary) == (flag != "bff")
+    assert ("(though" in summary) == (flag != "bff")
 
 
 @pytest.mark.parametrize("options", [("--cadence", "keep"), ("--field-order", "tff")])

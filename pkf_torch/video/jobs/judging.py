@@ -109,7 +109,7 @@ class CadenceJudge:
         for (flag, cadence), count in (+self._seen).items():
             words = _KINDS[cadence.kind].format(_ORDERS.get(cadence.order or ""))
             if cadence.kind in ("progressive", "interlaced") and flag != cadence.order:
-                words += f" (though flagged {_ORDERS[flag] if flag else 'progressive, or not at all'})"
+                words += f" (though flagged {_ORDERS[flag]})" if flag else " (though not flagged so)"
             parts[words] += count
         if parts.keys() <= {"progressive"}:
             return ""

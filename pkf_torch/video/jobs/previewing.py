@@ -21,8 +21,9 @@ from pkf_torch.video.files.reader import VideoReader
 from pkf_torch.video.files.side_data import SideData
 from pkf_torch.video.files.target import check_output
 from pkf_torch.video.files.writer import open_writer
+from pkf_torch.video.jobs.intake import RestoreOptions
 from pkf_torch.video.jobs.job import FileOptions
-from pkf_torch.video.jobs.restoring import Restoration, RestoreOptions
+from pkf_torch.video.jobs.restoring import Restoration
 from pkf_torch.video.jobs.sizing import letterboxed, size_within
 from pkf_torch.video.panels import grid
 
@@ -108,7 +109,7 @@ class Preview:
         (x, y), (height, width) = self._layout.centre, info.shown_size
         if not (x < width and y < height):
             raise InputError(f"--centre is {x},{y}, outside the {width}×{height} frames.")
-        box, upright = job.box.upright(info), info.turned_upright()
+        box, upright = job.intake.box.upright(info), info.turned_upright()
         down, across = y * upright.height / height, x * upright.width / width
         return (down - box.top) / box.height, (across - box.left) / box.width
 

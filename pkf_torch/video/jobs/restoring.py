@@ -4,12 +4,12 @@ import functools
 import hashlib
 import math
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,20 +17,15 @@ from torch import Tensor
 from pkf_torch.errors import InputError
 from pkf_torch.filters.contract import Filter
 from pkf_torch.runtime.transfers import upload
-from pkf_torch.video.cadence.repeats import with_repeats, without_repeats
-from pkf_torch.video.files.decoded import Decoded
 from pkf_torch.video.files.encoding import can_stay_interlaced
 from pkf_torch.video.files.info import Frame, Span, VideoInfo
-from pkf_torch.video.files.interlacing import FIELD_ORDERS, Deinterlace, FieldOrder, deinterlaced
+from pkf_torch.video.files.interlacing import Deinterlace, deinterlaced
 from pkf_torch.video.files.opening import is_pipe, name_of
 from pkf_torch.video.files.reader import VideoReader
 from pkf_torch.video.jobs.alpha import with_bled_edges
 from pkf_torch.video.jobs.artifacts import ArtifactDetector
-from pkf_torch.video.jobs.cropping import Borders, Box, Crop, box_for, cropped
-from pkf_torch.video.jobs.gaps import Gaps
+from pkf_torch.video.jobs.intake import Intake, RestoreOptions
 from pkf_torch.video.jobs.job import FileOptions, Job
-from pkf_torch.video.jobs.judging import CadenceJudge, can_be_judged
-from pkf_torch.video.jobs.masks import Mask, with_masks
 from pkf_torch.video.jobs.retiming import Clock, retimed
 from pkf_torch.video.jobs.scenes import check_scene
 from pkf_torch.video.jobs.sizing import Sizing
@@ -45,37 +40,15 @@ from pkf_torch.video.stages.picture import Marks
 _GAP_WARM_UP = 192
 # Looking for values that are not finite makes a GPU wait.
 _CHECKED_EVERY = 48
-_BARS_EVERY = 8
-
-
-class RestoreOptions(NamedTuple):
-    """What is to be done. `make` gives the restorer, with any of the constructor's options in place of the user's."""
-
-    make: Callable[..., Restorer]
-    gaps: Gaps
-    masks: Sequence[Mask]
-    seed: int
-    field_order: FieldOrder
-    deinterlace: Deinterlace | None
-    has_dust: bool
-    has_deflicker: bool
-    rate: Fraction | None = None
-    stabilise: bool = False
-    has_scratches: bool = False
-    sizing: Sizing = Sizing()
-    crop: Crop | None = None
-    cadence: Literal["auto", "keep"] | None = None
 
 
 class Restoration(Job):
     """One pass of a restorer over a source."""
 
     label = "restoring"
-    # These two are known once the source has been opened: what is left of its frames, and its form once it is cropped.
-    box: Box
-    _source: VideoInfo | None = None
+    # It is made when the source is first opened.
+    intake: Intake
     _count_marks: Callable[[], Marks] | None = None
-    _judge: CadenceJudge | None = None
 
     def __init__(self, files: FileOptions, options: RestoreOptions) -> None:
         super().__init__(files)
@@ -103,14 +76,6 @@ class Restoration(Job):
         """An enhancer has a scale of its own."""
         return self.options.sizing if self.options.sizing.is_given else Sizing(self.restorer.scale)
 
-    @property
-    def _judges_cadence(self) -> bool:
-        """Unless it was asked for, not where each frame is to stay itself, or the user has said what the frames are."""
-        options, files = self.options, self.files
-        is_exact = files.encoding.lossless and not self.restorer.strength
-        is_usual = not (is_exact or files.keep_names or options.field_order != "auto")
-        return options.field_order != "progressive" and (options.cadence == "auto" if options.cadence else is_usual)
-
     def _usual_deinterlace(self) -> Deinterlace:
         files, restorer = self.files, self.restorer
         suffix = Path(files.out).suffix.lower()
@@ -128,37 +93,20 @@ class Restoration(Job):
         )
         with ExitStack() as stack:
             stack.enter_context(reader)
-            if self._source is None:
+            if not hasattr(self, "intake"):
                 self._suit(reader)
             stack.pop_all()
-        if self._judge is not None:
-            self._judge.apply(reader)
+        self.intake.prepare(reader)
         if self._is_by_fields(reader):
             reader.deinterlace = "off"
         reader.device = self.restorer.device
         return reader
 
     def _suit(self, reader: VideoReader) -> None:
-        """Settle what depends on the source's frames."""
-        given = self.options
-        if self._judges_cadence and can_be_judged(reader):
-            order = given.field_order if given.field_order in ("tff", "bff") else None
-            self._judge = CadenceJudge(reader, self.files.span, order, keeps_fields=self.deinterlace == "off")
-        if given.deinterlace == "field" and not (reader.field_order or (self._judge and self._judge.has_fields)):
-            raise InputError(
-                f"{reader.path} is not marked as interlaced: pass --field-order, or leave out --deinterlace."
-            )
-        self.box = box_for(given.crop, reader)
-        self._source = self._cropped(reader.info)
+        self.intake = Intake(reader, self.options, self.files, keeps_fields=self.deinterlace == "off")
         sizing = self.options.sizing
-        if sizing.is_given and (scale := sizing.model_scale(self._source)) != self.restorer.scale:
+        if sizing.is_given and (scale := sizing.model_scale(self.intake.info)) != self.restorer.scale:
             self.restorer = self.options.make(scale=scale)
-
-    def _cropped(self, info: VideoInfo) -> VideoInfo:
-        info = info.resized(self.box.height, self.box.width)
-        # Without an odd number of its top rows, a frame's other field is on top.
-        swapped = {FIELD_ORDERS["tff"]: FIELD_ORDERS["bff"], FIELD_ORDERS["bff"]: FIELD_ORDERS["tff"]}
-        return replace(info, field_order=swapped.get(info.field_order, 0)) if self.box.top % 2 else info
 
     def fingerprint(self) -> dict[str, Any]:
         digest = hashlib.sha256()
@@ -171,7 +119,7 @@ class Restoration(Job):
         options, span = self.options, self.files.span
         if self.restorer.scene is not None and not is_pipe(reader.path):
             with self.open(span.start) as again:
-                check_scene(self.restorer, again, options.masks, span, self.box)
+                check_scene(self.restorer, again, options.masks, span, self.intake.box)
         detector = ArtifactDetector(
             dust=not options.has_dust and reader.field_order is None,
             flicker=not options.has_deflicker,
@@ -179,24 +127,16 @@ class Restoration(Job):
             combing=options.field_order == "auto" and reader.field_order is None,
         )
         bleeds = (self.needs_whole_frames or options.stabilise) and self.target is not None and self.target.holds_alpha
-        borders = Borders()
-        drops_repeats = options.rate is not None and options.cadence != "keep"
-        frames = with_repeats(reader, reader.info) if drops_repeats or options.gaps.repeats else reader
-        frames = with_masks(options.gaps.mark(frames, reader.info), options.masks, reader, span)
         try:
-            for frame in without_repeats(frames, reader.info) if drops_repeats else frames:
-                if options.crop is None and frame.origin is not None and not frame.number % _BARS_EVERY:
-                    borders.add(Decoded(frame.origin.coded).luma())
-                frame = cropped(frame, self.box, reader.info)
+            for frame in self.intake.frames(reader):
                 if self.restorer.strength and not frame.invented:
                     detector.update(frame.picture[:3])
                 yield frame._replace(picture=with_bled_edges(frame.picture)) if bleeds else frame
         finally:
             detector.warn()
-            borders.warn()
 
     def output_info(self, reader: VideoReader) -> VideoInfo:
-        info = self._cropped(reader.info_if(self.deinterlace))
+        info = self.intake.cropped(reader.info_if(self.deinterlace))
         self.restorer.check_fits((3, info.height, info.width))
         if info.field_order and self.needs_whole_frames:
             raise InputError("interlaced frames cannot be resized, sharpened or enhanced: leave out --deinterlace off.")
@@ -213,8 +153,7 @@ class Restoration(Job):
         return self._sizing.applied_to(self._at_new_rate(info))
 
     def finished(self, frame: Frame, output: Tensor) -> Frame:
-        assert self._source is not None
-        return self._sizing.resampled(frame, output, self._source)
+        return self._sizing.resampled(frame, output, self.intake.info)
 
     def output_clock(self, reader: VideoReader) -> Clock:
         if self.options.rate is None:
@@ -244,10 +183,10 @@ class Restoration(Job):
 
     def in_words(self) -> str:
         words = self.summary.in_words(self.restorer, fills=bool(self.options.masks or self.options.rate))
-        return words if self._judge is None else words + self._judge.in_words()
+        return words + self.intake.in_words()
 
     def pipeline(self, reader: VideoReader, is_wanted: Callable[[Frame], bool]) -> Pipeline:
-        info = self._cropped(reader.info)
+        info = self.intake.cropped(reader.info)
         is_by_fields = self._is_by_fields(reader)
         restorer = self._for_fields() if is_by_fields else self.restorer
 
@@ -265,7 +204,7 @@ class Restoration(Job):
         filters = [restorer, *(self._after_fields(info) if is_by_fields and self.deinterlace != "off" else ())]
         if self.options.stabilise:
             # Before any new rate, whose frames are better made between steady ones.
-            filters += stabilising(self._cropped(reader.info_if(self.deinterlace)), self.restorer.scale)
+            filters += stabilising(self.intake.cropped(reader.info_if(self.deinterlace)), self.restorer.scale)
         if self.options.rate is not None:
             source, output = Clock(reader.info_if(self.deinterlace)), self.output_clock(reader)
             filters.append(functools.partial(retimed, source=source, output=output, realism=self.restorer.realism))
