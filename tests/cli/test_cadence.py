@@ -3,12 +3,14 @@
 import os
 import threading
 from fractions import Fraction
+from pathlib import Path
 
 import av
 import numpy as np
 import pytest
 import torch
 from footage import decoded, grey_frames, luma_of, make_video, moving_picture, other_tracks, run, sound, summary_in
+from PIL import Image
 
 from pkf_torch.video.cadence.tracking import Cadence, Tracker
 from pkf_torch.video.files.decoded import Decoded
@@ -236,3 +238,21 @@ def test_a_mouth_that_alone_moves_is_no_repeat(capsys, tmp_path):
     _, frames, _ = restored(capsys, disc(tmp_path / "in.mkv", lumas, None), *EXACT, "--fill-frozen")
     changed = [index for index, frame in enumerate(frames) if (luma_of(frame) != lumas[index].clip(0, 255)).any()]
     assert changed[:3] == [1, 5, 9]
+
+
+def test_a_folder_is_judged_though_its_pictures_differ_in_format(capsys, tmp_path):
+    (folder := tmp_path / "frames").mkdir()
+    for index, luma in enumerate(woven(pulled_down(range(16))).astype(np.uint8)):
+        Image.fromarray(luma).convert("L" if index == 12 else "RGB").save(folder / f"{index:02}.png")
+    frames = restored(capsys, folder, *JUDGED)[1]
+    shown = [frame.to_ndarray(format="rgb24")[..., 1] for frame in frames]
+    assert len(shown) == 16
+    assert sum((picture == PAN[index]).all() for index, picture in enumerate(shown)) >= 15
+
+
+def test_a_pipe_that_changes_size_is_refused_for_that(capsys, tmp_path):
+    parts = [disc(tmp_path / f"{rows}.ts", PAN[:4, :rows], codec="mpeg2video") for rows in (48, 16)]
+    os.mkfifo(fifo := tmp_path / "fifo")
+    threading.Thread(target=fifo.write_bytes, args=[b"".join(map(Path.read_bytes, parts))], daemon=True).start()
+    code, _, messages = run(capsys, "restore", fifo, "-o", tmp_path / "out.mkv", "--preset", "fast", "--crop", "auto")
+    assert (code, "changes size" in messages[-1]) == (1, True)

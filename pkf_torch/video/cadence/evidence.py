@@ -64,7 +64,7 @@ class Evidence(NamedTuple):
 def fields_of(luma: np.ndarray) -> Fields:
     """Of (height, width), in levels of 255."""
     factor = max(luma.shape[1] // _SAMPLES, 2)
-    rows, columns = (len(luma) // 2 - 2) // _BLOCK, luma.shape[1] // factor // _BLOCK
+    rows, columns = max(len(luma) // 2 - 2, 0) // _BLOCK, luma.shape[1] // factor // _BLOCK
     luma = luma[: 2 * (rows * _BLOCK + 2), : columns * _BLOCK * factor]
     narrow = luma[:, ::factor].astype(np.float32)
     for column in range(1, factor):

@@ -113,7 +113,9 @@ def _costs(evidence: Evidence, flag: Order | None, expected: Cadence) -> np.ndar
         sequence, split, repeat, _ = timings[phase.cadence.order or "tff"]
         if phase.links == "=|=":
             return max(combed, _beyond(abs(repeat) - _PLAIN, 0.5))
-        cost = max(whole, ordered["bff" if phase.cadence.order == "tff" else "tff"])
+        other: Order = "bff" if phase.cadence.order == "tff" else "tff"
+        # A few blocks overrule no flag: rolling credits have some that seem to run backwards.
+        cost = max(whole, 0 if flag and flag != other and sequence > -_DOUBT / 2 else ordered[other])
         if phase.links == "|||":
             return max(cost, _beyond(max(-split, abs(repeat)) - _PLAIN, 0.5))
         if phase.cadence.kind == "shifted":
@@ -180,8 +182,8 @@ class Tracker:
         for frame in frames:
             expected = self._expected.get(frame.order, Cadence.flagged(frame.order))
             fields = fields_of(frame.luma())
-            is_cut, steps = False, _TRANSITIONS
-            if last_fields is not None:
+            is_cut, steps = True, _TRANSITIONS
+            if last is not None and last_fields is not None and last.form == frame.form and len(fields.top):
                 evidence = evidence_of(last_fields, fields)
                 costs = _costs(evidence, frame.order, expected)
                 is_cut = _is_cut(evidence, max(changes))

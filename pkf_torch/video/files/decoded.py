@@ -25,6 +25,11 @@ class Decoded(NamedTuple):
     pixel_aspect: Fraction | None = None
     captions: bytes = b""
 
+    @property
+    def form(self) -> tuple[int, int, str]:
+        """Its height, width and pixel format, which may change within a folder or a pipe."""
+        return self.coded.height, self.coded.width, self.coded.format.name
+
     def luma(self) -> np.ndarray:
         """(height, width), on the scale of 8 bits. It may be a view of the samples."""
         coded = self.coded

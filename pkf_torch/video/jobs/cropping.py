@@ -130,7 +130,8 @@ class Borders:
         return len(self._rows)
 
     def add(self, luma: np.ndarray) -> None:
-        if self.samples < _SAMPLES and min(luma.shape) >= 4 * _SEGMENT:
+        is_alike = not self.samples or luma.shape == (len(self._rows[0].levels), len(self._columns[0].levels))
+        if is_alike and self.samples < _SAMPLES and min(luma.shape) >= 4 * _SEGMENT:
             self._rows.append(_lines(luma))
             self._columns.append(_lines(luma[: -math.ceil(_TORN * len(luma))].T))
             self._bottoms.append(luma[-math.ceil(3 * _TORN * len(luma)) - _SEGMENT :].astype(np.float32))

@@ -12,6 +12,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from pkf_torch.errors import InputError
+from pkf_torch.ops.frames import check_size
 from pkf_torch.video.clips import picture_writer
 from pkf_torch.video.files.colour import Colour
 from pkf_torch.video.files.encoding import Encoding
@@ -89,6 +90,7 @@ class Preview:
         with job.open(span.start) as reader, ExitStack() as stack:
             centre = self._centre(job, reader.info)
             info = job.output_info(reader)
+            check_size("each panel", info.width, info.height)
             plain = replace(info, alpha=False, field_order=0, side_data=SideData(info.side_data.display_matrix))
             encoding = self._variants[index].encoding or _EXACT
             write_after = stack.enter_context(open_writer(after, plain, encoding, overwrite=False))

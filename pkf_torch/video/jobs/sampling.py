@@ -14,7 +14,17 @@ from pkf_torch.video.files.reader import VideoReader
 
 
 def sampled_runs(reader: VideoReader, span: Span, count: int, length: int) -> Generator[list[Decoded]]:
-    """At most `count` runs of `length` frames, spread over the span. A pipe has none. The reader stays where it is."""
+    """At most `count` runs of `length` frames of its size, spread over the span. A pipe has none.
+
+    The reader stays where it is.
+    """
+    with closing(_runs(reader, span, count, length)) as runs:
+        for run in runs:
+            if sized := [frame for frame in run if frame.form[:2] == (reader.info.height, reader.info.width)]:
+                yield sized
+
+
+def _runs(reader: VideoReader, span: Span, count: int, length: int) -> Generator[list[Decoded]]:
     source = reader.source
     end = min((end for end in (span.stop, source.count and source.count / source.rate) if end), default=Fraction(0))
     spacing = max((end - span.start) / count, length / source.rate)
