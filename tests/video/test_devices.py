@@ -110,6 +110,16 @@ def test_a_replay_hands_out_nothing_that_it_writes_over_and_follows_the_options(
     assert_near(*results, 2e-3 if device.type == "cuda" else 1e-4)
 
 
+def test_dust_is_removed_in_a_graph_with_the_default_options(device):
+    clip = Noise(0.01)(moving_picture(10, 16, 32, speed=1), generator=seeded())
+    clip[8, :, 6:9, 14:17] = 1
+    restorer = Restorer.pretrained(preset="fast", realism=0, dust=True)
+    expected = restorer(clip.cpu())
+    found = restorer.to(device)(clip.to(device)).cpu()
+    assert REPLAYS.of(restorer).replays == 3
+    assert_near(found, expected, 2e-3 if device.type == "cuda" else 1e-4)
+
+
 class Counting(TorchDispatchMode):
     operators = 0
 

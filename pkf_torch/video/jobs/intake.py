@@ -73,17 +73,14 @@ class Intake:
 
     def frames(self, reader: VideoReader) -> Iterator[Frame]:
         options, info = self._options, reader.info
+        self.borders = Borders()
         drops_repeats = options.rate is not None and options.cadence != "keep"
         frames = with_repeats(reader, info) if drops_repeats or options.gaps.repeats else reader
         frames = with_masks(options.gaps.mark(frames, info), options.masks, reader, self._span)
-        borders = Borders()
-        try:
-            for frame in without_repeats(frames, info) if drops_repeats else frames:
-                if options.crop is None and frame.origin is not None and not frame.number % _BARS_EVERY:
-                    borders.add(Decoded(frame.origin.coded).luma())
-                yield cropped(frame, self.box, info)
-        finally:
-            borders.warn()
+        for frame in without_repeats(frames, info) if drops_repeats else frames:
+            if options.crop is None and frame.origin is not None and not frame.number % _BARS_EVERY:
+                self.borders.add(Decoded(frame.origin.coded).luma())
+            yield cropped(frame, self.box, info)
 
     def in_words(self) -> str:
         return "" if self._judge is None else self._judge.in_words()

@@ -48,6 +48,7 @@ class Restoration(Job):
     label = "restoring"
     # It is made when the source is first opened.
     intake: Intake
+    _detector: ArtifactDetector
     _count_marks: Callable[[], Marks] | None = None
 
     def __init__(self, files: FileOptions, options: RestoreOptions) -> None:
@@ -120,20 +121,17 @@ class Restoration(Job):
         if self.restorer.scene is not None and not is_pipe(reader.path):
             with self.open(span.start) as again:
                 check_scene(self.restorer, again, options.masks, span, self.intake.box)
-        detector = ArtifactDetector(
+        self._detector = ArtifactDetector(
             dust=not options.has_dust and reader.field_order is None,
             flicker=not options.has_deflicker,
             shake=not options.stabilise,
             combing=options.field_order == "auto" and reader.field_order is None,
         )
         bleeds = (self.needs_whole_frames or options.stabilise) and self.target is not None and self.target.holds_alpha
-        try:
-            for frame in self.intake.frames(reader):
-                if self.restorer.strength and not frame.invented:
-                    detector.update(frame.picture[:3])
-                yield frame._replace(picture=with_bled_edges(frame.picture)) if bleeds else frame
-        finally:
-            detector.warn()
+        for frame in self.intake.frames(reader):
+            if self.restorer.strength and not frame.invented:
+                self._detector.update(frame.picture[:3])
+            yield frame._replace(picture=with_bled_edges(frame.picture)) if bleeds else frame
 
     def output_info(self, reader: VideoReader) -> VideoInfo:
         info = self.intake.cropped(reader.info_if(self.deinterlace))
@@ -174,6 +172,8 @@ class Restoration(Job):
     def filter(self, reader: VideoReader, span: Span, sink: Callable[[Frame, Tensor], None]) -> None:
         super().filter(reader, span, sink)
         check_finite(self.summary.squared_change + self.summary.found)
+        self._detector.warn()
+        self.intake.borders.warn()
         sought = {"specks": self.options.has_dust, "scratches": self.options.has_scratches}
         if self._count_marks is not None and any(sought.values()):
             with torch.inference_mode():

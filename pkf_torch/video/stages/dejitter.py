@@ -59,7 +59,7 @@ class Dejitter(LookAhead[tuple[Picture, LineEstimate], None]):
             revision = warp(revision + later.revision, -later.rise, "bilinear") * per_item(later.shot_frames > 1)
         shifts = own.shifts + revision[:, 0, :, 0]
         pixels = picture.pixels
-        if not (self.tuning.missing == "detect" and holds(shifts == 0)):
+        if not (self.tuning.may_look(shifts) and holds(shifts == 0)):
             pixels = torch.where(shifts[:, None, :, None] == 0, pixels, time_base.shifted(pixels, shifts))
         return picture._replace(pixels=pixels if picture.absent is None else pixels * ~picture.absent), None
 

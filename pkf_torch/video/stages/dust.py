@@ -59,7 +59,7 @@ class Dust(LookAhead[Picture, Mended]):
         # A hot pixel outlasts a cut.
         has_past = past.is_seen if picture.restart is None else past.is_seen & ~picture.restart
         unmoved = either(has_past, past.source, following.pixels, self.tuning)
-        may_look = self.tuning.missing == "detect"
+        may_look = self.tuning.may_look(picture.pixels)
         frame = mend_hot_pixels(picture.pixels, unmoved, may_look=may_look)
         grey = _grey(frame)
         assert picture.motion is not None
@@ -95,7 +95,7 @@ class Dust(LookAhead[Picture, Mended]):
             assert later.motion is not None
             takes = ~is_found & ~later.is_repeat
             neighbour = Neighbour(later.pixels, later.motion, ~later.is_cut & ~later.is_lost)
-            if self.tuning.missing == "detect" and holds(takes):
+            if self.tuning.may_look(takes) and holds(takes):
                 return neighbour
             found = choose(takes, neighbour, found)
             is_found = is_found | takes

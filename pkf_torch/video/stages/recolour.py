@@ -51,7 +51,7 @@ class Recolour(Stage[Tensor]):
         smear = (blur.square() - own_blur.square()).relu().sqrt().clamp_max(_MOST_SMEAR)
         smear = smear * _is_above(smear, _LEAST_SMEAR + is_delayed * (_LEAST_SMEAR_IF_DELAYED - _LEAST_SMEAR))
         is_harmed = is_delayed + smear > 0
-        if self.tuning.missing == "detect" and holds(~is_harmed):
+        if self.tuning.may_look(pixels) and holds(~is_harmed):
             return picture, fits
         motion = torch.stack([delay, droop * _is_above(droop, _LEAST_DROOP)], 1) * is_delayed[:, None]
         motion = motion / constants([pixels.shape[3] / 2, pixels.shape[2] / 2], pixels)

@@ -70,7 +70,7 @@ class Scratches(LookAhead[tuple[Picture, Lines], tuple[Lines, ...]]):
         picture = waiting[0][0]
         past = past or ()
         lines = (*past, *(entry[1] for entry in waiting))
-        may_look = self.tuning.missing == "detect"
+        may_look = self.tuning.may_look(picture.pixels)
         marked = _marked(lines, len(past), may_look=may_look) | _drifting(lines, len(past), may_look=may_look)
         if not (may_look and holds(~marked)):
             marked = _with_flanks(marked, picture)
