@@ -1,5 +1,6 @@
 """A file that a release saved gives, in every later one, what it gave."""
 
+import copy
 import hashlib
 import json
 
@@ -102,6 +103,14 @@ def test_a_checkpoint_of_another_network_is_named_as_such():
     module = torch.nn.Linear(2, 2)
     with pytest.raises(ValueError, match="another network"):
         train(module, None, steps=20, learning_rate=0.1, checkpoint=HERE / "1/checkpoint.safetensors")
+
+
+def test_loading_some_of_the_weights_keeps_the_limiter():
+    restorer = Restorer.pretrained(preset="fast")
+    weights = copy.deepcopy(restorer.state_dict())
+    first = next(iter(weights))
+    restorer.load_state_dict({first: weights[first]}, strict=False)
+    assert all(torch.equal(value, weights[name]) for name, value in restorer.state_dict().items())
 
 
 def test_weights_that_were_saved_without_a_limiter_get_none():

@@ -121,20 +121,20 @@ def train(
                 bar.set_postfix(validation=f"{_validate(module, validate, done):.4f}")
             if is_due:
                 save(checkpoint, done, module, stepper)
-    module.load_state_dict((keeps_best and done.best) or done.average, strict=False)
+    module.load_state_dict(module.state_dict() | ((keeps_best and done.best) or done.average))
     return done.scores
 
 
 @torch.no_grad()
 def _validate(module: nn.Module, validate: Callable[[], float], done: Progress) -> float:
     """Score the averaged weights, if there are any, and note them if they are the best."""
-    current = copy.deepcopy(module.state_dict()) if done.average else {}
-    module.load_state_dict(done.average, strict=False)
+    current = copy.deepcopy(module.state_dict())
+    module.load_state_dict(current | done.average)
     score = float(mean_over_workers(validate()))
     if score < min(done.scores, default=math.inf):
         done.best = copy.deepcopy(module.state_dict())
     done.scores.append(score)
-    module.load_state_dict(current, strict=False)
+    module.load_state_dict(current)
     return score
 
 

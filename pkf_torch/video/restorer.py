@@ -17,6 +17,7 @@ from pkf_torch.video.enhancer import Enhancer, ImageModel
 from pkf_torch.video.models import loading
 from pkf_torch.video.models.config import ModelConfig, Preset, preset_config, shipped_file
 from pkf_torch.video.models.freezing import exclude_from_training
+from pkf_torch.video.models.limiter import unbounded_slacks
 from pkf_torch.video.models.model import Model
 from pkf_torch.video.scene import Scene
 from pkf_torch.video.stages.fields import Fields
@@ -273,6 +274,10 @@ class Restorer(Tuned, VideoFilter):
         if "_chain" in self.__dict__ and name in (*self.model, "model", "scene"):
             raise AttributeError(f"a restorer's {name} cannot be replaced: make a new restorer.")
         super().__setattr__(name, value)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any, **named: Any) -> None:
+        state_dict |= unbounded_slacks([name for name in self.state_dict(prefix=prefix) if name not in state_dict])
+        super()._load_from_state_dict(state_dict, prefix, *arguments, **named)
 
     def _stage(self) -> Chain | Fields:
         return self._chain  # type: ignore[return-value]

@@ -1,7 +1,5 @@
 """Bounds on what enlarging may invent: no colour where the source has none, and no halo beside a plain edge."""
 
-from typing import Any
-
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
@@ -45,10 +43,11 @@ class Limiter(nn.Module):
         grey = channel_mean(large)
         return large + (grey.clamp(-negated, highest) - grey)
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any, **named: Any) -> None:
-        for name, _ in self.named_buffers():
-            state_dict.setdefault(prefix + name, torch.tensor(_UNBOUNDED))
-        super()._load_from_state_dict(state_dict, prefix, *arguments, **named)
+
+def unbounded_slacks(absent: list[str]) -> dict[str, Tensor]:
+    """Weights from which only a limiter's are `absent` were saved before there was one, and keep their result."""
+    is_older = all(name.split(".")[-2:-1] == ["limiter"] for name in absent)
+    return {name: torch.tensor(_UNBOUNDED) for name in absent if is_older}
 
 
 def _saturation(pictures: Tensor) -> Tensor:
