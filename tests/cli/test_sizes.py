@@ -77,6 +77,20 @@ def test_a_crop_keeps_the_samples_of_its_box(capsys, tmp_path, left, top, most):
     assert (code, "inside the 64×48" in messages[-1]) == (1, True)
 
 
+@pytest.mark.parametrize("scale", [1, 2])
+def test_a_crop_off_the_codecs_grid_is_restored_as_the_whole_frame_is(capsys, tmp_path, scale):
+    coarse = with_options(qmin="14", qmax="14")
+    source = make_video(tmp_path / "in.ts", moving_picture(4, 80, 96, speed=3), codec="mpeg2video", prepare=coarse)
+
+    def restored(*options):
+        restore_to(capsys, source, tmp_path / "out.mkv", "--lossless", "--scale", scale, *options)
+        return np.stack([luma_of(frame) for frame in decoded(tmp_path / "out.mkv")]).astype(float)
+
+    box = np.s_[:, 3 * scale : 79 * scale, 5 * scale : 95 * scale]
+    whole, untouched = restored()[box], restored("--strength", 0)[box]
+    assert abs(restored("--crop", "5,3,90,76") - whole).mean() < 0.5 * abs(untouched - whole).mean()
+
+
 def test_a_crop_and_a_mask_are_both_placed_on_the_upright_source(capsys, tmp_path):
     clip = torch.full((2, 3, 32, 48), 0.5)
     clip[..., 4:8, 36:42] = 1

@@ -174,5 +174,5 @@ def refuse_new_size(path: Path, place: str, first: tuple[int, int], now: tuple[i
     if now != first:
         raise InputError(
             f"{path} changes size at {place}, from {first[0]}×{first[1]} to {now[0]}×{now[1]}: "
-            "split it there, or scale it to one size."
+            "take each part by itself, as with --start and --duration, or scale it to one size."
         )

@@ -32,10 +32,12 @@ _FLICKER_CELLS = 6
 _COMBED_SHARE = 0.02
 # Flicker and shake are looked for in pictures with a shorter side of about this.
 _SMALL = 96
-# In RMS radii of the picture.
+# In RMS radii of the picture: about a tenth of a pixel, at that size.
 _SHAKE = 0.002
 # A frame repeats the last if its step is less than this share of the usual one.
 _REPEAT_SHARE = 0.1
+# A step of this many times the usual one is an edit.
+_JUMP = 5
 
 
 class ArtifactDetector:
@@ -88,8 +90,9 @@ def _flickers(clip: Tensor) -> bool:
     changes = changes[:, cells.amax(0) >= cells.max() / 8]
     sizes = changes.abs().mean(1)
     steps = changes[sizes >= _REPEAT_SHARE * sizes.quantile(0.75)].median(1).values
-    # The median leaves cuts out.
-    return bool(steps.diff().abs().median() > _FLICKER)
+    bends = steps.diff()
+    # The quartiles leave cuts out. A fade bends only one way.
+    return len(bends) > 1 and bool(min(bends.quantile(0.75), -bends.quantile(0.25)) > _FLICKER)
 
 
 def _is_shaky(clip: Tensor) -> bool:
@@ -101,11 +104,12 @@ def _is_shaky(clip: Tensor) -> bool:
         steps.append(torch.cat([tracked.step.pose, tracked.step.error_var], 1))
     poses, error_var = torch.cat(steps).chunk(2, 1)
     lengths = poses.norm(dim=1)
-    moves = lengths > _REPEAT_SHARE * lengths.mean()
+    moves = (lengths > _REPEAT_SHARE * lengths.mean()) & (lengths < _JUMP * lengths.quantile(0.75))
     if moves.sum() < 6:
         return False
     jolt = poses[moves].diff(dim=0).norm(dim=1).median()
-    return bool(jolt > _SHAKE) and bool(is_shaking(poses[None], error_var[None], moves[None].to(poses)) == 1)
+    least = _SHAKE * max(_SMALL / min(clip.shape[-2:]), 1)
+    return bool(jolt > least) and bool(is_shaking(poses[None], error_var[None], moves[None].to(poses)) == 1)
 
 
 def _is_dusty(three: Tensor) -> bool:

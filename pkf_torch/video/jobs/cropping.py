@@ -3,11 +3,13 @@
 import itertools
 import math
 import warnings
+from collections.abc import Iterable, Iterator
 from typing import Literal, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from pkf_torch.errors import InputError
 from pkf_torch.video.files.formats import filtered
@@ -19,6 +21,7 @@ from pkf_torch.video.jobs.sampling import sampled_runs
 # A box is (x, y, width, height) on the upright frame.
 Crop = Literal["auto"] | tuple[int, ...]
 
+_BLOCK = 8
 _SAMPLES = 48
 # Of so many frames in a row, one is a sample.
 _RUN = 4
@@ -60,6 +63,25 @@ class Box(NamedTuple):
         marks = torch.zeros(height, width, dtype=torch.bool)
         self.of(marks).fill_(True)
         return marks
+
+
+class Margin(NamedTuple):
+    """Rows above a cropped picture and columns to its left, with which a codec's blocks lie where they did."""
+
+    top: int
+    left: int
+
+    @classmethod
+    def before(cls, box: Box, *, by_fields: bool) -> "Margin":
+        """An odd number of rows would change which field is on top."""
+        return cls(box.top % (2 * _BLOCK) // 2 * 2 if by_fields else box.top % _BLOCK, box.left % _BLOCK)
+
+    def added(self, picture: Tensor) -> Tensor:
+        return functional.pad(picture, (self.left, 0, self.top, 0), "replicate") if any(self) else picture
+
+    def removed(self, pairs: Iterable[tuple[Frame, Tensor]], scale: int) -> Iterator[tuple[Frame, Tensor]]:
+        for frame, picture in pairs:
+            yield frame, picture[..., scale * self.top :, scale * self.left :].contiguous()
 
 
 def _bounds(marks: Tensor) -> Box:

@@ -16,9 +16,10 @@ from pkf_torch.video.files.info import Span, VideoInfo
 from pkf_torch.video.files.reader import VideoReader
 from pkf_torch.video.jobs.sampling import sampled_runs
 
-# The sample is of at most so many runs of frames, within so many seconds.
+# The sample is of at most so many runs of frames, from a stretch of this many seconds at least and at most.
 _RUNS = 12
-_SECONDS = 300
+_LEAST_SECONDS = 1
+_MOST_SECONDS = 300
 # A run counts once this many of its frames have shown something.
 _ENOUGH = 3
 # A source is taken for video if this share of the sample is.
@@ -77,7 +78,8 @@ class CadenceJudge:
         if first.keys() == {(None, Cadence("progressive"))} and reader.field_order is None:
             return first
         start, stop = self._span
-        span = Span(start, min(start + _SECONDS, stop or start + _SECONDS))
+        latest = start + _MOST_SECONDS
+        span = Span(start, max(min(stop or latest, latest), start + _LEAST_SECONDS))
         with closing(sampled_runs(reader, span, _RUNS, LOOKAHEAD)) as runs:
             sample = sum((_tally(Tracker({}, self._order), run) for run in runs), Counter())
         return sample or _tally(Tracker({}, self._order), itertools.islice(reader.ahead(), LOOKAHEAD))

@@ -24,6 +24,7 @@ from pkf_torch.video.files.opening import is_pipe, name_of
 from pkf_torch.video.files.reader import VideoReader
 from pkf_torch.video.jobs.alpha import with_bled_edges
 from pkf_torch.video.jobs.artifacts import ArtifactDetector
+from pkf_torch.video.jobs.cropping import Margin
 from pkf_torch.video.jobs.intake import Intake, RestoreOptions
 from pkf_torch.video.jobs.job import FileOptions, Job
 from pkf_torch.video.jobs.retiming import Clock, retimed
@@ -124,7 +125,8 @@ class Restoration(Job):
         self._detector = ArtifactDetector(
             dust=not options.has_dust and reader.field_order is None,
             flicker=not options.has_deflicker,
-            shake=not options.stabilise,
+            # Lost frames make an even pan jolt.
+            shake=not (options.stabilise or options.gaps),
             combing=options.field_order == "auto" and reader.field_order is None,
         )
         bleeds = (self.needs_whole_frames or options.stabilise) and self.target is not None and self.target.holds_alpha
@@ -189,19 +191,27 @@ class Restoration(Job):
         info = self.intake.cropped(reader.info)
         is_by_fields = self._is_by_fields(reader)
         restorer = self._for_fields() if is_by_fields else self.restorer
+        # The networks know a codec's marks by their grid. A scene has the size of the crop.
+        margin = Margin.before(self.intake.box, by_fields=is_by_fields) if restorer.scene is None else Margin(0, 0)
 
         def feed(frame: Frame) -> Tensor:
             seen = frame.picture[: 1 if info.is_grey else 3]
             if frame.invented:
-                return torch.full_like(seen, math.nan)
-            return seen if frame.hidden is None else seen.masked_fill(upload(frame.hidden, seen.device), math.nan)
+                seen = torch.full_like(seen, math.nan)
+            elif frame.hidden is not None:
+                seen = seen.masked_fill(upload(frame.hidden, seen.device), math.nan)
+            return margin.added(seen)
 
         def watch(frame: Frame, filter: Filter[Any], state: Any) -> None:
             if filter is restorer and is_wanted(frame) and not frame.invented:
                 self.summary.add_findings(restorer.findings(state))
                 self._count_marks = functools.partial(restorer.marks, state)
 
-        filters = [restorer, *(self._after_fields(info) if is_by_fields and self.deinterlace != "off" else ())]
+        filters: list[Filter[Any] | Reframe] = [restorer]
+        if any(margin):
+            filters.append(functools.partial(margin.removed, scale=restorer.scale))
+        if is_by_fields and self.deinterlace != "off":
+            filters += self._after_fields(info)
         if self.options.stabilise:
             # Before any new rate, whose frames are better made between steady ones.
             filters += stabilising(self.intake.cropped(reader.info_if(self.deinterlace)), self.restorer.scale)
