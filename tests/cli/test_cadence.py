@@ -256,3 +256,9 @@ def test_a_pipe_that_changes_size_is_refused_for_that(capsys, tmp_path):
     threading.Thread(target=fifo.write_bytes, args=[b"".join(map(Path.read_bytes, parts))], daemon=True).start()
     code, _, messages = run(capsys, "restore", fifo, "-o", tmp_path / "out.mkv", "--preset", "fast", "--crop", "auto")
     assert (code, "changes size" in messages[-1]) == (1, True)
+
+
+def test_a_last_repeat_goes_on_at_the_pans_speed(capsys, tmp_path):
+    source = disc(tmp_path / "in.mkv", PAN[:24:4].repeat(2, 0), None)
+    shown, _, _ = restored(capsys, source, "--fill-frozen", "--strength", 0)
+    assert shown[-4:] == [16, 18, 20, 22]

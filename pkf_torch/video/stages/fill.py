@@ -62,9 +62,22 @@ class ObjectMotion(NamedTuple):
     share: Tensor
 
 
+class Recent(NamedTuple):
+    """The last picture, and the real one before it. The others are (batch, 1, 1, 1)."""
+
+    before: Tensor
+    last: Tensor
+    apart: Tensor  # in frames
+    is_invented: Tensor  # the last
+
+    def followed_by(self, picture: Tensor, is_invented: Tensor) -> "Recent":
+        before = torch.where(self.is_invented, self.before, self.last)
+        return Recent(before, picture, self.apart * self.is_invented + 1, is_invented)
+
+
 class Filling(NamedTuple):
     texture: Texture
-    recent: tuple[Tensor, Tensor]  # the last two pictures
+    recent: Recent
     motion: Tensor  # the camera's, in a gap
     things: ObjectMotion
 
@@ -103,7 +116,9 @@ class Fill(Stage[Filling]):
         blank = torch.zeros_like(spectra[:, :1])
         texture = Texture(spectra, blank.real, blank, moments, zeros)
         still = colours.new_zeros(len(colours), 2, 1, 1)
-        return Filling(texture, (colours, colours), still, ObjectMotion(still, still[:, :1]))
+        none = still[:, :1]
+        recent = Recent(colours, colours, none + 1, none > 0)
+        return Filling(texture, recent, still, ObjectMotion(still, none))
 
     def _invent(
         self, picture: Picture, colours: Tensor, spectra: Tensor, memory: Filling
@@ -137,11 +152,11 @@ class Fill(Stage[Filling]):
         still = torch.ones_like(lost)
         if occurs(lost):
             motion, still = _camera(memory, shown, size)
-            coasted = warp(memory.recent[1], motion)
+            coasted = warp(memory.recent.last, motion)
             continued = torch.where(still[..., None, None], self.pyramid.synthesise(predicted, size), coasted)
             if view is None:
                 things = choose((lost & still)[:, 0], _moved_on(memory), things)
-                carried = warp(memory.recent[1], things.motion)
+                carried = warp(memory.recent.last, things.motion)
                 continued = torch.lerp(continued, carried, upsample(things.share, size) * still[..., None, None])
             colours = torch.where(lost[..., None, None], continued, colours)
             spectra = torch.where(lost, predicted, spectra)
@@ -153,7 +168,7 @@ class Fill(Stage[Filling]):
         texture = texture._replace(spectra=spectra, error_var=prior_var * (lost & still), offset=offset)
         in_gap = lost[..., None, None]
         things = things._replace(share=things.share * in_gap)
-        memory = Filling(texture, (memory.recent[1], colours), motion * in_gap, things)
+        memory = Filling(texture, memory.recent.followed_by(colours, in_gap), motion * in_gap, things)
         if not self.tuning.realism:
             return colours, None, memory
         return colours, self.tuning.realism * self.pyramid.synthesise(tint * offset, size), memory
@@ -185,10 +200,12 @@ def _learn(texture: Texture, spectra: Tensor, lost: Tensor, cut: Tensor) -> Text
 
 def _moved_on(memory: Filling) -> ObjectMotion:
     """A gap's first frame finds the things, by how much of the last change their motion explains. Water's does not."""
-    before, last = (picture[:, :1].detach() for picture in memory.recent)
+    before, last = (picture[:, :1].detach() for picture in memory.recent[:2])
     motion = motion_between(before, last)
     left, change = (blur(fit((last - other).square(), motion.shape[2:])) for other in (warp(before, motion), before))
-    found = ObjectMotion(motion, ((_SOLID - (left + _SLIGHT) / (change + _SLIGHT)) / 0.15).clamp(0, 1))
+    found = ObjectMotion(
+        motion / memory.recent.apart, ((_SOLID - (left + _SLIGHT) / (change + _SLIGHT)) / 0.15).clamp(0, 1)
+    )
     known = memory.things
     going_on = ObjectMotion(*(upsample(part, motion.shape[2:]) for part in (_COASTING * known.motion, known.share)))
     things = choose(memory.texture.in_gap[:, 0], going_on, found)
@@ -199,7 +216,7 @@ def _moved_on(memory: Filling) -> ObjectMotion:
 
 def _camera(memory: Filling, shown: Tensor | None, size: torch.Size) -> tuple[Tensor, Tensor]:
     """The motion to coast along, and whether the view is still enough for the texture to describe it."""
-    before, last = (pad_to_multiple(picture[:, :1].detach(), 16) for picture in memory.recent)
+    before, last = (pad_to_multiple(picture[:, :1].detach(), 16) for picture in memory.recent[:2])
     measured = estimate_motion(before, last, last.new_full((len(last), 1, 1, 1), 1e-4), _SEARCH)
     pixels = (measured * measured.new_tensor(size[::-1])[:, None, None] / 2).norm(dim=1).flatten(1).median(1).values
     shift = measured.flatten(2).median(2).values[..., None, None]
@@ -207,5 +224,5 @@ def _camera(memory: Filling, shown: Tensor | None, size: torch.Size) -> tuple[Te
     moving = ((pixels > _VIOLENT) | ((pixels > _DRIFTING) & (left < _PANNING * change)))[:, None]
     coasting = memory.motion.flatten(1).any(1, keepdim=True)
     still = memory.texture.in_gap | ~(coasting | moving) if shown is None else shown
-    motion = torch.where(coasting[..., None, None], _COASTING * memory.motion, shift)
+    motion = torch.where(coasting[..., None, None], _COASTING * memory.motion, shift / memory.recent.apart)
     return motion * ~still[..., None, None], still
