@@ -63,7 +63,8 @@ def build(name, steps, batch=(2,), frames=None, **options):
         )
     if name == "steadier":
         clean = moving_picture(frames or steps, 20, 28)
-        return TemporalConsistency(**options), Noise(0.1)(clean.expand(*batch, *clean.shape), generator=seeded())
+        # Clipped noise would tie for the ends of the range, where there is no derivative.
+        return TemporalConsistency(**options), clean + 0.1 * torch.randn(*batch, *clean.shape, generator=seeded())
     model = random_model()
     if name in DIAGONAL:
         model = pkf.DiagonalGaussianModel([0.9, -0.5, 0.7], [1.0, 2.0, 0.5], [1.0, 0.3, 2.0], 0.5, 2.0)

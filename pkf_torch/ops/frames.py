@@ -27,6 +27,13 @@ def check_size(name: str, width: int, height: int) -> None:
         raise InputError(f"{name} is {width}×{height}, more than the limit of {limit} megapixels: scale it down.")
 
 
+def check_channels_first(frames: Tensor) -> None:
+    """For filters that take any number of channels, and so would take a picture's rows for them."""
+    channels, height, width = frames.shape[-3:]
+    if width in (1, 3, 4) and min(channels, height) >= 16:
+        raise InputError(f"the frames have shape {tuple(frames.shape)}: put the channels first, with movedim(-1, -3).")
+
+
 def checked_sigma(sigma: float) -> float:
     if not 0 <= sigma <= 1:
         raise InputError(f"sigma is {sigma}: pass a level in the frames' units, from 0 to 1, such as 25 / 255.")

@@ -41,7 +41,7 @@ VALUES = {
     "restore --size": ["48p", "40x40"],
     "compare --out": ["out.mp4"],
     "degrade --scale": ["2"],
-    "demo clip": ["lake.mp4"],
+    "demo clip": ["long.mp4"],
     "--blur": ["1"],
     "--centre": ["20,10"],
     "--chroma-strength": ["2"],
@@ -86,7 +86,7 @@ VALUES = {
     "--zoom": ["2"],
 }
 # What a setting makes no sense without. "no" takes an option of the base away.
-_FROM_A_CLIP = ["no --model", "clip lake.mp4", "--size 16", "--latents 2"]
+_FROM_A_CLIP = ["no --model", "clip long.mp4", "--size 16", "--latents 2"]
 NEEDS = {
     "restore --centre": ["--preview"],
     "restore --deinterlace": ["input tape.avi or --field-order tff or --field-order bff"],

@@ -28,7 +28,7 @@ PROFILE = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
     ],
 )
 def test_luma_outside_the_legal_range_is_kept(capsys, tmp_path, prepare, output):
-    source = make_video(tmp_path / "in.mp4", grey_frames([np.tile(LEVELS.repeat(16), (32, 1))] * 3), prepare=prepare)
+    source = make_video(tmp_path / "in.mp4", grey_frames([np.tile(LEVELS.repeat(16), (32, 1))] * 6), prepare=prepare)
     restore_to(capsys, source, tmp_path / output[0], *output[1:])
     row = luma_of(decoded(tmp_path / output[0])[-1]).mean(0)
     row = row[::-1] if output == ["out.ts"] else row

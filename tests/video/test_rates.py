@@ -9,7 +9,7 @@ from helpers import assert_near
 
 import pkf_torch as pkf
 from pkf_torch.metrics import psnr
-from pkf_torch.video import Deinterlacer, Retimer, read_video, stream_video
+from pkf_torch.video import Deinterlacer, Retimer, Stabiliser, TemporalConsistency, read_video, stream_video
 
 PAN = moving_picture(12, 32, 48, speed=2)
 CLIPS = torch.stack([PAN[:5], PAN[:5].flip(-1)])
@@ -19,6 +19,12 @@ FILTERS = {
     "faster": Retimer(24, 60),
     "slower": Retimer(30000 / 1001, Fraction(12000, 1001)),
 }
+
+
+@pytest.mark.parametrize("filter", [*FILTERS.values(), Stabiliser(), TemporalConsistency()])
+def test_frames_with_their_channels_last_are_refused(filter):
+    with pytest.raises(pkf.InputError, match="channels first"):
+        filter(PAN.movedim(1, -1))
 
 
 def woven(first):

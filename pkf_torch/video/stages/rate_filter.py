@@ -10,7 +10,7 @@ from torch import Tensor
 
 from pkf_torch.errors import InputError
 from pkf_torch.filters.contract import Filter, check_started, checked_mask, full_precision, working_dtype
-from pkf_torch.ops.frames import as_floats, check_size, screen
+from pkf_torch.ops.frames import as_floats, check_channels_first, check_size, screen
 from pkf_torch.ops.imaging import fill_holes
 from pkf_torch.statespace.checks import ArrayLike, as_tensor
 
@@ -147,6 +147,7 @@ class RateFilter(Filter[RateState]):
         frames = super()._observations(y if isinstance(y, Sequence) else as_floats(as_tensor("y", y)), timed=timed)
         if 0 in frames.shape[-3:]:
             raise InputError(f"the frames have shape {tuple(frames.shape)}, and so no pixels.")
+        check_channels_first(frames)
         check_size("each frame", frames.shape[-1], frames.shape[-2])
         return frames
 

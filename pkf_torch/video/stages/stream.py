@@ -14,7 +14,7 @@ from torch._subclasses.fake_tensor import FakeTensor
 from pkf_torch.errors import InputError
 from pkf_torch.filters.contract import Filter, check_noise, checked_mask, full_precision
 from pkf_torch.linalg import needs_gradients
-from pkf_torch.ops.frames import as_floats, check_size, screen
+from pkf_torch.ops.frames import as_floats, check_channels_first, check_size, screen
 from pkf_torch.runtime.randomness import draw_normal
 from pkf_torch.runtime.records import tensors_in
 from pkf_torch.runtime.replay import Replay, Step, can_replay_on
@@ -113,6 +113,7 @@ class VideoFilter(Filter[StreamState]):
         if 0 in frames.shape[-3:] or (stage.takes_colours and frames.shape[-3] not in (1, 3)):
             shape = f"(*batch, {'time, ' * timed}3, height, width)"
             raise InputError(f"the frames have shape {tuple(frames.shape)}: pass {shape}, or 1 channel for grey.")
+        check_channels_first(frames)
         check_size("each output frame", frames.shape[-1] * stage.scale, frames.shape[-2] * stage.scale)
         return frames
 

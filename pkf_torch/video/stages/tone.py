@@ -138,7 +138,7 @@ def _squeezed(pixels: Tensor, reach: Tensor, extent: Tensor) -> Tensor:
         edge, furthest = (sign * part[:, end, :, None, None] for part in (extent, reach))
         excess = (furthest - edge).relu()
         room = torch.minimum(excess, widest)
-        beyond = (sign * pixels - (edge - room)).relu()
+        beyond = torch.minimum((sign * pixels - (edge - room)).relu(), room + excess)
         # Its slope is 1 where it begins, and it takes the furthest value to the edge.
         bent = beyond * excess / or_one(excess + room)
         pixels = pixels - sign * beyond * bent / or_one(room + bent)
