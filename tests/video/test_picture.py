@@ -9,14 +9,15 @@ from torchvision.transforms.functional import to_tensor
 
 from pkf_torch import metrics
 from pkf_torch.ops.imaging import gaussian_blur
-from pkf_torch.video import Noise, Restorer
+from pkf_torch.video import Compression, Noise, Restorer
 
 STILL = moving_picture(1, 96, 128).expand(12, -1, -1, -1)
 SENTENCE = "A filter that minimises error gives smeared, frozen video. A perceptual one looks and moves like life. "
+EACH_PRESET = pytest.mark.parametrize("preset", ["best", "balanced", "fast"])
 
 
-def restored(clip):
-    return Restorer.pretrained(realism=0)(clip)
+def restored(clip, preset="balanced"):
+    return Restorer.pretrained(preset=preset, realism=0)(clip)
 
 
 def share_kept(output, base, part):
@@ -24,13 +25,16 @@ def share_kept(output, base, part):
     return ((output - base) * part).sum((1, 2, 3)) / part.expand_as(base).square().sum((1, 2, 3))
 
 
-@pytest.mark.parametrize(("paper", "ink"), [(255, 0), (20, 70)])
-def test_small_print(paper, ink):
-    page = Image.new("RGB", (192, 128), (paper,) * 3)
+@EACH_PRESET
+@pytest.mark.parametrize(
+    ("paper", "ink"), [("white", "black"), ("#141414", "#464646"), ("grey", "#646464"), ("blue", "red")]
+)
+def test_small_print(preset, paper, ink):
+    page = Image.new("RGB", (192, 128), paper)
     for line in range(13):
-        ImageDraw.Draw(page).text((0, 10 * line), (2 * SENTENCE)[7 * line :], (ink,) * 3, ImageFont.load_default(9))
+        ImageDraw.Draw(page).text((0, 10 * line), (2 * SENTENCE)[7 * line :], ink, ImageFont.load_default(9))
     clip = to_tensor(page).expand(7, -1, -1, -1)
-    assert (restored(clip) - clip).square().mean((1, 2, 3)).max() < 10**-3.8
+    assert (restored(clip, preset) - clip).square().mean((1, 2, 3)).max() < 10**-3.8
 
 
 def test_dense_texture_in_a_pan():
@@ -48,12 +52,28 @@ def test_the_grain_of_paper(speed):
     assert share_kept(restored(base + part), base, part).min() > 0.8
 
 
+@EACH_PRESET
 @pytest.mark.parametrize(("cover", "length", "speed"), [(0.01, 1, 3), (0.003, 5, 3), (0.05, 1, 8)])
-def test_snow_and_rain(cover, length, speed):
+def test_snow_and_rain(preset, cover, length, speed):
     drops = torch.rand(1, 1, 200, 128, generator=seeded()) < cover
     flakes = 12 / 255 * torch.stack([drops.roll(row, 2) for row in range(length)]).any(0)
     snow = torch.cat([flakes.roll(speed * time, 2)[..., :96, :] for time in range(12)])
-    assert share_kept(restored(0.9 * STILL + snow), 0.9 * STILL, snow).mean() > 0.8
+    assert share_kept(restored(0.9 * STILL + snow, preset), 0.9 * STILL, snow).mean() > 0.8
+
+
+FAINT_GRAIN = missed("it is taken for the codec's marks, which realism gives back")
+
+
+@pytest.mark.parametrize(
+    ("preset", "reach", "level", "crf"),
+    [("best", 0.7, 3, 15), ("balanced", 0.7, 3, 15), pytest.param("balanced", 1.3, 2.5, 20, marks=FAINT_GRAIN)],
+)
+def test_grain_under_a_codec_is_halved(preset, reach, level, crf):
+    soft = gaussian_blur(STILL.mean(1, keepdim=True), 2)
+    grain = gaussian_blur(torch.randn(soft.shape, generator=seeded()), reach)
+    clip = Compression(crf)((soft + level / 255 * grain / grain.std()).expand(-1, 3, -1, -1))
+    output = Restorer.pretrained(preset=preset)(clip)
+    assert output[4:].std(0).mean() < 0.5 * clip[4:].std(0).mean()
 
 
 @missed("fine chroma has no state, and 30% bleeds")
@@ -79,7 +99,7 @@ def test_noise_that_was_not_clipped():
     assert metrics.psnr(restored(noisy), clean) > metrics.psnr(restored(noisy.clamp(0, 1)), clean)
 
 
-@pytest.mark.parametrize("preset", ["best", "balanced", "fast"])
+@EACH_PRESET
 @pytest.mark.parametrize("scale", [2, 4])
 def test_an_enlarged_grey_card_has_no_false_colour_and_no_halo(preset, scale):
     rows, columns = torch.meshgrid(torch.arange(48), torch.arange(48), indexing="ij")
