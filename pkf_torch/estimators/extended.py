@@ -16,6 +16,7 @@ from pkf_torch.runtime.records import combine
 from pkf_torch.statespace.checks import ArrayLike, as_tensor, broadcast_batches
 from pkf_torch.statespace.model import LinearGaussianModel, dense_cov, like_model, parts_of, refuse_diffuse
 from pkf_torch.statespace.precision import full_precision
+from pkf_torch.statespace.system import refuse_lost_controls
 
 Map = ArrayLike | Callable[..., Tensor]
 
@@ -130,6 +131,8 @@ class ExtendedKalmanFilter(StepwiseFilter[ExtendedState]):
     def _linearised(self, y: Tensor, mask: Tensor | None, state: ExtendedState, *push: Tensor) -> Linearised:
         model, mean = self.model, state.mean.expand(*y.shape[:-1], -1)
         cov = state.cov.expand(*mean.shape, -1)
+        if push and state.started:
+            refuse_lost_controls(*push)
         predicted, transition = (
             _linearise(self._move, model.transition, mean, *push) if state.started else (mean, torch.zeros_like(cov))
         )

@@ -205,7 +205,10 @@ def checked_mask(mask: ArrayLike, batch_shape: Sequence[int]) -> Tensor:
     tensor = as_tensor("mask", mask)
     if tensor.dtype != torch.bool:
         raise TypeError(f"mask is {tensor.dtype}: pass one bool for each batch item.")
-    return tensor.expand(broadcast_batches(mask=tensor.shape, state=batch_shape))
+    shape = broadcast_batches(mask=tensor.shape, state=batch_shape)
+    if batch_shape and shape != tuple(batch_shape):
+        raise InputError(f"mask has shape {tuple(tensor.shape)}: pass one bool for each item, {tuple(batch_shape)}.")
+    return tensor.expand(shape)
 
 
 def no_steps(estimate: Tensor, dtype: torch.dtype | None = None) -> Tensor:

@@ -18,7 +18,7 @@ _WINDOW = 128
 
 
 def checked_gate(gate: float | None) -> float | None:
-    if gate is not None and (isinstance(gate, bool) or not gate > 0):
+    if gate is not None and (isinstance(gate, bool | str | list | tuple) or not gate > 0):
         raise InputError(f"gate is {gate}: pass a positive number of standard deviations, such as 4, or None.")
     return None if gate is None else float(gate)
 

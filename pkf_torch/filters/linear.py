@@ -37,7 +37,7 @@ from pkf_torch.statespace.low_rank import decoded
 from pkf_torch.statespace.model import LinearGaussianModel, parts_of, system_of
 from pkf_torch.statespace.precision import are_products_coarse
 from pkf_torch.statespace.schedule import traces, trim, unroll
-from pkf_torch.statespace.system import System, check_controls
+from pkf_torch.statespace.system import System, check_controls, refuse_lost_controls
 
 
 class LinearFilter(ModelFilter[FilterState]):
@@ -284,6 +284,8 @@ class LinearFilter(ModelFilter[FilterState]):
         least = torch.float64 if state.coarse_products and torch.compiler.is_compiling() else self._least_precision
         like = y.new_empty(0, dtype=torch.promote_types(y.dtype, least))
         pushes = check_controls(state.plan.spec.system, controls, steps, like)
+        if self.missing == "detect":
+            refuse_lost_controls(pushes)
         push_batch = () if pushes is None else pushes.shape[:-2]
         batch = broadcast_batches(y=y.shape[:-2], state=state.means[0].shape[:-1], controls=push_batch)
         if self._noises:

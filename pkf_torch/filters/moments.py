@@ -17,7 +17,7 @@ from pkf_torch.runtime.records import combine, map_tensors
 from pkf_torch.statespace.checks import ArrayLike, broadcast_batches
 from pkf_torch.statespace.precision import full_precision
 from pkf_torch.statespace.schedule import apply, join, unroll
-from pkf_torch.statespace.system import check_controls, observe
+from pkf_torch.statespace.system import check_controls, observe, refuse_lost_controls
 
 
 class Posterior(NamedTuple):
@@ -110,6 +110,8 @@ def _moments_by_span(
     mean = state.means[0].to(plan.spec.device, torch.float64)
     y = y.to(mean)
     pushes = check_controls(plan.spec.system, controls, steps, mean)
+    if missing == "detect":
+        refuse_lost_controls(pushes)
     push_batch = () if pushes is None else pushes.shape[:-2]
     y = y.expand(*broadcast_batches(y=y.shape[:-2], state=mean.shape[:-1], controls=push_batch), -1, -1)
     pieces = []

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from pkf_torch.errors import InputError
+from pkf_torch.linalg import occurs
 from pkf_torch.statespace.checks import ArrayLike, as_tensor
 from pkf_torch.statespace.schedule import apply, unroll
 
@@ -46,6 +47,12 @@ def check_controls(system: System, controls: ArrayLike | None, steps: int, like:
     if controls.shape[-2:] != expected:
         raise InputError(f"controls has shape {tuple(controls.shape)}: pass (*batch, {steps}, {expected[1]}).")
     return controls.to(like)
+
+
+def refuse_lost_controls(controls: Tensor | None) -> None:
+    """This takes a host sync."""
+    if controls is not None and occurs(~controls.isfinite()):
+        raise InputError("controls has NaN or infinite values: only y may have gaps, so fill them in.")
 
 
 def known_drive(control: Tensor | None, offset: Tensor | None, controls: Tensor | None, steps: int) -> Tensor | None:

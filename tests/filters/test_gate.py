@@ -100,3 +100,19 @@ def test_the_extended_smoother_takes_controls_and_a_matrix_takes_none():
     assert_near(estimators.ExtendedKalmanFilter(**parts | linear).smooth(y, controls=pushes), expected)
     with pytest.raises(ValueError, match=r"f\(x, u\)"):
         estimators.ExtendedKalmanFilter(**parts)(y, controls=pushes)
+
+
+def test_lost_controls_are_refused():
+    y, controls = torch.zeros(5, 1), torch.tensor([[0.0], [1], [torch.nan], [1], [1]])
+    linear = pkf.KalmanFilter(pkf.LinearGaussianModel([[0.9]], [[1.0]], 0.1, 0.1, 1.0, control=[[1.0]]))
+    extended = estimators.ExtendedKalmanFilter(torch.add, [[1.0]], 0.1, 0.1, 1.0, [0.0])
+    for run in (linear, linear.log_likelihood, extended, extended.smooth):
+        with pytest.raises(pkf.InputError, match="controls has NaN"):
+            run(y, controls=controls)
+
+
+def test_a_mask_for_reset_cannot_enlarge_the_batch():
+    filter = pkf.KalmanFilter(pkf.LinearGaussianModel([[0.9]], [[1.0]], 0.1, 0.1, 1.0))
+    _, state = filter.run(torch.ones(2, 5, 1), filter.initial_state())
+    with pytest.raises(pkf.InputError, match="one bool for each"):
+        filter.reset(state, torch.tensor([[True], [False]]))
