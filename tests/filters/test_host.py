@@ -7,15 +7,16 @@ from helpers import assert_near, random_parts, seeded
 from pretend_device import DEVICE, PretendDevice
 
 import pkf_torch as pkf
+from pkf_torch.benchmark.operations import Operations
 
 STEPS = 8
-KINDS = {
-    **{name: DENSE[name] for name in ("tic", "pkf")},
+STEP_BY_STEP = {
     "recursive": DENSE["recursive"],
     "endless recursive": DENSE["endless recursive"],
     "coefficients": lambda model, steps: pkf.RecursivePerceptualFilter(model, coefficients=[torch.eye(2) / 2] * 2),
     "full history": lambda model, steps: pkf.FullHistoryFilter(model, horizon=steps),
 }
+KINDS = {name: DENSE[name] for name in ("tic", "pkf")} | STEP_BY_STEP
 
 
 def filter_on(device, name):
@@ -28,7 +29,11 @@ def test_planning_seldom_waits_for_the_device(name):
     filter, y = filter_on("cpu", name), torch.randn(2, STEPS, 2, generator=seeded()).double()
     noise, gappy = noise_for(filter, y, y), y.clone()
     gappy[0, 3] = torch.nan
-    expected = filter(y, noise=noise)
+    with Operations() as operations:
+        expected = filter(y, noise=noise)
+    if name in STEP_BY_STEP:
+        # Each of these would be a wait, if the plan were made on the device.
+        assert operations.syncs / 2 > 16
     with PretendDevice() as device:
         moved, moved_y, moved_noise = filter_on(DEVICE, name), y.to(DEVICE), noise.to(DEVICE)
         before = device.waits
