@@ -70,6 +70,9 @@ class Recent(NamedTuple):
     apart: Tensor  # in frames
     is_invented: Tensor  # the last
 
+    def lumas(self) -> tuple[Tensor, Tensor]:
+        return self.before[:, :1].detach(), self.last[:, :1].detach()
+
     def followed_by(self, picture: Tensor, is_invented: Tensor) -> "Recent":
         before = torch.where(self.is_invented, self.before, self.last)
         return Recent(before, picture, self.apart * self.is_invented + 1, is_invented)
@@ -200,12 +203,11 @@ def _learn(texture: Texture, spectra: Tensor, lost: Tensor, cut: Tensor) -> Text
 
 def _moved_on(memory: Filling) -> ObjectMotion:
     """A gap's first frame finds the things, by how much of the last change their motion explains. Water's does not."""
-    before, last = (picture[:, :1].detach() for picture in memory.recent[:2])
+    before, last = memory.recent.lumas()
     motion = motion_between(before, last)
     left, change = (blur(fit((last - other).square(), motion.shape[2:])) for other in (warp(before, motion), before))
-    found = ObjectMotion(
-        motion / memory.recent.apart, ((_SOLID - (left + _SLIGHT) / (change + _SLIGHT)) / 0.15).clamp(0, 1)
-    )
+    solid = ((_SOLID - (left + _SLIGHT) / (change + _SLIGHT)) / 0.15).clamp(0, 1)
+    found = ObjectMotion(motion / memory.recent.apart, solid)
     known = memory.things
     going_on = ObjectMotion(*(upsample(part, motion.shape[2:]) for part in (_COASTING * known.motion, known.share)))
     things = choose(memory.texture.in_gap[:, 0], going_on, found)
@@ -216,7 +218,7 @@ def _moved_on(memory: Filling) -> ObjectMotion:
 
 def _camera(memory: Filling, shown: Tensor | None, size: torch.Size) -> tuple[Tensor, Tensor]:
     """The motion to coast along, and whether the view is still enough for the texture to describe it."""
-    before, last = (pad_to_multiple(picture[:, :1].detach(), 16) for picture in memory.recent[:2])
+    before, last = (pad_to_multiple(luma, 16) for luma in memory.recent.lumas())
     measured = estimate_motion(before, last, last.new_full((len(last), 1, 1, 1), 1e-4), _SEARCH)
     pixels = (measured * measured.new_tensor(size[::-1])[:, None, None] / 2).norm(dim=1).flatten(1).median(1).values
     shift = measured.flatten(2).median(2).values[..., None, None]
