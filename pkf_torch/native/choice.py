@@ -43,8 +43,7 @@ def why_not(name: str, first: Tensor, /, *others: Tensor | None, **sizes: int) -
         return "a gradient is needed"
     if not first.numel():
         return "the input is empty"
-    # What torch.func wraps is never a Parameter.
-    if is_transformed(*[tensor for tensor in tensors if type(tensor) is Tensor]):
+    if is_transformed(*tensors):
         return "it cannot run inside torch.func"
     return cuda.why_not(name, first, sizes) if is_on_cuda else _why_not_in_c(name, tensors, sizes)
 

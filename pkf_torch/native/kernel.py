@@ -44,8 +44,9 @@ class _Plan:
 
     sizes: list[int | None] = field(default_factory=list)  # at their places, with None elsewhere
     numbers: list[tuple[int, str]] = field(default_factory=list)
-    given: list[tuple[int, Parameter, torch.dtype]] = field(default_factory=list)
-    made: list[tuple[int, Parameter, tuple[int, ...]]] = field(default_factory=list)
+    given: list[tuple[int, str, torch.dtype]] = field(default_factory=list)
+    made: list[tuple[int, str, tuple[int, ...], torch.dtype]] = field(default_factory=list)
+    strides: list[tuple[int, str]] = field(default_factory=list)
     scratch: list[tuple[int, int]] = field(default_factory=list)  # with its offset in one allocation
     scratch_bytes: int = 0
 
@@ -75,7 +76,7 @@ class Kernel:
 
     def broken_limit(self, sizes: Mapping[str, int]) -> str | None:
         """The first of the limits on these sizes that they do not keep."""
-        return self._broken_limit(**sizes)
+        return self._broken_limit(**sizes) if sizes else None
 
     def _first_broken_limit(self, **sizes: int) -> str | None:
         for name in filter(sizes.__contains__, self.parameters):
@@ -92,19 +93,20 @@ class Kernel:
         values: list[Any] = list(plan.sizes)
         for place, name in plan.numbers:
             values[place] = arguments[name]
-        for place, parameter, dtype in plan.given:
-            # Keeping a copy here keeps it alive.
-            tensor = arguments[parameter.name] = self._checked(parameter, arguments[parameter.name], dtype)
+        for place, name, dtype in plan.given:
+            tensor = arguments[name]
+            if not (tensor.dtype is dtype and tensor.is_cpu and tensor.is_contiguous()) or tensor.is_neg():
+                # Keeping a copy here keeps it alive.
+                tensor = arguments[name] = self._suited(self.parameters[name], tensor, dtype)
             values[place] = tensor.data_ptr()
-            if parameter.is_strided:
-                values[place + 1] = (ctypes.c_int64 * tensor.ndim)(*tensor.stride())
         outputs = []
-        for place, parameter, shape in plan.made:
-            tensor = arguments[parameter.name] = torch.empty(shape, dtype=_DTYPES[parameter.type], device=_CPU)
+        for place, name, shape, dtype in plan.made:
+            tensor = arguments[name] = torch.empty(shape, dtype=dtype, device=_CPU)
             outputs.append(tensor)
             values[place] = tensor.data_ptr()
-            if parameter.is_strided:
-                values[place + 1] = (ctypes.c_int64 * tensor.ndim)(*tensor.stride())
+        for place, name in plan.strides:
+            strides = arguments[name].stride()
+            values[place] = (ctypes.c_int64 * len(strides))(*strides)
         if plan.scratch:
             room = torch.empty(plan.scratch_bytes, dtype=torch.uint8, device=_CPU)
             start = room.data_ptr()
@@ -113,7 +115,7 @@ class Kernel:
         self._function(*values)
         return outputs[0] if len(outputs) == 1 else tuple(outputs)
 
-    def _checked(self, parameter: Parameter, tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    def _suited(self, parameter: Parameter, tensor: Tensor, dtype: torch.dtype) -> Tensor:
         if tensor.dtype is not dtype or not tensor.is_cpu:
             raise TypeError(f"{self.name}: {parameter.name} must be {dtype}, on the CPU.")
         # The imaginary part of a conjugate is negated only lazily.
@@ -142,12 +144,15 @@ class Kernel:
             if given.get(name) is not None:
                 if given[name] != shape:
                     raise ValueError(f"{self.name}: {name} has shape {tuple(given[name])}, and must have {shape}.")
-                plan.given.append((place, parameter, _DTYPES[parameter.type]))
+                plan.given.append((place, name, _DTYPES[parameter.type]))
             elif name.startswith("scratch"):
                 plan.scratch.append((place, plan.scratch_bytes))
                 plan.scratch_bytes += math.ceil(math.prod(shape) * _DTYPES[parameter.type].itemsize / _LINE) * _LINE
             elif name not in given:
-                plan.made.append((place, parameter, shape))
+                plan.made.append((place, name, shape, _DTYPES[parameter.type]))
+            is_absent = name in given and given[name] is None
+            if parameter.is_strided and not is_absent:
+                plan.strides.append((place + 1, name))
         return plan
 
     def _sizes(self, given: dict[str, Any]) -> dict[str, int]:

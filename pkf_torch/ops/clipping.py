@@ -15,6 +15,8 @@ _NO_NOISE = 1e-4
 def clipped_level(frame: Tensor, level: Tensor) -> Tensor:
     """The noise's `level`, (batch, brightnesses), or next to none if it reaches past black or white in the frame."""
     rows = frame.detach()[:, :, ::_SAMPLED_ROWS]
+    if native.is_supported("clipped_level", rows, level):
+        return native.call("clipped_level", rows=rows, levels=level, headroom=_HEADROOM, no_noise=_NO_NOISE)
     beyond = torch.maximum(-rows.amin((1, 2, 3)), rows.amax((1, 2, 3)) - 1)[:, None]
     return torch.where(beyond > level.amax(1, keepdim=True) + _HEADROOM, _NO_NOISE, level)
 
@@ -28,6 +30,9 @@ def unclip(picture: Tensor, level: Tensor) -> Tensor:
         return native.call("unclip", pictures=picture, levels=level, rate=_UNCLIP_RATE)
     dark = level[:, 0, None, None, None]
     bright = level[:, -1, None, None, None]
-    lift = (picture * (-_UNCLIP_RATE / dark)).clamp_(-30, 0).exp2_()
-    drop = (picture - 1).mul_(_UNCLIP_RATE / bright).clamp_(-30, 0).exp2_()
-    return (lift * -dark).add_(picture).add_(drop * bright).clamp_(0, 1)
+    restored = torch.addcmul(picture, dark, _fading(picture * (-_UNCLIP_RATE / dark)), value=-1)
+    return restored.addcmul_(bright, _fading((picture - 1).mul_(_UNCLIP_RATE / bright))).clamp_(0, 1)
+
+
+def _fading(powers: Tensor) -> Tensor:
+    return powers.clamp_(-30, 0).exp2_()

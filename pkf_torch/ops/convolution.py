@@ -20,17 +20,18 @@ class Convolution(nn.Conv2d):
 
     def forward(self, pictures: Tensor, *, leak: float | None = None, added: Tensor | None = None) -> Tensor:
         """With `leak`, a leaky ReLU follows. Last of all comes the sum with `added`, which has the result's shape."""
-        outputs, inputs = self.weight.shape[:2]
+        weight = self.weight
+        outputs, inputs = weight.shape[:2]
         fits = pictures.ndim == 4 and pictures.shape[1] == inputs
         # The kernel transforms the weights at each call, which pays only over enough places.
         fits = fits and pictures.numel() // inputs * _WEIGHTS_TO_A_PLACE >= inputs * outputs
-        tensors = (pictures, self.weight, self.bias)
+        tensors = (pictures, weight, self.bias)
         if fits and native.is_supported("convolve", *tensors, added):
-            return _convolve(pictures, self.weight, _bias_of(self), 1.0 if leak is None else float(leak), added)
+            return _convolve(pictures, weight, _bias_of(self), 1.0 if leak is None else float(leak), added)
         with torch.no_grad():
             sizes = {"inputs": inputs, "outputs": outputs}
             trains = fits and self.training and native.is_supported("convolve", *tensors, **sizes)
-        result = _Convolve.apply(pictures, self.weight, _bias_of(self)) if trains else super().forward(pictures)
+        result = _Convolve.apply(pictures, weight, _bias_of(self)) if trains else super().forward(pictures)
         if leak is not None:
             result = functional.leaky_relu_(result, leak) if leak else result.relu_()
         return result if added is None else result.add_(added)
@@ -84,7 +85,8 @@ def convolve_points(pictures: Tensor, weight: Tensor, bias: Tensor | None, added
 
 
 def _bias_of(layer: nn.Conv2d | nn.ConvTranspose2d) -> Tensor:
-    return layer.weight.new_zeros(layer.out_channels) if layer.bias is None else layer.bias
+    bias = layer.bias
+    return layer.weight.new_zeros(layer.out_channels) if bias is None else bias
 
 
 def _convolve(

@@ -64,8 +64,9 @@ class TileTransform(nn.Module):
         bins, (channels, batch, rows, columns) = lines // self.parts, spectra.shape[2:]
         if self.parts == 2 and native.is_supported("fourier_synthesise", spectra, self.across, **self.sizes):
             return native.call("fourier_synthesise", spectra=spectra, **self.sizes)
-        if self.parts == 1 and native.is_supported("cosine_synthesise", spectra, self.across, stride=stride):
-            return native.call("cosine_synthesise", spectra=spectra, back=torch.cat(self.across.T.chunk(2)[::-1], 1))
+        sizes = {"stride": stride, "columns": columns}
+        if self.parts == 1 and native.is_supported("cosine_synthesise", spectra, self.across, **sizes):
+            return native.call("cosine_synthesise", spectra=spectra, basis=self.across)
         tiles = down.T.expand(bins, -1, -1).bmm(spectra.reshape(bins, len(down), -1))
         upper, lower = tiles.view(lines, 2, stride, channels, batch, rows, columns).permute(1, 0, 4, 3, 5, 2, 6)
         strips = (lower[:, :, :, :-1] + upper[:, :, :, 1:]).reshape(lines, -1)

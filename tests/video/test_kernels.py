@@ -13,17 +13,20 @@ from torch import nn
 from pkf_torch import native
 from pkf_torch.benchmark.operations import Operations
 from pkf_torch.ops import convolution, imaging, motion
-from pkf_torch.ops.clipping import unclip
+from pkf_torch.ops.clipping import clipped_level, unclip
 from pkf_torch.ops.convolution import Convolution, convolve_points
 from pkf_torch.ops.tiles import cosine_tiles, fourier_tiles
 from pkf_torch.runtime.records import map_tensors, tensors_in
 from pkf_torch.video import Noise, Restorer
+from pkf_torch.video.cadence import evidence as cadence
 from pkf_torch.video.files.colour import Colour
 from pkf_torch.video.files.formats import samples_of
 from pkf_torch.video.files.pixels import Converter
 from pkf_torch.video.files.quantising import Origin, Sampling
 from pkf_torch.video.files.siting import CENTRE, LEFT
+from pkf_torch.video.models.process_noise import ProcessNoise
 from pkf_torch.video.models.recurrent.state import gated_update, warp_folded
+from pkf_torch.video.models.spectral.cosine import CosineStage
 from pkf_torch.video.models.spectral.damage import DamageEstimator
 from pkf_torch.video.models.spectral.detail import DetailEvidence, DetailNetwork
 from pkf_torch.video.models.spectral.fourier_filter import KalmanStage
@@ -219,6 +222,60 @@ def test_a_convolution_with_what_follows_it(batch, inputs, outputs, height, widt
     # Otherwise a picture of a few pixels is left to torch.
     with mock.patch.object(convolution, "_WEIGHTS_TO_A_PLACE", inputs * outputs):
         assert_fused_alike("convolve", Convolution(inputs, outputs), pictures, leak=0.1, added=added, tolerance=3e-5)
+
+
+@pytest.mark.parametrize(("inputs", "outputs"), [(8, 8), (24, 8), (16, 16)])
+def test_the_narrow_convolutions(inputs, outputs):
+    assert_fused_alike("convolve", Convolution(inputs, outputs), torch.randn(2, inputs, 21, 83), tolerance=3e-5)
+
+
+@few
+@given(among([(8, 3), (16, 1)]), counts(1, 2), counts(2, 4), counts(8, 21))
+def test_the_cosine_filter(kind, batch, rows, columns):
+    tile, channels = kind
+    stage = shaken(CosineStage(ProfileLayout(), tile=tile, channels=channels, scale=1, bands=7, width=14))
+    profile = torch.randn(batch, 5, ProfileLayout.columns) / 2 - 5
+    state = None
+    for _ in range(2):
+        pictures = 0.07 * torch.randn(batch, channels, rows * tile // 2, columns * tile // 2)
+        arguments = (pictures, torch.rand(batch, 1, 4, 4), profile, state)
+        kernels = "cosine_analyse cosine_pool cosine_update cosine_synthesise"
+        assert_fused_alike(kernels, stage, *arguments, perceptual=True, tolerance=3e-5)
+        state = stage(*arguments)[1]
+
+
+@few
+@given(counts(1, 300), among([0.003, 0.03, 0.3]))
+def test_clipping_near_black_and_white_and_far_from_them(width, level):
+    ramps = torch.linspace(-0.1, 1.1, 2 * 3 * 9 * width).view(2, 3, 9, width)
+    levels = level * (0.5 + torch.rand(2, 5))
+    assert_fused_alike("unclip", unclip, ramps, levels, tolerance=2e-6)
+    for frames in (ramps, ramps.clamp(0, 1), ramps.clamp_min(0).flip(2).mT):
+        assert_fused_alike("clipped_level", clipped_level, frames, levels)
+
+
+@few
+@given(counts(0, 10**7), counts(1, 600), counts(1, 1200), counts(1, 2))
+def test_the_process_noise(number, height, width, channels):
+    numbers = torch.tensor([number, 3])
+    assert_fused_alike("tile_table", ProcessNoise(), numbers, height, width, channels, tolerance=0)
+
+
+@few
+@given(counts(20, 70), counts(16, 2300), among([torch.uint8, torch.float32]))
+def test_the_evidence_of_cadence(height, width, dtype):
+    lumas = (255 * torch.rand(2, height, width + 5)).to(dtype).numpy()[..., :width]
+
+    def measured():
+        with mock.patch.object(native, "call", wraps=native.call) as call:
+            planes = [cadence.fields_of(luma).planes for luma in lumas]
+            return [*planes, *cadence._energies(*planes)], call.call_count
+
+    fused, calls = measured()
+    with mock.patch.dict("os.environ", PKF_NATIVE="0"):
+        expected, no_calls = measured()
+    assert (calls, no_calls) == (3, 0)
+    torch.testing.assert_close(fused, expected, atol=1e-3, rtol=1e-4)
 
 
 @given(strategies.sampled_from([8, 16]), counts(1, 2), counts(1, 3), counts(1, 4), counts(1, 70))

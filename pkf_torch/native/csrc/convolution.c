@@ -125,7 +125,9 @@ static inline int is_whole(Tile tile) {
 // With the usual widths known, every address is a fixed step from one pointer.
 __attribute__((noinline))
 static void read_any_tile(Vector *points, const Vector *picture, Size groups, Tile tile) {
-    if (is_whole(tile) && groups == 3) read_tile(points, SLOTS * 3, picture, 3, tile, 1);
+    if (is_whole(tile) && groups == 1) read_tile(points, SLOTS, picture, 1, tile, 1);
+    else if (is_whole(tile) && groups == 2) read_tile(points, SLOTS * 2, picture, 2, tile, 1);
+    else if (is_whole(tile) && groups == 3) read_tile(points, SLOTS * 3, picture, 3, tile, 1);
     else if (is_whole(tile) && groups == 4) read_tile(points, SLOTS * 4, picture, 4, tile, 1);
     else if (is_whole(tile) && groups == 8) read_tile(points, SLOTS * 8, picture, 8, tile, 1);
     else read_tile(points, SLOTS * groups, picture, groups, tile, 0);
@@ -134,6 +136,7 @@ static void read_any_tile(Vector *points, const Vector *picture, Size groups, Ti
 __attribute__((noinline)) static void write_any_tile(Vector *picture, Size groups, Tile tile, const Vector *points,
                                                      const Vector *bias, float slope, const Vector *added) {
     if (is_whole(tile) && groups == 1) write_tile(picture, 1, tile, points, SLOTS, bias, slope, added, 1);
+    else if (is_whole(tile) && groups == 2) write_tile(picture, 2, tile, points, SLOTS * 2, bias, slope, added, 1);
     else if (is_whole(tile) && groups == 4) write_tile(picture, 4, tile, points, SLOTS * 4, bias, slope, added, 1);
     else if (is_whole(tile) && groups == 8) write_tile(picture, 8, tile, points, SLOTS * 8, bias, slope, added, 1);
     else write_tile(picture, groups, tile, points, SLOTS * groups, bias, slope, added, 0);
@@ -159,17 +162,14 @@ INLINE void fetch(Ahead *ahead) {
     ahead->place += ahead->pace;
 }
 
-// (tiles, inputs) times (inputs, outputs). There is room for TILES_AT_ONCE tiles.
-// Meanwhile it fetches two stretches of memory. Inlined, it would run out of registers.
-__attribute__((noinline))
-static void multiply(float *product, const float *values, const float *weights, Size tiles, Size inputs, Size outputs,
-                     Stretch one, Stretch other) {
+INLINE void multiply_sized(float *product, const float *values, const float *weights, Size tiles, Size inputs,
+                           Size outputs, Stretch one, Stretch other) {
     Size output = 0, passes = outputs / (2 * WIDE) * 2 + outputs % (2 * WIDE) / EIGHT;
     Ahead first_ahead = in_steps(one, passes * inputs), second_ahead = in_steps(other, passes * inputs);
     for (; output + 2 * WIDE <= outputs; output += 2 * WIDE) {
         for (Size first = 0; first < tiles; first += TILES_IN_REGISTERS) {
             Wide low[TILES_IN_REGISTERS] = {0}, high[TILES_IN_REGISTERS] = {0};
-            for (Size input = 0; input < inputs; input++) {
+            ROLLED for (Size input = 0; input < inputs; input++) {
                 const Wide *row = (const Wide *)(weights + input * outputs + output);
                 fetch(&first_ahead);
                 fetch(&second_ahead);
@@ -187,14 +187,28 @@ static void multiply(float *product, const float *values, const float *weights, 
         }
     }
     for (; output < outputs; output += EIGHT) {
-        Vector totals[TILES_AT_ONCE] = {0};
-        for (Size input = 0; input < inputs; input++) {
+        Vector totals[TILES_AT_ONCE];
+        UNROLLED for (int tile = 0; tile < TILES_AT_ONCE; tile++) totals[tile] = (Vector){0};
+        ROLLED for (Size input = 0; input < inputs; input++) {
             fetch(&second_ahead);
             for (int tile = 0; tile < TILES_AT_ONCE; tile++)
                 totals[tile] += values[tile * inputs + input] * *(const Vector *)(weights + input * outputs + output);
         }
-        for (int tile = 0; tile < TILES_AT_ONCE; tile++) *(Vector *)(product + tile * outputs + output) = totals[tile];
+        UNROLLED for (int tile = 0; tile < TILES_AT_ONCE; tile++)
+            *(Vector *)(product + tile * outputs + output) = totals[tile];
     }
+}
+
+// (tiles, inputs) times (inputs, outputs). There is room for TILES_AT_ONCE tiles.
+// Meanwhile it fetches two stretches of memory. Inlined, it would run out of registers.
+__attribute__((noinline))
+static void multiply(float *product, const float *values, const float *weights, Size tiles, Size inputs, Size outputs,
+                     Stretch one, Stretch other) {
+    // The narrowest products would take longer to set up than to do.
+    if (inputs == 8 && outputs == 8) multiply_sized(product, values, weights, tiles, 8, 8, one, other);
+    else if (inputs == 24 && outputs == 8) multiply_sized(product, values, weights, tiles, 24, 8, one, other);
+    else if (inputs == 16 && outputs == 16) multiply_sized(product, values, weights, tiles, 16, 16, one, other);
+    else multiply_sized(product, values, weights, tiles, inputs, outputs, one, other);
 }
 
 // A run of tiles' pixels in a picture: the first number, the step to the next row, and the numbers in a row.

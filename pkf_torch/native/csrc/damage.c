@@ -1,4 +1,4 @@
-// networks/blocks.py and networks/damage.py, with one block of 8 × 8 pixels in each lane.
+// models/spectral/blocks.py and damage.py, with one block of 8 × 8 pixels in each lane.
 
 #include "elementwise.h"
 #include "lanes.h"

@@ -45,6 +45,8 @@ typedef int64_t Size;
 #define APART static __attribute__((noinline, unused))
 // For a loop whose body is long enough already.
 #define ROLLED _Pragma("GCC unroll 1")
+// For a loop over registers, which GCC would otherwise spill, to call on memset or memcpy.
+#define UNROLLED _Pragma("GCC unroll 16")
 
 #ifdef _OPENMP
 #include <omp.h>

@@ -54,7 +54,7 @@ KERNEL(profile_in_tiles, float *precision OF(count, batch * tiles), float *input
         }
 }
 
-// _pooled, of networks/blocks.py.
+// _pooled, of models/spectral/blocks.py.
 KERNEL(pool_blocks, float *weighted_sum OF(batch, BRIGHTNESSES, columns), float *weight OF(batch, BRIGHTNESSES, 1),
        const float *guess OF(batch, columns, count), const float *trust OF(batch, count, 1),
        const float *present OF(batch, count, 1), const float *brightness OF(batch, count),

@@ -1,4 +1,4 @@
-// What networks/refiner.py does before and after its convolutions. Pictures are in opponent colours.
+// What models/spectral/refiner.py does before and after its convolutions. Pictures are in opponent colours.
 
 #include "resampling.h"
 #include "vectors.h"

@@ -31,8 +31,6 @@ INLINE void fetch_colours(const float *red, Size area) {
     for (int channel = 0; channel < 3; channel++) __builtin_prefetch(red + channel * area, 0, 2);
 }
 
-INLINE Vector vector_at(const float *values) { return *(const Vector *)values; }
-
 // It reads and writes whole vectors, past `columns` if need be. Meanwhile it fetches as many pixels from `wanted` on.
 INLINE void enlarge(float *restrict out, const float *restrict line, const float *restrict taps, Size columns,
                     Size factor, const float *wanted, Size area) {

@@ -14,6 +14,20 @@ typedef int32_t Integers __attribute__((vector_size(4 * EIGHT), aligned(4), may_
 #define SHUFFLE(first, second, ...) __builtin_shuffle(first, second, (Integers){__VA_ARGS__})
 #endif
 
+INLINE Vector vector_at(const float *values) { return *(const Vector *)values; }
+
+// Of positive numbers.
+INLINE Vector inverse_root(Vector values) {
+#ifdef __AVX__
+    // One step of Newton's method doubles the estimate's 12 bits.
+    Vector guess = __builtin_ia32_rsqrtps256(values);
+    return guess * (1.5f - 0.5f * values * guess * guess);
+#else
+    for (int lane = 0; lane < EIGHT; lane++) values[lane] = 1 / sqrtf(values[lane]);
+    return values;
+#endif
+}
+
 INLINE Vector leaky(Vector values, float slope) {
 #ifdef __AVX__
     return __builtin_ia32_blendvps256(values, values * slope, values);

@@ -5,11 +5,14 @@ stands still, and noise, add alike to every comparison of a top field with a bot
 differences that are used. Each block that moves then has a vote.
 """
 
+import statistics
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
+from pkf_torch import native
 from pkf_torch.video.deinterlacer import Order
 
 # Rows are averaged down to about this many samples, and a block has so many samples and so many of a field's lines.
@@ -34,11 +37,9 @@ SEQUENCE_WEIGHT = 3
 
 
 class Fields(NamedTuple):
-    """A frame in blocks, each (blocks, samples), and the `roughness` of each block's lines within one field."""
+    """A frame in blocks, and the `roughness` of each block's lines within one field."""
 
-    top: np.ndarray
-    bottom: np.ndarray
-    slope: np.ndarray
+    planes: np.ndarray  # (4, blocks, samples): the top field, the bottom one, and the slope and the bend downwards
     roughness: np.ndarray
     columns: int  # of blocks
 
@@ -62,18 +63,41 @@ class Evidence(NamedTuple):
 
 
 def fields_of(luma: np.ndarray) -> Fields:
-    """Of (height, width), in levels of 255."""
+    """Of (height, width), in levels of 255, as `Decoded.luma` gives it."""
     factor = max(luma.shape[1] // _SAMPLES, 2)
     rows, columns = max(len(luma) // 2 - 2, 0) // _BLOCK, luma.shape[1] // factor // _BLOCK
     luma = luma[: 2 * (rows * _BLOCK + 2), : columns * _BLOCK * factor]
+    planes = _planes(luma, rows, columns, factor)
+    return Fields(planes, _products(planes[3], planes[3]) / 16 + 0.01, columns)
+
+
+def _planes(luma: np.ndarray, rows: int, columns: int, factor: int) -> np.ndarray:
+    planes = torch.empty(4, rows * columns, _BLOCK**2, dtype=torch.float32, device="cpu")
+    sizes = {"bytes": luma.itemsize, "rows": rows, "columns": columns, "factor": factor}
+    if native.is_supported("field_planes", planes, **sizes):
+        native.call("field_planes", planes=planes, luma=torch.from_numpy(luma.view(np.uint8)), **sizes)
+        return planes.numpy()
     narrow = luma[:, ::factor].astype(np.float32)
     for column in range(1, factor):
         narrow += luma[:, column::factor]
     narrow /= factor
     (t0, t1, t2), (b0, b1, b2) = ((field[:-2], field[1:-1], field[2:]) for field in (narrow[::2], narrow[1::2]))
-    planes = np.stack([(t0 + 10 * t1 + 5 * t2) / 16, (5 * b0 + 10 * b1 + b2) / 16, t2 - t1 + b1 - b0, t0 - 2 * t1 + t2])
-    top, bottom, slope, bend = planes.reshape(4, rows, _BLOCK, columns, _BLOCK).swapaxes(2, 3).reshape(4, -1, _BLOCK**2)
-    return Fields(top, bottom, slope, _products(bend, bend) / 16 + 0.01, columns)
+    lines = np.stack([(t0 + 10 * t1 + 5 * t2) / 16, (5 * b0 + 10 * b1 + b2) / 16, t2 - t1 + b1 - b0, t0 - 2 * t1 + t2])
+    return lines.reshape(4, rows, _BLOCK, columns, _BLOCK).swapaxes(2, 3).reshape(4, -1, _BLOCK**2)
+
+
+def _energies(before: np.ndarray, after: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Those of `_Energies`, (6, blocks), from two frames' planes, and what a shift up or down explains of each."""
+    given = {"before": torch.from_numpy(before), "after": torch.from_numpy(after)}
+    if native.is_supported("field_energies", *given.values()):
+        energies, shifts = native.call("field_energies", **given)
+        return energies.numpy(), shifts.numpy()
+    (top, bottom, slope, _), (next_top, next_bottom, next_slope, _) = before, after
+    pairs = [(top, bottom), (next_top, next_bottom), (next_top, bottom)]
+    pairs += [(next_bottom, top), (next_top, top), (next_bottom, bottom)]
+    differences = np.stack([first - second for first, second in pairs])
+    slope = slope + next_slope
+    return _products(differences, differences), _products(differences, slope) ** 2 / (_products(slope, slope) + 1)
 
 
 class _Energies(NamedTuple):
@@ -100,30 +124,25 @@ class _Energies(NamedTuple):
 
 
 def evidence_of(before: Fields, after: Fields) -> Evidence:
-    pairs = [(before.top, before.bottom), (after.top, after.bottom), (after.top, before.bottom)]
-    pairs += [(after.bottom, before.top), (after.top, before.top), (after.bottom, before.bottom)]
-    differences = np.stack([first - second for first, second in pairs])
-    energies = _products(differences, differences)
+    energies, shift = _energies(before.planes, after.planes)
     floor = max(_LEAST_CHANGE, _OVER_NOISE * np.sort(energies.min(0))[energies.shape[1] // 4])
     moves = energies[4:].max(0) > floor
     # Rows that come in equal pairs, and fine lines that scroll, look like fields that moved up or down between them.
     # So the votes are also taken without what such a shift explains.
-    slope = before.slope + after.slope
-    shift = _products(differences, slope) ** 2 / (_products(slope, slope) + 1)
     plain, unshifted = _Energies(*energies[:, moves]), _Energies(*(energies - shift)[:, moves])
     change = plain.tops + plain.bottoms
     weights = (change / (change + _BRISK)) ** 2
     voters = float(weights.sum()) + _ABSTAINING
 
     def votes(values: Sequence[np.ndarray], scale: np.ndarray) -> np.ndarray:
-        return (np.stack(values) / scale).clip(-1, 1) @ weights / voters
+        return (np.array(values) / scale).clip(-1, 1) @ weights / voters
 
     def timing_votes(way: _Energies) -> np.ndarray:
         within = (way.first + way.second) / 2
         return votes([way.outer - way.inner, way.inner - within, way.outer - within], way.scale(change))
 
-    ways = np.stack([timing_votes(plain), timing_votes(unshifted)])
-    sequence = float(np.median([0, *ways[:, 0]]))
+    ways = np.array([timing_votes(plain), timing_votes(unshifted)])
+    sequence = statistics.median([0.0, *ways[:, 0].tolist()])
     splits = ways[:, 1:].max(0).tolist()
     # Each way has a bias of its own on some pictures, so their mean is tried too.
     wholeness = max(min(way[1:]) - SEQUENCE_WEIGHT * abs(way[0]) for way in (*ways, ways.mean(0)))
@@ -161,4 +180,4 @@ def _unordered(energies: _Energies, comb: np.ndarray, weights: np.ndarray) -> np
 
 def _products(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Their mean product in each block."""
-    return np.einsum("...s,...s->...", first, second) / _BLOCK**2
+    return np.vecdot(first, second) / _BLOCK**2

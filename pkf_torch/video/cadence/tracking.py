@@ -183,7 +183,7 @@ class Tracker:
             expected = self._expected.get(frame.order, Cadence.flagged(frame.order))
             fields = fields_of(frame.luma())
             is_cut, steps = True, _TRANSITIONS
-            if last is not None and last_fields is not None and last.form == frame.form and len(fields.top):
+            if last is not None and last_fields is not None and last.form == frame.form and len(fields.roughness):
                 evidence = evidence_of(last_fields, fields)
                 costs = _costs(evidence, frame.order, expected)
                 is_cut = _is_cut(evidence, max(changes))

@@ -4,6 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from pkf_torch import native
+
 # Primes, so that the table's period meets no grid.
 _TABLE = (509, 521)
 
@@ -20,7 +22,12 @@ class ProcessNoise(nn.Module):
     def forward(self, number: Tensor, height: int, width: int, channels: int = 1) -> Tensor:
         """Standard normal, (batch, channels, height, width), for the frames of each `number`, (batch,)."""
         planes = (channels * number[:, None] + torch.arange(channels, device=number.device)).view(-1, 1)
-        rows = (torch.arange(height, device=number.device) + 197 * planes) % _TABLE[0]
-        columns = (torch.arange(width, device=number.device) + 131 * planes) % _TABLE[1]
+        top, left = 197 * planes % _TABLE[0], 131 * planes % _TABLE[1]
+        starts = torch.cat([top, left], 1).to(self.table)
+        if native.is_supported("tile_table", self.table, starts):
+            noise = native.call("tile_table", table=self.table, starts=starts, height=height, width=width)
+            return noise.view(-1, channels, height, width)
+        rows = (torch.arange(height, device=number.device) + top) % _TABLE[0]
+        columns = (torch.arange(width, device=number.device) + left) % _TABLE[1]
         strips = self.table.index_select(0, rows.flatten()).view(len(planes), height, -1)
         return strips.gather(2, columns[:, None].expand(-1, height, -1)).view(-1, channels, height, width)

@@ -43,7 +43,7 @@ def unless_repeated(picture: Picture, tuning: Tuning, held: Memory | None, compu
     This is how a stage sees each distinct picture once. The work is spared where a host sync is allowed.
     """
     is_repeat = picture.analysis.is_repeat
-    if is_repeat is None or held is None:
+    if is_repeat is None or held is None or (tuning.may_look(is_repeat) and holds(~is_repeat)):
         return compute()
     return held if all_repeat(picture, tuning) else either(is_repeat, held, compute(), tuning)
 

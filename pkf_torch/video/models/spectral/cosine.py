@@ -12,12 +12,19 @@ from torch import Tensor, nn
 from pkf_torch import native
 from pkf_torch.errors import InputError
 from pkf_torch.ops.imaging import GREY, downsample, pad_to_multiple, quadruple_across, quadruple_down
-from pkf_torch.ops.tiles import at_tiles, cosine_tiles
+from pkf_torch.ops.tiles import TileTransform, at_tiles, cosine_tiles
 from pkf_torch.video.models.spectral.blocks import BlockEstimator
 from pkf_torch.video.models.spectral.damage import DamageEstimator
 from pkf_torch.video.models.spectral.network import Belief, Network, TileStates, sharpened, smooth_backdrop
 from pkf_torch.video.models.spectral.profile import ProfileLayout
-from pkf_torch.video.models.spectral.tile_layers import SOFTENING, Pooling, Readout, TileEncoder
+from pkf_torch.video.models.spectral.tile_layers import (
+    POOLING_PACE,
+    SOFTENING,
+    Pooling,
+    Readout,
+    TileEncoder,
+    readout_arguments,
+)
 from pkf_torch.video.models.spectral.update import Evidence, Update, kalman_step
 
 
@@ -78,7 +85,8 @@ class CosineStage(nn.Module):
                 "band_precision": band_precision,
                 "softening": SOFTENING,
             }
-            summary, memory = summarise([native.call("cosine_pool", **fused, weights=self.pooling.weights())])
+            pooled = native.call("cosine_pool", **fused, logits=self.pooling.logits, pace=POOLING_PACE)
+            summary, memory = summarise([pooled])
             estimate, update = self._stepped_natively(fused, summary, y.shape, perceptual)
         else:
             precision = (self.noise_bands @ band_precision).view_as(y)
@@ -93,9 +101,9 @@ class CosineStage(nn.Module):
     def _stepped_natively(
         self, evidence: dict[str, Any], summary: Tensor, shape: torch.Size, perceptual: bool
     ) -> tuple[Tensor, Update]:
-        readouts = torch.stack([self.process.table(), self.decay.table()], 1)
+        readouts = readout_arguments(process=self.process, decay=self.decay)
         kinds = 5 if perceptual else 2
-        results = native.call("cosine_update", **evidence, summary=summary, readouts=readouts, kinds=kinds)
+        results = native.call("cosine_update", **evidence, summary=summary, **readouts, kinds=kinds)
         estimate, gain, *others = results.view(kinds, *shape)
         change, prior_var, strength = others or [gain[:0]] * 3
         return estimate, Update(change[:, None, None], gain, gain, prior_var, summary, strength)
@@ -126,27 +134,31 @@ class CosineNetwork(Network):
         backdrop = smooth_backdrop(small)
         detail, coarse, update = self.coarse(small - backdrop, backdrop[:, :1] * GREY, profile, coarse)
         share = self.passing(update.summary.T).sigmoid().view(update.gain.shape[1:])
-        share = self.fine.tiles.spread(at_tiles(share[:, None], height // 8 + 1, width // 8 + 1)[:, 0])
+        share = at_tiles(share[:, None], height // 8 + 1, width // 8 + 1)[:, 0]
         small = (backdrop + detail)[..., : height // 4, : width // 4]
         wide = quadruple_across(sharpened(self.from_opponent(small))).contiguous()
         observation = grey_rest(frame, wide)
         detail, fine, update = self.fine(
             observation, downsample(small[:, :1], 2) * GREY, profile, fine, perceptual=perceptual
         )
-        return recombined(frame, wide, share, observation, detail), TileStates(coarse, fine), update
+        estimate = recombined(frame, wide, observation, detail, share, self.fine.tiles)
+        return estimate, TileStates(coarse, fine), update
 
 
 def grey_rest(frame: Tensor, wide: Tensor) -> Tensor:
     """The luma of what the frame has beyond a backdrop, which is `wide` at four times the height."""
     if native.is_supported("grey_rest", frame, wide):
         return native.call("grey_rest", frames=frame, wide=wide, grey=GREY)
-    return (frame - quadruple_down(wide)).sum(1, keepdim=True).mul_(GREY)
+    return frame.sum(1, keepdim=True).sub_(quadruple_down(wide.sum(1, keepdim=True))).mul_(GREY)
 
 
-def recombined(frame: Tensor, wide: Tensor, share: Tensor, observation: Tensor, detail: Tensor) -> Tensor:
-    """The backdrop, the filtered `detail` in place of the luma's `observation`, and a share of the finer chroma."""
-    planes = {"frames": frame, "wide": wide, "share": share, "observation": observation, "detail": detail}
-    if native.is_supported("recombined", *planes.values()):
-        return native.call("recombined", **planes, grey=GREY)
+def recombined(
+    frame: Tensor, wide: Tensor, observation: Tensor, detail: Tensor, share: Tensor, tiles: TileTransform
+) -> Tensor:
+    """The backdrop, the filtered `detail` in place of the luma's `observation`, and each tile's `share` of chroma."""
+    planes = {"frames": frame, "wide": wide, "observation": observation, "detail": detail}
+    if native.is_supported("recombined", *planes.values(), share):
+        return native.call("recombined", **planes, shares=tiles.spread_across(share), rising=tiles.rising, grey=GREY)
+    share = tiles.spread(share)
     passed = torch.lerp(quadruple_down(wide), frame, share)
     return passed.add_(torch.addcmul(detail, share, observation, value=-1), alpha=GREY)
