@@ -3,8 +3,8 @@
 import itertools
 import mmap
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing, suppress
 from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
@@ -47,7 +47,11 @@ class Demuxer:
         self._pipe = Pipe(path) if is_pipe(path) else None
         self.container = open_container(path, self._pipe)
         self.timeline = Timeline(self.container)
-        self._is_damaged = self._is_cut = False
+        self._is_damaged = self._is_cut = self._is_broken = False
+        self._has_frame_threads = False
+        # Whether every packet of the video so far has had the time at which it is shown. AVI's are only guessed.
+        self.is_timed = self.container.format.name != "avi"
+        self._last_due = Fraction(0)
         self._end = self._reached = Fraction(0)
         try:
             self.stream = video_stream(self.container, path)
@@ -112,47 +116,85 @@ class Demuxer:
             self._end = max(self._end, seconds + (packet.duration or 0) * packet.time_base)
             if packet.stream.index == self.stream.index:
                 self._reached = seconds
+                self.is_timed &= packet.pts is not None
+                if packet.pts is not None and not packet.is_discard:
+                    self._last_due = max(self._last_due, packet.pts * packet.time_base)
                 yield packet
             elif self._on_packet is not None:
                 self._on_packet(packet)
             elif not (skipped_seconds and is_timed(packet.stream) and seconds < skipped_seconds):
                 self._early.append(packet)
 
+    def use_frame_threads(self, count: int, pixel_aspect: Fraction) -> None:
+        """Decode several frames at once, of a file whose packets all have times, and whose pixels keep this shape.
+
+        The decoder tells of a new shape too late then.
+        """
+        self.stream.codec_context.thread_type = "FRAME"
+        self.stream.codec_context.thread_count = count
+        self._has_frame_threads = True
+        self.pixel_aspect = pixel_aspect
+
+    def packets_from(self, seconds: Fraction) -> tuple[int, list[av.Packet], Iterator[av.Packet]]:
+        """How many frames can go undecoded, the video's packets from there until `seconds`, and the rest."""
+        packets = self._video_packets(seconds)
+        return *_lead_in(packets, seconds), packets
+
     def frames(self, skipped_seconds: Fraction) -> Iterator[tuple[int, av.VideoFrame]]:
         """Each frame and its index. Those in the first seconds may be left out, and are then not decoded."""
-        packets = self._video_packets(skipped_seconds)
-        skipped, lead_in = _lead_in(packets, skipped_seconds)
-        decoder = self._decoder()
+        skipped, lead_in, packets = self.packets_from(skipped_seconds)
+        frames = self._decoded(itertools.chain(lead_in, packets), self._decoder(), has_skipped=skipped > 0)
         index = None
+        for frame in self._with_the_last(frames, skipped_seconds) if self._has_frame_threads else frames:
+            check_size(str(self.path), frame.width, frame.height)
+            if index is None:
+                index = skipped and skipped + sum(each.pts is not None and each.pts < frame.pts for each in lead_in)
+            yield index, filtered(frame, *self._crop)[0]
+            index += 1
+        if not index and self._pipe is not None and self._pipe.has_index_last():
+            raise InputError(f"{name_of(self.path)} has its index at its end, out of a pipe's reach: name the file.")
+        if index and (self._is_broken or self._ends_early()):
+            report_cut(self.path)
+        elif index and (self._is_damaged or (self.container.format.name == "mpegts" and self._has_zeros(0, None))):
+            warnings.warn(f"{name_of(self.path)} is damaged: the {index} frames that decode are used.", stacklevel=2)
+
+    def _decoded(self, packets: Iterable[av.Packet], decoder: Any, *, has_skipped: bool) -> Iterator[Any]:
         aspects: dict[int | None, Fraction] = {}
-        is_broken = False
-        for packet in itertools.chain(lead_in, packets, [None]):
+        for packet in itertools.chain(packets, [None]):
             # At the end, this tells of the last packet, and of the frames that the decoder still held.
-            is_broken &= packet is None
+            self._is_broken &= packet is None
             try:
                 decoded = decoder.decode(packet)
             except av.FFmpegError:
                 # After a skip, the first packets may lean on pictures that were never decoded.
-                is_broken = index is not None or not skipped
+                self._is_broken = not has_skipped
                 decoded = []
-            is_broken |= any(frame.is_corrupt for frame in decoded)
-            self._is_damaged |= is_broken
-            if packet is not None and packet.is_keyframe:
+            self._is_broken |= any(frame.is_corrupt for frame in decoded)
+            self._is_damaged |= self._is_broken
+            if packet is not None and packet.is_keyframe and not self._has_frame_threads:
                 aspects[packet.pts] = self._aspect_in(decoder)
             for frame in decoded:
+                has_skipped = False
                 self.pixel_aspect = aspects.pop(frame.pts, self.pixel_aspect)
-                check_size(str(self.path), frame.width, frame.height)
                 frame.pts = frame.best_effort_timestamp
-                if index is None:
-                    index = skipped and skipped + sum(each.pts is not None and each.pts < frame.pts for each in lead_in)
-                yield index, filtered(frame, *self._crop)[0]
-                index += 1
-        if not index and self._pipe is not None and self._pipe.has_index_last():
-            raise InputError(f"{name_of(self.path)} has its index at its end, out of a pipe's reach: name the file.")
-        if index and (is_broken or self._ends_early()):
-            report_cut(self.path)
-        elif index and (self._is_damaged or (self.container.format.name == "mpegts" and self._has_zeros(0, None))):
-            warnings.warn(f"{name_of(self.path)} is damaged: the {index} frames that decode are used.", stacklevel=2)
+                yield frame
+
+    def _with_the_last(self, frames: Iterator[Any], skipped_seconds: Fraction) -> Iterator[Any]:
+        """After an error near the end, PyAV drops what the threads still hold. That is then decoded without them."""
+        reached = None
+        for frame in frames:
+            reached = frame.pts * self.time_base
+            yield frame
+        # Threads may also give a frame before they have marked it, and only that shows a transport stream to be cut.
+        may_be_broken = self._is_broken or self.container.format.name == "mpegts"
+        if may_be_broken or reached is None or reached < self._last_due:
+            with closing(Demuxer(self.path)) as again:
+                again.let_others_go()
+                skipped, lead_in, packets = again.packets_from(skipped_seconds if reached is None else reached)
+                plain = again.stream.codec_context
+                for frame in self._decoded(itertools.chain(lead_in, packets), plain, has_skipped=skipped > 0):
+                    if reached is None or frame.pts * self.time_base > reached:
+                        yield frame
 
     def key_frames(self, span: Span) -> Iterator[tuple[int, av.VideoFrame]]:
         """The key frame under which a span starts, and those within it, with their indices."""

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Self
 
 import av
+import torch
 from av.video.reformatter import ColorRange, VideoReformatter
 
 from pkf_torch.errors import InputError
@@ -31,6 +32,7 @@ from pkf_torch.video.files.survey import Survey
 from pkf_torch.video.files.timeline import FrameClock
 
 _CAPTIONED_CODECS = ("h264", "hevc", "mpeg2video", "libdav1d")
+_MOST_THREADS = 8
 _NO_SURVEY = Survey()
 
 Numbered = tuple[int, av.VideoFrame]
@@ -81,6 +83,10 @@ class VideoReader:
             raise
 
     def _open(self, skip: Fraction, survey: Survey) -> None:
+        # With fewer than four cores, they would only take turns with the filters.
+        threads = min(torch.get_num_threads() // 2, _MOST_THREADS)
+        if self.demuxer is not None and threads > 1 and survey.suits_frame_threads and survey.pixel_aspect:
+            self.demuxer.use_frame_threads(threads, survey.pixel_aspect)
         decoded = self._of_one_size(self.source.frames(skip), survey)
         numbered = next(decoded, None)
         if numbered is None:
