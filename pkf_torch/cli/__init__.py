@@ -50,7 +50,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             say(f"warning: {message}")
 
     try:
-        prepare()
+        prepare(runs_codecs=options.run in (restore.run, steady.run))
         with warnings.catch_warnings(), quietly(options.quiet):
             warnings.showwarning = show_once  # type: ignore[assignment]
             warnings.simplefilter("always", CutShortWarning)

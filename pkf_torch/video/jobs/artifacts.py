@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from pkf_torch.ops.camera_path import is_shaking
-from pkf_torch.ops.imaging import blur, downsample
+from pkf_torch.ops.imaging import blur, channel_mean, downsample, mean_square_change
 from pkf_torch.ops.motion import motion_between, warp
 from pkf_torch.ops.specks import local_mean
 from pkf_torch.video.stages.analyse import Analyse
@@ -22,6 +22,7 @@ _SHAKE_FRAMES = 24
 _LEAST_FRAMES = 8
 _EVERY = 6
 _SIDE = 320
+_DUST_SAMPLES = 4
 _DUSTY_SHARE = 1.5e-4
 _SPECK_CONTRAST = 0.06
 _PLAIN_CONTRAST = 0.3
@@ -58,11 +59,15 @@ class ArtifactDetector:
         if self._count > _FIRST_FRAMES:
             return
         factor = max(min(picture.shape[1:]) // _SMALL, 1)
-        self._small.append(downsample(picture[None], factor).mean(1, keepdim=True))
+        self._small.append(downsample(channel_mean(picture[None]), factor))
         top, left = (max(side - _SIDE, 0) // 2 for side in picture.shape[1:])
         self._recent.append(picture[:, top : top + _SIDE, left : left + _SIDE].mean(0, keepdim=True))
-        if self._wanted["dust"] and self._count % _EVERY == 3 and len(self._dusty) < 4:
+        if self._wanted["dust"] and self._count % _EVERY == 3 and self._may_be_dusty():
             self._dusty.append(_is_dusty(torch.stack(list(self._recent))))
+
+    def _may_be_dusty(self) -> bool:
+        """Once half of the samples have been clean, the rest can change nothing."""
+        return len(self._dusty) < _DUST_SAMPLES and self._dusty.count(False) < _DUST_SAMPLES / 2
 
     def warn(self) -> None:
         if self._combed >= min(2, 1 + self._count // _EVERY):
@@ -127,7 +132,6 @@ def _is_combed(plane: Tensor) -> Tensor | bool:
     """Whether, in enough places, each line differs from the next far more than from the one after."""
     if min(plane.shape) < 16:
         return False
-    near, far = (
-        downsample((plane[step : step + len(plane) - 2] - plane[:-2]).square()[None, None], 8) for step in (1, 2)
-    )
+    lines = plane[None, None]
+    near, far = (mean_square_change(lines[:, :, step : step + len(plane) - 2], lines[:, :, :-2], 8) for step in (1, 2))
     return (near > 2.5 * far + 0.002).float().mean() > _COMBED_SHARE

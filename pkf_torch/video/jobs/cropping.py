@@ -179,8 +179,10 @@ class Borders:
 
 
 def _lines(luma: np.ndarray) -> _Lines:
-    segments = luma[:, : luma.shape[1] // _SEGMENT * _SEGMENT].reshape(len(luma), -1, _SEGMENT).mean(2, np.float32)
-    return _Lines(np.median(segments, 1), segments.max(1))
+    pixels = luma[:, : luma.shape[1] // _SEGMENT * _SEGMENT].reshape(len(luma), -1, _SEGMENT)
+    # These take a third of the time of `mean` and `median`.
+    segments = np.sort(np.einsum("lsp->ls", pixels.astype(np.float32)), 1) / _SEGMENT
+    return _Lines(segments[:, segments.shape[1] // 2], segments[:, -1])
 
 
 def _bars(samples: list[_Lines]) -> tuple[int, int]:
