@@ -31,18 +31,24 @@ from pkf_torch.cli import main
 assert main() == 0
 print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
 """
+# It leaves torch one thread, as a GPU does.
 WITHOUT_A_STEP = """
-from pkf_torch.video.stages.stage import Chain
-from pkf_torch.video.stages.picture import Findings
+from pkf_torch.cli.process import prepare
+prepare(runs_codecs=True)
 import torch
-Chain.advance = lambda self, picture, memory: (picture._replace(pixels=picture.pixels + 0.002), None)
-Chain.findings = lambda self, memory: Findings(*torch.zeros(6, 1))
+from pkf_torch.video import Restorer
+from pkf_torch.video.jobs.restoring import Restoration
+from pkf_torch.video.stages.picture import Findings
+Restorer.step = lambda self, frame, state, **_: (frame, state)
+Restorer.findings = lambda self, state: Findings(*torch.zeros(6))
+Restoration._threads = lambda self: 1
 """
 CPU = torch.device("cpu")
 PRESETS = ("balanced", "fast")
 # Heights, widths and lengths. The second and third have ten times the frames and ten times the pixels of the first.
 SIZES = [(360, 640, 12), (360, 640, 120), (1138, 2024, 12), (2160, 3840, 4)]
 FILE_FRAMES = 720
+HOST_FRAMES = 720
 
 
 def noisy(clean, height, width):
@@ -145,9 +151,8 @@ def files(clean, folder):
 
 def host(clean, folder):
     """What is left when a GPU does the filtering, but that the frames are converted on the CPU here."""
-    frames = (
-        functional.interpolate(frame[None], (1080, 1920), mode="bicubic")[0] for frame in (*clean, *clean.flip(0))
-    )
+    there_and_back = itertools.islice(itertools.cycle((*clean, *clean.flip(0))), HOST_FRAMES)
+    frames = (functional.interpolate(frame[None], (1080, 1920), mode="bicubic")[0] for frame in there_and_back)
     source = folder / "in.mp4"
     write_video(source, frames, overwrite=True)
     transcode = [
@@ -169,7 +174,7 @@ def host(clean, folder):
         "of which starting": partial(command, source, "--duration", "0.01", script=WITHOUT_A_STEP + MEASURED),
     }
     rows = {name: [f"{taken:.1f}"] for name, taken in medians(runs, 3).items()}
-    print(markdown([f"{2 * len(clean)} frames of 1080p, around a step that costs nothing", "seconds"], rows))
+    print(markdown([f"{HOST_FRAMES} frames of 1080p, around a step that costs nothing", "seconds"], rows))
 
 
 def growth(clean, folder):

@@ -66,19 +66,25 @@ def deconvolve(pictures: Tensor, kernel: Tensor, *, sigma: Tensor | float, gradi
     if holds(gradient_var <= 0) if isinstance(gradient_var, Tensor) else gradient_var <= 0:
         raise InputError(f"gradient_var is {gradient_var}: pass a variance above 0, such as 0.003 for a photograph.")
     height, width = pictures.shape[-2:]
-    whole = mirrored(pictures)
-    # Made on the device, since a CUDA graph cannot replay a copy from the host.
-    curvature = pictures.new_full((1, 3), -1)
-    curvature[:, 1].fill_(2)
-    steps = sum(frequency_response(step, whole.shape[-2:]).real for step in (curvature, curvature.T))
-    response = frequency_response(kernel.to(pictures), whole.shape[-2:])
+    return deconvolve_periodic(mirrored(pictures), kernel, sigma, gradient_var)[..., :height, :width]
+
+
+def deconvolve_periodic(
+    pictures: Tensor, kernel: Tensor, sigma: Tensor | float, gradient_var: Tensor | float
+) -> Tensor:
+    """`deconvolve`, for pictures whose edges wrap around."""
+    height, width = pictures.shape[-2:]
+    down = torch.fft.fftfreq(height, dtype=pictures.dtype, device=pictures.device)
+    across = torch.fft.rfftfreq(width, dtype=pictures.dtype, device=pictures.device)
+    # The power that a step of one pixel passes.
+    steps = (2 * (math.pi * down[:, None]).sin()).square() + (2 * (math.pi * across).sin()).square()
     return wiener_filter(
-        whole,
-        signal_power=gradient_var / torch.as_tensor(steps).clamp_min(1e-12),
+        pictures,
+        signal_power=gradient_var / steps.clamp_min(1e-12),
         noise_power=sigma**2,
-        response=response,
+        response=frequency_response(kernel.to(pictures), (height, width)),
         dims=2,
-    )[..., :height, :width]
+    )
 
 
 def as_pictures(pictures: ArrayLike) -> Tensor:

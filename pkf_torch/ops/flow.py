@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from pkf_torch import native
 from pkf_torch.ops.bands import fit, halve
 from pkf_torch.ops.imaging import blur, constants, or_one
 from pkf_torch.ops.motion import from_pixels, in_pixels, warp
@@ -75,6 +76,8 @@ def restored_detail(pictures: Tensor, dull: Tensor) -> Tensor:
 
 def inside(flow: Tensor) -> Tensor:
     """From 1 to 0, whether each pixel plus its flow is still in the picture: (batch, 1, height, width)."""
+    if native.is_supported("flow_inside", flow):
+        return native.call("flow_inside", flow=flow)
     height, width = flow.shape[2:]
     x, y = _targets(flow)
     return (torch.minimum(torch.minimum(x, width - 1 - x), torch.minimum(y, height - 1 - y)) + 1).clamp(0, 1)
@@ -136,8 +139,16 @@ def _refined(flow: Tensor, pair: Tensor) -> Tensor:
     change = start - moved
     weight = inside(flow) * (blur(change.square()) + _MISFIT**2).rsqrt()
     products = [dx * dx, dx * dy, dy * dy, dx * change, dy * change]
-    xx, xy, yy, xt, yt = blur(torch.cat([(weight * part).mean(1, keepdim=True) for part in products], 1)).split(1, 1)
-    flow = in_pixels(flow)
+    sums = blur(torch.cat([(weight * part).mean(1, keepdim=True) for part in products], 1))
+    return from_pixels(_relaxed(in_pixels(flow), sums))
+
+
+def _relaxed(flow: Tensor, sums: Tensor) -> Tensor:
+    """A flow in pixels, drawn towards its neighbours and towards what the `sums` of the slopes' products say."""
+    if native.is_supported("relax_flow", flow, sums):
+        settings = {"smoothness": _SMOOTHNESS, "edge": _EDGE, "momentum": _MOMENTUM, "sweeps": _SWEEPS}
+        return native.call("relax_flow", flow=flow, sums=sums, **settings)
+    xx, xy, yy, xt, yt = sums.split(1, 1)
     x, y = flow.split(1, 1)
     pull = torch.cat([xx * x + xy * y + xt, xy * x + yy * y + yt], 1)
     steps = ((other - flow).square().sum(1, keepdim=True) for other in neighbours(flow))
@@ -154,4 +165,4 @@ def _refined(flow: Tensor, pair: Tensor) -> Tensor:
         solved = torch.addcmul(diagonal * target, cross, target.flip(1))
         # Chebyshev's trick, without which a shift of a whole region would take hundreds of sweeps.
         last, flow = flow, torch.lerp(last, solved, 1 + _MOMENTUM)
-    return from_pixels(flow)
+    return flow

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from pkf_torch.ops.imaging import downsample, pad_to_multiple
+from pkf_torch.ops.imaging import bicubic, downsample, pad_to_multiple
 from pkf_torch.ops.tiles import fourier_tiles
 
 REDUCTION = 4
@@ -54,7 +54,7 @@ class Pyramid(nn.Module):
 
 
 def _enlarge(small: Tensor) -> Tensor:
-    return functional.interpolate(small, scale_factor=REDUCTION, mode="bicubic")
+    return bicubic(small, REDUCTION)
 
 
 def power(spectra: Tensor) -> Tensor:
@@ -92,12 +92,13 @@ class Moments(NamedTuple):
         """Move towards a frame by `weight`, (batch, 1). `last` is the frame before it."""
         deviation = spectra - self.mean
         luma, before = deviation[:, :1], last[:, :1] - self.mean[:, :1]
+        with_luma = (torch.view_as_real(deviation) * torch.view_as_real(luma)).sum(0, keepdim=True).sum(-1)
         return Moments(
-            self.mean + weight * deviation,
+            torch.addcmul(self.mean, weight.to(deviation), deviation),
             torch.lerp(self.variance, (1 - weight) * power(luma), weight),
             torch.lerp(self.change, power(luma - before), weight),
             torch.lerp(self.turn, (luma * before.conj()).imag, weight),
-            torch.lerp(self.colour, (deviation * luma.conj()).real.sum(0, keepdim=True), weight),
+            torch.lerp(self.colour, with_luma, weight),
         )
 
     def dynamics(self) -> TextureDynamics:

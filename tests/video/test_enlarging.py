@@ -1,10 +1,11 @@
 """What the default preset gathers from many frames when it enlarges."""
 
 import math
+from unittest import mock
 
 import pytest
 import torch
-from footage import photograph
+from footage import moving_picture, photograph
 from helpers import seeded
 
 from pkf_torch import metrics
@@ -12,6 +13,8 @@ from pkf_torch.ops.imaging import downsample, gaussian_blur, resize
 from pkf_torch.video import Restorer
 from pkf_torch.video.examples.clips import Clips, labelled
 from pkf_torch.video.models.spectral import objectives
+from pkf_torch.video.stages import observing
+from pkf_torch.video.stages.picture import Denoising, Findings, Picture
 
 
 def pan(frames, side=96, top=120):
@@ -76,3 +79,15 @@ def test_a_long_stream_stays_stable():
 @pytest.mark.parametrize("size", [(1, 3), (9, 1)])
 def test_frames_one_pixel_across(size):
     assert Restorer.pretrained(scale=2)(torch.rand(2, 3, *size)).shape[2:] == (2 * size[0], 2 * size[1])
+
+
+@pytest.mark.parametrize(("blur", "noise"), [(0.5, 0.1), (1, 0), (2.5, 0.02)])
+def test_mirroring_only_a_margin_undoes_a_blur_as_mirroring_the_whole_does(blur, noise):
+    colours = moving_picture(1, 150, 203)
+    picture = Picture(colours, denoising=Denoising(colours, Findings(*torch.full((6, 1), float(noise)))))
+    with mock.patch.object(observing, "deconvolve", wraps=observing.deconvolve) as whole:
+        quick = observing.deblurred(colours, blur, picture)
+        assert not whole.called
+        with mock.patch.object(observing, "_REACH", 1000):
+            torch.testing.assert_close(quick, observing.deblurred(colours, blur, picture), atol=2e-5, rtol=0)
+        assert whole.called

@@ -1,6 +1,7 @@
 """What was not observed is filled from both sides along the motion."""
 
 import itertools
+from unittest import mock
 
 import pytest
 import torch
@@ -10,6 +11,7 @@ from helpers import assert_near, seeded
 from pkf_torch import InputError, metrics
 from pkf_torch.video import DropFrames, Mask, Noise, Restorer
 from pkf_torch.video.demo.water import water_frames
+from pkf_torch.video.stages import fill
 from pkf_torch.video.stages.bridge import Bridge
 from pkf_torch.video.stages.inpaint import Inpaint
 from pkf_torch.video.stages.scratches import Scratches
@@ -40,6 +42,17 @@ def test_lost_frames_are_made_along_the_motion(clean, lost):
     blended = torch.lerp(clean[lost[0] - 1], clean[lost[-1] + 1], shares)
     made = Bridge(3)(DropFrames(lost)(clean))[lost]
     assert metrics.psnr(made, clean[lost]) > metrics.psnr(blended, clean[lost]) + 6
+
+
+@pytest.mark.parametrize("lookahead", [0, 2])
+def test_sparing_the_work_on_real_frames_changes_no_invented_one(lookahead):
+    seen = DropFrames([4, 5, 9])(walking(2)[..., :64])
+    restorer = fast(realism=1, fill_gaps=True, fill_lookahead=lookahead)
+    with mock.patch.object(fill, "_seen", wraps=fill._seen) as spared:
+        quick = restorer(seen, generator=seeded())
+    assert 4 <= spared.call_count < 9
+    with mock.patch.object(fill, "holds", return_value=False):
+        assert_near(quick, restorer(seen, generator=seeded()), 1e-5)
 
 
 def test_a_frame_made_between_pixels_keeps_its_finest_detail():

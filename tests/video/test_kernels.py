@@ -12,7 +12,7 @@ from torch import nn
 
 from pkf_torch import native
 from pkf_torch.benchmark.operations import Operations
-from pkf_torch.ops import convolution, imaging, motion
+from pkf_torch.ops import convolution, flow, imaging, motion
 from pkf_torch.ops.clipping import clipped_level, unclip
 from pkf_torch.ops.convolution import Convolution, convolve_points
 from pkf_torch.ops.tiles import cosine_tiles, fourier_tiles
@@ -252,6 +252,17 @@ def test_clipping_near_black_and_white_and_far_from_them(width, level):
     assert_fused_alike("unclip", unclip, ramps, levels, tolerance=2e-6)
     for frames in (ramps, ramps.clamp(0, 1), ramps.clamp_min(0).flip(2).mT):
         assert_fused_alike("clipped_level", clipped_level, frames, levels)
+
+
+@few
+@given(shapes, among([0.01, 1]))
+def test_refining_a_dense_flow(shape, spread):
+    batch, _, height, width = shape
+    vectors = spread * torch.randn(batch, 2, height, width)
+    assert_fused_alike("flow_inside", flow.inside, vectors)
+    dx, dy, change = torch.randn(3, batch, 1, height, width) / 3
+    sums = torch.cat([dx * dx, dx * dy, dy * dy, dx * change, dy * change], 1)
+    assert_fused_alike("relax_flow", flow._relaxed, vectors, sums, tolerance=1e-4)
 
 
 @few

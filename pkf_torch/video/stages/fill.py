@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from pkf_torch.filters import elementwise
-from pkf_torch.linalg import occurs
+from pkf_torch.linalg import holds, occurs
 from pkf_torch.ops.bands import fit
 from pkf_torch.ops.imaging import blur, from_opponent, pad_to_multiple, to_opponent, upsample
 from pkf_torch.ops.motion import MotionSearch, estimate_motion, motion_between, warp
@@ -117,7 +117,7 @@ class Fill(Stage[Filling]):
         moments = Moments.start(spectra if view is None else self.pyramid.analyse(view.mean))
         zeros = colours.new_zeros(len(colours), 1)
         blank = torch.zeros_like(spectra[:, :1])
-        texture = Texture(spectra, blank.real, blank, moments, zeros)
+        texture = Texture(spectra, blank.real.contiguous(), blank, moments, zeros)
         still = colours.new_zeros(len(colours), 2, 1, 1)
         none = still[:, :1]
         recent = Recent(colours, colours, none + 1, none > 0)
@@ -136,6 +136,10 @@ class Fill(Stage[Filling]):
         shown = None if view is None else view.match[:, None] > 0.5
         cut = ~lost & picture.is_cut[:, None]
         texture = _learn(memory.texture, spectra, lost, cut) if view is None else memory.texture
+        if view is None and holds(~lost & ~texture.in_gap) and holds(texture.offset == 0):
+            # So it is with most frames, which are then only learned from.
+            nothing = torch.zeros_like(colours) if self.tuning.realism else None
+            return colours, nothing, _seen(memory, texture, spectra, colours)
         transition, process_var, tint = texture.moments.dynamics() if view is None else view.dynamics
         mean = texture.moments.mean
 
@@ -199,6 +203,13 @@ def _learn(texture: Texture, spectra: Tensor, lost: Tensor, cut: Tensor) -> Text
     weight = paired / count.clamp(1, _MEMORY_FRAMES)
     moments = texture.moments.add(spectra, torch.where(cut, spectra, texture.spectra), weight)
     return texture._replace(moments=moments, frames=count)
+
+
+def _seen(memory: Filling, texture: Texture, spectra: Tensor, colours: Tensor) -> Filling:
+    """After a real frame that follows no invented texture."""
+    recent = memory.recent.followed_by(colours, torch.zeros_like(memory.recent.is_invented))
+    things = memory.things._replace(share=0 * memory.things.share)
+    return Filling(texture._replace(spectra=spectra), recent, 0 * memory.motion, things)
 
 
 def _moved_on(memory: Filling) -> ObjectMotion:

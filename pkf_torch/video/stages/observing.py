@@ -1,13 +1,15 @@
 """What every model's filter is shown of a picture, and the way back from its estimate."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
-from pkf_torch.estimators.wiener import deconvolve
+from pkf_torch.estimators.wiener import deconvolve, deconvolve_periodic
 from pkf_torch.ops.imaging import fill_holes, gaussian_blur_across, gaussian_kernel, gaussian_taps, per_item
 from pkf_torch.video.stages.picture import Denoising, Findings, Picture
 from pkf_torch.video.stages.stage import Stage
@@ -21,6 +23,8 @@ _LEAST_ERROR = 0.7 / 255
 _GRADIENT = 0.05
 # Up to this many pixels of a scanned picture's blur are the recorder's, which blurs only along the lines.
 _LINE_BLUR = 1.0
+# The filter that undoes a blur has died away within this many times its width, and a pixel more.
+_REACH = 20
 
 
 class Scanned(Stage[None]):
@@ -65,7 +69,7 @@ def deblurred(colours: Tensor, blur: float, picture: Picture) -> Tensor:
     spread = 3**0.5 if picture.given.grey else 1
     level = 0 if picture.denoising is None else spread * per_item(picture.denoising.findings.noise)
     residue = _LEAST_ERROR + _NOISE_LEFT * level
-    undone = functools.partial(deconvolve, sigma=residue, gradient_var=_GRADIENT**2)
+    undone = functools.partial(_deconvolved, sigma=residue, reach=math.ceil(_REACH * (blur + 1)))
     if not picture.given.scanned:
         return undone(colours, gaussian_kernel(blur, colours))
     sharp = undone(colours, gaussian_taps(blur, colours)[None])
@@ -74,3 +78,20 @@ def deblurred(colours: Tensor, blur: float, picture: Picture) -> Tensor:
     change = undone(sharp, gaussian_taps(math.sqrt(blur**2 - _LINE_BLUR**2), colours)[:, None]) - sharp
     # What differs from one line to the next is mostly the error of deinterlacing, and would become stripes.
     return sharp + gaussian_blur_across(change.mT, _LINE_BLUR).mT
+
+
+def _deconvolved(colours: Tensor, kernel: Tensor, *, sigma: Tensor | float, reach: int) -> Tensor:
+    """`deconvolve` mirrors whole pictures, which makes four times the work. Beyond `reach`, that changes nothing."""
+    height, width = colours.shape[2:]
+    below, right = (_quick_length(side + 2 * reach) - side - reach for side in (height, width))
+    if below >= height or right >= width:
+        return deconvolve(colours, kernel, sigma=sigma, gradient_var=_GRADIENT**2)
+    padded = functional.pad(colours, (reach, right, reach, below), mode="reflect")
+    sharp = deconvolve_periodic(padded, kernel, sigma, _GRADIENT**2)
+    return sharp[..., reach : reach + height, reach : reach + width]
+
+
+def _quick_length(least: int) -> int:
+    """One with only small factors, for a Fourier transform."""
+    lengths = (factor << doublings for doublings in itertools.count() for factor in (8, 9, 10, 12, 14, 15))
+    return next(length for length in lengths if length >= least)
