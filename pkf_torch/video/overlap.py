@@ -13,7 +13,7 @@ from torch import Tensor
 from pkf_torch.runtime.transfers import beside_the_queue
 from pkf_torch.video.files.info import Frame
 
-# A few frames in hand keep the threads busy while their times vary. Large frames get fewer, to bound the memory.
+# Frames in hand keep the threads busy while their times vary. Large frames get fewer, to bound the memory.
 _MOST_WAITING = 8
 _WAITING_PIXELS = 2**22
 

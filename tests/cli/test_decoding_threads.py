@@ -75,13 +75,43 @@ def test_a_cut_file_is_called_so(tmp_path, name, codec):
     assert "cut short" in said[0]
 
 
-def test_a_change_of_shape_comes_at_its_own_frame(tmp_path):
+@pytest.mark.parametrize("name", ["out.mp4", "out.mkv", "out.ts"])
+def test_times_in_the_order_of_decoding_repeat_no_frame(tmp_path, name):
+    """So they are in what was copied out of an AVI."""
+    with av.open(str(make(tmp_path, "in.ts", "libx264"))) as source, av.open(str(tmp_path / name), "w") as copy:
+        stream = copy.add_stream_from_template(source.streams.video[0])
+        packets = [packet for packet in source.demux(video=0) if packet.size]
+        assert packets[-1].pts < max(packet.pts for packet in packets)
+        for index, packet in enumerate(packets):
+            packet.pts = packet.dts = 3000 * index
+            packet.stream = stream
+            copy.mux(packet)
+    (alone, _, _), (shared, said, has_threads) = (read(tmp_path / name, cores) for cores in (2, 16))
+    assert (len(shared), said, has_threads) == (30, [], True)
+    assert times(shared) == times(alone)
+
+
+@pytest.mark.parametrize("cores", [2, 16])
+def test_damage_within_a_picture_is_named(tmp_path, cores):
+    source = make(tmp_path, "in.mp4", "libx264")
+    with av.open(str(source)) as container:
+        packet = [bytes(packet) for packet in container.demux(video=0) if packet.is_keyframe][1]
+    middle = packet[len(packet) // 2 :][:200]
+    source.write_bytes(source.read_bytes().replace(middle, bytes(reversed(middle))))
+    frames, said, _ = read(source, cores)
+    assert len(frames) == 30
+    assert "is damaged" in said[0]
+
+
+@pytest.mark.parametrize("second", [Fraction(8, 9), Fraction(32, 27)])
+def test_joined_streams_keep_each_frames_shape(tmp_path, second):
     def part(aspect):
         def prepare(stream):
             stream.codec_context.sample_aspect_ratio = aspect
 
         return make_video(tmp_path / "part.ts", moving_picture(20, 64, 96), prepare=prepare).read_bytes()
 
-    (tmp_path / "in.ts").write_bytes(part(Fraction(8, 9)) + part(Fraction(32, 27)))
-    frames, _, _ = read(tmp_path / "in.ts", 16)
-    assert [frame.pixel_aspect for frame in frames] == [Fraction(8, 9)] * 20 + [Fraction(32, 27)] * 20
+    (tmp_path / "in.ts").write_bytes(part(Fraction(8, 9)) + part(second))
+    frames, said, has_threads = read(tmp_path / "in.ts", 16)
+    assert [frame.pixel_aspect for frame in frames] == [Fraction(8, 9)] * 20 + [second] * 20
+    assert (said, has_threads) == ([], second == Fraction(8, 9))

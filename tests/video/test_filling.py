@@ -9,6 +9,7 @@ from footage import analysed, moving_picture, photograph
 from helpers import assert_near, seeded
 
 from pkf_torch import InputError, metrics
+from pkf_torch.ops.tile_statistics import Moments
 from pkf_torch.video import DropFrames, Mask, Noise, Restorer
 from pkf_torch.video.demo.water import water_frames
 from pkf_torch.video.stages import fill
@@ -48,9 +49,9 @@ def test_lost_frames_are_made_along_the_motion(clean, lost):
 def test_sparing_the_work_on_real_frames_changes_no_invented_one(lookahead):
     seen = DropFrames([4, 5, 9])(walking(2)[..., :64])
     restorer = fast(realism=1, fill_gaps=True, fill_lookahead=lookahead)
-    with mock.patch.object(fill, "_seen", wraps=fill._seen) as spared:
+    with mock.patch.object(Moments, "dynamics", autospec=True, side_effect=Moments.dynamics) as worked_out:
         quick = restorer(seen, generator=seeded())
-    assert 4 <= spared.call_count < 9
+    assert 3 <= worked_out.call_count <= 8
     with mock.patch.object(fill, "holds", return_value=False):
         assert_near(quick, restorer(seen, generator=seeded()), 1e-5)
 

@@ -250,6 +250,7 @@ def test_clipping_near_black_and_white_and_far_from_them(width, level):
     ramps = torch.linspace(-0.1, 1.1, 2 * 3 * 9 * width).view(2, 3, 9, width)
     levels = level * (0.5 + torch.rand(2, 5))
     assert_fused_alike("unclip", unclip, ramps, levels, tolerance=2e-6)
+    assert_fused_alike("unclip", unclip, ramps, levels * torch.tensor([[1], [torch.nan]]))
     for frames in (ramps, ramps.clamp(0, 1), ramps.clamp_min(0).flip(2).mT):
         assert_fused_alike("clipped_level", clipped_level, frames, levels)
 

@@ -24,8 +24,7 @@ INLINE Vector narrowed(const float *line, Size factor) {
 KERNEL(field_planes, float *planes OF(4, rows * columns, BLOCK_SAMPLES),
        const uint8_t *luma STRIDED(luma, 2 * (rows * EIGHT + 2), columns * EIGHT * factor * bytes),
        float *scratch_line OF(columns * factor + 1, EIGHT), float *scratch OF(BLOCK_LINES, columns, EIGHT),
-       Size bytes WHERE(bytes >= 1, bytes <= 4, bytes % 3 == 1), Size rows, Size columns,
-       Size factor WHERE(factor > 0)) {
+       Size bytes WHERE((bytes == 1) | (bytes == 4)), Size rows, Size columns, Size factor WHERE(factor > 0)) {
     Size width = columns * EIGHT * factor, plane = rows * columns * EIGHT, y = 0;
     Vector *recent = (Vector *)scratch, *out = (Vector *)planes;
     float *restrict line = scratch_line;

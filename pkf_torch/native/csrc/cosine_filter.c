@@ -1,10 +1,10 @@
-// The fast preset's filter, models/spectral/cosine.py. Spectra are (coefficients, tiles).
+// models/spectral/cosine.py. Spectra have a row for each coefficient, and a column for each tile.
 
 #include "lanes.h"
 
 CONSTANT(MOST_ROWS, 256);
 // The update takes so many coefficients at a time, which stay in the nearest cache.
-enum { ROWS = 2 * BLOCK_ROWS };
+enum { AT_ONCE = 2 * BLOCK_ROWS };
 
 // What `cosine_pool` and `cosine_update` both read.
 typedef struct {
@@ -47,11 +47,12 @@ KERNEL(cosine_pool, Size threads, float *pooled OF(3 * pools, tiles), const floa
     softmax(scratch_weights, logits, pace, 3 * pools, count);
 #pragma omp parallel for num_threads(threads)
     for (Size first = 0; first < tiles; first += GROUP) {
-        Lanes bands[MOST_ROWS], energies[3][MOST_ROWS], means[MOST_ROWS], y[ROWS], x[ROWS];
+        Lanes bands[MOST_ROWS], energies[3][MOST_ROWS], means[MOST_ROWS], y[AT_ONCE], x[AT_ONCE];
         load_rows(bands, band_precision, band_count, tiles, first);
         load_rows(energies[2], error_var, count, tiles, first);
-        for (Size row = 0; row < count; row += ROWS)
-            measure(y, x, energies[0] + row, energies[1] + row, &evidence, bands, row, least(ROWS, count - row), first);
+        for (Size row = 0; row < count; row += AT_ONCE)
+            measure(y, x, energies[0] + row, energies[1] + row, &evidence, bands, row, least(AT_ONCE, count - row),
+                    first);
         const Wanted next[] = {next_rows(band_precision, band_count, tiles, first),
                                next_rows(pooled, 3 * pools, tiles, first), next_rows(error_var, count, tiles, first)};
         for (int kind = 0; kind < 3; kind++)
@@ -73,6 +74,9 @@ INLINE void read_out(Lanes *totals, const float *bias, const float *slopes, Size
         }
 }
 
+#define EACH_PLACE(rows) for (Size place = 0; place < rows * GROUP; place++)
+#define AT(lanes) ((float *)lanes)[place]
+
 // kalman_step. `out` has the estimate and the gain, then the change, the prior variance and the strength.
 KERNEL(cosine_update, Size threads, float *out OF(kinds, count, tiles), const float *observation OF(count, tiles),
        const float *predicted OF(count, tiles), const float *error_var OF(count, tiles),
@@ -86,12 +90,12 @@ KERNEL(cosine_update, Size threads, float *out OF(kinds, count, tiles), const fl
     const Evidence evidence = {observation, predicted, noise_bands, band_count, tiles, softening};
 #pragma omp parallel for num_threads(threads)
     for (Size first = 0; first < tiles; first += GROUP) {
-        Lanes bands[MOST_ROWS], hidden[MOST_ROWS], y[ROWS], x[ROWS], surprise[ROWS], error[ROWS], q[ROWS], a[ROWS];
-        Lanes results[5][ROWS], *strength = results[4];
+        Lanes bands[MOST_ROWS], hidden[MOST_ROWS], y[AT_ONCE], x[AT_ONCE], surprise[AT_ONCE], error[AT_ONCE];
+        Lanes q[AT_ONCE], a[AT_ONCE], results[5][AT_ONCE], *strength = results[4];
         load_rows(bands, band_precision, band_count, tiles, first);
         load_rows(hidden, summary, width, tiles, first);
-        for (Size row = 0; row < count; row += ROWS) {
-            Size rows = least(ROWS, count - row), start = row * tiles;
+        for (Size row = 0; row < count; row += AT_ONCE) {
+            Size rows = least(AT_ONCE, count - row), start = row * tiles;
             measure(y, x, surprise, strength, &evidence, bands, row, rows, first);
             load_rows(error, error_var + start, rows, tiles, first);
             take_logarithms(surprise, rows);
@@ -103,11 +107,9 @@ KERNEL(cosine_update, Size threads, float *out OF(kinds, count, tiles), const fl
             read_out(q, process_bias + row, process_slopes + row, count, pace, surprise, strength, rows);
             read_out(a, decay_bias + row, decay_slopes + row, count, pace, surprise, strength, rows);
             // Short loops let the processor overlap many rounds.
-#define EACH for (Size place = 0; place < rows * GROUP; place++)
-#define AT(lanes) ((float *)lanes)[place]
-            EACH AT(q) = power_of_two(within(AT(q), -12, 20));
-            EACH AT(a) = sigmoid(AT(a));
-            EACH {
+            EACH_PLACE(rows) AT(q) = power_of_two(within(AT(q), -12, 20));
+            EACH_PLACE(rows) AT(a) = sigmoid(AT(a));
+            EACH_PLACE(rows) {
                 float prior = AT(a) * AT(a) * AT(error) + AT(q), expected = AT(a) * AT(x);
                 float gain = prior / (prior + 1), change = gain * (AT(y) - expected);
                 AT(results[0]) = expected + change;

@@ -31,8 +31,9 @@ INLINE void unclip_line(float *restrict out, const float *line, Size step, Size 
         Size count = least(STRETCH, width - first);
         int is_dark = 0, is_bright = 0;
         for (Size x = 0; x < count; x++) {
-            is_dark |= line[x * step] < low;
-            is_bright |= line[x * step] > high;
+            // In this form, a NaN is passed on.
+            is_dark |= !(line[x * step] >= low);
+            is_bright |= !(line[x * step] <= high);
             out[x] = line[x * step];
         }
         for (Size x = 0; is_dark && x < count; x++)

@@ -1,6 +1,7 @@
 """Frames that come from a container, whose other streams pass by on the way."""
 
 import itertools
+import math
 import mmap
 import warnings
 from collections.abc import Callable, Iterable, Iterator
@@ -50,8 +51,8 @@ class Demuxer:
         self._is_damaged = self._is_cut = self._is_broken = False
         self._has_frame_threads = False
         # Whether every packet of the video so far has had the time at which it is shown. AVI's are only guessed.
-        self.is_timed = self.container.format.name != "avi"
-        self._last_due = Fraction(0)
+        self.has_all_times = self.container.format.name != "avi"
+        self._latest_pts = 0
         self._end = self._reached = Fraction(0)
         try:
             self.stream = video_stream(self.container, path)
@@ -63,6 +64,9 @@ class Demuxer:
         self._packets = itertools.chain(iter(head), packets)
         self._crop = crop_of(self.stream)
         self.codec = self.stream.codec_context.name
+        if self.codec == "h264":
+            # With a thread for each slice, FFmpeg neither hides a picture's damage nor tells of it.
+            self.stream.codec_context.thread_count = 1
         # That of the frame last given. A container's own overrules the frames'.
         self.pixel_aspect = Fraction(self.stream.sample_aspect_ratio or 1)
         self._has_fixed_aspect = self.stream.sample_aspect_ratio != self.stream.codec_context.sample_aspect_ratio
@@ -116,9 +120,9 @@ class Demuxer:
             self._end = max(self._end, seconds + (packet.duration or 0) * packet.time_base)
             if packet.stream.index == self.stream.index:
                 self._reached = seconds
-                self.is_timed &= packet.pts is not None
+                self.has_all_times &= packet.pts is not None
                 if packet.pts is not None and not packet.is_discard:
-                    self._last_due = max(self._last_due, packet.pts * packet.time_base)
+                    self._latest_pts = max(self._latest_pts, packet.pts)
                 yield packet
             elif self._on_packet is not None:
                 self._on_packet(packet)
@@ -143,10 +147,11 @@ class Demuxer:
     def frames(self, skipped_seconds: Fraction) -> Iterator[tuple[int, av.VideoFrame]]:
         """Each frame and its index. Those in the first seconds may be left out, and are then not decoded."""
         skipped, lead_in, packets = self.packets_from(skipped_seconds)
-        frames = self._decoded(itertools.chain(lead_in, packets), self._decoder(), has_skipped=skipped > 0)
+        frames = self._decoded(itertools.chain(lead_in, packets), self._decoder(), skipped)
         index = None
         for frame in self._with_the_last(frames, skipped_seconds) if self._has_frame_threads else frames:
             check_size(str(self.path), frame.width, frame.height)
+            frame.pts = frame.best_effort_timestamp
             if index is None:
                 index = skipped and skipped + sum(each.pts is not None and each.pts < frame.pts for each in lead_in)
             yield index, filtered(frame, *self._crop)[0]
@@ -158,7 +163,9 @@ class Demuxer:
         elif index and (self._is_damaged or (self.container.format.name == "mpegts" and self._has_zeros(0, None))):
             warnings.warn(f"{name_of(self.path)} is damaged: the {index} frames that decode are used.", stacklevel=2)
 
-    def _decoded(self, packets: Iterable[av.Packet], decoder: Any, *, has_skipped: bool) -> Iterator[Any]:
+    def _decoded(self, packets: Iterable[av.Packet], decoder: Any, skipped: int) -> Iterator[Any]:
+        """Frames with the pts of their packets."""
+        may_lack_references = skipped > 0
         aspects: dict[int | None, Fraction] = {}
         for packet in itertools.chain(packets, [None]):
             # At the end, this tells of the last packet, and of the frames that the decoder still held.
@@ -167,34 +174,42 @@ class Demuxer:
                 decoded = decoder.decode(packet)
             except av.FFmpegError:
                 # After a skip, the first packets may lean on pictures that were never decoded.
-                self._is_broken = not has_skipped
+                self._is_broken = not may_lack_references
                 decoded = []
             self._is_broken |= any(frame.is_corrupt for frame in decoded)
             self._is_damaged |= self._is_broken
             if packet is not None and packet.is_keyframe and not self._has_frame_threads:
                 aspects[packet.pts] = self._aspect_in(decoder)
             for frame in decoded:
-                has_skipped = False
+                may_lack_references = False
                 self.pixel_aspect = aspects.pop(frame.pts, self.pixel_aspect)
-                frame.pts = frame.best_effort_timestamp
                 yield frame
 
     def _with_the_last(self, frames: Iterator[Any], skipped_seconds: Fraction) -> Iterator[Any]:
         """After an error near the end, PyAV drops what the threads still hold. That is then decoded without them."""
-        reached = None
+        last = None
+        latest = -math.inf
         for frame in frames:
-            reached = frame.pts * self.time_base
+            last = frame.pts
+            latest = max(latest, last or 0)
             yield frame
+        is_short = latest < self._latest_pts
         # Threads may also give a frame before they have marked it, and only that shows a transport stream to be cut.
-        may_be_broken = self._is_broken or self.container.format.name == "mpegts"
-        if may_be_broken or reached is None or reached < self._last_due:
-            with closing(Demuxer(self.path)) as again:
-                again.let_others_go()
-                skipped, lead_in, packets = again.packets_from(skipped_seconds if reached is None else reached)
-                plain = again.stream.codec_context
-                for frame in self._decoded(itertools.chain(lead_in, packets), plain, has_skipped=skipped > 0):
-                    if reached is None or frame.pts * self.time_base > reached:
-                        yield frame
+        if self.has_all_times and (is_short or self._is_broken or self.container.format.name == "mpegts"):
+            yield from self._frames_after(last, skipped_seconds)
+
+    def _frames_after(self, last: int | None, skipped_seconds: Fraction) -> list[Any]:
+        """Those shown after the one with this pts, which may be out of order. It also judges the end afresh."""
+        rest: list[Any] | None = [] if last is None else None
+        with closing(Demuxer(self.path)) as again:
+            again.let_others_go()
+            skipped, lead_in, packets = again.packets_from(skipped_seconds if last is None else last * self.time_base)
+            for frame in self._decoded(itertools.chain(lead_in, packets), again.stream.codec_context, skipped):
+                if frame.pts == last:
+                    rest = []
+                elif rest is not None:
+                    rest.append(frame)
+        return rest or []
 
     def key_frames(self, span: Span) -> Iterator[tuple[int, av.VideoFrame]]:
         """The key frame under which a span starts, and those within it, with their indices."""

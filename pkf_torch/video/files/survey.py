@@ -51,7 +51,7 @@ def survey(path: Path, span: Span) -> Survey:
             aspects.add(demuxer.pixel_aspect)
             if demuxer.codec not in _CHANGING_CODECS:
                 break
-    is_plain = len(aspects) == 1 and demuxer.is_timed
+    is_plain = len(aspects) == 1 and demuxer.has_all_times
     return found._replace(suits_frame_threads=is_plain and demuxer.codec in _THREADED_CODECS)
 
 

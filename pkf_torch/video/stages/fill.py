@@ -84,6 +84,12 @@ class Filling(NamedTuple):
     motion: Tensor  # the camera's, in a gap
     things: ObjectMotion
 
+    def after(self, colours: Tensor, lost: Tensor) -> "Filling":
+        """With this picture as the last. A real one ends all coasting."""
+        in_gap = lost[..., None, None]
+        things = self.things._replace(share=self.things.share * in_gap)
+        return Filling(self.texture, self.recent.followed_by(colours, in_gap), self.motion * in_gap, things)
+
 
 class Fill(Stage[Filling]):
     """It needs the cuts that `Analyse` notes. The frames were `reduction` times smaller when they were observed.
@@ -137,9 +143,9 @@ class Fill(Stage[Filling]):
         cut = ~lost & picture.is_cut[:, None]
         texture = _learn(memory.texture, spectra, lost, cut) if view is None else memory.texture
         if view is None and holds(~lost & ~texture.in_gap) and holds(texture.offset == 0):
-            # So it is with most frames, which are then only learned from.
+            # Real frames with no invented texture left to fade are only learned from.
             nothing = torch.zeros_like(colours) if self.tuning.realism else None
-            return colours, nothing, _seen(memory, texture, spectra, colours)
+            return colours, nothing, memory._replace(texture=texture._replace(spectra=spectra)).after(colours, lost)
         transition, process_var, tint = texture.moments.dynamics() if view is None else view.dynamics
         mean = texture.moments.mean
 
@@ -173,9 +179,7 @@ class Fill(Stage[Filling]):
             offset = offset * self.pyramid.shares(1 - upsample(things.share, size))
         offset = offset * (unseen > 0) if self.bridges else offset
         texture = texture._replace(spectra=spectra, error_var=prior_var * (lost & still), offset=offset)
-        in_gap = lost[..., None, None]
-        things = things._replace(share=things.share * in_gap)
-        memory = Filling(texture, memory.recent.followed_by(colours, in_gap), motion * in_gap, things)
+        memory = Filling(texture, memory.recent, motion, things).after(colours, lost)
         if not self.tuning.realism:
             return colours, None, memory
         return colours, self.tuning.realism * self.pyramid.synthesise(tint * offset, size), memory
@@ -203,13 +207,6 @@ def _learn(texture: Texture, spectra: Tensor, lost: Tensor, cut: Tensor) -> Text
     weight = paired / count.clamp(1, _MEMORY_FRAMES)
     moments = texture.moments.add(spectra, torch.where(cut, spectra, texture.spectra), weight)
     return texture._replace(moments=moments, frames=count)
-
-
-def _seen(memory: Filling, texture: Texture, spectra: Tensor, colours: Tensor) -> Filling:
-    """After a real frame that follows no invented texture."""
-    recent = memory.recent.followed_by(colours, torch.zeros_like(memory.recent.is_invented))
-    things = memory.things._replace(share=0 * memory.things.share)
-    return Filling(texture._replace(spectra=spectra), recent, 0 * memory.motion, things)
 
 
 def _moved_on(memory: Filling) -> ObjectMotion:

@@ -149,7 +149,7 @@ def grey_rest(frame: Tensor, wide: Tensor) -> Tensor:
     """The luma of what the frame has beyond a backdrop, which is `wide` at four times the height."""
     if native.is_supported("grey_rest", frame, wide):
         return native.call("grey_rest", frames=frame, wide=wide, grey=GREY)
-    return frame.sum(1, keepdim=True).sub_(quadruple_down(wide.sum(1, keepdim=True))).mul_(GREY)
+    return (frame.sum(1, keepdim=True) - quadruple_down(wide.sum(1, keepdim=True))).mul_(GREY)
 
 
 def recombined(
