@@ -17,7 +17,7 @@ FILES = [("in.mp4", "libx264"), ("in.mkv", "libx265"), ("in.ts", "libx264")]
 
 
 def short_groups(stream):
-    stream.codec_context.options = {"g": "8", "bf": "2", "x265-params": "log-level=none"}
+    stream.codec_context.options = {"g": "8", "bf": "2", "b_strategy": "0", "x265-params": "log-level=none"}
 
 
 def make(folder, name, codec):

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from pkf_torch.estimators.wiener import deconvolve, deconvolve_periodic
+from pkf_torch.estimators.wiener import as_pictures, deconvolve, deconvolve_periodic
 from pkf_torch.ops.imaging import fill_holes, gaussian_blur_across, gaussian_kernel, gaussian_taps, per_item
 from pkf_torch.video.stages.picture import Denoising, Findings, Picture
 from pkf_torch.video.stages.stage import Stage
@@ -86,7 +86,7 @@ def _deconvolved(colours: Tensor, kernel: Tensor, *, sigma: Tensor | float, reac
     below, right = (_quick_length(side + 2 * reach) - side - reach for side in (height, width))
     if below >= height or right >= width:
         return deconvolve(colours, kernel, sigma=sigma, gradient_var=_GRADIENT**2)
-    padded = functional.pad(colours, (reach, right, reach, below), mode="reflect")
+    padded = functional.pad(as_pictures(colours), (reach, right, reach, below), mode="reflect")
     sharp = deconvolve_periodic(padded, kernel, sigma, _GRADIENT**2)
     return sharp[..., reach : reach + height, reach : reach + width]
 
