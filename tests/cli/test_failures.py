@@ -141,6 +141,35 @@ def test_what_decodes_of_a_cut_file_is_restored_and_the_command_fails(capsys, tm
     assert 1 < len(decoded(tmp_path / "out.mp4")) < 12
 
 
+@pytest.mark.parametrize("live", ["0", "1"])
+@pytest.mark.parametrize("filler", [b"\0", b"\x6b", b"\xa3\x20\x9f"])
+def test_a_hole_in_a_matroska_file_is_named(capsys, tmp_path, filler, live):
+    options = {"live": live, "cluster_time_limit": "100"}
+    source = make_video(tmp_path / "in.mkv", torch.rand(16, 3, 32, 32), codec="ffv1", container_options=options)
+    command = (
+        "restore",
+        source,
+        "--preset",
+        "fast",
+        "--strength",
+        0,
+        "--quiet",
+        "--overwrite",
+        "-o",
+        tmp_path / "o.mkv",
+    )
+    assert run(capsys, *command) == (0, "", [])
+    with av.open(str(source)) as container:
+        packet = [bytes(packet) for packet in container.demux() if packet.size][6]
+    data = source.read_bytes()
+    # Its block's header takes seven bytes.
+    start = data.index(packet) - 7
+    source.write_bytes(data[:start] + (filler * 6)[:6] + data[start + 6 :])
+    code, _, messages = run(capsys, *command)
+    assert len(decoded(tmp_path / "o.mkv")) < 16
+    assert (code, ["is damaged" in message for message in messages]) == (0, [True])
+
+
 def test_an_avi_that_was_written_to_a_pipe_is_not_called_cut(capsys, tmp_path):
     with (tmp_path / "in.avi").open("wb") as file, av.open(SimpleNamespace(write=file.write), "w", "avi") as output:
         stream = output.add_stream("mpeg4", 25, width=32, height=32)

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import mmap
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing, suppress
@@ -17,7 +16,7 @@ from av.stream import Stream
 from pkf_torch.errors import InputError
 from pkf_torch.ops.frames import check_size
 from pkf_torch.video.deinterlacer import Order
-from pkf_torch.video.files.endings import is_whole, report_cut
+from pkf_torch.video.files.endings import has_hole, is_whole, report_cut
 from pkf_torch.video.files.formats import filtered
 from pkf_torch.video.files.info import ROUNDING, Span
 from pkf_torch.video.files.interlacing import order_of
@@ -30,8 +29,6 @@ from pkf_torch.video.files.timeline import INTERLEAVING, LEAP_SECONDS, Timeline,
 # The built-in VP8 and VP9 decoders leave out the alpha plane.
 _ALPHA_DECODERS = {"vp8": "libvpx", "vp9": "libvpx-vp9"}
 _MISSING_SECONDS = 0.25
-# Demuxers step over a stretch of zeros in silence. A transport stream has a marker every 188 bytes.
-_ZEROS = bytes(400)
 # The most bytes that follow the last packet, in the streams that end with no index and promise no duration.
 _TAILS = {"yuv4mpegpipe": 0, "matroska,webm": 64}
 # A transport stream's count of packets has broken off this many packets before the loss shows in its times.
@@ -160,7 +157,7 @@ class Demuxer:
             raise InputError(f"{name_of(self.path)} has its index at its end, out of a pipe's reach: name the file.")
         if index and (self._is_broken or self._ends_early()):
             report_cut(self.path)
-        elif index and (self._is_damaged or (self.container.format.name == "mpegts" and self._has_zeros(0, None))):
+        elif index and (self._is_damaged or self._has_hole()):
             warnings.warn(f"{name_of(self.path)} is damaged: the {index} frames that decode are used.", stacklevel=2)
 
     def _decoded(self, packets: Iterable[av.Packet], decoder: Any, skipped: int) -> Iterator[Any]:
@@ -269,8 +266,6 @@ class Demuxer:
                     self._is_damaged |= bool(suspect) and 0 < skipped < LEAP_SECONDS
                     expected = packet.dts + 2 * (packet.duration or 0)
                 if packet.pos is not None:
-                    if kind.startswith("matroska") and 0 < last_end < packet.pos - len(_ZEROS):
-                        self._is_damaged |= self._has_zeros(last_end, packet.pos)
                     # Several packets may share one block.
                     last_end = packet.size + (last_end if packet.pos == last_start else packet.pos)
                     last_start = packet.pos
@@ -310,11 +305,8 @@ class Demuxer:
         is_guess = self.timeline.may_leap or self.container.start_time is None or self.container.format.name == "avi"
         return self._is_cut or (0 < self._end < promised - _MISSING_SECONDS and not is_guess)
 
-    def _has_zeros(self, start: int, stop: int | None) -> bool:
-        if is_pipe(self.path):
-            return False
-        with self.path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
-            return data.find(_ZEROS, start, len(data) if stop is None else stop) >= 0
+    def _has_hole(self) -> bool:
+        return self._pipe is None and has_hole(self.path, self.container.format.name)
 
 
 def _key_packets(packets: Iterator[av.Packet], span: Span) -> Iterator[tuple[int, av.Packet]]:

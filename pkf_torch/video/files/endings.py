@@ -22,6 +22,13 @@ def is_whole(path: Path, kind: str) -> bool:
     return False
 
 
+def has_hole(path: Path, kind: str) -> bool:
+    """Whether a stretch of the file is lost, which FFmpeg would not tell of in this format."""
+    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data, suppress(IndexError):
+        return kind in _HOLES and _HOLES[kind](data)
+    return True
+
+
 def _is_whole_gif(data: mmap.mmap) -> bool:
     def palette(flags: int) -> int:
         return 3 << (flags & 7) + 1 if flags & 128 else 0
@@ -63,4 +70,9 @@ _CHECKS: dict[str, Callable[[mmap.mmap], bool]] = {
     "avi": lambda data: data[4:8] == b"\xff" * 4 or int.from_bytes(data[4:8], "little") <= len(data),
     # The last packet starts with a marker. Some are followed by 16 bytes that correct errors.
     "mpegts": lambda data: b"G"[0] in (data[-188], data[-204]),
+}
+_HOLES: dict[str, Callable[[mmap.mmap], bool]] = {
+    "matroska,webm": matroska.has_hole,
+    # It has a marker every 188 bytes.
+    "mpegts": lambda data: data.find(bytes(400)) >= 0,
 }

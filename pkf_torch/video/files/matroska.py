@@ -1,6 +1,6 @@
-"""Adding to a Matroska or WebM header what PyAV cannot set: the shape of the picture, and HDR's mastering data.
+"""What PyAV cannot do with Matroska and WebM: see damage, and set the picture's shape and HDR's mastering data.
 
-The video's title is padded to make room. Once the file is written, the track's entry is rebuilt at the same length.
+For those, the video's title is padded. Once the file is written, the track's entry is rebuilt at the same length.
 """
 
 import mmap
@@ -33,6 +33,11 @@ _DISPLAY_HEIGHT = 0x54BA
 _COLOUR = 0x55B0
 _MAX_CLL = 0x55BC  # MaxFALL is the next
 _MASTERING = 0x55D0  # its ten numbers are the next
+_BLOCKS = (0xA3, 0xA0, 0xAF)
+# The file's header, what else a segment may hold, and what else a cluster may.
+_OUTLINE = {0x1A45DFA3, _SEGMENT, _CLUSTER, _TRACKS, _VOID, _CRC, *_BLOCKS}
+_OUTLINE |= {0x114D9B74, 0x1549A966, 0x1C53BB6B, 0x1941A469, 0x1043A770, 0x1254C367}
+_OUTLINE |= {0xE7, 0x5854, 0xA7, 0xAB}
 
 
 class _Element(NamedTuple):
@@ -69,6 +74,23 @@ def is_whole(data: mmap.mmap) -> bool:
             return part.stop <= len(data)
         place = part.start if is_open else part.stop
     return place == len(data)
+
+
+def has_hole(data: mmap.mmap) -> bool:
+    """Whether anything but its own elements lies in its segment. A demuxer steps over that in silence."""
+    place = 0
+    stop = cluster_stop = len(data)
+    while place < stop:
+        part = next(_elements(data, place, stop))
+        is_open = part.stop - part.start in _OPEN_SIZES
+        if part.identifier not in _OUTLINE or (part.identifier in _BLOCKS and part.stop > cluster_stop):
+            return True
+        if part.identifier == _SEGMENT and not is_open:
+            stop = min(part.stop, stop)
+        if part.identifier == _CLUSTER:
+            cluster_stop = stop if is_open else part.stop
+        place = part.start if part.identifier in (_SEGMENT, _CLUSTER) else part.stop
+    return False
 
 
 def _completed(entry: bytes, info: VideoInfo, *, with_aspect: bool) -> bytes:
