@@ -116,6 +116,6 @@ def test_loading_some_of_the_weights_keeps_the_limiter():
 def test_weights_that_were_saved_without_a_limiter_get_none():
     weights = state_dict_in(HERE / "3/default-state.json")
     frames = clip(2, 48, 64).mean(1, keepdim=True).expand(-1, 3, -1, -1)
-    restorer = Restorer.pretrained(scale=2)
+    restorer = Restorer.pretrained(scale=2, blur=1)
     restorer.load_state_dict(weights)
-    assert_near(restorer(frames), Restorer.from_state_dict(weights, scale=2)(frames), 1e-6)
+    assert_near(restorer(frames), Restorer.from_state_dict(weights, scale=2, blur=1)(frames), 1e-6)

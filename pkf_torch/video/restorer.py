@@ -17,7 +17,7 @@ from pkf_torch.video.enhancer import Enhancer, ImageModel
 from pkf_torch.video.models import loading
 from pkf_torch.video.models.config import ModelConfig, Preset, preset_config, shipped_file
 from pkf_torch.video.models.freezing import exclude_from_training
-from pkf_torch.video.models.limiter import unbounded_slacks
+from pkf_torch.video.models.limiter import stand_in_weights
 from pkf_torch.video.models.model import Model
 from pkf_torch.video.scene import Scene
 from pkf_torch.video.stages.fields import Fields
@@ -276,7 +276,7 @@ class Restorer(Tuned, VideoFilter):
         super().__setattr__(name, value)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any, **named: Any) -> None:
-        state_dict |= unbounded_slacks([name for name in self.state_dict(prefix=prefix) if name not in state_dict])
+        state_dict |= stand_in_weights([name for name in self.state_dict(prefix=prefix) if name not in state_dict])
         super()._load_from_state_dict(state_dict, prefix, *arguments, **named)
 
     def _stage(self) -> Chain | Fields:

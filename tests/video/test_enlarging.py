@@ -86,8 +86,8 @@ def test_mirroring_only_a_margin_undoes_a_blur_as_mirroring_the_whole_does(blur,
     colours = moving_picture(1, 150, 203)
     picture = Picture(colours, denoising=Denoising(colours, Findings(*torch.full((6, 1), float(noise)))))
     with mock.patch.object(observing, "deconvolve", wraps=observing.deconvolve) as whole:
-        quick = observing.deblurred(colours, blur, picture)
+        quick = observing.deblurred(colours, blur, picture, 0.35)
         assert not whole.called
         with mock.patch.object(observing, "_REACH", 1000):
-            torch.testing.assert_close(quick, observing.deblurred(colours, blur, picture), atol=2e-5, rtol=0)
+            torch.testing.assert_close(quick, observing.deblurred(colours, blur, picture, 0.35), atol=2e-5, rtol=0)
         assert whole.called

@@ -55,6 +55,13 @@ def test_enlarging_beats_bicubic(scale):
     )
 
 
+@pytest.mark.parametrize("preset", ["balanced", "fast"])
+def test_undoing_a_blur_pays_under_heavy_noise_too(preset):
+    seen = Noise(20 / 255)(Blur(1.0)(PAN), generator=seeded())
+    plain, sharpened = (Restorer.pretrained(preset=preset, realism=0, blur=blur)(seen) for blur in (0, 1))
+    assert metrics.psnr(sharpened, PAN) > metrics.psnr(plain, PAN) + 0.3
+
+
 def test_a_known_blur_is_undone():
     blurred = noisy(Blur(1.5)(PAN))
     assert metrics.psnr(Restorer.pretrained(realism=0, blur=1.5)(blurred), PAN) > metrics.psnr(blurred, PAN) + 1

@@ -1,4 +1,7 @@
-"""Bounds on what enlarging may invent: no colour where the source has none, and no halo beside a plain edge."""
+"""Bounds on what enlarging may invent: no colour where the source has none, and no halo beside a plain edge.
+
+It also says how much noise deblurring allows for.
+"""
 
 import torch
 from torch import Tensor, nn
@@ -14,8 +17,8 @@ _MOST_SATURATION = 2.0
 _COLOUR_REACH = 3
 # A thin line may be this many times as strong as the source shows it.
 _MOST_SHARPENING = 6.0
-# Wide enough never to bind.
-_UNBOUNDED = 1000.0
+# What a model without a limiter computes. The slacks are wide enough never to bind.
+_ABSENT = {"colour_slack": 1000.0, "halo_slack": 1000.0, "noise_left": 0.35}
 
 
 class Limiter(nn.Module):
@@ -23,11 +26,13 @@ class Limiter(nn.Module):
 
     colour_slack: Tensor
     halo_slack: Tensor
+    noise_left: Tensor  # the share of the noise's level that filtering leaves
 
     def __init__(self) -> None:
         super().__init__()
         self.register_buffer("colour_slack", torch.tensor(1 / 256))
         self.register_buffer("halo_slack", torch.tensor(8 / 256))
+        self.register_buffer("noise_left", torch.tensor(18 / 256))
 
     def without_false_colour(self, large: Tensor, source: Tensor) -> Tensor:
         allowed = _MOST_SATURATION * _largest(_saturation(source), _COLOUR_REACH) + self.colour_slack
@@ -44,10 +49,14 @@ class Limiter(nn.Module):
         return large + (grey.clamp(-negated, highest) - grey)
 
 
-def unbounded_slacks(absent: list[str]) -> dict[str, Tensor]:
+def noise_left_by(limiter: Limiter | None) -> Tensor | float:
+    return _ABSENT["noise_left"] if limiter is None else limiter.noise_left
+
+
+def stand_in_weights(absent: list[str]) -> dict[str, Tensor]:
     """Weights from which only a limiter's are `absent` were saved before there was one, and keep their result."""
     is_older = all(name.split(".")[-2:-1] == ["limiter"] for name in absent)
-    return {name: torch.tensor(_UNBOUNDED) for name in absent if is_older}
+    return {name: torch.tensor(_ABSENT[name.rpartition(".")[2]]) for name in absent if is_older}
 
 
 def _saturation(pictures: Tensor) -> Tensor:

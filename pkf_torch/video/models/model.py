@@ -77,6 +77,10 @@ class Model(nn.ModuleDict):
     def check_fits(self, size: torch.Size, like: Tensor, options: ModelOptions) -> None:
         """Refuse frames, (*batch, channels, height, width), that are too large for it on the device of `like`."""
 
+    @property
+    def _limiter(self) -> Limiter | None:
+        return self.limiter if "limiter" in self else None
+
     def _limits(self, options: ModelOptions) -> list[Stage[Any]]:
         """The last of its stages, if it enlarges and has a limiter."""
         return [Limit(self.limiter, sharpens=options.blur > 0)] if options.scale > 1 and "limiter" in self else []

@@ -16,9 +16,7 @@ from pkf_torch.video.stages.stage import Stage
 
 # What a masked pixel keeps of its last estimate each frame. The rest comes from around it.
 _HOLD = 0.9
-# For deblurring: the share of the noise that filtering leaves, the error of even a clean frame, and the usual step
-# from one pixel to the next.
-_NOISE_LEFT = 0.35
+# For deblurring: the error of even a clean frame, and the usual step from one pixel to the next.
 _LEAST_ERROR = 0.7 / 255
 _GRADIENT = 0.05
 # Up to this many pixels of a scanned picture's blur are the recorder's, which blurs only along the lines.
@@ -61,14 +59,14 @@ def denoised(picture: Picture, pixels: Tensor, findings: Findings, latent: objec
     return picture._replace(pixels=pixels, denoising=Denoising(source, findings), latent=latent)
 
 
-def deblurred(colours: Tensor, blur: float, picture: Picture) -> Tensor:
-    """Opponent colours of this picture, with a Gaussian blur of so many pixels undone."""
+def deblurred(colours: Tensor, blur: float, picture: Picture, noise_left: Tensor | float) -> Tensor:
+    """Opponent colours of this picture, which keep a share `noise_left` of its noise, with a Gaussian blur undone."""
     if not blur:
         return colours
     # The one channel of a grey picture has its noise three times over in the luma.
     spread = 3**0.5 if picture.given.grey else 1
     level = 0 if picture.denoising is None else spread * per_item(picture.denoising.findings.noise)
-    residue = _LEAST_ERROR + _NOISE_LEFT * level
+    residue = _LEAST_ERROR + noise_left * level
     undone = functools.partial(_deconvolved, sigma=residue, reach=math.ceil(_REACH * (blur + 1)))
     if not picture.given.scanned:
         return undone(colours, gaussian_kernel(blur, colours))

@@ -137,7 +137,7 @@ class RecurrentModel(Model):
     def _read_out(self, options: ModelOptions, tuning: Tuning) -> list[Stage[Any]]:
         stages: list[Stage[Any]] = []
         if options.scale > 1 or options.blur:
-            stages.append(RecurrentEnlarge(self._readout(options), options.scale, options.blur, tuning))
+            stages.append(RecurrentEnlarge(self._readout(options), options.scale, options.blur, self._limiter, tuning))
         if options.adds_realism:
             stages.append(Realism(RecurrentUpdate(self.detail, options.scale, tuning), tuning))
         return [*stages, *self._limits(options), Clamp(tuning)]

@@ -10,6 +10,7 @@ from torch.nn import functional
 
 from pkf_torch.ops.imaging import bicubic, from_opponent, per_item, to_opponent
 from pkf_torch.ops.motion import warp
+from pkf_torch.video.models.limiter import Limiter, noise_left_by
 from pkf_torch.video.models.recurrent.estimate import ALIGNMENT, Estimate, Readout
 from pkf_torch.video.models.recurrent.filter import RecurrentFilter
 from pkf_torch.video.models.recurrent.levels import damage_variances, findings_from, white_noise_variances
@@ -169,9 +170,12 @@ def block_length(lookahead: int) -> int:
 class RecurrentEnlarge(Stage[Tensor]):
     """Sharpens by `blur` pixels and enlarges by `scale` all but what a scene's mean picture supplies."""
 
-    def __init__(self, readout: Readout, scale: int, blur: float, tuning: Tuning | None = None) -> None:
+    def __init__(
+        self, readout: Readout, scale: int, blur: float, limiter: Limiter | None, tuning: Tuning | None = None
+    ) -> None:
         super().__init__(tuning)
         self.readout = readout
+        self.limiter = limiter
         self.scale = scale
         self.blur = blur
 
@@ -190,7 +194,7 @@ class RecurrentEnlarge(Stage[Tensor]):
         if view is not None:
             pixels = pixels - per_item(view.match) * from_opponent(view.degraded)
         if self.blur:
-            pixels = from_opponent(deblurred(to_opponent(pixels), self.blur, picture))
+            pixels = from_opponent(deblurred(to_opponent(pixels), self.blur, picture, noise_left_by(self.limiter)))
         if self.scale > 1:
             height, width = (self.scale * side for side in pixels.shape[2:])
             pixels = bicubic(pixels, self.scale) + self.readout.detail(picture.latent, self.scale)[..., :height, :width]

@@ -59,11 +59,13 @@ class SpectralModel(Model):
             stages.append(Smooth(self.smoother, Denoise(self.network, tuning), smoothing))
         stages.append(Blend(tuning))
         if options.scale > 1 or options.blur:
-            stages.append(Enlarge(self.upscaler, options.scale, options.blur, tuning, lag=enlarging))
+            stages.append(
+                Enlarge(self.upscaler, options.scale, options.blur, tuning, lag=enlarging, limiter=self._limiter)
+            )
         return stages + self._realism(options, tuning) + self._limits(options)
 
     def enlarging_stages(self, options: ModelOptions, tuning: Tuning) -> list[Stage[Any]]:
-        enlarge = Enlarge(self.upscaler, options.scale, options.blur, tuning)
+        enlarge = Enlarge(self.upscaler, options.scale, options.blur, tuning, limiter=self._limiter)
         return [enlarge, *self._realism(options, tuning), *self._limits(options)]
 
     def unused_parts(self, options: ModelOptions) -> list[nn.Module]:

@@ -10,6 +10,7 @@ from torch import Tensor
 from pkf_torch.ops.imaging import from_opponent, per_item, to_opponent
 from pkf_torch.ops.motion import reversed_motion
 from pkf_torch.runtime.records import map_tensors
+from pkf_torch.video.models.limiter import Limiter, noise_left_by
 from pkf_torch.video.models.spectral.upscaler import LargeFrame, SmallFrame, Upscaler
 from pkf_torch.video.stages.choosing import unless_repeated
 from pkf_torch.video.stages.observing import deblurred
@@ -46,13 +47,21 @@ class Enlarge(LookAhead[PreparedFrame, EnlargingState]):
     """
 
     def __init__(
-        self, upscaler: Upscaler, scale: int, blur: float = 0.0, tuning: Tuning | None = None, *, lag: int = 0
+        self,
+        upscaler: Upscaler,
+        scale: int,
+        blur: float = 0.0,
+        tuning: Tuning | None = None,
+        *,
+        lag: int = 0,
+        limiter: Limiter | None = None,
     ) -> None:
         super().__init__(tuning)
         self.upscaler = upscaler
         self.scale = scale
         self.blur = blur
         self.lag = lag
+        self.limiter = limiter
 
     def describe(self) -> str:
         return f"enlarge by {self.scale} with {type(self.upscaler).__name__}, {self.lag} ahead"
@@ -62,7 +71,8 @@ class Enlarge(LookAhead[PreparedFrame, EnlargingState]):
         removed = (to_opponent(picture.source) - colours)[:, :1]
         if picture.view is not None:
             colours = colours - per_item(picture.view.match) * picture.view.degraded
-        frame = SmallFrame(deblurred(colours, self.blur, picture), removed, picture.motion)
+        sharp = deblurred(colours, self.blur, picture, noise_left_by(self.limiter))
+        frame = SmallFrame(sharp, removed, picture.motion)
         return PreparedFrame(picture, self.upscaler.prepare(frame, self.scale) if self.scale > 1 else frame)
 
     def settle(self, waiting: Sequence[PreparedFrame], past: EnlargingState | None) -> tuple[Picture, EnlargingState]:
