@@ -244,6 +244,13 @@ def test_the_cosine_filter(kind, batch, rows, columns):
         state = stage(*arguments)[1]
 
 
+def test_a_cosine_filter_of_more_bands_than_its_kernel_pools_is_left_to_torch():
+    stage = shaken(CosineStage(ProfileLayout(), tile=16, channels=1, scale=1, bands=90, width=14))
+    profile = torch.randn(1, 5, ProfileLayout.columns) / 2 - 5
+    arguments = (0.07 * torch.randn(1, 1, 16, 72), torch.rand(1, 1, 4, 4), profile, None)
+    assert_fused_alike("cosine_analyse", stage, *arguments, perceptual=True, tolerance=3e-5)
+
+
 @few
 @given(counts(1, 300), among([0.003, 0.03, 0.3]))
 def test_clipping_near_black_and_white_and_far_from_them(width, level):

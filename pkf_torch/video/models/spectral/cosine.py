@@ -76,7 +76,8 @@ class CosineStage(nn.Module):
 
         used = (x, error_var, band_precision, memory, *self.parameters())
         count, width = self.process.weight.shape
-        if native.is_supported("cosine_update", y, *used, count=count, width=width):
+        can_pool = native.is_supported("cosine_pool", y, pools=self.pooling.logits.shape[1])
+        if can_pool and native.is_supported("cosine_update", y, *used, count=count, width=width):
             fused = {
                 "observation": y.flatten(1),
                 "predicted": x.flatten(1),
