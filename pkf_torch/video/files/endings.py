@@ -24,8 +24,10 @@ def is_whole(path: Path, kind: str) -> bool:
 
 def has_hole(path: Path, kind: str) -> bool:
     """Whether a stretch of the file is lost, which FFmpeg would not tell of in this format."""
+    if kind not in _HOLES:
+        return False
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data, suppress(IndexError):
-        return kind in _HOLES and _HOLES[kind](data)
+        return _HOLES[kind](data)
     return True
 
 

@@ -47,6 +47,11 @@ class _Element(NamedTuple):
     start: int
     stop: int
 
+    @property
+    def is_open(self) -> bool:
+        """A live recording leaves open the sizes of its segment and clusters."""
+        return self.identifier in (_SEGMENT, _CLUSTER) and self.stop - self.start in _OPEN_SIZES
+
 
 def make_room(stream: Stream) -> None:
     stream.metadata["title"] = stream.metadata.get("title", "") + _PADDING
@@ -65,14 +70,13 @@ def complete_header(path: Path, info: VideoInfo, *, with_aspect: bool) -> None:
 
 
 def is_whole(data: mmap.mmap) -> bool:
-    """Whether its last element is all there. A live recording leaves open the sizes of its segment and clusters."""
+    """Whether its last element is all there."""
     place = 0
     while place < len(data):
         part = next(_elements(data, place, len(data)))
-        is_open = part.identifier in (_SEGMENT, _CLUSTER) and part.stop - part.start in _OPEN_SIZES
-        if part.identifier == _SEGMENT and not is_open:
+        if part.identifier == _SEGMENT and not part.is_open:
             return part.stop <= len(data)
-        place = part.start if is_open else part.stop
+        place = part.start if part.is_open else part.stop
     return place == len(data)
 
 
@@ -82,13 +86,12 @@ def has_hole(data: mmap.mmap) -> bool:
     stop = cluster_stop = len(data)
     while place < stop:
         part = next(_elements(data, place, stop))
-        is_open = part.stop - part.start in _OPEN_SIZES
         if part.identifier not in _OUTLINE or (part.identifier in _BLOCKS and part.stop > cluster_stop):
             return True
-        if part.identifier == _SEGMENT and not is_open:
+        if part.identifier == _SEGMENT and not part.is_open:
             stop = min(part.stop, stop)
         if part.identifier == _CLUSTER:
-            cluster_stop = stop if is_open else part.stop
+            cluster_stop = stop if part.is_open else part.stop
         place = part.start if part.identifier in (_SEGMENT, _CLUSTER) else part.stop
     return False
 

@@ -59,9 +59,10 @@ class ArtifactDetector:
         if self._count > _FIRST_FRAMES:
             return
         factor = max(min(picture.shape[1:]) // _SMALL, 1)
-        self._small.append(downsample(channel_mean(picture[None]), factor))
+        grey = channel_mean(picture[None])
+        self._small.append(downsample(grey, factor))
         top, left = (max(side - _SIDE, 0) // 2 for side in picture.shape[1:])
-        self._recent.append(picture[:, top : top + _SIDE, left : left + _SIDE].mean(0, keepdim=True))
+        self._recent.append(grey[0, :, top : top + _SIDE, left : left + _SIDE])
         if self._wanted["dust"] and self._count % _EVERY == 3 and self._may_be_dusty():
             self._dusty.append(_is_dusty(torch.stack(list(self._recent))))
 

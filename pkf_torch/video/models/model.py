@@ -83,4 +83,5 @@ class Model(nn.ModuleDict):
 
     def _limits(self, options: ModelOptions) -> list[Stage[Any]]:
         """The last of its stages, if it enlarges and has a limiter."""
-        return [Limit(self.limiter, sharpens=options.blur > 0)] if options.scale > 1 and "limiter" in self else []
+        limiter = self._limiter
+        return [] if limiter is None or options.scale == 1 else [Limit(limiter, sharpens=options.blur > 0)]

@@ -45,7 +45,7 @@ def unless_repeated(picture: Picture, tuning: Tuning, held: Memory | None, compu
     is_repeat = picture.analysis.is_repeat
     if is_repeat is None or held is None or (tuning.may_look(is_repeat) and holds(~is_repeat)):
         return compute()
-    return held if all_repeat(picture, tuning) else either(is_repeat, held, compute(), tuning)
+    return held if all_repeat(picture, tuning) else choose(is_repeat, held, compute())
 
 
 def all_repeat(picture: Picture, tuning: Tuning) -> bool:
